@@ -1,0 +1,30 @@
+"""Gymnasium environments for condition-based maintenance. Importing registers the `cbm/` ids."""
+
+from cbm_envs._support import TooLargeError
+from cbm_envs.checker import check_system
+from cbm_envs.models.components import Component, ComponentModel, SharedCost
+from cbm_envs.models.wear import Wear
+from cbm_envs.parameters import parameter
+from cbm_envs.registry import fleet, mixed_fleet, register
+from cbm_envs.simulator import Simulator
+from cbm_envs.system import System
+from cbm_envs.wrappers import CostRateReward, FlatActions, VectorCostRateReward
+
+__version__ = "0.1.0"
+__all__ = [
+    "Component",
+    "ComponentModel",
+    "CostRateReward",
+    "FlatActions",
+    "SharedCost",
+    "Simulator",
+    "System",
+    "TooLargeError",
+    "VectorCostRateReward",
+    "Wear",
+    "check_system",
+    "fleet",
+    "mixed_fleet",
+    "parameter",
+    "register",
+]

@@ -1,0 +1,9 @@
+"""The structures in which a system can state its laws. Solvers choose by these, never by name."""
+
+from typing import TypeAlias
+
+from cbm_envs.models.components import ComponentModel
+from cbm_envs.models.renewal import RenewalModel
+from cbm_envs.models.table import TableModel
+
+Model: TypeAlias = ComponentModel | RenewalModel | TableModel

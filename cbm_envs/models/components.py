@@ -1,0 +1,215 @@
+"""A system of components: deterministic replacements, then random wear, one component at a time."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cbm_envs._types import Array
+from cbm_envs.models.wear import Wear
+from cbm_envs.parameters import check_list, check_number
+
+if TYPE_CHECKING:
+    from cbm_envs.models.component_simulator import ComponentSimulator
+
+
+class Component:
+    """One component's laws. Arrays have an entry per level; level 0 is new.
+
+    Components that are the same object are exchangeable, which lets the solver count them.
+
+    wear: a `Wear`, or a function that builds it when first needed.
+    replacement_cost: its price at each level, without set-up costs.
+    failed: the levels at which a replacement is corrective. By default the last.
+    must_replace: whether a failed component is replaced whatever the action says.
+    replaceable: the levels at which asking for a replacement has an effect. By default all.
+    replaced_to: the level after a replacement, never a higher one. By default 0.
+    load: whole numbers; the sum over the other components selects this one's wear.
+    running_cost: paid per step on the level after the action.
+    inspection_cost: if given, the action has an inspect bit, which selects the wear.
+    must_inspect: the levels, after the action, at which the inspect bit is forced on.
+    group: which of the model's group set-up costs it shares.
+    shape: shows the level as several numbers, by `numpy.unravel_index`.
+    """
+
+    def __init__(
+        self,
+        *,
+        wear: Wear | Callable[[], Wear],
+        replacement_cost: Any,
+        failed: Any = None,
+        must_replace: bool = False,
+        replaceable: Any = True,
+        replaced_to: Any = 0,
+        load: Any = 0,
+        running_cost: Any = 0.0,
+        inspection_cost: float | None = None,
+        must_inspect: Any = False,
+        group: int = 0,
+        shape: tuple[int, ...] | None = None,
+    ) -> None:
+        self._wear = wear
+        self.n_levels = n = int(np.size(replacement_cost))
+        levels = np.arange(n)
+
+        def table(name: str, value: Any, dtype: type, lowest: float = 0) -> Array:
+            given = np.asarray(value)
+            if given.shape not in ((), (n,)) or not (np.isfinite(given) & (given >= lowest)).all():
+                raise ValueError(
+                    f"{name} takes one finite value or one per level ({n}), "
+                    f"each at least {lowest}; got {value!r}"
+                )
+            return np.full(n, given, dtype)
+
+        self.replacement_cost = table("replacement_cost", replacement_cost, float)
+        self.failed = table("failed", levels == n - 1 if failed is None else failed, bool)
+        self.forced = self.failed & must_replace
+        self.replaceable = table("replaceable", replaceable, bool) | self.forced
+        self.replaced_to = table("replaced_to", replaced_to, np.int64)
+        self.load = table("load", load, np.int64)
+        self.running_cost = table("running_cost", running_cost, float, -math.inf)
+        self.inspected = inspection_cost is not None
+        self.inspection_cost: float = check_number("inspection_cost", inspection_cost or 0)
+        self.must_inspect = table("must_inspect", must_inspect, bool)
+        self.group = group
+        self.shape = shape or (n,)
+        if n < 2 or math.prod(self.shape) != n:
+            raise ValueError(f"replacement_cost needs an entry per level, at least 2; got {n}")
+        if (self.replaced_to > levels).any() or self.forced[self.replaced_to].any():
+            raise ValueError("replaced_to must lead to a working level that is no higher")
+
+    @cached_property
+    def wear(self) -> Wear:
+        wear = self._wear() if callable(self._wear) else self._wear
+        if wear.jumps.shape[2] not in (1, self.n_levels):
+            raise ValueError(
+                f"wear has {wear.jumps.shape[2]} levels and replacement_cost {self.n_levels}"
+            )
+        return wear
+
+
+def share(build: Callable[..., Component], *columns: Sequence[Any]) -> list[Component]:
+    """One component per row of `columns`, with equal rows sharing one object."""
+    once = cache(build)
+    return [once(*row) for row in zip(*columns, strict=True)]
+
+
+@dataclass(frozen=True)
+class SharedCost:
+    """A cost that depends on all components. `name` is its key in `info`.
+
+    `function(levels, waits)` maps levels `[n, component]` and the index of the wait chosen, `[n]`,
+    to costs `[n]`. As a `state_cost` it comes before the choice, and `waits` is 0.
+    Declare it `monotone` if making any component new never raises it: lower bounds need that.
+    """
+
+    name: str
+    function: Callable[[Array, Array], Array]
+    monotone: bool = False
+
+    def __call__(self, levels: Array, waits: Any = 0) -> Array:
+        costs = np.asarray(self.function(levels, np.broadcast_to(waits, len(levels))), float)
+        if costs.shape != (len(levels),) or not np.isfinite(costs).all():
+            raise ValueError(f"the {self.name} cost must give one finite number per row of levels")
+        return costs
+
+
+@dataclass(frozen=True, eq=False)
+class ComponentModel:
+    """Components that wear independently of each other given their levels after the action.
+
+    An action is a replace bit per component; then an inspect bit per component, if they are
+    inspected; or the index of a wait, if there are `waits`. A step costs:
+
+    - `state_cost` on the levels before the action, and `running_cost` on those after it;
+    - the components' own costs, and `step_cost` (reported as inspection);
+    - `setup_cost` if any is replaced, and `group_setup_cost[g]` if any of group `g` is;
+    - likewise `inspection_setup_cost` and `group_inspection_setup_cost`.
+    """
+
+    components: Sequence[Component]
+    setup_cost: float = 0.0
+    group_setup_cost: Sequence[float] = (0.0,)
+    inspection_setup_cost: float = 0.0
+    group_inspection_setup_cost: Sequence[float] | None = None
+    step_cost: float = 0.0
+    waits: Sequence[float] | None = None
+    state_cost: SharedCost | None = None
+    running_cost: SharedCost | None = None
+
+    def __post_init__(self) -> None:
+        if not self.components:
+            raise ValueError("components must not be empty")
+        for name in ("setup_cost", "inspection_setup_cost", "step_cost"):
+            check_number(name, getattr(self, name))
+        check_list("group set-up costs", self.group_setups.ravel())
+        check_list("waits", self.durations, above=0)
+        if len({(kind.inspected, len(kind.shape)) for kind in self.kinds}) > 1:
+            raise ValueError("components must agree on being inspected and on the rank of shape")
+        if self.inspected and self.waits is not None:
+            raise ValueError("a model has either waits or inspected components, not both")
+        if not all(0 <= kind.group < len(self.group_setup_cost) for kind in self.kinds):
+            raise ValueError("group_setup_cost needs an entry for every component's group")
+
+    @cached_property
+    def kinds(self) -> dict[Component, list[int]]:
+        """Each distinct component, with its positions."""
+        kinds: dict[Component, list[int]] = {}
+        for position, component in enumerate(self.components):
+            kinds.setdefault(component, []).append(position)
+        return kinds
+
+    @cached_property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(component.n_levels for component in self.components)
+
+    @property
+    def n_states(self) -> int:
+        return math.prod(kind.n_levels ** len(at) for kind, at in self.kinds.items())
+
+    @property
+    def inspected(self) -> bool:
+        return self.components[0].inspected
+
+    @cached_property
+    def durations(self) -> Array:
+        return np.array([1.0] if self.waits is None else self.waits, float)
+
+    @cached_property
+    def group_setups(self) -> Array:
+        """Set-up costs `[replace or inspect, group]`."""
+        inspect = self.group_inspection_setup_cost or [0.0] * len(self.group_setup_cost)
+        return np.array([self.group_setup_cost, inspect], float)
+
+    @cached_property
+    def total_load(self) -> int:
+        """The highest possible sum of loads. Zero means that components wear independently."""
+        return sum(int(kind.load.max()) * len(at) for kind, at in self.kinds.items())
+
+    def wear_of(self, component: Component) -> Wear:
+        """A component's wear, checked against the model around it."""
+        n_choices, n_loads = component.wear.jumps.shape[:2]
+        choices = 2 if self.inspected else len(self.durations)
+        loads = self.total_load - int(component.load.max()) + 1
+        if n_choices not in (1, choices) or 1 < n_loads < loads:
+            raise ValueError(
+                f"wear must cover {choices} choice(s) and {loads} load(s), "
+                f"got {n_choices} and {n_loads}"
+            )
+        return component.wear
+
+    def simulator(self) -> "ComponentSimulator":
+        from cbm_envs.models.component_simulator import ComponentSimulator
+
+        return ComponentSimulator(self)
+
+    def condition(self, observation: Array) -> list[tuple[str, float]]:
+        shown = observation[: len(self.components) * len(self.components[0].shape)]
+        rows = shown.reshape(-1, len(self.components)).T
+        return [
+            (f"component {i + 1}: {' '.join(map(str, row))}", row[0] / (component.shape[0] - 1))
+            for i, (row, component) in enumerate(zip(rows, self.components, strict=True))
+        ]

@@ -1,0 +1,78 @@
+"""The random half of a component's step."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from cbm_envs._support import require_memory
+from cbm_envs._types import Array
+
+ROW_TOLERANCE = 1e-6  # rows of float32 probabilities miss 1 by a few times 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Wear:
+    """A component moves up by `jumps` with `probabilities`, stopping at its last level.
+
+    Both have shape `[choice, load, level, outcome]`, and an axis of length one means that wear
+    does not depend on it. `choice` is the wait chosen or, for inspected components, whether this
+    one is inspected. `load` is the summed `Component.load` of all the *other* components.
+    Use `from_increments` or `from_matrices`.
+    """
+
+    jumps: Array
+    probabilities: Array
+
+    def __post_init__(self) -> None:
+        totals = self.probabilities.sum(axis=-1, keepdims=True)
+        if not ((self.probabilities >= 0).all() and (abs(totals - 1) <= ROW_TOLERANCE).all()):
+            raise ValueError(
+                "wear probabilities must not be negative and must sum to 1, "
+                f"got sums from {totals.min():g} to {totals.max():g}"
+            )
+        object.__setattr__(self, "probabilities", self.probabilities / totals)
+
+    @classmethod
+    def from_increments(cls, probabilities: Any) -> Self:
+        """`probabilities[..., j]` is the chance of rising `j` levels.
+
+        Give one row, or one row per load of the other components: 0, 1, 2 and so on.
+        """
+        rows = np.atleast_2d(np.asarray(probabilities, float))[None, :, None, :]
+        return cls(np.broadcast_to(np.arange(rows.shape[-1]), rows.shape), rows)
+
+    @classmethod
+    def from_matrices(cls, matrices: Any) -> Self:
+        """`matrices[..., x, y]` is the chance of going from level `x` to `y`.
+
+        Give one matrix, or one per choice.
+        """
+        dense = np.asarray(matrices, float)
+        if dense.ndim not in (2, 3) or dense.shape[-1] != dense.shape[-2]:
+            raise ValueError(f"wear matrices must be square, got shape {dense.shape}")
+        dense = dense.reshape(-1, 1, *dense.shape[-2:])
+        width = max(1, int((dense != 0).sum(axis=-1).max()))
+        targets = np.argsort(dense == 0, axis=-1, kind="stable")[..., :width]
+        levels = np.arange(dense.shape[-1])[:, None]
+        return cls(targets - levels, np.take_along_axis(dense, targets, axis=-1))
+
+    def rows(self, choice: Any, load: Any, level: Array, top: int) -> tuple[Array, Array]:
+        """Next levels and their probabilities, `[..., outcome]`, for broadcastable arguments."""
+        given = np.broadcast_arrays(choice, load, level)
+        at = tuple(np.minimum(i, n - 1) for i, n in zip(given, self.jumps.shape, strict=False))
+        return np.clip(given[2][..., None] + self.jumps[at], 0, top), self.probabilities[at]
+
+    def matrices(self, choice: int, loads: Any, n_levels: int) -> Array:
+        """Dense transition matrices `[len(loads), level, level]`."""
+        levels = np.arange(n_levels)
+        targets, chances = self.rows(choice, np.asarray(loads)[:, None], levels, n_levels - 1)
+        n_rows = len(targets) * n_levels
+        cells = targets + n_levels * np.arange(n_rows).reshape(-1, n_levels, 1)
+        dense = np.bincount(cells.ravel(), chances.ravel(), n_rows * n_levels)
+        return dense.reshape(-1, n_levels, n_levels)
+
+
+def require_table(n_entries: int, parameters: str) -> None:
+    """Refuse wear tables that would not fit, naming the `parameters` that size them."""
+    require_memory(48 * n_entries, "The tables of wear", f"Choose a coarser {parameters}.")

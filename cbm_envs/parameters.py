@@ -1,0 +1,123 @@
+"""Declaring and checking a system's parameters."""
+
+import dataclasses
+import difflib
+import math
+import numbers
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def parameter(
+    default: Any,
+    *,
+    at_least: float | None = 0,
+    above: float | None = None,
+    at_most: float | None = None,
+    below: float | None = None,
+    whole: bool = False,
+    per: str | None = None,
+    choices: Sequence[Any] | None = None,
+) -> Any:
+    """Declare a field of a `System`: by default a finite number that is not negative.
+
+    With `per="n_components"` it takes one number or one per component, and is stored as a tuple
+    of that length. A callable `default` is given the system, with the earlier fields checked, and
+    returns the default. With `choices` the value is one of those instead of a number.
+    """
+
+    def check(name: str, value: Any, system: Any) -> Any:
+        if value is None and callable(default):
+            value = default(system)
+        if choices is not None:
+            if not isinstance(value, str) or value not in choices:
+                raise ValueError(f"{name} must be one of {list(choices)}, got {value!r}")
+            return value
+
+        def one(item: Any) -> Any:
+            return check_number(
+                name, item, at_least=at_least, above=above, at_most=at_most, below=below,
+                whole=whole,
+            )  # fmt: skip
+
+        if per is None:
+            return one(value)
+        length = getattr(system, per)
+        if not is_list(value):
+            return (one(value),) * length
+        if len(value) != length:
+            raise ValueError(
+                f"{name} takes one number or {length} ({per}={length}), got {len(value)}"
+            )
+        return tuple(one(item) for item in value)
+
+    return custom(None if callable(default) else default, check)
+
+
+def custom(default: Any, check: Callable[[str, Any, Any], Any]) -> Any:
+    """Declare a field whose stored value is `check(name, value, system)`."""
+    return dataclasses.field(default=default, metadata={"check": check})
+
+
+def is_list(value: Any) -> bool:
+    """Whether `value` is a list, tuple, range or array with at least one axis."""
+    return isinstance(value, list | tuple | range) or (
+        isinstance(value, np.ndarray) and value.ndim > 0
+    )
+
+
+def check_number(
+    name: str,
+    value: Any,
+    *,
+    at_least: float | None = 0,
+    above: float | None = None,
+    at_most: float | None = None,
+    below: float | None = None,
+    whole: bool = False,
+) -> Any:
+    """Return `value` as a float, or an int if `whole`; raise a `ValueError` that names it."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise ValueError(f"{name} must be a number, got {value!r}")
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be finite, got {value}")
+    if whole and number != int(number):
+        raise ValueError(f"{name} must be a whole number, got {value}")
+    for words, limit, broken in (
+        ("above", above, above is not None and number <= above),
+        ("at least", at_least, at_least is not None and number < at_least),
+        ("at most", at_most, at_most is not None and number > at_most),
+        ("below", below, below is not None and number >= below),
+    ):
+        if broken:
+            raise ValueError(f"{name} must be {words} {limit}, got {value}")
+    return int(number) if whole else number
+
+
+def check_list(name: str, value: Any, **limits: Any) -> tuple[Any, ...]:
+    """Check a list of one or more numbers; a single number counts as a list of one."""
+    items = value if is_list(value) else [value]
+    if len(items) == 0:
+        raise ValueError(f"{name} must not be empty")
+    return tuple(check_number(name, item, **limits) for item in items)
+
+
+def unknown(kind: str, name: str, known: Iterable[str]) -> str:
+    """The message for a misspelt name."""
+    names = list(known)
+    close = difflib.get_close_matches(name, names, n=1)
+    hint = f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(names)}."
+    return f"unknown {kind} {name!r}. {hint}"
+
+
+def alternating(per: str, *values: Any) -> Callable[[Any], list[Any]]:
+    """A default that takes `values` in turn, as many times as the system's `per` says."""
+    return lambda system: [values[i % len(values)] for i in range(getattr(system, per))]

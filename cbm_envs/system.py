@@ -1,0 +1,100 @@
+"""The base class of systems: checked parameters, from which come a model and a simulator."""
+
+import abc
+import dataclasses
+from functools import cached_property
+from typing import Any, Literal, Self
+
+from gymnasium.envs.registration import load_env_creator
+
+from cbm_envs._types import Array
+from cbm_envs.models import Model
+from cbm_envs.parameters import parameter, unknown
+from cbm_envs.simulator import Simulator
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class System(abc.ABC):
+    """A maintained system. Subclass it as a frozen dataclass and write `model`.
+
+    `horizon` is the simulated time after which an episode is truncated.
+    """
+
+    horizon: float = parameter(1000.0, above=0)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            if check := field.metadata.get("check"):
+                value = check(field.name, getattr(self, field.name), self)
+                object.__setattr__(self, field.name, value)
+
+    @abc.abstractmethod
+    def model(self) -> Model:
+        """State the laws: costs and transition probabilities."""
+
+    def simulator(self) -> Simulator:
+        """By default, the simulator that follows from the model."""
+        return self.laws.simulator()
+
+    @property
+    def fidelity(self) -> Literal["exact", "approximate", "none"]:
+        """How well the model describes what the simulator does."""
+        return "exact"
+
+    @property
+    def offset(self) -> float:
+        """A constant part of the cost rate that no policy changes. Gaps are measured without it."""
+        return 0.0
+
+    def condition(self, observation: Array) -> list[tuple[str, float]]:
+        """For rendering: a caption and a share of life used, per bar."""
+        return self.laws.condition(observation)
+
+    @cached_property
+    def laws(self) -> Model:
+        """The model, built once."""
+        return self.model()
+
+    @cached_property
+    def engine(self) -> Simulator:
+        """The simulator, built once."""
+        return self.simulator()
+
+    @classmethod
+    def create(cls, **parameters: Any) -> Self:
+        """Construct from users' keywords, naming any that is misspelt."""
+        known = [field.name for field in dataclasses.fields(cls)]
+        for name in parameters:
+            if name not in known:
+                raise TypeError(unknown("parameter", name, known))
+        return cls(**parameters)
+
+    def parameters(self) -> dict[str, Any]:
+        """The checked parameters by name."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The model and the simulator hold closures and large tables; both are rebuilt on demand.
+        return {k: v for k, v in vars(self).items() if k not in ("laws", "engine")}
+
+
+def build_system(system: str | type[System] | System, parameters: dict[str, Any]) -> System:
+    """The system that an environment's constructor arguments describe."""
+    if isinstance(system, System):
+        return system.create(**system.parameters() | parameters) if parameters else system
+    cls: Any = load_env_creator(system) if isinstance(system, str) else system
+    built: System = cls.create(**parameters)
+    return built
+
+
+def system_of(env: Any) -> System:
+    """The system behind an environment, single or vector, wrapped or not."""
+    found = env
+    if not isinstance(env, System):
+        inner = getattr(env, "unwrapped", env)
+        if copies := getattr(inner, "envs", None):
+            inner = copies[0].unwrapped
+        found = getattr(inner, "system", None)
+    if not isinstance(found, System):
+        raise TypeError(f"env must be a cbm-envs environment, as gym.make returns it; got {env!r}")
+    return found

@@ -1,0 +1,239 @@
+"""A concrete bridge whose components are seen only on inspection (Hontelez and Wijnmalen 1993)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from cbm_envs._types import Array
+from cbm_envs.models.components import Component, ComponentModel
+from cbm_envs.models.wear import Wear, require_table
+from cbm_envs.parameters import alternating, check_list, check_number, custom, is_list, parameter
+from cbm_envs.system import System
+
+REPAIR_COSTS = (
+    (7200, 13000, 16000, 19000, 45000, 57000),
+    (2500, 8000, 10000, 12000, 27500, 40000),
+)
+
+
+def _per_type(first: float, second: float, **limits: Any) -> Any:
+    return parameter(alternating("n_types", first, second), per="n_types", **limits)
+
+
+def _per_condition(default: Callable[[Any], Any]) -> Any:
+    def check(name: str, value: Any, system: "Bridge") -> tuple[tuple[float, ...], ...]:
+        rows = default(system) if value is None else value
+        if not (is_list(rows) and len(rows) and is_list(rows[0])):
+            rows = [rows] * system.n_types
+        if len(rows) != system.n_types:
+            raise ValueError(f"{name} takes one row or one per type ({system.n_types})")
+        return tuple(check_list(name, row) for row in rows)
+
+    return custom(None, check)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bridge(System):
+    """Concrete components that carbonate unseen, and share set-up costs by type and overall.
+
+    A step is a year. It starts with repairs, as good as new, of any components that were just
+    inspected, and ends with the inspections that were ordered. A failure stays hidden until an
+    inspection, and is then repaired whatever the bit says. A component unseen for `max_wait`
+    years is inspected whatever its bit says.
+
+    Observation: each component's last seen level, then each one's years since. Level 0 is new and
+    the last is failure; those between are `refinement` equal bins per condition class. With
+    `dynamics="published"` the levels are the condition classes themselves.
+    Action: one repair bit per component, then one inspect bit per component.
+    Parts of the cost: `setup`, `preventive`, `corrective`, `inspection`, and `running` if there
+    are downtime or operating costs, which are charged at their expectation.
+
+    Parameters, with the paper's symbols (* takes one number or one per type; defaults are the two
+    types of Table 1, in turn):
+        counts: the number of components of each type.
+        drift: * A; the mean depth after t years is `A * sqrt(t)` mm.
+        spread: * b; its deviation is `b * sqrt(t)`.
+        class_width: * mm per condition class.
+        repair_cost: a row, or one per type: the price in each class, the last being failure.
+            It includes both set-up costs, as in Table 1.
+        inspection_cost: * including both set-up costs.
+        setup_cost: once per year with any repair.
+        type_setup_cost: * once per year with a repair of that type.
+        inspection_setup_cost: once per year with any inspection.
+        type_inspection_setup_cost: * once per year with an inspection of that type.
+        failure_cost: * once per failure.
+        downtime_cost: * per year that starts failed.
+        operating_cost: a number, a row or one row per type: per year, in each working class.
+        max_wait: M, the longest time between inspections.
+        refinement: levels per condition class.
+        dynamics: "consistent" is one yearly chain, so that looking cannot change the ageing.
+            "published" is the paper's law, in which each inspection resets the depth to the middle
+            of its class.
+        horizon: years per episode.
+    """
+
+    counts: tuple[int, ...] = custom(
+        (3, 4), lambda name, value, _: check_list(name, value, at_most=100_000, whole=True)
+    )
+    drift: tuple[float, ...] = _per_type(3.22, 3.22, above=0)
+    spread: tuple[float, ...] = _per_type(0.6, 1.0, above=0)
+    class_width: tuple[float, ...] = _per_type(4.0, 5.0, above=0)
+    repair_cost: tuple[tuple[float, ...], ...] = _per_condition(
+        alternating("n_types", *REPAIR_COSTS)
+    )
+    inspection_cost: tuple[float, ...] = _per_type(1200.0, 800.0)
+    setup_cost: float = parameter(1000.0)
+    type_setup_cost: tuple[float, ...] = _per_type(3000.0, 1000.0)
+    inspection_setup_cost: float = parameter(150.0)
+    type_inspection_setup_cost: tuple[float, ...] = _per_type(100.0, 100.0)
+    failure_cost: tuple[float, ...] = _per_type(350000.0, 100000.0)
+    downtime_cost: tuple[float, ...] = _per_type(0.0, 0.0)
+    operating_cost: tuple[tuple[float, ...], ...] = _per_condition(lambda _: 0.0)
+    max_wait: int = parameter(25, at_least=1, at_most=1000, whole=True)
+    refinement: int = parameter(3, at_least=1, at_most=100, whole=True)
+    dynamics: str = parameter("consistent", choices=("consistent", "published"))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("the sum of counts", sum(self.counts), at_least=1)
+        for kind, prices in enumerate(self.repair_cost):
+            if len(prices) < 2:
+                raise ValueError("repair_cost needs a price per condition class and for failure")
+            if len(self.operating_cost[kind]) not in (1, len(prices) - 1):
+                raise ValueError(f"operating_cost takes 1 or {len(prices) - 1} numbers per type")
+            repair, inspect = self.setups(kind)
+            name = "{}, which includes the set-up costs,".format
+            check_number(name("repair_cost"), min(prices), at_least=repair)
+            check_number(name("inspection_cost"), self.inspection_cost[kind], at_least=inspect)
+
+    @property
+    def n_types(self) -> int:
+        return len(self.counts)
+
+    def setups(self, kind: int) -> tuple[float, float]:
+        """The set-up costs of a lone repair and of a lone inspection."""
+        return (
+            self.setup_cost + self.type_setup_cost[kind],
+            self.inspection_setup_cost + self.type_inspection_setup_cost[kind],
+        )
+
+    def model(self) -> ComponentModel:
+        kinds = [self._component(kind) for kind in range(self.n_types)]
+        return ComponentModel(
+            [kind for kind, count in zip(kinds, self.counts, strict=True) for _ in range(count)],
+            setup_cost=self.setup_cost,
+            group_setup_cost=self.type_setup_cost,
+            inspection_setup_cost=self.inspection_setup_cost,
+            group_inspection_setup_cost=self.type_inspection_setup_cost,
+        )
+
+    def levels(self, kind: int) -> tuple[Array, Array]:
+        """The depth in mm that each level stands for, and its condition class."""
+        n_classes, width = len(self.repair_cost[kind]) - 1, self.class_width[kind]
+        if self.dynamics == "published":
+            return (np.arange(n_classes + 1) + 0.5) * width, np.arange(n_classes + 1)
+        bins = np.arange(n_classes * self.refinement + 1)
+        depths = (bins + 0.5) * width / self.refinement
+        return np.append(0, depths), np.append(0, bins // self.refinement)
+
+    def ageing(self, kind: int) -> Array:
+        """`[t, x, y]`: the chance of level y, t years after seeing level x, for t to `max_wait`."""
+        from scipy.special import ndtr
+
+        depths = self.levels(kind)[0]
+        n, drift, spread = len(depths), self.drift[kind], self.spread[kind]
+        laws = np.tile(np.eye(n), (self.max_wait + 1, 1, 1))
+        if self.dynamics == "consistent":
+            yearly = _yearly_chain(depths, drift, spread)
+            for t in range(self.max_wait):
+                laws[t + 1] = laws[t] @ yearly
+            return laws
+        edges = np.arange(1, n) * self.class_width[kind]
+        years = np.arange(1, self.max_wait + 1)[:, None, None]
+        means = np.sqrt(depths[:, None] ** 2 + drift**2 * years)
+        beyond = ndtr((means - edges) / (spread * np.sqrt(years)))
+        beyond[:, edges < depths[:, None]] = 1  # mass below the level stays in it
+        laws[1:] = -np.diff(beyond, prepend=1, append=0)
+        return laws
+
+    def _component(self, kind: int) -> Component:
+        classes = self.levels(kind)[1]
+        level, years = np.indices((len(classes), self.max_wait)).reshape(2, -1)
+        failed = level == len(classes) - 1
+        repair_setup, inspection_setup = self.setups(kind)
+        prices = np.array(self.repair_cost[kind])[classes[level]] - repair_setup
+        ageing = cache(partial(self.ageing, kind))
+        operating = np.broadcast_to(self.operating_cost[kind], classes[-1])
+        yearly = np.append(operating, self.downtime_cost[kind])[classes]
+
+        def wear() -> Wear:
+            require_table(2 * len(level) * len(classes), "refinement or max_wait")
+            # Uninspected, only the years advance. Inspected, a level is seen and they restart.
+            jumps = np.ones((2, 1, len(level), len(classes)), np.int64)
+            chances = np.zeros(jumps.shape)
+            chances[0, ..., 0] = 1
+            seen = (level[:, None] + np.arange(len(classes))) % len(classes)  # likely ones first
+            jumps[1, 0] = seen * self.max_wait - np.arange(len(level))[:, None]
+            chances[1, 0] = np.take_along_axis(ageing()[years + 1, level], seen, axis=1)
+            return Wear(jumps, chances)
+
+        return Component(
+            wear=wear,
+            replacement_cost=prices + failed * self.failure_cost[kind],
+            failed=failed,
+            must_replace=True,
+            replaceable=years == 0,
+            running_cost=(ageing() @ yearly)[years, level] if yearly.any() else 0.0,
+            inspection_cost=self.inspection_cost[kind] - inspection_setup,
+            must_inspect=years == self.max_wait - 1,
+            group=kind,
+            shape=(len(classes), self.max_wait),
+        )
+
+
+def _yearly_chain(depths: Array, drift: float, spread: float) -> Array:
+    """One year of carbonation on a grid, never going back, with the paper's mean.
+
+    A normal depth is split between its two neighbouring grid points, which keeps its mean. What
+    lies below the present depth stays there, so the normal is shifted down until the mean is again
+    `sqrt(depth**2 + drift**2)`. Splitting adds variance, so the normal is narrowed until the
+    deviation is `spread`, or as near as the grid allows.
+    """
+    from scipy.special import ndtr
+
+    n, cell = len(depths), depths[-1] - depths[-2]
+    n_beyond = min(int((drift + 10 * spread) / cell), 10_000) + 2
+    points = np.append(depths, depths[-1] + cell * np.arange(1, n_beyond))
+    target = np.sqrt(depths**2 + drift**2)[:, None]
+    rises = np.maximum(points - depths[:, None], 0)
+
+    def law(centre: Array, width: Array) -> Array:
+        z = (centre - points) / width
+        excess = width * (z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
+        beyond = np.where(rises[:, 1:] > 0, -np.diff(excess) / np.diff(points), 1)
+        chances: Array = np.maximum(-np.diff(beyond, prepend=1, append=0), 0)
+        return chances
+
+    def bisect(low: Array, high: Array, too_high: Callable[[Array], Array], steps: int) -> Array:
+        for _ in range(steps):
+            middle = (low + high) / 2
+            above = too_high(middle)
+            low, high = np.where(above, low, middle), np.where(above, middle, high)
+        return (low + high) / 2
+
+    def centred(width: Array) -> Array:
+        def too_high(centre: Array) -> Array:
+            return (law(centre, width) @ points)[:, None] > target
+
+        return law(bisect(target - 12 * width, target + width, too_high, 40), width)
+
+    def too_wide(width: Array) -> Array:
+        return (centred(width) * (points - target) ** 2).sum(axis=1, keepdims=True) > spread**2
+
+    chain = centred(bisect(np.zeros((n, 1)), np.full((n, 1), 3 * spread), too_wide, 12))
+    chain[chain < 1e-12] = 0  # rounding error of the differences above
+    chain = np.column_stack([chain[:, : n - 1], chain[:, n - 1 :].sum(axis=1)])
+    return chain / chain.sum(axis=1, keepdims=True)

@@ -1,0 +1,83 @@
+"""Parallel components that share a load (Olde Keizer 2016, chapter 6)."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from cbm_envs._types import Array
+from cbm_envs.models.components import Component, ComponentModel, SharedCost, share
+from cbm_envs.models.wear import Wear, require_table
+from cbm_envs.parameters import check_number, parameter
+from cbm_envs.system import System
+
+
+@dataclass(frozen=True, kw_only=True)
+class LoadSharing(System):
+    """Components in parallel, each wearing faster when fewer of them work.
+
+    A period starts with the penalty, if too few work. Replacements follow, at once. Then each of
+    the k working components rises by a Poisson number of levels with mean
+    `rate * k**-load_sharing`. A failed component may be left in place.
+
+    Observation: the level of each component, from 0 (new) to `failure_level`.
+    Action: one replace bit per component.
+    Parts of the cost: `setup`, `preventive`, `corrective`, `penalty`.
+
+    Parameters, with the paper's symbols (* takes one number or one per component):
+        n_components: N.
+        failure_level: L.
+        rate: * mu, the mean wear per period of a component that works alone.
+        load_sharing: c; 0 makes components independent, 1 splits the load evenly.
+        penalty: p, per period that starts with fewer than `min_working` components working.
+        setup_cost: c_s, once per period with any replacement.
+        preventive_cost: * c_p.
+        corrective_cost: * c_c.
+        min_working: 1 in the paper.
+        horizon: periods per episode.
+    """
+
+    n_components: int = parameter(2, at_least=1, at_most=100_000, whole=True)
+    failure_level: int = parameter(5, at_least=1, at_most=100_000, whole=True)
+    rate: tuple[float, ...] = parameter(0.7, per="n_components")
+    load_sharing: float = parameter(1.0)
+    penalty: float = parameter(300.0)
+    setup_cost: float = parameter(4.0)
+    preventive_cost: tuple[float, ...] = parameter(5.0, per="n_components")
+    corrective_cost: tuple[float, ...] = parameter(11.0, per="n_components")
+    min_working: int = parameter(1, whole=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("min_working", self.min_working, at_most=self.n_components)
+
+    def model(self) -> ComponentModel:
+        return ComponentModel(
+            share(self._component, self.rate, self.preventive_cost, self.corrective_cost),
+            setup_cost=self.setup_cost,
+            state_cost=SharedCost("penalty", self._penalty, monotone=True),
+        )
+
+    def _component(self, rate: float, preventive: float, corrective: float) -> Component:
+        working = np.arange(self.failure_level + 1) < self.failure_level
+        return Component(
+            wear=partial(self._wear, rate),
+            replacement_cost=np.where(working, preventive, corrective),
+            load=working & (self.load_sharing > 0),
+        )
+
+    def _wear(self, rate: float) -> Wear:
+        from scipy.special import pdtrc, xlogy
+
+        n_loads = self.n_components if self.load_sharing > 0 else 1
+        require_table(n_loads * self.failure_level, "failure_level")
+        means = rate * np.arange(1.0, n_loads + 1)[:, None] ** -self.load_sharing
+        rises = np.arange(self.failure_level)
+        log_factorials = [math.lgamma(rise + 1) for rise in rises]
+        poisson = np.exp(xlogy(rises, means) - means - log_factorials)
+        return Wear.from_increments(np.hstack([poisson, pdtrc(self.failure_level - 1, means)]))
+
+    def _penalty(self, levels: Array, waits: Array) -> Array:
+        working = np.count_nonzero(levels < self.failure_level, axis=1)
+        return self.penalty * (working < self.min_working)

@@ -1,0 +1,185 @@
+"""Components in series with gamma wear and hidden failures (Zhang, Zhou, Sun and Ma 2012)."""
+
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Literal
+
+import numpy as np
+
+from cbm_envs._types import Array
+from cbm_envs.models.component_simulator import ComponentSimulator
+from cbm_envs.models.components import Component, ComponentModel, SharedCost, share
+from cbm_envs.models.wear import Wear, require_table
+from cbm_envs.parameters import parameter
+from cbm_envs.simulator import Simulator
+from cbm_envs.system import System
+
+
+@dataclass(frozen=True, kw_only=True)
+class Series(System):
+    """Components in series. The system is down from the first failure until the next inspection.
+
+    A step replaces components, waits for the chosen interval and inspects them all. Wear over a
+    time t is gamma with shape `shape * t`. A failed component is replaced whatever its bit says.
+    Steps differ in length: train with `CostRateReward`.
+
+    Observation: the level of each component. Level 0 is no wear at all, the last is failure, and
+    those between are equal bins.
+    Action: one replace bit per component, then `j` to wait `(j + 1) * interval_step`.
+    Parts of the cost: `setup`, `preventive`, `corrective`, `inspection`, `downtime`.
+
+    Parameters, with the paper's symbols (* takes one number or one per component):
+        n_components: 2 in the paper.
+        n_levels: M.
+        shape: * a, per unit of time.
+        scale: * xi.
+        failure_threshold: * L.
+        inspection_cost: C_i, per step.
+        downtime_cost: c_d, per unit of time.
+        setup_cost: C_s, once per step with any replacement.
+        preventive_cost: * C_p.
+        corrective_cost: * C_c.
+        interval_step: Delta_ID.
+        n_intervals: N_I.
+        dynamics: "grid" is the model that is solved, in which each level is left from its midpoint
+            and downtime is charged at its expectation. "continuous" is the gamma process itself.
+        horizon: time per episode.
+    """
+
+    n_components: int = parameter(2, at_least=1, at_most=100_000, whole=True)
+    n_levels: int = parameter(12, at_least=3, at_most=100_000, whole=True)
+    shape: tuple[float, ...] = parameter(1.0, above=0, per="n_components")
+    scale: tuple[float, ...] = parameter(1 / 3, above=0, per="n_components")
+    failure_threshold: tuple[float, ...] = parameter(2.0, above=0, per="n_components")
+    inspection_cost: float = parameter(1.0)
+    downtime_cost: float = parameter(10.0)
+    setup_cost: float = parameter(1.0)
+    preventive_cost: tuple[float, ...] = parameter(39.0, per="n_components")
+    corrective_cost: tuple[float, ...] = parameter(99.0, per="n_components")
+    interval_step: float = parameter(0.2, above=0)
+    n_intervals: int = parameter(15, at_least=1, at_most=10_000, whole=True)
+    dynamics: str = parameter("grid", choices=("grid", "continuous"))
+
+    @property
+    def intervals(self) -> Array:
+        return self.interval_step * np.arange(1, self.n_intervals + 1)
+
+    @property
+    def fidelity(self) -> Literal["exact", "approximate"]:
+        return "exact" if self.dynamics == "grid" else "approximate"
+
+    def model(self) -> ComponentModel:
+        # Only the threshold in units of the scale matters.
+        margins = np.divide(self.failure_threshold, self.scale).tolist()
+        survival = cache(partial(self._survival, margins))
+
+        def downtime(levels: Array, waits: Array) -> Array:
+            tables, weights = survival()
+            alive = np.ones((len(levels), len(weights)))
+            for i, table in enumerate(tables):
+                alive *= table[waits, levels[:, i]]
+            down: Array = self.intervals[waits] * ((1 - alive) @ weights)
+            return self.downtime_cost * down
+
+        return ComponentModel(
+            share(self._component, self.shape, margins, self.preventive_cost, self.corrective_cost),
+            setup_cost=self.setup_cost,
+            step_cost=self.inspection_cost,
+            waits=self.intervals.tolist(),
+            running_cost=SharedCost("downtime", downtime, monotone=True),
+        )
+
+    def simulator(self) -> Simulator:
+        return super().simulator() if self.dynamics == "grid" else _GammaSimulator(self)
+
+    def _component(
+        self, shape: float, margin: float, preventive: float, corrective: float
+    ) -> Component:
+        return Component(
+            wear=partial(self._wear, shape, margin),
+            replacement_cost=np.append(np.full(self.n_levels - 1, preventive), corrective),
+            must_replace=True,
+        )
+
+    def _grid(self, margin: float) -> tuple[Array, Array]:
+        """Each working level's upper edge and the point from which it is left."""
+        edges = np.linspace(0, margin, self.n_levels - 1)
+        return edges, np.append(0, (edges[1:] + edges[:-1]) / 2)
+
+    def _wear(self, shape: float, margin: float) -> Wear:
+        """Equation (4)."""
+        from scipy.special import gammaincc
+
+        require_table(self.n_intervals * self.n_levels**2, "n_levels or n_intervals")
+        edges, points = self._grid(margin)
+        # Distances repeat along the diagonals, and the gamma function is the costly part.
+        cell = edges[1] / 2
+        halves = np.rint(np.maximum(edges - points[:, None], 0) / cell).astype(np.int64)
+        beyond = gammaincc(shape * self.intervals[:, None], cell * np.arange(halves.max() + 1))
+        matrices = np.zeros((self.n_intervals, self.n_levels, self.n_levels))
+        matrices[:, :-1] = np.maximum(-np.diff(beyond[:, halves], prepend=1, append=0), 0)
+        matrices[:, -1, -1] = 1
+        return Wear.from_matrices(matrices)
+
+    def _survival(self, margins: list[float]) -> tuple[list[Array], Array]:
+        """Equations (6) and (7): reliability `[interval, level, node]` and quadrature weights."""
+        from scipy.special import gammainc, roots_legendre
+
+        kinds = list(zip(self.shape, margins, strict=True))
+        previous = np.inf
+        for n_nodes in 2 ** np.arange(3, 13):
+            nodes, weights = roots_legendre(n_nodes)
+            times = self.intervals[:, None, None] * (nodes + 1) / 2
+            tables = {}
+            for shape, margin in set(kinds):
+                left = margin - self._grid(margin)[1]
+                tables[shape, margin] = np.zeros((self.n_intervals, self.n_levels, n_nodes))
+                tables[shape, margin][:, :-1] = gammainc(shape * times, left[:, None])
+            # The sharpest integrands: one component alone, and all at the same level.
+            stack = [*tables.values(), np.prod([tables[kind] for kind in kinds], axis=0)]
+            integrals = np.array(stack) @ weights
+            if abs(integrals - previous).max() < 1e-7:  # the finer rule is far better still
+                return [tables[kind] for kind in kinds], weights / 2
+            previous = integrals
+        raise ValueError("shape is too large for the intervals: downtime cannot be integrated")
+
+
+class _GammaSimulator(ComponentSimulator):
+    """The state is the wear in units of the failure threshold. Prices come from the model."""
+
+    def __init__(self, system: Series) -> None:
+        assert isinstance(system.laws, ComponentModel)
+        super().__init__(system.laws)
+        self.system = system
+        self._shape = np.array(system.shape)
+        self._scale = np.divide(system.scale, system.failure_threshold)
+
+    def start(self, n: int) -> Array:
+        return np.zeros((n, self.n))
+
+    def observe(self, state: Array) -> Array:
+        bins = self.system.n_levels - 2
+        return np.minimum(np.ceil(state * bins), bins + 1).astype(np.int64)
+
+    def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
+        decision = self.decide(self.observe(state), actions)
+        outcome = decision.outcome
+        wait = outcome[1]
+        before = np.where(decision.levels == 0, 0, state)
+        # A gamma draw with a small shape can underflow, and level 0 means no wear at all.
+        rise = rng.gamma(self._shape * wait[:, None], self._scale)
+        state[:] = before + np.maximum(rise, 1e-300)
+        envs, components = (state > 1).nonzero()
+        early, late = np.zeros(len(envs)), wait[envs]
+        low, high = before[envs, components], state[envs, components]
+        for _ in range(20 if len(envs) else 0):  # bisect the gamma bridge for the moment of failure
+            half = self._shape[components] * (late - early) / 2
+            middle, when = low + (high - low) * rng.beta(half, half), (early + late) / 2
+            crossed = middle > 1
+            low, early = np.where(crossed, low, middle), np.where(crossed, early, when)
+            high, late = np.where(crossed, middle, high), np.where(crossed, when, late)
+        up = wait.copy()
+        np.minimum.at(up, envs, (early + late) / 2)
+        outcome[-1] = self.system.downtime_cost * (wait - up)
+        outcome[0] = outcome[2:].sum(axis=0)
+        return outcome

@@ -1,0 +1,220 @@
+"""Tubes that speed up each other's fouling (Rasmekomen and Parlikad 2016)."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from cbm_envs._types import Array
+from cbm_envs.models.components import Component, ComponentModel, SharedCost, share
+from cbm_envs.models.wear import Wear, require_table
+from cbm_envs.parameters import alternating, check_list, custom, is_list, parameter
+from cbm_envs.simulator import Simulator
+from cbm_envs.system import System
+from cbm_envs.systems.tubes_file import read_model
+
+Curve = tuple[tuple[float, ...], tuple[float, ...]]
+
+# The paper shows its interactions only as figures. This stand-in is 0.5 Pa a day at 125 Pa.
+STAND_IN_CURVE: Curve = ((0.0, 25.0, 50.0, 75.0, 100.0, 125.0), (0.0, 0.02, 0.08, 0.18, 0.32, 0.5))
+
+
+def _per_tube(first: float, second: float, **limits: Any) -> Any:
+    return parameter(alternating("n_components", first, second), per="n_components", **limits)
+
+
+def _check_curves(name: str, value: Any, system: "Tubes") -> tuple[Curve, ...]:
+    if value is None:
+        return (STAND_IN_CURVE,) * system.n_components
+    shaped = is_list(value) and all(is_list(curve) and len(curve) == 2 for curve in value)
+    if not shaped or len(value) != system.n_components:
+        raise ValueError(
+            f"{name} takes one pair (pressures, extra rates) per tube ({system.n_components})"
+        )
+    curves = tuple((check_list(name, x), check_list(name, y, at_least=None)) for x, y in value)
+    if any(len(x) != len(y) or (np.diff(x) <= 0).any() for x, y in curves):
+        raise ValueError(f"{name} needs increasing pressures, and as many rates as pressures")
+    return curves
+
+
+def _check_loss(name: str, value: Any, system: "Tubes") -> Any:
+    if value is not None and not callable(value):
+        raise ValueError(f"{name} must be a function of pressures [n, tube], got {value!r}")
+    return value
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tubes(System):
+    """Gas tubes, each fouling faster as the others clog. The interactions and loss are stand-ins.
+
+    A step is a day. Tubes are cleaned, at once; the day's loss is charged on the pressures that
+    remain; then each tube's pressure rises by a normal amount. Its mean is `rate`, plus the tube's
+    interaction curve at the mean pressure of the others. A tube seen above its safety limit is
+    cleaned whatever its bit says. Costs can be negative, because of the constant `benefit`.
+
+    Observation: each tube's pressure in units of `grid_step`; the last level is above the limit.
+    Action: one cleaning bit per tube.
+    With an `inspection_cost`, tubes are seen only on inspection. The observation is then the levels
+    last seen followed by the days since, the action ends with a bit that orders an inspection for
+    tomorrow, and cleaning is possible only on the day of one. That case has no exact solution.
+    Parts of the cost: `setup`, `preventive`, `corrective`, `loss`, and `inspection` if any.
+
+    Parameters, with the paper's symbols (* takes one number or one per tube; defaults are the
+    paper's two tubes, in turn):
+        n_components: M.
+        rate: * Pa per day.
+        spread: * its standard deviation.
+        rate_growth: * extra Pa per day for each Pa of the tube's own pressure.
+        safety_limit: * W, in Pa.
+        preventive_cost: * c_pr.
+        corrective_cost: * c_cr.
+        preventive_residual: * xi_p, the pressure in Pa that preventive cleaning leaves.
+        corrective_residual: * xi_c, likewise.
+        setup_cost: once per day with any cleaning; the paper has none.
+        interaction: f; per tube, pressures and extra Pa per day, joined by straight lines and level
+            beyond the ends. By default a stand-in.
+        interaction_scale: multiplies the curves; 0 makes the tubes independent.
+        loss: h; a function from pressures `[n, tube]` to the day's loss `[n]`. By default a
+            stand-in: `loss_scale * M * u**2`, where u is the mean of pressure over safety limit.
+        loss_scale: of the stand-in.
+        benefit: earned per tube and day. Gaps are measured without it.
+        inspection_cost: c_in; 0 means watched daily.
+        max_wait: the most days between costly inspections.
+        grid_step: Pa per level.
+        dynamics: "grid" is the model that is solved. "continuous" keeps the pressure unrounded.
+        model_file: a file from `cbm fit`, which sets `n_components`, `rate`, `spread`,
+            `rate_growth` and `interaction`.
+        horizon: tau, days per episode.
+    """
+
+    n_components: int = parameter(2, at_least=1, at_most=10_000, whole=True)
+    rate: tuple[float, ...] = _per_tube(2.26, 1.86, above=0)
+    spread: tuple[float, ...] = _per_tube(0.22, 0.34)
+    rate_growth: tuple[float, ...] = parameter(0.0, at_least=None, per="n_components")
+    safety_limit: tuple[float, ...] = _per_tube(140.0, 110.0, above=0)
+    preventive_cost: tuple[float, ...] = _per_tube(1645.0, 1837.0)
+    corrective_cost: tuple[float, ...] = _per_tube(1645.0, 1837.0)
+    preventive_residual: tuple[float, ...] = parameter(0.0, per="n_components")
+    corrective_residual: tuple[float, ...] = parameter(0.0, per="n_components")
+    setup_cost: float = parameter(0.0)
+    interaction: tuple[Curve, ...] = custom(None, _check_curves)
+    interaction_scale: float = parameter(1.0)
+    loss: Callable[[Array], Array] | None = custom(None, _check_loss)
+    loss_scale: float = parameter(60.0)
+    benefit: float = parameter(106.0, at_least=None)
+    inspection_cost: float = parameter(0.0)
+    max_wait: int = parameter(100, at_least=1, at_most=100_000, whole=True)
+    grid_step: float = parameter(1.0, above=0)
+    dynamics: str = parameter("grid", choices=("grid", "continuous"))
+    horizon: float = parameter(1826.0, above=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        limits = np.array(self.safety_limit)
+        if not limits.max() / 1e6 <= self.grid_step <= limits.min():
+            raise ValueError("grid_step must lie between a millionth of safety_limit and all of it")
+        for name in ("preventive_residual", "corrective_residual"):
+            if (getattr(self, name) >= limits).any():
+                raise ValueError(f"{name} must be below safety_limit")
+
+    @classmethod
+    def create(cls, **parameters: Any) -> Self:
+        path = parameters.pop("model_file", None)
+        if path is not None and not isinstance(path, str | os.PathLike):
+            raise ValueError(f"model_file must be a path, got {path!r}")
+        return super().create(**(read_model(path) if path else {}) | parameters)
+
+    @property
+    def fidelity(self) -> Literal["exact", "approximate", "none"]:
+        if self.inspection_cost:
+            return "none"
+        return "exact" if self.dynamics == "grid" else "approximate"
+
+    @property
+    def offset(self) -> float:
+        return -self.benefit * self.n_components
+
+    @cached_property
+    def tops(self) -> Array:
+        """Each tube's last level: the first grid point above its limit."""
+        return (np.array(self.safety_limit) / self.grid_step + 1e-9).astype(np.int64) + 1
+
+    def mean_rise(self, tube: int, own: Any, others: Any) -> Array:
+        """Equations (7) and (8), given a tube's pressure and the sum of the others'."""
+        extra = np.interp(others / max(1, self.n_components - 1), *self.interaction[tube])
+        extra = extra * self.interaction_scale * (self.n_components > 1)
+        mean: Array = np.maximum(self.rate[tube] + self.rate_growth[tube] * own + extra, 0)
+        return mean
+
+    def mean_rises(self, pressures: Array) -> Array:
+        """`mean_rise` of all tubes, for pressures `[n, tube]`."""
+        total = pressures.sum(axis=1)
+        rises = [self.mean_rise(i, own, total - own) for i, own in enumerate(pressures.T)]
+        return np.column_stack(rises)
+
+    def daily_loss(self, pressures: Array) -> Array:
+        """The loss less the benefit, for pressures `[n, tube]`."""
+        if self.loss is not None:
+            return np.asarray(self.loss(pressures)) + self.offset
+        used = pressures @ (1 / np.array(self.safety_limit)) / self.n_components
+        loss: Array = self.loss_scale * self.n_components * used**2 + self.offset
+        return loss
+
+    def grid_rise(self, mean: Array, spread: Any) -> tuple[Array, Array]:
+        """Rises in levels, and their chances `[..., 6]`, for a mean and a deviation in Pa.
+
+        Rounding up or down at random keeps the mean. If that leaves variance to spare, a symmetric
+        step adds it. On a coarse grid, rounding alone is noisier than the tubes.
+        """
+        base, up = np.divmod(mean / self.grid_step, 1)
+        spare = np.maximum((spread / self.grid_step) ** 2 - up * (1 - up), 0)
+        reach = np.clip(np.ceil(np.sqrt(2 * spare)), 1, np.maximum(base, 1))
+        side = np.minimum(spare / reach**2, 1) * (base >= 1) / 2  # pressure never falls
+        jumps = [base + step * reach + high for step in (0, -1, 1) for high in (0, 1)]
+        chances = [a * b for a in (1 - 2 * side, side, side) for b in (1 - up, up)]
+        return np.stack(jumps, axis=-1).astype(np.int64), np.stack(chances, axis=-1)
+
+    def model(self) -> ComponentModel:
+        columns = (
+            self.rate, self.spread, self.rate_growth, self.safety_limit, self.preventive_cost,
+            self.corrective_cost, self.preventive_residual, self.corrective_residual,
+            self.interaction,
+        )  # fmt: skip
+        first: dict[Any, int] = {}
+        alike = [first.setdefault(row, i) for i, row in enumerate(zip(*columns, strict=True))]
+        return ComponentModel(
+            share(self._component, alike),
+            setup_cost=self.setup_cost,
+            running_cost=SharedCost("loss", lambda x, _: self.daily_loss(x * self.grid_step)),
+        )
+
+    def simulator(self) -> Simulator:
+        if self.fidelity == "exact":
+            return super().simulator()
+        from cbm_envs.systems.tubes_simulator import PressureSimulator
+
+        return PressureSimulator(self)
+
+    def _component(self, tube: int) -> Component:
+        levels = np.arange(self.tops[tube] + 1)
+        over = levels == levels[-1]
+        left = np.where(over, self.corrective_residual[tube], self.preventive_residual[tube])
+        return Component(
+            wear=partial(self._wear, tube),
+            replacement_cost=np.where(over, self.corrective_cost[tube], self.preventive_cost[tube]),
+            must_replace=True,
+            replaced_to=np.minimum(np.rint(left / self.grid_step), levels - over),
+            load=levels,
+        )
+
+    def _wear(self, tube: int) -> Wear:
+        n_loads = self.tops.sum() - self.tops[tube] + 1
+        n_levels = self.tops[tube] + 1 if self.rate_growth[tube] else 1
+        require_table(6 * int(n_loads) * int(n_levels), "grid_step")
+        others, own = np.indices((n_loads, n_levels)) * self.grid_step
+        jumps, chances = self.grid_rise(self.mean_rise(tube, own, others), self.spread[tube])
+        used = chances.any(axis=(0, 1))
+        return Wear(jumps[None][..., used], chances[None][..., used])
