@@ -10,7 +10,7 @@ def compiled(function: F) -> F:
     """Compile `function` on its first call. It may not call other compiled functions.
 
     The machine code is cached on disk and releases the GIL, so plain threads run it in parallel.
-    Fused multiply-add is the only liberty taken with floating point: infinities stay meaningful.
+    Sums may be reordered and fused, which lets them vectorise; infinities stay meaningful.
     """
     machine_code: Any = None
 
@@ -19,7 +19,7 @@ def compiled(function: F) -> F:
         if machine_code is None:
             import numba
 
-            options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+            options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
             try:
                 machine_code = numba.njit(cache=True, **options)(function)
             except RuntimeError:  # nowhere to write a cache

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar, overload
 
 from gymnasium.envs.registration import load_env_creator
 
@@ -11,6 +11,8 @@ from cbm_envs._types import Array
 from cbm_envs.models import Model
 from cbm_envs.parameters import parameter, unknown
 from cbm_envs.simulator import Simulator
+
+S = TypeVar("S", bound="System")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -60,6 +62,11 @@ class System(abc.ABC):
         """The simulator, built once."""
         return self.simulator()
 
+    @cached_property
+    def memo(self) -> dict[Any, Any]:
+        """Where other packages keep what they have worked out about this system."""
+        return {}
+
     @classmethod
     def create(cls, **parameters: Any) -> Self:
         """Construct from users' keywords, naming any that is misspelt."""
@@ -75,7 +82,7 @@ class System(abc.ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         # The model and the simulator hold closures and large tables; both are rebuilt on demand.
-        return {k: v for k, v in vars(self).items() if k not in ("laws", "engine")}
+        return {k: v for k, v in vars(self).items() if k not in ("laws", "engine", "memo")}
 
 
 def build_system(system: str | type[System] | System, parameters: dict[str, Any]) -> System:
@@ -87,7 +94,11 @@ def build_system(system: str | type[System] | System, parameters: dict[str, Any]
     return built
 
 
-def system_of(env: Any) -> System:
+@overload
+def system_of(env: Any) -> System: ...
+@overload
+def system_of(env: Any, kind: type[S]) -> S: ...
+def system_of(env: Any, kind: type = System) -> Any:
     """The system behind an environment, single or vector, wrapped or not."""
     found = env
     if not isinstance(env, System):
@@ -95,6 +106,7 @@ def system_of(env: Any) -> System:
         if copies := getattr(inner, "envs", None):
             inner = copies[0].unwrapped
         found = getattr(inner, "system", None)
-    if not isinstance(found, System):
-        raise TypeError(f"env must be a cbm-envs environment, as gym.make returns it; got {env!r}")
+    if not isinstance(found, kind):
+        wanted = "cbm-envs" if kind is System else kind.__name__
+        raise TypeError(f"env must be a {wanted} environment, as gym.make returns it; got {env!r}")
     return found

@@ -31,6 +31,14 @@ def unflatten_actions(flat: Any, sizes: Array) -> Array:
     return np.stack(np.unravel_index(np.asarray(flat, np.int64), tuple(sizes)), axis=-1)
 
 
+def flatten_masks(masks: Array, sizes: Array) -> Array:
+    """Masks `[n, joint action]` from masks entry by entry."""
+    joint = np.ones((len(masks), 1), bool)
+    for mask in np.split(masks, np.cumsum(sizes)[:-1], axis=1):
+        joint = (joint[:, :, None] & mask[:, None, :]).reshape(len(masks), -1)
+    return joint
+
+
 class FlatActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Numbers the joint actions, for agents such as DQN that take only `Discrete`.
 
@@ -50,11 +58,8 @@ class FlatActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructorA
 
     def action_masks(self) -> Array:
         """Which numbers stand for actions in which every entry has an effect."""
-        masks = np.split(self.env.get_wrapper_attr("action_masks")(), np.cumsum(self._sizes)[:-1])
-        joint = np.ones(1, bool)
-        for mask in masks:
-            joint = np.logical_and.outer(joint, mask).ravel()
-        return joint
+        masks = self.env.get_wrapper_attr("action_masks")()
+        return np.asarray(flatten_masks(masks[None], self._sizes)[0])
 
 
 class RunningRate:

@@ -76,21 +76,22 @@ class ComponentSimulator(Simulator):
         outcome = self._advance(post, actions, np.empty((0, 0)), _NO_WEAR)
         inspect = np.zeros(post.shape, bool)
         if self.model.inspected:
-            inspect = (actions[:, self.n :] > 0) | self._flags("must_inspect", post)
+            inspect = (actions[:, self.n :] > 0) | self.flags("must_inspect", post)
         wait = actions[:, -1] if self.model.waits is not None else np.zeros(len(post))
         return Decision(post, inspect, wait.astype(np.int64), outcome)
 
     def masks(self, observations: Array) -> Array:
         levels = self.restore(observations)
-        masks = [bit_masks(self._flags("forced", levels), ~self._flags("replaceable", levels))]
+        masks = [bit_masks(self.flags("forced", levels), ~self.flags("replaceable", levels))]
         if self.model.inspected:
-            forced = self._flags("must_inspect", levels)
+            forced = self.flags("must_inspect", levels)
             masks.append(bit_masks(forced, np.zeros_like(forced)))
         if self.model.waits is not None:
             masks.append(np.ones((len(levels), len(self.model.waits)), bool))
         return np.hstack(masks)
 
-    def _flags(self, name: str, levels: Array) -> Array:
+    def flags(self, name: str, levels: Array) -> Array:
+        """The boolean table `name` of each component, at `levels`."""
         flags = np.empty(levels.shape, bool)
         for kind, positions in self.model.kinds.items():
             flags[:, positions] = getattr(kind, name)[levels[:, positions]]

@@ -139,6 +139,12 @@ class Bridge(System):
         depths = (bins + 0.5) * width / self.refinement
         return np.append(0, depths), np.append(0, bins // self.refinement)
 
+    def yearly_costs(self, kind: int) -> Array:
+        """What a year costs that starts at each true level."""
+        classes = self.levels(kind)[1]
+        operating = np.broadcast_to(self.operating_cost[kind], classes[-1])
+        return np.asarray(np.append(operating, self.downtime_cost[kind])[classes])
+
     def ageing(self, kind: int) -> Array:
         """`[t, x, y]`: the chance of level y, t years after seeing level x, for t to `max_wait`."""
         from scipy.special import ndtr
@@ -166,8 +172,7 @@ class Bridge(System):
         repair_setup, inspection_setup = self.setups(kind)
         prices = np.array(self.repair_cost[kind])[classes[level]] - repair_setup
         ageing = cache(partial(self.ageing, kind))
-        operating = np.broadcast_to(self.operating_cost[kind], classes[-1])
-        yearly = np.append(operating, self.downtime_cost[kind])[classes]
+        yearly = self.yearly_costs(kind)
 
         def wear() -> Wear:
             require_table(2 * len(level) * len(classes), "refinement or max_wait")

@@ -1,0 +1,1 @@
+"""Listed state spaces with a Bellman backup, one per structure of model."""

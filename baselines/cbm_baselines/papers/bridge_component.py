@@ -1,0 +1,128 @@
+"""One bridge component under an opportunistic control-limit rule (sections 2 and 3 of the paper)."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_envs._types import Array
+from cbm_envs.systems.bridge import Bridge
+
+ALONE = np.array([[1.0, 0.0, 0.0]] * 2)
+
+
+class Limits(NamedTuple):
+    """Each limit comes in three: when alone, when another type acts, when its own type acts.
+
+    `repair[3]` is the lowest level to repair; `inspect[level, 3]` the years after which to look.
+    """
+
+    repair: Array
+    inspect: Array
+
+
+class Indicators(NamedTuple):
+    """A component's cost per year and the five indicators, of which the first four are per cycle."""
+
+    cost_rate: float
+    cycle: float
+    lifetime: float
+    inspections: float
+    failure_probability: float
+    availability: float
+
+
+class Single:
+    """A component that meets discounts at random, with `chances[repair or inspect, 3]` a year.
+
+    Its embedded chain is the level left after each inspection and any repair.
+    """
+
+    def __init__(self, system: Bridge, kind: int, chances: Array = ALONE) -> None:
+        self.chances, self.max_wait = chances, system.max_wait
+        self.ageing = ageing = system.ageing(kind)
+        classes = system.levels(kind)[1]
+        self.top = len(classes) - 1
+        repair_setup, inspection_setup = system.setups(kind)
+        self.repair_prices = np.subtract.outer(
+            np.array(system.repair_cost[kind])[classes], [0, system.setup_cost, repair_setup]
+        )
+        self.repair_prices[-1] += system.failure_cost[kind]
+        discounts = [0, system.inspection_setup_cost, inspection_setup]
+        self.inspection_prices = system.inspection_cost[kind] - np.array(discounts)
+        self.running = (ageing @ system.yearly_costs(kind))[:-1]
+
+    def indicators(self, limits: Limits) -> Indicators:
+        repair, price, after = self._repairs(limits.repair)
+        ends, spent, passed = self._waits(limits.inspect)
+        seen = np.einsum("xt,txy->xy", ends, self.ageing[1:])
+        steps = np.eye(self.top + 1) - seen @ after
+        visits = np.linalg.lstsq(
+            np.vstack([steps.T, np.ones(len(steps))]), np.append(np.zeros(len(steps)), 1)
+        )[0]
+        time, repairs = visits @ passed.sum(axis=1), visits @ seen @ repair
+        cost = visits @ (spent + (passed * self.running.T).sum(axis=1) + seen @ price)
+        down = visits @ (passed * self.ageing[:-1, :, -1].T).sum(axis=1)
+        per_cycle = np.array([time, time - down, 1, visits @ seen[:, -1]]) / max(repairs, 1e-300)
+        return Indicators(float(cost / time), *per_cycle.tolist(), float(1 - down / time))
+
+    def optimise(self, upper: Limits | None = None) -> Limits:
+        """Step one: the best limits without discounts. Step three: the best below `upper`."""
+        years, levels = range(1, self.max_wait + 1), range(1, self.top + 1)
+        if upper is None:
+            repairs = [(level,) * 3 for level in levels]
+            options = [np.array([(year,) * 3 for year in reversed(years)])] * (self.top + 1)
+        else:
+            repairs = _below(upper.repair[0])
+            options = [np.array(_below(limit)) for limit in upper.inspect[:, 0]]
+        laws = [self._waits(rows) for rows in options]
+        results = [self._improve(np.array(repair), options, laws) for repair in repairs]
+        least = min(rate for rate, _ in results)
+        return next(limits for rate, limits in results if rate <= least + 1e-9 * abs(least))
+
+    def _repairs(self, limits: Array) -> tuple[Array, Array, Array]:
+        """Per level seen: the chance of repair, its expected price, and the law of the level left."""
+        taken = (np.arange(self.top + 1)[:, None] >= limits) * self.chances[0]
+        after = np.diag(1 - taken.sum(axis=1))
+        after[:, 0] += taken.sum(axis=1)
+        return taken.sum(axis=1), (taken * self.repair_prices).sum(axis=1), after
+
+    def _waits(self, limits: Array) -> tuple[Array, Array, Array]:
+        """Per row of limits: when the inspection falls, its expected price, which years are lived."""
+        taken = (np.arange(1, self.max_wait + 1)[:, None] >= limits[:, None]) * self.chances[1]
+        waiting = np.cumprod(1 - taken.sum(axis=2), axis=1)
+        passed = np.hstack([np.ones((len(limits), 1)), waiting[:, :-1]])
+        spent = (passed * (taken @ self.inspection_prices)).sum(axis=1)
+        return passed * taken.sum(axis=2), spent, passed
+
+    def _improve(
+        self, repair: Array, options: list[Array], laws: list[tuple[Array, Array, Array]]
+    ) -> tuple[float, Limits]:
+        """Policy iteration on the inspection limits, for fixed repair limits."""
+        _, price, after = self._repairs(repair)
+        tables = []
+        for level, (ends, spent, passed) in enumerate(laws):
+            seen = ends @ self.ageing[1:, level]
+            costs = spent + passed @ self.running[:, level] + seen @ price
+            tables.append((costs, passed.sum(axis=1), seen @ after))
+        picks = [0] * len(tables)
+        while True:
+            chosen = ([part[pick] for part in table] for table, pick in zip(tables, picks, strict=True))
+            costs, times, moves = map(np.array, zip(*chosen, strict=True))
+            system = np.eye(len(picks)) - moves
+            system[:, 0] += times  # so that values[0] is the rate
+            values = np.linalg.lstsq(system, costs)[0]
+            before = list(picks)
+            for level, (cost, time, move) in enumerate(tables):
+                totals = cost - values[0] * time + move @ values
+                if totals.min() < totals[picks[level]] - 1e-9 * abs(values).max():
+                    picks[level] = int(totals.argmin())
+            if picks == before:
+                inspect = [rows[pick] for rows, pick in zip(options, picks, strict=True)]
+                return float(values[0]), Limits(repair, np.array(inspect))
+
+
+def _below(upper: int) -> list[tuple[int, ...]]:
+    """All ordered triples that start with `upper`, the least opportunistic first."""
+    pairs = itertools.combinations_with_replacement(range(upper, 0, -1), 2)
+    return [(upper, *pair) for pair in pairs]

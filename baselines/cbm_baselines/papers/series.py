@@ -1,0 +1,138 @@
+"""The methods of Zhang, Zhou, Sun and Ma (2012)."""
+
+import itertools
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cbm_baselines.forms.base import Criterion
+from cbm_baselines.forms.plan import plan
+from cbm_baselines.forms.tensor import TensorForm
+from cbm_baselines.iteration import Search
+from cbm_baselines.linear import policy_values
+from cbm_baselines.policies import as_rows
+from cbm_baselines.simulation import simulate
+from cbm_baselines.solution import OptimalPolicy
+from cbm_baselines.solver import solve
+from cbm_baselines.thresholds import ThresholdPolicy, best_threshold, descend
+from cbm_envs._support import format_count
+from cbm_envs._types import Array, Policy
+from cbm_envs.system import system_of
+from cbm_envs.systems.series import Series
+
+__all__ = ["best_monotone_rule", "policy_iteration", "resolution_study"]
+
+MAX_STATES = 2_000  # these methods factorise a nearly dense matrix at every step
+
+
+def _small_form(system: Series, limit: int = MAX_STATES) -> TensorForm:
+    if system.laws.n_states > limit:
+        raise ValueError(
+            f"{format_count(system.laws.n_states)} states are too many for this method "
+            f"(at most {limit:,}). Use solve() or best_threshold()"
+        )
+    form = plan(system.laws, counts=False).build()
+    assert isinstance(form, TensorForm)
+    return form
+
+
+def policy_iteration(env: Any) -> tuple[Policy, float]:
+    """Table 1: the optimal policy and its cost rate, by solving for each policy's values in turn."""
+    system = system_of(env, Series)
+    form = _small_form(system)
+    search = Search(form, Criterion(), np.zeros(form.n_states), 1e-9, 1000, lambda *_: None)
+    if not search.iterate_policies():
+        search.run()
+    rate = (search.bracket.lower + search.bracket.upper) / 2
+    return OptimalPolicy(system, form, search.best_posts()[None]), rate
+
+
+@dataclass(frozen=True, eq=False)
+class MonotoneRule:
+    """Thresholds decide the replacements; `waits[levels left]` decides the interval."""
+
+    thresholds: ThresholdPolicy
+    waits: Array
+
+    def __call__(self, observations: Any) -> Array:
+        replaced = self.thresholds(observations)
+        left = np.where(replaced, 0, observations)
+        wait = self.waits[tuple(np.moveaxis(left, -1, 0))]
+        return np.concatenate([replaced, np.asarray(wait)[..., None]], axis=-1)
+
+
+def best_monotone_rule(env: Any) -> MonotoneRule:
+    """The best preventive and opportunistic thresholds, with the optimal interval in every state.
+
+    Components that differ get thresholds of their own. For identical ones of up to 13 levels every
+    pair is tried; otherwise the search is local.
+    """
+    system = system_of(env, Series)
+    form = _small_form(system)
+    states = np.arange(form.n_states)
+    levels = form.levels(states)
+    kinds = list(form.model.kinds)
+    kind = np.array([kinds.index(component) for component in form.model.components])
+    all_waits = np.arange(system.n_intervals)
+    rules = {}
+
+    def cost(x: tuple[int, ...]) -> float:
+        preventive, opportunistic = np.reshape(x, (2, -1))[:, kind]
+        thresholds = ThresholdPolicy(preventive, np.minimum(preventive, opportunistic))
+        bits = thresholds(levels)
+        options = [form.outcome(levels, np.c_[bits, np.full(len(bits), w)]) for w in all_waits]
+        posts, costs, durations = (np.array(column) for column in zip(*options, strict=True))
+        waits = np.zeros(len(states), np.int64)
+        while True:
+            at = waits, states
+            values = policy_values(form.rows(posts[at]), costs[at], states * 0 + 1.0, durations[at], 0)
+            assert values is not None  # every such policy can reach the all-failed state
+            totals = costs - values[0] * durations + form.lookahead(values)(posts)
+            better = totals.min(axis=0) < totals[at] - 1e-9 * abs(values).max()
+            if not better.any():
+                # A state that calls for no replacement is its own post.
+                table = np.zeros(len(states), np.int64)
+                table[posts[0]] = waits
+                rules[x] = MonotoneRule(thresholds, table.reshape(form.shape))
+                return float(values[0])
+            waits = np.where(better, totals.argmin(axis=0), waits)
+
+    allowed = range(1, system.n_levels)
+    if len(kinds) == 1 and len(allowed) <= 12 and form.n_states <= 200:
+        pairs = itertools.combinations_with_replacement(reversed(allowed), 2)
+        return rules[min(pairs, key=cost)]
+    start = np.repeat([allowed[3 * len(allowed) // 4], allowed[len(allowed) // 2]], len(kinds))
+    return rules[descend(cost, start.tolist(), [allowed] * len(start))]
+
+
+class Resolution(NamedTuple):
+    """A grid's optimum, and what its policy costs on the gamma process, with a 95% half-width."""
+
+    n_levels: int
+    grid_rate: float
+    simulated_rate: float
+    half_width: float
+    seconds: float
+
+
+def resolution_study(
+    env: Any, n_levels: tuple[int, ...] = (7, 12, 22, 32), steps: int = 4_000_000, seed: int = 0
+) -> list[Resolution]:
+    """Section 4.2: solve on finer and finer grids, and simulate each policy on continuous wear."""
+    rows = []
+    for n in n_levels:
+        system = replace(system_of(env, Series), n_levels=n, dynamics="continuous")
+        best = solve(system)
+        estimate = simulate(system, as_rows(system, best.policy), steps, seed, n_copies=4096)
+        rows.append(Resolution(n, best.cost_rate, *estimate, best.seconds))
+    return rows
+
+
+def policies(system: Series) -> dict[str, Policy]:
+    grid = replace(system, dynamics="grid")
+    found: dict[str, Policy] = {"opportunistic": best_threshold(grid, opportunistic=True)}
+    if system.laws.n_states <= 500:
+        found["monotone"] = best_monotone_rule(grid)
+        found["policy iteration"] = policy_iteration(grid)[0]
+    return found

@@ -1,0 +1,141 @@
+"""`evaluate`: a policy's cost rate, and how far it is from the best reference there is."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from cbm_baselines.bounds import can_bound, lower_bound
+from cbm_baselines.cache import fingerprint
+from cbm_baselines.forms.plan import plan
+from cbm_baselines.heuristics import heuristics
+from cbm_baselines.policies import as_rows
+from cbm_baselines.rates import TABULATE_UP_TO, NotTabulable, exact_rate, is_symmetric
+from cbm_baselines.simulation import DEFAULT_STEPS, N_COPIES, simulate
+from cbm_baselines.solution import Solution
+from cbm_baselines.solver import solve
+from cbm_envs._support import TooLargeError
+from cbm_envs.parameters import check_number
+from cbm_envs.system import System, system_of
+
+# `evaluate` does not start by itself a solve whose sweeps take more arithmetic than this.
+MAX_WORK = 2 * 10**10
+METHODS = ("auto", "exact", "advantage", "simulation")
+
+Reference = Literal["optimum", "lower bound", "best known"]
+
+
+@dataclass(frozen=True)
+class Score:
+    """A policy's long-run cost per unit of time, from the all-new state.
+
+    gap: `excess` as a fraction of the size of `reference_rate`, not counting any constant benefit.
+        Against a lower bound it overstates the true gap; against the best known it understates it.
+    excess: `cost_rate - reference_rate`.
+    exact: whether `cost_rate` was calculated, not estimated.
+    interval: proven bounds on `cost_rate` if exact, else a 95% confidence interval.
+    reference: what it is compared with.
+    method: "exact", "advantage" or "simulation".
+    """
+
+    cost_rate: float
+    gap: float
+    excess: float
+    exact: bool
+    interval: tuple[float, float]
+    reference: Reference
+    reference_rate: float
+    method: str
+
+
+def evaluate(
+    env: Any,
+    policy: Any,
+    *,
+    method: str = "auto",
+    steps: int = DEFAULT_STEPS,
+    seed: int = 0,
+    solution: Solution | None = None,
+) -> Score:
+    """Score a function from a batch of observations to a batch of actions, or an SB3 model.
+
+    method: "exact" tabulates the policy and solves for its rate. "advantage" simulates it and sums
+        the regret of its actions, which needs the optimum. "simulation" sums its costs. "auto"
+        takes the first that applies, tabulating up to two million states.
+    steps, seed: of a simulation; `steps` is shared among 256 copies, and 30% of it is warm-up.
+    solution: the result of `solve(env)`. Otherwise it is solved here, once per env, if feasible.
+    """
+    system, act = system_of(env), as_rows(env, policy)
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {METHODS}, got {method!r}")
+    steps = check_number("steps", steps, at_least=10 * N_COPIES, whole=True)
+    seed = check_number("seed", seed, whole=True)
+    act(system.engine.observe(system.engine.start(2)))  # a broken policy fails before a long solve
+    if solution is None:
+        solution = optimum(system)
+    elif not (solution._long_run and _same(solution.policy.system, system)):
+        raise ValueError("solution must be solve(env) of this env, without discount or horizon")
+    kind, rate = _reference(system, solution)
+
+    def score(lower: float, upper: float, how: str) -> Score:
+        cost_rate = (lower + upper) / 2
+        excess = cost_rate - rate
+        if how == "exact" and solution is not None and lower <= solution.upper:
+            excess = 0.0  # within the solver's tolerance
+        gap = relative_gap(excess, rate - system.offset)
+        return Score(cost_rate, gap, excess, how == "exact", (lower, upper), kind, rate, how)
+
+    if method in ("auto", "exact"):
+        limit = TABULATE_UP_TO if method == "auto" else math.inf
+        try:
+            return score(*exact_rate(system, act, is_symmetric(policy), limit), "exact")
+        except (NotTabulable, TooLargeError) as error:
+            if method == "exact":
+                raise ValueError(f"method='exact' does not apply: {error}") from None
+    if solution is not None and solution.exact and method != "simulation":
+        show, regret = system.engine.show, solution.regret
+        excess, half = simulate(system, act, steps, seed, lambda x, a: regret(show(x), show(a)))
+        return score(solution.lower + excess - half, solution.upper + excess + half, "advantage")
+    if method == "advantage":
+        raise ValueError("method='advantage' needs the exact optimum, which this env does not have")
+    cost_rate, half = simulate(system, act, steps, seed)
+    return score(cost_rate - half, cost_rate + half, "simulation")
+
+
+def relative_gap(excess: float, scale: float) -> float:
+    if abs(scale) > 1e-11 * abs(excess):
+        return excess / abs(scale)
+    return math.copysign(math.inf, excess) if excess else 0.0
+
+
+def is_solvable(system: System) -> bool:
+    """Whether its model is within reach, as far as size tells."""
+    return system.fidelity != "none" and plan(system.laws, quick=True).work <= MAX_WORK
+
+
+def optimum(system: System) -> Solution | None:
+    """The long-run solution if it is within reach, solved once per system."""
+    if "optimum" not in system.memo:
+        try:
+            system.memo["optimum"] = solve(system) if is_solvable(system) else None
+        except TooLargeError:
+            system.memo["optimum"] = None
+    found: Solution | None = system.memo["optimum"]
+    return found
+
+
+def _reference(system: System, solution: Solution | None) -> tuple[Reference, float]:
+    if solution is not None and solution.exact:
+        return "optimum", solution.cost_rate
+    if "reference" not in system.memo:
+        if can_bound(system):
+            system.memo["reference"] = "lower bound", lower_bound(system)
+        else:
+            known = [*heuristics(system).values(), *([solution.policy] if solution else [])]
+            rates = [simulate(system, as_rows(system, policy)).rate for policy in known]
+            system.memo["reference"] = "best known", min(rates)
+    reference: tuple[Reference, float] = system.memo["reference"]
+    return reference
+
+
+def _same(first: System, second: System) -> bool:
+    return first is second or fingerprint(first) == fingerprint(second)
