@@ -62,6 +62,12 @@ class Simulator(abc.ABC):
         """Rows of observations or actions in the shape that users see."""
         return rows[:, 0] if self.scalar else rows
 
+    def show_actions(self, rows: Array, single: bool) -> Array:
+        """A policy's rows of actions as members of the action space."""
+        bits = not self.scalar and (self.action_sizes == 2).all()
+        actions = self.show(rows).astype(np.int8 if bits else np.int64)
+        return actions[0] if single else actions
+
     @cached_property
     def _action_shape(self) -> tuple[int, ...]:
         return () if self.scalar else (len(self.action_sizes),)

@@ -1,0 +1,21 @@
+"""Learning agents. Torch is imported when one is first trained or loaded, not before."""
+
+from typing import TYPE_CHECKING, Any
+
+from cbm_agents.agent import Agent, UnsuitableError
+from cbm_agents.training import load, train
+from cbm_envs._support import require_extra
+
+if TYPE_CHECKING:
+    from cbm_agents.vec_env import SB3VecEnv
+
+__all__ = ["Agent", "SB3VecEnv", "UnsuitableError", "load", "train"]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "SB3VecEnv":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    require_extra("agents", "stable_baselines3")
+    from cbm_agents.vec_env import SB3VecEnv
+
+    return SB3VecEnv

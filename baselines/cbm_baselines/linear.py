@@ -53,6 +53,7 @@ def closed_classes(matrix: Any) -> list[Array]:
     """The sets of states that a chain, once there, never leaves."""
     from scipy.sparse.csgraph import connected_components
 
+    matrix.sum_duplicates()  # SciPy's search never ends on repeated entries
     n_parts, part = connected_components(matrix, connection="strong")
     sources = np.repeat(part, np.diff(matrix.indptr))
     leaky = np.zeros(n_parts, bool)

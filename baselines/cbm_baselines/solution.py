@@ -30,10 +30,7 @@ class OptimalPolicy:
         if len(self.posts) > 1:
             time = check_number("time", time, below=len(self.posts), whole=True)
         posts = self.posts[time if len(self.posts) > 1 else 0][self.form.index(rows)]
-        actions = engine.show(self.form.actions(rows, posts))
-        if (engine.action_sizes == 2).all() and not engine.scalar:
-            actions = actions.astype(np.int8)
-        return np.asarray(actions[0] if single else actions)[()]
+        return engine.show_actions(self.form.actions(rows, posts), single)
 
 
 @dataclass(frozen=True, eq=False)

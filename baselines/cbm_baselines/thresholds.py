@@ -50,7 +50,9 @@ def search_rate(system: System, policy: Any) -> float:
     try:
         return exact_rate(system, act, is_symmetric(policy), EXACT_SEARCH_UP_TO)[1]
     except NotTabulable:
-        return simulate(system, act, steps=128_000, seed=1, n_copies=128).rate
+        # Each component adds its own evidence, so large systems need fewer steps.
+        steps = max(40_000, 400_000 // max(3, len(system.engine.observation_sizes)))
+        return simulate(system, act, steps, seed=1, n_copies=128).rate
 
 
 def descend(cost: Callable[[tuple[int, ...]], float], start: Sequence[int], limits: Sequence[range]) -> tuple[int, ...]:

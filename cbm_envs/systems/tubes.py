@@ -104,7 +104,7 @@ class Tubes(System):
     interaction_scale: float = parameter(1.0)
     loss: Callable[[Array], Array] | None = custom(None, _check_loss)
     loss_scale: float = parameter(60.0)
-    benefit: float = parameter(106.0, at_least=None)
+    benefit: float = parameter(105.3, at_least=None)
     inspection_cost: float = parameter(0.0)
     max_wait: int = parameter(100, at_least=1, at_most=100_000, whole=True)
     grid_step: float = parameter(1.0, above=0)

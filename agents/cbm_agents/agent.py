@@ -1,0 +1,71 @@
+"""What all built-in agents share: acting as a policy, and their file format."""
+
+import abc
+import json
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cbm_envs._support import atomic_file
+from cbm_envs._types import Array
+from cbm_envs.system import System
+
+if TYPE_CHECKING:
+    import torch
+
+FORMAT, VERSION = "cbm-agent", 1
+BATCH = 2048  # observations per forward pass; larger ones fall out of the processor's cache
+
+
+class UnsuitableError(ValueError):
+    """This agent cannot be trained on this system."""
+
+
+class Agent(abc.ABC):
+    """A trained agent. Call it on one observation or a batch; it acts deterministically."""
+
+    name: str
+    network: "torch.nn.Module"
+
+    def __init__(self, system: System, settings: dict[str, Any]) -> None:
+        self.system, self.settings = system, settings
+
+    @abc.abstractmethod
+    def learn(self, steps: int, seed: int, report: Callable[[int], None]) -> None:
+        """Train for about `steps` simulated steps, reporting how many are done."""
+
+    @abc.abstractmethod
+    def act(self, observations: Array) -> Array:
+        """Rows of actions for checked rows of observations."""
+
+    def __call__(self, observations: Any) -> Array:
+        import torch
+
+        engine = self.system.engine
+        rows, single = engine.check_observations(observations)
+        with torch.no_grad():
+            parts = [self.act(rows[at : at + BATCH]) for at in range(0, len(rows), BATCH)]
+        return engine.show_actions(np.concatenate(parts), single)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a safetensors file, which holds numbers and text but no code."""
+        from safetensors.torch import save
+
+        header = {"format": FORMAT, "version": VERSION, "agent": self.name}
+        header |= {"settings": self.settings, "spaces": spaces_of(self.system)}
+        weights = {name: tensor.clone() for name, tensor in self.network.state_dict().items()}
+        with atomic_file(path) as file:
+            file.write(save(weights, {"cbm": json.dumps(header)}))
+
+
+def spaces_of(system: System) -> list[list[int]]:
+    return [system.engine.observation_sizes.tolist(), system.engine.action_sizes.tolist()]
+
+
+def ramps(size: int, n_ramps: int) -> Array:
+    """`[value, ramp]`: ramps that rise from 0 to 1 one after another, across `range(size)`."""
+    n = max(1, min(size - 1, n_ramps))
+    along = np.arange(size)[:, None] * n / max(1, size - 1)
+    return np.asarray(np.clip(along - np.arange(n), 0, 1), np.float32)

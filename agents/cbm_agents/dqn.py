@@ -1,0 +1,106 @@
+"""DQN from Stable-Baselines3, on flat actions, discounting by time instead of by step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import DQN
+from stable_baselines3.common.buffers import ReplayBuffer
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.type_aliases import ReplayBufferSamples
+
+from cbm_agents.agent import UnsuitableError
+from cbm_agents.model_free import ModelFreeAgent, Reporter
+from cbm_agents.vec_env import SB3VecEnv
+from cbm_envs._types import Array
+from cbm_envs.system import System
+from cbm_envs.wrappers import RunningRate, count_flat_actions, unflatten_actions
+
+MAX_ACTIONS = 1024
+
+
+class _TimedBuffer(ReplayBuffer):
+    """Keeps costs and durations, and turns them into rewards and discounts when sampled.
+
+    A running rate in the stored reward would be stale and would count exploration. Discounting by
+    time makes the rate a mere offset, which only keeps the values small.
+    """
+
+    def __init__(self, *args: Any, source: SB3VecEnv, gamma: float, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._source, self._gamma = source, gamma
+        self._durations = np.zeros(self.rewards.shape, np.float32)
+        self._rate = RunningRate(200 * self.n_envs)
+        self._offset = self._scale = self._decay = 0.0
+
+    def add(self, *args: Any, **kwargs: Any) -> None:
+        info = self._source.last_info
+        self._durations[self.pos] = info["duration"]
+        self._offset = self._rate.update(info["cost"].sum(), info["duration"].sum(), self.n_envs)
+        super().add(*args, **kwargs)
+
+    def _get_samples(self, batch_inds: Array, env: Any = None) -> ReplayBufferSamples:
+        if not self._decay:  # units are fixed once, from the steps before learning starts
+            seen = slice(self.size())
+            self._scale = float(self.rewards[seen].std()) or 1.0
+            self._decay = -np.log(self._gamma) / float(np.median(self._durations[seen]))
+        at = batch_inds, np.random.randint(self.n_envs, size=len(batch_inds))  # noqa: NPY002
+        faded = np.maximum(self._decay * self._durations[at], 1e-12)
+        spread = -np.expm1(-faded) / faded  # the step's cost falls evenly over its length
+        rewards = (self.rewards[at] + self._offset * self._durations[at]) * spread / self._scale
+        columns = (np.zeros(len(faded)), rewards, np.exp(-faded))  # episodes never terminate
+        ended, rewards, discounts = (column.astype(np.float32)[:, None] for column in columns)
+        data = self.observations[at], self.actions[at], self.next_observations[at]
+        return ReplayBufferSamples(*map(torch.from_numpy, (*data, ended, rewards, discounts)))
+
+
+class DQNAgent(ModelFreeAgent):
+    name = "dqn"
+
+    def __init__(self, system: System, settings: dict[str, Any]) -> None:
+        try:
+            count_flat_actions(system.engine.action_sizes, MAX_ACTIONS)
+        except ValueError as error:
+            raise UnsuitableError(f"dqn declines: {error}") from None
+        super().__init__(system, settings, flat_actions=True)
+        passed = (
+            "buffer_size", "batch_size", "train_freq", "target_update_interval",
+            "exploration_fraction", "exploration_initial_eps", "exploration_final_eps",
+        )  # fmt: skip
+        self._model = DQN(
+            "MlpPolicy",
+            self.env,
+            learning_rate=self.learning_rate,
+            learning_starts=min(50 * settings["n_envs"], settings["steps"] // 4),
+            replay_buffer_class=_TimedBuffer,
+            replay_buffer_kwargs={"source": self.batch, "gamma": settings["gamma"]},
+            policy_kwargs={"net_arch": settings["layers"]},
+            device="cpu",
+            **{name: settings[name] for name in passed},
+        )
+        self._model.set_logger(Logger(None, []))
+        self._model._sample_action = self._explore  # type: ignore[method-assign, assignment]
+        self.network = self._model.q_net
+        self._rng = np.random.default_rng(0)
+
+    def learn(self, steps: int, seed: int, report: Callable[[int], None]) -> None:
+        self._rng = np.random.default_rng(seed)
+        self._model.set_random_seed(seed)
+        self._model.learn(steps, Reporter(report), log_interval=None)  # type: ignore[arg-type]
+
+    def act(self, observations: Array) -> Array:
+        best = self._greedy(self.features(observations))
+        return unflatten_actions(best, self.system.engine.action_sizes)
+
+    def _greedy(self, features: Any) -> Array:
+        with torch.no_grad():
+            return np.asarray(self.network(torch.from_numpy(features)).argmax(dim=1).numpy())
+
+    def _explore(self, *_: Any) -> tuple[Array, Array]:
+        """Each copy explores by itself, where SB3 tosses one coin for all of them."""
+        actions = self._greedy(self._model._last_obs)
+        rate = self._model.exploration_rate or self.settings["exploration_initial_eps"]
+        random = self._rng.integers(self.env.action_space.n, size=len(actions))  # type: ignore[attr-defined]
+        actions = np.where(self._rng.random(len(actions)) < rate, random, actions)
+        return actions, actions

@@ -1,0 +1,86 @@
+"""What PPO and DQN share: they see only observations, costs and durations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import VecEnvWrapper
+
+from cbm_agents.agent import Agent, UnsuitableError, ramps
+from cbm_agents.vec_env import SB3VecEnv
+from cbm_envs._types import Array
+from cbm_envs.models import TableModel
+from cbm_envs.system import System
+
+MAX_TABLE_STATES = 5_000
+
+
+class Features:
+    """Each entry of the observation as ramps, which know that levels are ordered.
+
+    Where many entries are alike, their mean ramps are added. It learns nothing from data, so a
+    reloaded agent sees exactly what it saw in training.
+    """
+
+    def __init__(self, system: System, n_ramps: int) -> None:
+        sizes = system.engine.observation_sizes.tolist()
+        tables = {size: ramps(size, n_ramps) for size in sizes}
+        if isinstance(system.laws, TableModel):  # numbers of states have no order
+            if sizes[0] > MAX_TABLE_STATES:
+                raise UnsuitableError(f"ppo and dqn take tables of up to {MAX_TABLE_STATES} states")
+            tables = {sizes[0]: np.eye(sizes[0], dtype=np.float32)}
+        self._groups = [(np.flatnonzero(np.equal(sizes, n)), table) for n, table in tables.items()]
+        width = self(np.zeros((1, len(sizes)), np.int64)).shape[1]
+        self.space = gym.spaces.Box(-4, 4, (width,), np.float32)
+
+    def __call__(self, observations: Array) -> Array:
+        rows, parts = observations.reshape(len(observations), -1), []
+        for columns, table in self._groups:
+            coded = table.take(rows[:, columns], axis=0)
+            parts.append(2 * coded.reshape(len(rows), -1) - 1)
+            if len(columns) > 2:
+                parts.append(8 * coded.mean(axis=1) - 4)
+        return np.hstack(parts)
+
+
+class FeatureEnv(VecEnvWrapper):
+    def __init__(self, env: SB3VecEnv, features: Features) -> None:
+        super().__init__(env, features.space)
+        self._features = features
+
+    def reset(self) -> Array:
+        return self._features(np.asarray(self.venv.reset()))
+
+    def step_wait(self) -> Any:
+        observations, rewards, ended, infos = self.venv.step_wait()
+        for i in ended.nonzero()[0]:
+            last = np.asarray(infos[i]["terminal_observation"])
+            infos[i]["terminal_observation"] = self._features(last[None])[0]
+        return self._features(np.asarray(observations)), rewards, ended, infos
+
+
+class Reporter(BaseCallback):
+    def __init__(self, report: Callable[[int], None]) -> None:
+        super().__init__()
+        self._report = report
+
+    def _on_step(self) -> bool:
+        self._report(self.num_timesteps)
+        return True
+
+
+class ModelFreeAgent(Agent):
+    def __init__(self, system: System, settings: dict[str, Any], **adapter: bool) -> None:
+        super().__init__(system, settings)
+        if isinstance(system.laws, TableModel) and (system.laws.stand_ins < 0).any():
+            raise UnsuitableError(
+                f"{self.name} cannot avoid forbidden actions: set on_forbidden='first_allowed'"
+            )
+        self.features = Features(system, settings["ramps"])
+        self.batch = SB3VecEnv(system, settings["n_envs"], **adapter)
+        self.env = FeatureEnv(self.batch, self.features)
+
+    def learning_rate(self, remaining: float) -> float:
+        return float(self.settings["learning_rate"] * max(remaining, 0.01))

@@ -1,0 +1,58 @@
+"""PPO from Stable-Baselines3, on the batched env."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from stable_baselines3 import PPO
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.vec_env import VecNormalize
+
+from cbm_agents.model_free import ModelFreeAgent, Reporter
+from cbm_envs._types import Array
+from cbm_envs.system import System
+
+
+class PPOAgent(ModelFreeAgent):
+    """Rewards are credited with the running cost rate, which makes unequal steps compare."""
+
+    name = "ppo"
+
+    def __init__(self, system: System, settings: dict[str, Any]) -> None:
+        super().__init__(system, settings, cost_rate_reward=True)
+        # Rare, large costs are the point of maintenance, so rewards are scaled but never clipped.
+        env = VecNormalize(self.env, norm_obs=False, clip_reward=np.inf, gamma=settings["gamma"])
+        passed = ("n_steps", "batch_size", "n_epochs", "gamma", "gae_lambda", "clip_range")
+        self._model = PPO(
+            "MlpPolicy",
+            env,
+            learning_rate=self.learning_rate,
+            policy_kwargs={"net_arch": settings["layers"]},
+            device="cpu",
+            **{name: settings[name] for name in passed},
+        )
+        self._model.set_logger(Logger(None, []))
+        self.network = self._model.policy
+        # Start with bits mostly off: a policy that replaces half the time never sees any wear.
+        sizes, bias = system.engine.action_sizes, self._model.policy.action_net.bias.data
+        assert isinstance(bias, torch.Tensor)
+        if isinstance(env.action_space, gym.spaces.MultiBinary):
+            bias[:] = settings["initial_logit"]
+        elif not system.engine.scalar:
+            bias[sizes.cumsum()[sizes == 2] - 1] = settings["initial_logit"]
+
+    def learn(self, steps: int, seed: int, report: Callable[[int], None]) -> None:
+        def anneal(done: int) -> None:
+            # The policy is scored on its likeliest action, so it must end up nearly deterministic.
+            self._model.ent_coef = self.settings["ent_coef"] * max(0, 1 - 1.25 * done / steps)
+            report(done)
+
+        self._model.set_random_seed(seed)
+        self._model.learn(steps, Reporter(anneal), log_interval=None)  # type: ignore[arg-type]
+
+    def act(self, observations: Array) -> Array:
+        features = torch.from_numpy(self.features(observations))
+        actions = self._model.policy.get_distribution(features).mode()
+        return actions.numpy().reshape(len(observations), -1)

@@ -1,0 +1,1 @@
+"""An agent that learns the value of the state after an action, and searches over actions."""

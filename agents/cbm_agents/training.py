@@ -1,0 +1,136 @@
+"""Training and loading agents by name."""
+
+import contextlib
+import importlib
+import json
+import os
+import random
+import tomllib
+from collections.abc import Callable, Iterator
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from cbm_agents.agent import FORMAT, VERSION, Agent, spaces_of
+from cbm_envs._support import require_extra
+from cbm_envs.parameters import check_number, unknown
+from cbm_envs.system import System, system_of
+
+AGENTS = {
+    "ppo": ("cbm_agents.ppo", "PPOAgent"),
+    "dqn": ("cbm_agents.dqn", "DQNAgent"),
+    "structured": ("cbm_agents.structured.agent", "StructuredAgent"),
+}
+OWN_AGENT_STEPS = 100_000
+
+
+def find_agent(name: str) -> Any:
+    """The class of a built-in agent, or the user's factory for a name `module:factory`."""
+    if name in AGENTS:
+        require_extra("agents", "torch", "stable_baselines3", "safetensors")
+    elif ":" not in name:
+        raise ValueError(unknown("agent", name, AGENTS) + " Your own is named module:factory.")
+    module, attribute = AGENTS.get(name) or name.split(":", 1)
+    found = getattr(importlib.import_module(module), attribute, None)
+    if not callable(found):
+        raise ValueError(f"agent {name!r}: module {module} has no function {attribute!r}")
+    return found
+
+
+def default_settings(name: str, system: System) -> dict[str, Any]:
+    """The agent's common settings, overlaid with those for this kind of system."""
+    tables = tomllib.loads((files("cbm_agents") / "settings.toml").read_text()).get(name)
+    if tables is None:
+        return {"steps": OWN_AGENT_STEPS}
+    return dict(tables["default"] | tables.get(type(system).__name__, {}))
+
+
+def train(
+    env: Any,
+    agent: str = "ppo",
+    *,
+    steps: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+    callback: Callable[[int, Agent], None] | None = None,
+    **settings: Any,
+) -> Any:
+    """Train "ppo", "dqn" or "structured" on one core and return the `Agent`.
+
+    A name `module:factory` calls `factory(env, steps=steps, seed=seed)` and returns its policy.
+    steps: simulated steps; by default the tuned budget.
+    progress: show a bar on standard error. By default, if that is a terminal.
+    callback: called often with the steps done and the agent as it then is.
+    settings: override those in `settings.toml`.
+    """
+    from tqdm import tqdm
+
+    system, factory = system_of(env), find_agent(agent)
+    defaults = default_settings(agent, system)
+    for name in settings.keys() - defaults.keys():
+        raise TypeError(unknown("setting", name, defaults))
+    total = defaults["steps"] if steps is None else steps
+    total = check_number("steps", total, at_least=1, whole=True)
+    seed = check_number("seed", seed, below=2**32, whole=True)
+    if agent not in AGENTS:
+        return factory(env, steps=total, seed=seed)
+    with _own_randomness(seed):
+        learner: Agent = factory(system, defaults | settings | {"steps": total})
+        hidden = None if progress is None else not progress
+        style = {"unit": " steps", "unit_scale": True, "leave": False, "mininterval": 0.5}
+        with tqdm(desc=agent, total=total, disable=hidden, **style) as bar:
+
+            def report(done: int) -> None:
+                bar.update(min(done, total) - bar.n)
+                if callback:
+                    callback(done, learner)
+
+            learner.learn(total, seed, report)
+    return learner
+
+
+def load(path: str | os.PathLike[str], env: Any) -> Agent:
+    """Read an agent that `Agent.save` wrote, to act in `env`. No code in the file is run."""
+    require_extra("agents", "torch", "safetensors")
+    from safetensors import SafetensorError, safe_open
+
+    system = system_of(env)
+    try:
+        with safe_open(path, "pt") as file:
+            header = json.loads(file.metadata()["cbm"])
+            weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        kind, version, name = header["format"], header["version"], header["agent"]
+    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} is not a saved agent, or is damaged: {error}") from None
+    if kind != FORMAT or version != VERSION or name not in AGENTS:
+        raise ValueError(
+            f"{path} holds agent {name!r} in format version {version!r}; this release reads "
+            f"version {VERSION} of {', '.join(AGENTS)}"
+        )
+    if header.get("spaces") != spaces_of(system):
+        raise ValueError(f"{path} was trained on a system with other observations or actions")
+    try:
+        with _own_randomness(0):
+            agent: Agent = find_agent(name)(system, header["settings"])
+        agent.network.load_state_dict(weights)
+    except (RuntimeError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} does not fit this system: {error}") from None
+    return agent
+
+
+@contextlib.contextmanager
+def _own_randomness(seed: int) -> Iterator[None]:
+    """One torch thread and seeded global generators, which SB3 draws from; then as they were."""
+    import torch
+
+    threads, python, legacy = torch.get_num_threads(), random.getstate(), np.random.get_state()  # noqa: NPY002
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        torch.set_num_threads(1)  # these networks are too small to gain from more
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
+            random.setstate(python)
+            np.random.set_state(legacy)  # noqa: NPY002

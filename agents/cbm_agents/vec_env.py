@@ -1,0 +1,112 @@
+"""Stable-Baselines3's `VecEnv` over the natively batched env."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.vec_env import VecEnv
+
+from cbm_envs._types import Array
+from cbm_envs.parameters import check_number
+from cbm_envs.system import system_of
+from cbm_envs.vector import MaintenanceVectorEnv
+from cbm_envs.wrappers import (
+    VectorCostRateReward,
+    count_flat_actions,
+    flatten_masks,
+    unflatten_actions,
+)
+
+
+class SB3VecEnv(VecEnv):
+    """`num_envs` copies of the system in `env`, stepped in one call. Its wrappers are not copied.
+
+    num_envs: by default as many as a vector `env` has, else 256.
+    flat_actions: number the joint actions, for DQN.
+    cost_rate_reward: apply `VectorCostRateReward`, for steps of unequal length.
+
+    An info is filled only when an episode ends, with SB3's keys and `episode`. `last_info` has the
+    step's costs and durations, as arrays.
+    """
+
+    def __init__(
+        self,
+        env: Any,
+        num_envs: int | None = None,
+        *,
+        flat_actions: bool = False,
+        cost_rate_reward: bool = False,
+    ) -> None:
+        self.system = system_of(env)
+        given = getattr(env, "num_envs", 256) if num_envs is None else num_envs
+        spec = getattr(env, "spec", None)
+        limit = spec and (spec.max_episode_steps or spec.kwargs.get("max_episode_steps"))
+        self._batch = MaintenanceVectorEnv(
+            self.system,
+            check_number("num_envs", given, at_least=1, whole=True),
+            max_episode_steps=limit,
+            render_mode=getattr(env, "render_mode", None),
+            autoreset_mode=AutoresetMode.SAME_STEP,
+        )
+        self._env = VectorCostRateReward(self._batch) if cost_rate_reward else self._batch
+        self._sizes = self.system.engine.action_sizes
+        self._flat = flat_actions and not self.system.engine.scalar
+        actions = self._batch.single_action_space
+        if self._flat:
+            actions = gym.spaces.Discrete(count_flat_actions(self._sizes))
+        super().__init__(self._batch.num_envs, self._batch.single_observation_space, actions)
+        self.last_info: dict[str, Any] = {}
+        self._episodes = np.zeros((2, self.num_envs))  # return, length
+        self._actions = np.empty(0)
+
+    def reset(self) -> Array:
+        observations, _ = self._env.reset(seed=self._seeds[0])
+        self._reset_seeds()
+        self._episodes[:] = 0
+        return np.asarray(observations)
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = unflatten_actions(actions, self._sizes) if self._flat else actions
+
+    def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
+        observations, rewards, _, ended, info = self._env.step(self._actions)
+        self.last_info = info
+        self._episodes[0] -= info["cost"]
+        self._episodes[1] += 1
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        for i in ended.nonzero()[0]:
+            infos[i] = {
+                "terminal_observation": info["final_obs"][i],
+                "TimeLimit.truncated": True,
+                "episode": {"r": float(self._episodes[0, i]), "l": int(self._episodes[1, i])},
+            }
+            self._episodes[:, i] = 0
+        return observations, rewards.astype(np.float32), ended, infos
+
+    def action_masks(self) -> Array:
+        masks = self._batch.action_masks()
+        return flatten_masks(masks, self._sizes) if self._flat else masks
+
+    def close(self) -> None:
+        self._env.close()
+
+    def get_images(self) -> list[Any]:
+        return list(self._batch.render())
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        return [getattr(self._batch, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        if len(list(self._get_indices(indices))) != self.num_envs:
+            raise ValueError("the copies share their attributes, so set them for all or none")
+        setattr(self._batch, attr_name, value)
+
+    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
+        if method_name not in ("action_masks", "render"):
+            raise AttributeError(f"batched copies have no method {method_name!r} of their own")
+        results = self.action_masks() if method_name == "action_masks" else self._batch.render()
+        return [results[i] for i in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
