@@ -48,6 +48,11 @@ class System(abc.ABC):
         """A constant part of the cost rate that no policy changes. Gaps are measured without it."""
         return 0.0
 
+    @property
+    def caveat(self) -> str:
+        """What must be said wherever a figure of this system is shown."""
+        return ""
+
     def condition(self, observation: Array) -> list[tuple[str, float]]:
         """For rendering: a caption and a share of life used, per bar."""
         return self.laws.condition(observation)

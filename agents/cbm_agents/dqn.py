@@ -18,6 +18,9 @@ from cbm_envs.system import System
 from cbm_envs.wrappers import RunningRate, count_flat_actions, unflatten_actions
 
 MAX_ACTIONS = 1024
+# SB3's Huber loss would treat rare failures as outliers. Rewards and values are shrunk by this,
+# which keeps all errors within its quadratic part.
+SHRINK = 0.002
 
 
 class _TimedBuffer(ReplayBuffer):
@@ -49,7 +52,7 @@ class _TimedBuffer(ReplayBuffer):
         faded = np.maximum(self._decay * self._durations[at], 1e-12)
         spread = -np.expm1(-faded) / faded  # the step's cost falls evenly over its length
         rewards = (self.rewards[at] + self._offset * self._durations[at]) * spread / self._scale
-        columns = (np.zeros(len(faded)), rewards, np.exp(-faded))  # episodes never terminate
+        columns = (np.zeros(len(faded)), SHRINK * rewards, np.exp(-faded))  # episodes never terminate
         ended, rewards, discounts = (column.astype(np.float32)[:, None] for column in columns)
         data = self.observations[at], self.actions[at], self.next_observations[at]
         return ReplayBufferSamples(*map(torch.from_numpy, (*data, ended, rewards, discounts)))
@@ -75,13 +78,15 @@ class DQNAgent(ModelFreeAgent):
             learning_starts=min(50 * settings["n_envs"], settings["steps"] // 4),
             replay_buffer_class=_TimedBuffer,
             replay_buffer_kwargs={"source": self.batch, "gamma": settings["gamma"]},
-            policy_kwargs={"net_arch": settings["layers"]},
+            policy_kwargs={"net_arch": settings["layers"], "optimizer_kwargs": {"eps": 1e-14}},
             device="cpu",
             **{name: settings[name] for name in passed},
         )
         self._model.set_logger(Logger(None, []))
         self._model._sample_action = self._explore  # type: ignore[method-assign, assignment]
         self.network = self._model.q_net
+        for network in (self.network, self._model.q_net_target):
+            network.register_forward_hook(lambda _, __, values: SHRINK * values)
         self._rng = np.random.default_rng(0)
 
     def learn(self, steps: int, seed: int, report: Callable[[int], None]) -> None:

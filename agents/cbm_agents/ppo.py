@@ -1,5 +1,6 @@
 """PPO from Stable-Baselines3, on the batched env."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 from cbm_agents.model_free import ModelFreeAgent, Reporter
 from cbm_envs._types import Array
 from cbm_envs.system import System
+from cbm_envs.wrappers import unflatten_actions
 
 
 class PPOAgent(ModelFreeAgent):
@@ -21,7 +23,10 @@ class PPOAgent(ModelFreeAgent):
     name = "ppo"
 
     def __init__(self, system: System, settings: dict[str, Any]) -> None:
-        super().__init__(system, settings, cost_rate_reward=True)
+        # One choice among joint actions can learn to share a set-up; independent bits rarely do.
+        sizes = system.engine.action_sizes
+        self._flat = math.prod(sizes.tolist()) <= settings["flat_up_to"]
+        super().__init__(system, settings, cost_rate_reward=True, flat_actions=self._flat)
         # Rare, large costs are the point of maintenance, so rewards are scaled but never clipped.
         env = VecNormalize(self.env, norm_obs=False, clip_reward=np.inf, gamma=settings["gamma"])
         passed = ("n_steps", "batch_size", "n_epochs", "gamma", "gae_lambda", "clip_range")
@@ -29,16 +34,23 @@ class PPOAgent(ModelFreeAgent):
             "MlpPolicy",
             env,
             learning_rate=self.learning_rate,
-            policy_kwargs={"net_arch": settings["layers"]},
+            policy_kwargs={
+                "net_arch": settings["layers"],
+                "activation_fn": torch.nn.ReLU,
+                "optimizer_kwargs": {"eps": 1e-5, "fused": True},
+            },
             device="cpu",
             **{name: settings[name] for name in passed},
         )
         self._model.set_logger(Logger(None, []))
         self.network = self._model.policy
         # Start with bits mostly off: a policy that replaces half the time never sees any wear.
-        sizes, bias = system.engine.action_sizes, self._model.policy.action_net.bias.data
+        bias = self._model.policy.action_net.bias.data
         assert isinstance(bias, torch.Tensor)
-        if isinstance(env.action_space, gym.spaces.MultiBinary):
+        if self._flat and not system.engine.scalar:
+            n_on = unflatten_actions(range(len(bias)), sizes)[:, sizes == 2].sum(axis=1)
+            bias[:] = torch.from_numpy(settings["initial_logit"] * np.sqrt(n_on))
+        elif isinstance(env.action_space, gym.spaces.MultiBinary):
             bias[:] = settings["initial_logit"]
         elif not system.engine.scalar:
             bias[sizes.cumsum()[sizes == 2] - 1] = settings["initial_logit"]
@@ -54,5 +66,7 @@ class PPOAgent(ModelFreeAgent):
 
     def act(self, observations: Array) -> Array:
         features = torch.from_numpy(self.features(observations))
-        actions = self._model.policy.get_distribution(features).mode()
-        return actions.numpy().reshape(len(observations), -1)
+        actions = self._model.policy.get_distribution(features).mode().numpy()
+        if self._flat:
+            return unflatten_actions(actions, self.system.engine.action_sizes)
+        return actions.reshape(len(observations), -1)

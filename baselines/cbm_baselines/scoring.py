@@ -112,11 +112,11 @@ def is_solvable(system: System) -> bool:
     return system.fidelity != "none" and plan(system.laws, quick=True).work <= MAX_WORK
 
 
-def optimum(system: System) -> Solution | None:
+def optimum(system: System, progress: bool | None = None) -> Solution | None:
     """The long-run solution if it is within reach, solved once per system."""
     if "optimum" not in system.memo:
         try:
-            system.memo["optimum"] = solve(system) if is_solvable(system) else None
+            system.memo["optimum"] = solve(system, progress=progress) if is_solvable(system) else None
         except TooLargeError:
             system.memo["optimum"] = None
     found: Solution | None = system.memo["optimum"]

@@ -137,6 +137,11 @@ class Tubes(System):
     def offset(self) -> float:
         return -self.benefit * self.n_components
 
+    @property
+    def caveat(self) -> str:
+        used = ["interactions"] * (STAND_IN_CURVE in self.interaction) + ["loss"] * (not self.loss)
+        return f"Tubes use stand-in {' and '.join(used)}, not the paper's data." if used else ""
+
     @cached_property
     def tops(self) -> Array:
         """Each tube's last level: the first grid point above its limit."""

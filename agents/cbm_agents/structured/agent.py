@@ -11,7 +11,7 @@ from cbm_agents.agent import Agent
 from cbm_agents.structured.effects import Effects
 from cbm_agents.structured.experience import Experience
 from cbm_agents.structured.network import ValueNetwork
-from cbm_agents.structured.search import Search
+from cbm_agents.structured.search import searcher
 from cbm_envs._types import Array
 from cbm_envs.system import System
 
@@ -31,22 +31,20 @@ class StructuredAgent(Agent):
         super().__init__(system, settings)
         self.effects = Effects(system, settings["ramps"])
         self.network = ValueNetwork(self.effects, settings["width"], settings["head"])
-        self.search = Search(self.effects, self.network)
 
     def act(self, observations: Array) -> Array:
         levels = self.effects.simulator.restore(observations)
-        choice = self.search.best(levels, self.network.codes(), rounds=4)
-        return self.effects.actions(choice.bits.numpy(), choice.settings.numpy())
+        choice = searcher(self.effects, self.network, rounds=4)(levels)
+        return self.effects.actions(choice.options, choice.settings)
 
     def learn(self, steps: int, seed: int, report: Callable[[int], None]) -> None:
         settings, network = self.settings, self.network
         rng = np.random.default_rng(seed)
-        experience = Experience(self.search, settings, rng)
+        experience = Experience(self.effects, network, settings, rng)
         n_rounds = math.ceil(steps / experience.steps_per_round)
         optimiser = torch.optim.Adam(network.parameters(), betas=(0.9, 0.99), fused=True)
         for done in range(n_rounds):
-            with torch.no_grad():
-                rows, chosen, targets = experience.gather()
+            rows, chosen, targets, weights = experience.gather()
             pace = min(1, (done + 1) / 5) * (1 - done / n_rounds) ** settings["decay_power"]
             optimiser.param_groups[0]["lr"] = settings["learning_rate"] * pace
             order = np.concatenate([rng.permutation(len(rows)) for _ in range(settings["epochs"])])
@@ -54,7 +52,7 @@ class StructuredAgent(Agent):
                 values = network(network.total(network.codes(), rows[batch]))
                 errors = values.gather(1, chosen[batch, None])[:, 0] - targets[batch]
                 optimiser.zero_grad()
-                errors.square().mean().backward()
+                (weights[batch] * errors.square()).mean().backward()
                 torch.nn.utils.clip_grad_norm_(network.parameters(), settings["max_grad_norm"])
                 optimiser.step()
             report((done + 1) * experience.steps_per_round)

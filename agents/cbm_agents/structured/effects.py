@@ -3,8 +3,6 @@
 Nothing here touches wear. The agent meets that only through the simulator.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from cbm_agents.agent import UnsuitableError, ramps
@@ -13,19 +11,13 @@ from cbm_envs.models import ComponentModel, RenewalModel
 from cbm_envs.system import System
 
 
-class Bit(NamedTuple):
-    """One of a column's bits. Tables have an entry per row."""
-
-    target: Array  # the row after setting it
-    price: Array
-    forced: Array
-    allowed: Array
-    setups: Array  # the common set-up cost, then each group's
-
-
 class Effects:
-    """A state has a *column* per component or counter. Column `i` at level `x` is *row*
-    `first[i] + x`, which identical components share. Rows for ordered inspections come last.
+    """A state has a *column* per component or counter, and an action an *option* per column.
+
+    Column `i` at level `x` is *row* `first[i] + x`, which identical components share. An option is
+    1 to replace plus 2 to inspect. Tables `[row, option]` give the option that is really `taken`,
+    its price without set-up costs, and the row it leads to; rows for ordered inspections come last.
+    Prices are in units of `unit`, a typical one.
     """
 
     def __init__(self, system: System, n_ramps: int) -> None:
@@ -37,73 +29,80 @@ class Effects:
         self.model = model
         # Continuous wear is learnt on its grid, whose simulator can be started from any state.
         self.simulator = model.simulator()
+        self.together = isinstance(model, RenewalModel)  # one bit renews all columns
         if isinstance(model, RenewalModel):
-            shapes = [(limit + 1,) for limit in model.limits]
+            shapes: list[tuple[int, ...]] = [(limit + 1,) for limit in model.limits]
             kinds, groups = list(range(len(shapes))), [0] * len(shapes)
-            self.n_settings = len(model.probabilities)
-            self.has_setting, self.before = True, None
+            self.n_settings, self.has_setting, self.before = len(model.probabilities), True, None
+            setups = np.array([[model.replacement_cost, 0]])
         else:
             shapes = [kind.shape for kind in model.kinds]
             numbers = {kind: i for i, kind in enumerate(model.kinds)}
             kinds = [numbers[component] for component in model.components]
             groups = [component.group for component in model.components]
-            self.n_settings = len(model.durations)
-            self.has_setting = model.waits is not None
-            self.before = model.state_cost and 2 + self.simulator.parts.index(model.state_cost.name)
+            self.n_settings, self.has_setting = len(model.durations), model.waits is not None
+            cost = model.state_cost
+            self.before = 2 + self.simulator.parts.index(cost.name) if cost else None
+            common = [model.setup_cost, model.inspection_setup_cost]
+            setups = np.column_stack([common, model.group_setups])[: 1 + model.inspected]
         sizes = np.prod(shapes, axis=1)
         starts = sizes.cumsum() - sizes
-        self.first, self.sizes = starts[kinds], sizes[kinds]
+        self.first, self.sizes, self.groups = starts[kinds], sizes[kinds], np.add(groups, 1)
         self.row_kinds = np.repeat(np.arange(len(sizes)), sizes)
         self.new_rows = starts[self.row_kinds]
-        self.bits = self._bits()
-        # pools[column] marks the set-up costs that the column triggers.
-        self.pools = np.eye(len(self.bits[0].setups))[np.add(groups, 1)]
-        self.pools[:, 0] = 1
+        self.taken, self.targets, prices = self._options()
+        self.unit = float(np.median(prices[:, 1][self.taken[:, 1] & 1 > 0]) + setups[0].sum() / len(kinds))
+        self.unit = self.unit or 1.0
+        self.prices, self.setups = prices / self.unit, setups / self.unit
         self.features = np.vstack([_features(shape, n_ramps) for shape in shapes])
-        if len(self.bits) > 1:
+        if len(setups) > 1:
             flag = np.repeat([0, 1], len(self.features))[:, None]
             twice = np.tile(self.features, (2, 1))
             self.features = np.hstack([twice * (1 - flag), twice * flag, flag])
             self.row_kinds, self.new_rows = np.tile(self.row_kinds, 2), np.tile(self.new_rows, 2)
 
-    @property
-    def together(self) -> bool:
-        """Whether one bit renews all columns."""
-        return isinstance(self.model, RenewalModel)
+    def least_options(self, levels: Array) -> Array:
+        """What happens when nothing is asked for."""
+        if isinstance(self.model, RenewalModel):
+            return self.model.forced(levels)[:, None] * np.ones(levels.shape, np.int64)
+        return np.asarray(self.taken[levels + self.first, 0])
 
-    def forced_renewal(self, levels: Array) -> Array:
-        assert isinstance(self.model, RenewalModel)
-        return self.model.forced(levels)
+    def apply(self, levels: Array, options: Array) -> tuple[Array, Array]:
+        """The rows after `options`, and their price."""
+        rows = levels + self.first
+        options = self.taken[rows, options]
+        if self.together:
+            options |= self.least_options(levels)
+        price = self.prices[rows, options].sum(axis=1)
+        pools = (self.groups[:, None] == np.arange(self.setups.shape[1])).astype(float)
+        pools[:, 0] = 1
+        for bit, setups in enumerate(self.setups):
+            price += ((options >> bit & 1) @ pools > 0) @ setups
+        return self.targets[rows, options], price
 
-    def actions(self, bits: Array, settings: Array) -> Array:
-        """Rows of actions from bits `[n, bit, column]`."""
-        flat = bits[:, 0, :1] if self.together else bits.reshape(len(bits), -1)
-        return np.column_stack([flat, settings] if self.has_setting else [flat]).astype(float)
+    def actions(self, options: Array, settings: Array) -> Array:
+        """Rows of the env's actions."""
+        bits = [options >> bit & 1 for bit in range(len(self.setups))]
+        bits = [bits[0][:, :1]] if self.together else bits
+        return np.column_stack([*bits, settings] if self.has_setting else bits).astype(float)
 
-    def _bits(self) -> list[Bit]:
+    def _options(self) -> tuple[Array, Array, Array]:
         model, n = self.model, len(self.new_rows)
+        rows = np.arange(n)[:, None]
         if isinstance(model, RenewalModel):
-            free = np.zeros(n), np.zeros(n, bool), np.ones(n, bool)
-            return [Bit(self.new_rows, *free, np.array([model.replacement_cost, 0]))]
+            taken = np.tile([0, 1], (n, 1))
+            return taken, np.where(taken, self.new_rows[:, None], rows), np.zeros(taken.shape)
 
         def table(name: str) -> Array:
-            return np.concatenate([np.broadcast_to(getattr(k, name), k.n_levels) for k in model.kinds])
+            parts = [np.broadcast_to(getattr(kind, name), kind.n_levels) for kind in model.kinds]
+            return np.concatenate(parts)[:, None]
 
-        replace = Bit(
-            self.new_rows + table("replaced_to"),
-            table("replacement_cost"),
-            table("forced"),
-            table("replaceable"),
-            np.append(model.setup_cost, model.group_setups[0]),
-        )
-        inspect = Bit(
-            np.arange(n) + n,
-            table("inspection_cost"),
-            table("must_inspect"),
-            np.ones(n, bool),
-            np.append(model.inspection_setup_cost, model.group_setups[1]),
-        )
-        return [replace, inspect] if model.inspected else [replace]
+        asked = np.arange(4 if model.inspected else 2)
+        replace = np.where(asked & 1, table("replaceable"), table("forced"))
+        after = np.where(replace, self.new_rows[:, None] + table("replaced_to"), rows)
+        inspect = (asked > 1) | table("must_inspect")[after, 0] & model.inspected
+        prices = replace * table("replacement_cost") + inspect * table("inspection_cost")
+        return replace + 2 * inspect, after + n * inspect, prices
 
 
 def _features(shape: tuple[int, ...], n_ramps: int) -> Array:

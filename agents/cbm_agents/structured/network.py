@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import embedding_bag, silu
+from torch.nn.functional import embedding_bag, hardswish
 
 from cbm_agents.structured.effects import Effects
 
@@ -11,10 +11,12 @@ N_CURVES = 7  # values vary smoothly with the wait or setting, so a few polynomi
 
 
 class ValueNetwork(nn.Module):
-    """Values are in units of `unit`, a typical price."""
+    """Values are in units of `Effects.unit`. The search has a compiled copy of `forward`."""
 
     def __init__(self, effects: Effects, width: int, head: int) -> None:
         super().__init__()
+        if head % 4:
+            raise ValueError(f"head must be a multiple of 4, got {head}")
         n_curves = min(N_CURVES, effects.n_settings)
         points = np.linspace(-1, 1, effects.n_settings)
         curves = np.polynomial.legendre.legvander(points, n_curves - 1) / np.arange(1, n_curves + 1)
@@ -32,8 +34,8 @@ class ValueNetwork(nn.Module):
 
     def codes(self) -> Tensor:
         """`[row, code]`, zero for a new component, so that sums stay small for any number."""
-        x = silu(self.read(self.features) + self.kinds[self.row_kinds])
-        codes: Tensor = self.write(x + silu(self.mix(x)))
+        x = hardswish(self.read(self.features) + self.kinds[self.row_kinds])
+        codes: Tensor = self.write(x + hardswish(self.mix(x)))
         return self.shrink * (codes - codes[self.new_rows])
 
     def total(self, codes: Tensor, rows: Tensor) -> Tensor:
@@ -42,5 +44,5 @@ class ValueNetwork(nn.Module):
     def forward(self, totals: Tensor) -> Tensor:
         """`[..., setting]`. The last entries of a code add to the value directly."""
         shared, direct = totals[..., : self.width], totals[..., self.width :]
-        values: Tensor = self.out(silu(self.hidden(silu(shared)))) + direct
+        values: Tensor = self.out(hardswish(self.hidden(hardswish(shared)))) + direct
         return values @ self.curves if len(self.curves) > 1 else values

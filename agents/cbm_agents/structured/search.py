@@ -1,119 +1,173 @@
-"""Choosing the action whose price plus learnt value is least, without listing all actions."""
+"""Choosing the action whose price plus learnt value is least, without listing all actions.
 
-import itertools
+The search values dozens of actions per state, each differing from the last in one component. So it
+runs as a compiled loop over the network's weights, which is several times faster than batching.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from cbm_agents.structured.effects import Bit, Effects
+from cbm_agents.structured.effects import Effects
 from cbm_agents.structured.network import ValueNetwork
+from cbm_envs._compile import compiled
 from cbm_envs._types import Array
-
-LIST_UP_TO = 3  # columns whose subsets are all tried
 
 
 class Choice(NamedTuple):
-    bits: Tensor  # [n, bit, column]
-    settings: Tensor  # [n]
-    totals: Tensor  # [n]: price plus value
+    options: Array  # [n, column]
+    settings: Array  # [n]
+    totals: Array  # [n]: price plus value
 
 
-class Search:
-    """Ranks components by what each gains alone, tries every prefix, then flips single ones.
+def searcher(effects: Effects, network: ValueNetwork, rounds: int) -> Callable[[Array], Choice]:
+    """A function from levels to the best action under the network's present weights.
 
-    Replacements and inspections are searched in turn. Prices are in the network's units.
+    It ranks components by what each would gain alone, tries every prefix of that order, and then
+    makes up to `rounds` passes of single flips. Inspections and replacements take turns.
     """
+    with torch.no_grad():
+        codes = network.codes()
+        alone = network(codes + network.offset).amin(dim=1).numpy()
+        layers = (
+            codes, network.offset, network.hidden.weight, network.hidden.bias,
+            network.out.weight, network.curves.T,
+        )  # fmt: skip
+        weights = tuple(layer.detach().numpy().copy() for layer in layers)
+    costs = effects.prices + alone[effects.targets]
+    tables = effects.taken, effects.targets, effects.prices, costs, effects.groups, effects.setups
 
-    def __init__(self, effects: Effects, network: ValueNetwork) -> None:
-        self.effects, self.network = effects, network
-        dearest = effects.bits[0]
-        self.unit = float(np.median(dearest.price) + dearest.setups.sum() / len(effects.first)) or 1.0
-        self.bits = [
-            Bit(
-                torch.tensor(bit.target), torch.tensor(bit.price / self.unit).float(),
-                torch.tensor(bit.forced), torch.tensor(bit.allowed),
-                torch.tensor(bit.setups / self.unit).float(),
-            )
-            for bit in effects.bits
-        ]  # fmt: skip
-        self.pools = torch.tensor(effects.pools).float()
-        n = len(effects.first)
-        self.subsets = None
-        if effects.together:
-            self.subsets = torch.tensor([[False] * n, [True] * n])
-        elif n <= LIST_UP_TO:
-            self.subsets = torch.tensor(list(itertools.product([False, True], repeat=n)))
+    def best(levels: Array) -> Choice:
+        choice = Choice(effects.least_options(levels), *np.empty((2, len(levels))))
+        _search(levels + effects.first, *choice, *tables, *weights, effects.together, rounds)
+        return choice._replace(settings=choice.settings.astype(np.int64))
 
-    def apply(self, levels: Array, asked: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The bits that take effect, the rows after them, and their price."""
-        rows, price, taken = torch.from_numpy(levels + self.effects.first), 0, []
-        for j, bit in enumerate(self.bits):
-            on = asked[:, j] & bit.allowed[rows] | self._forced(j, levels, rows)
-            price = price + (on * bit.price[rows]).sum(dim=1) + self._setups(bit, on.float())
-            rows = torch.where(on, bit.target[rows], rows)
-            taken.append(on)
-        return torch.stack(taken, dim=1), rows, torch.as_tensor(price)
+    return best
 
-    def best(self, levels: Array, codes: Tensor, rounds: int) -> Choice:
-        """`rounds` limits the flips after the best prefix."""
-        asked = torch.zeros((len(levels), len(self.bits), levels.shape[1]), dtype=torch.bool)
-        if len(self.bits) == 1:
-            asked[:, 0] = self._improve(0, levels, asked, codes, rounds)
-        else:
-            asked[:, 1] = self._improve(1, levels, asked, codes, rounds)
-            some = self.effects.bits[0].allowed[levels + self.effects.first].any(axis=1)
-            for j in (0, 1):  # repair where one can; then think again about looking, where one did
-                if some.any():
-                    asked[some, j] = self._improve(j, levels[some], asked[some], codes, rounds)
-                    some = asked[:, 0].any(dim=1).numpy()
-        bits, rows, price = self.apply(levels, asked)
-        values, settings = self.network(self.network.total(codes, rows)).min(dim=1)
-        return Choice(bits, settings, price + values)
 
-    def _forced(self, j: int, levels: Array, rows: Tensor) -> Tensor:
-        if self.effects.together:
-            return torch.from_numpy(self.effects.forced_renewal(levels))[:, None].expand(rows.shape)
-        return torch.as_tensor(self.bits[j].forced[rows])
+@compiled
+def _search(
+    all_rows: Array, all_options: Array, settings: Array, totals: Array,
+    taken: Array, targets: Array, prices: Array, costs: Array, groups: Array, setups: Array,
+    codes: Array, offset: Array, hidden: Array, bias: Array, out: Array, curves: Array,
+    together: bool, rounds: int,
+) -> None:  # fmt: skip
+    n, (head, width), f = all_rows.shape[1], hidden.shape, np.float32
+    z, first, second = np.empty(len(offset), f), np.empty(width, f), np.empty(head, f)
+    shares, gains, setting = np.empty(len(out), f), np.empty(n), np.zeros(1)
+    used = np.zeros(setups.shape[1], np.int64)  # the bits set anywhere, then in each group
+    table = np.zeros((6, n), np.int64)
+    rows, now, held, idle, active, order = table[0], table[1], table[2], table[3], table[4], table[5]
 
-    def _setups(self, bit: Bit, on: Tensor) -> Tensor:
-        return torch.as_tensor((on @ self.pools).clamp_(max=1) @ bit.setups)
+    def total() -> float:
+        """The price of the options `now`, plus the network's forward pass.
 
-    def _improve(self, j: int, levels: Array, asked: Tensor, codes: Tensor, rounds: int) -> Tensor:
-        """The best setting of bit `j` in every column, the other bit staying as `asked`."""
-        bit, rows = self.bits[j], torch.from_numpy(levels + self.effects.first)
-        if j:
-            rows = torch.where(asked[:, 0] | self.bits[0].forced[rows], self.bits[0].target[rows], rows)
-        off, on, price = rows, bit.target[rows], bit.price[rows]
-        if j == 0 and len(self.bits) > 1:  # a repaired component needs no inspection yet
-            looked, inspect = asked[:, 1], self.bits[1]
-            off, price = torch.where(looked, inspect.target[rows], rows), price - looked * inspect.price[rows]
-        forced = self._forced(j, levels, rows)
-        free = bit.allowed[rows] & ~forced
-        base, changes = self.network.total(codes, off)[:, None], codes[on] - codes[off]
+        `z` is the sum of the codes of the rows `held`, and is brought up to date first.
+        """
+        spent = 0.0
+        for pool in range(len(used)):
+            used[pool] = 0
+        for i in range(n):
+            spent += prices[rows[i], now[i]]
+            used[0] |= now[i]
+            used[groups[i]] |= now[i]
+            new, old = targets[rows[i], now[i]], held[i]
+            if new != old:
+                for d in range(len(z)):
+                    z[d] += codes[new, d] - codes[old, d]
+                held[i] = new
+        for bit in range(len(setups)):
+            for pool in range(len(used)):
+                spent += setups[bit, pool] * (used[pool] >> bit & 1)
+        for d in range(width):
+            first[d] = z[d] * min(max(z[d] * f(1 / 6) + f(0.5), f(0)), f(1))
+        for h in range(0, head, 4):
+            a, b, c, e = bias[h], bias[h + 1], bias[h + 2], bias[h + 3]
+            for d in range(width):
+                a += hidden[h, d] * first[d]
+                b += hidden[h + 1, d] * first[d]
+                c += hidden[h + 2, d] * first[d]
+                e += hidden[h + 3, d] * first[d]
+            second[h], second[h + 1], second[h + 2], second[h + 3] = a, b, c, e
+        for h in range(head):
+            second[h] *= min(max(second[h] * f(1 / 6) + f(0.5), f(0)), f(1))
+        for j in range(len(out)):
+            a = z[width + j]
+            for h in range(head):
+                a += out[j, h] * second[h]
+            shares[j] = a
+        least = f(np.inf)
+        for m in range(len(curves)):
+            a = f(0)
+            for j in range(len(out)):
+                a += curves[m, j] * shares[j]
+            if a < least:
+                least, setting[0] = a, m
+        return float(least + spent)
 
-        def pick(options: Tensor, at: Tensor | slice = slice(None)) -> tuple[Tensor, Tensor]:
-            options = options & free[at, None] | forced[at, None]
-            x = options.float()
-            totals = self.network(torch.baddbmm(base[at], x, changes[at])).amin(dim=2)
-            totals += (x * price[at, None]).sum(dim=2) + self._setups(bit, x)
-            best = totals.argmin(dim=1)
-            return options[torch.arange(len(best)), best], best
-
-        if self.subsets is not None:
-            return pick(self.subsets)[0]
-        alone = self.network(codes + self.network.offset).amin(dim=1)
-        gains = torch.where(free, alone[off] - alone[on] - price, -torch.inf)
-        ranks = gains.argsort(dim=1, descending=True, stable=True).argsort(dim=1)
-        chosen = pick(ranks[:, None] < torch.arange(int(free.sum(dim=1).max()) + 1)[:, None])[0]
-        at = chosen.any(dim=1).nonzero()[:, 0]
-        flips = torch.eye(rows.shape[1], dtype=torch.bool)
-        for _ in range(rounds):
-            if not len(at):
+    for state in range(len(all_rows)):
+        for d in range(len(z)):
+            z[d] = offset[d]
+        for i in range(n):
+            rows[i], now[i], held[i] = all_rows[state, i], all_options[state, i], 0  # 0 is new
+        for turn in range(1 if len(setups) == 1 else 3):
+            bit = 1 if len(setups) == 1 or turn == 1 else 2
+            if turn == 2 and not (now & 1).any():
                 break
-            now = chosen[at, None]
-            without_group = now & (self.pools.T[1:] == 0)
-            chosen[at], move = pick(torch.cat([now, now ^ flips, without_group], dim=1), at)
-            at = at[move > 0]
-        return chosen
+            # Rank the columns where the bit makes a difference. A repair starts without an
+            # inspection, which a new component will hardly need.
+            n_free = 0
+            for i in range(n):
+                row = rows[i]
+                idle[i] = now[i] = now[i] if together else taken[row, now[i] & ~bit]
+                active[i] = taken[row, 1 if bit == 1 else now[i] | 2]
+                differs = together or targets[row, active[i]] != targets[row, idle[i]]
+                if differs and active[i] & bit != idle[i] & bit:
+                    gain, at = costs[row, idle[i]] - costs[row, active[i]], n_free
+                    while at and gains[at - 1] < gain:
+                        gains[at], order[at] = gains[at - 1], order[at - 1]
+                        at -= 1
+                    gains[at], order[at], n_free = gain, i, n_free + 1
+            if not n_free:
+                continue
+            nothing, best, length = total(), np.inf, 0
+            for k in range(n_free):
+                now[order[k]] = active[order[k]]
+                if not together or k == n_free - 1:
+                    trial = total()
+                    if trial < best:
+                        best, length = trial, k + 1
+            for k in range(length, n_free):
+                now[order[k]] = idle[order[k]]
+            # Flips are tried only where acting is at least nearly worth it.
+            n_moves = n_free + (len(used) - 1) * (len(used) > 2)
+            for _ in range(rounds if best < nothing + 1 and n_free > 1 and not together else 0):
+                before, last = best, -1
+                for move in range(n_moves):
+                    i = order[min(move, n_free - 1)]
+                    if move < n_free and 4 * rows[i] + now[i] == last:  # a failed flip's twin
+                        continue
+                    last = 4 * rows[i] + now[i]
+                    for j in range(n):
+                        all_options[state, j] = now[j]
+                        if groups[j] == 1 + move - n_free:  # drop a group, and so its set-up cost
+                            now[j] = idle[j]
+                    if move < n_free:
+                        now[i] = idle[i] + active[i] - now[i]
+                    trial = total()
+                    if trial < best - 1e-6:
+                        best, last = trial, -1
+                    else:
+                        for j in range(n):
+                            now[j] = all_options[state, j]
+                if best == before:
+                    break
+            if nothing <= best:
+                for i in range(n):
+                    now[i] = idle[i]
+        totals[state] = total()
+        settings[state] = setting[0]
+        for i in range(n):
+            all_options[state, i] = now[i]

@@ -1,0 +1,111 @@
+"""The `cbm` command. Subcommands are imported only when run, so that it starts quickly."""
+
+import argparse
+import contextlib
+import importlib
+import json
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from cbm_envs import __version__
+
+SETTINGS = "parameters of the system, such as n_components=3 or rate=0.5,0.9"
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="cbm", description="Condition-based maintenance environments with exact optima."
+    )
+    parser.add_argument("--version", action="version", version=f"cbm-envs {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> Any:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.add_argument("--json", action="store_true", help="print only JSON on standard output")
+        return sub.add_argument
+
+    command("list", "list the ids with their numbers of states")
+
+    add = command("solve", "find the optimum, with proven bounds")
+    add("id", help="such as cbm/LoadSharing-v0, or module:id for your own")
+    add("settings", nargs="*", metavar="name=value", help=SETTINGS)
+    add("--discount", type=float, help="minimise the cost discounted by this per unit of time")
+    add("--horizon", type=int, help="minimise the cost over this many steps")
+    add("--tolerance", type=float, default=1e-6, help="relative width of the bounds (1e-6)")
+    add("--no-cache", action="store_true", help="neither read nor write stored values")
+
+    add = command("bench", "score the optimum, the heuristics and trained agents side by side")
+    add("id", nargs="?", help="by default load sharing with 2, 3 and 4 components")
+    add("settings", nargs="*", metavar="name=value", help=SETTINGS)
+    add("--agent", action="append", help="ppo (default), dqn, structured, module:factory or none; "
+        "repeat it, or separate by commas")  # fmt: skip
+    add("--steps", type=count, help="training steps; by default each agent's tuned budget")
+    add("--seeds", type=count, default=1, metavar="N", help="train with seeds 0 to N-1 (1)")
+    add("--out", type=Path, default=Path("runs/bench"), help="folder for results (runs/bench)")
+    add("--workers", type=count, help="processes that train; by default one per core")
+
+    add = command("scale", "run, or resume, the study that a TOML file describes")
+    add("study", type=Path)
+    add("--out", type=Path, help="folder for runs; by default runs/ and the study's name")
+    add("--workers", type=count, help="local processes; by default one per core")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
+
+    add = command("report", "turn a study's runs into CSV, Markdown and an HTML page")
+    add("runs", type=Path, help="the folder that cbm scale wrote")
+    add("--out", type=Path, help="by default the folder 'report' within it")
+
+    add = command("reproduce", "recompute the published figures, and compare")
+    add("--out", type=Path, help="also write the comparison to this Markdown page")
+
+    add = command("fit", "fit a model of interacting tubes to a CSV file of readings")
+    add("readings", type=Path, help="a date or day column, and a column of pressures per tube")
+    add("--out", type=Path, default=Path("tubes-model.json"), help="(tubes-model.json)")
+    add("--columns", help="the tubes' columns, separated by commas; by default all others")
+    add("--encoding", help="such as cp1251, if the file is not Unicode or Western European")
+    add("--date-order", choices=["dmy", "mdy"], help="for dates that can be read either way")
+    add("--decimal", choices=[".", ","], help="for numbers that can be read either way")
+    return parser
+
+
+def count(text: str) -> int:
+    """A positive whole number, which may be written as 2e6."""
+    try:
+        if (value := float(text)) >= 1 and value == int(value):
+            return int(value)
+    except (ValueError, OverflowError):
+        pass
+    raise argparse.ArgumentTypeError(f"expected a positive whole number, got {text!r}")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a subcommand. Each returns its text and its JSON, and may return an exit status."""
+    parser = build_parser()
+    arguments, rest = parser.parse_known_args(argv)
+    if rest and (not hasattr(arguments, "settings") or any(x.startswith("-") for x in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if rest:  # argparse leaves over the settings that follow an option
+        arguments.settings += rest
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())  # for the user's own systems and agents
+    try:
+        with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: print(f"cbm: warning: {message}")  # type: ignore[assignment]
+            module = importlib.import_module(f"cbm_experiments.commands.{arguments.command}")
+            result = module.run(arguments)
+        print(json.dumps(result.data, allow_nan=False) if arguments.json else result.text, flush=True)
+        return int(result.status)
+    except KeyboardInterrupt:
+        print("\ncbm: interrupted. Long solves and studies resume when run again.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (ValueError, TypeError, ImportError, OSError, RuntimeError, MemoryError) as error:
+        if os.environ.get("CBM_DEBUG"):
+            raise
+        print(f"cbm: error: {error or type(error).__name__}", file=sys.stderr)
+        return 2

@@ -1,0 +1,34 @@
+"""`cbm reproduce`."""
+
+from argparse import Namespace
+from collections import Counter
+from typing import Any
+
+from cbm_envs._support import write_text
+from cbm_experiments.reproduce import bridge, geometric, load_sharing, series, tubes
+from cbm_experiments.reproduce.finding import UNEXPLAINED
+from cbm_experiments.text import Output, markdown, table
+
+HEADER = ["figure", "printed", "computed", "verdict", "note"]
+INTRODUCTION = (
+    "# The published figures, recomputed\n\n"
+    "`cbm reproduce --out docs/reproduction.md` writes this page. Where a source and a correct "
+    "calculation disagree, the project keeps the calculation."
+)
+
+
+def run(arguments: Namespace) -> Output:
+    text, page, data = [], [], list[dict[str, Any]]()
+    for source in (load_sharing, series, geometric, tubes, bridge):
+        found = list(source.findings())
+        data += [{"source": source.SOURCE} | finding._asdict() for finding in found]
+        reasons = list(dict.fromkeys(finding.reason for finding in found if finding.reason))
+        rows = [[*x[:-1], reasons.index(x.reason) + 1 if x.reason else ""] for x in found]
+        notes = "\n".join(f"{i}. {reason}" for i, reason in enumerate(reasons, 1))
+        text += [source.SOURCE, table(HEADER, rows), notes]
+        page += [f"## {source.SOURCE}", markdown(HEADER, rows), notes]
+    counts = Counter(row["verdict"].split(" within")[0] for row in data)
+    tally = f"{len(data)} figures. " + "; ".join(f"{k}: {n}" for k, n in counts.items()) + "."
+    if arguments.out:
+        write_text(arguments.out, "\n\n".join([INTRODUCTION, tally, *page]) + "\n")
+    return Output("\n\n".join([*text, tally]), data, int(UNEXPLAINED in counts))

@@ -1,0 +1,46 @@
+"""`cbm solve`."""
+
+from argparse import Namespace
+
+from cbm_baselines import solve
+from cbm_baselines.policy_map import has_map, map_text, policy_map
+from cbm_envs._support import format_count
+from cbm_envs.registry import make_system
+from cbm_experiments.text import Output, label, parse_settings
+
+FIELDS = ("cost_rate", "lower", "upper", "n_states", "exact", "method", "sweeps", "seconds")
+
+
+def run(arguments: Namespace) -> Output:
+    settings = parse_settings(arguments.settings)
+    system = make_system(arguments.id, settings)
+    best = solve(
+        system,
+        discount=arguments.discount,
+        horizon=arguments.horizon,
+        tolerance=arguments.tolerance,
+        cache=not arguments.no_cache,
+        progress=True,
+    )
+    data = {"id": arguments.id} | {name: getattr(best, name) for name in FIELDS}
+    data["n_joint_states"] = best.n_joint_states if best.n_joint_states < 10**1000 else None
+    lines = [
+        label(arguments.id, settings),
+        f"cost rate  {best.cost_rate:.7g}",
+        f"bounds     [{best.lower:.9g}, {best.upper:.9g}]",
+        f"states     {best.n_states:,} ({best.method}; {format_count(best.n_joint_states)} joint)",
+        f"time       {best.seconds:.3g} s, {best.sweeps} sweeps",
+    ]
+    if arguments.discount is not None or arguments.horizon:
+        engine = system.engine
+        data["value"] = float(best.value(engine.show(engine.observe(engine.start(1)))[0]))
+        lines.insert(1, f"value      {data['value']:.7g} from the start")
+    if not best.exact:
+        lines.append("This is the grid's optimum: an approximation for continuous wear.")
+    lines += filter(None, [data.setdefault("caveat", system.caveat)])
+    data["policy"] = None
+    if has_map(system):
+        found = policy_map(system, best.policy)
+        data["policy"] = found._asdict()
+        lines += ["", map_text(found)]
+    return Output("\n".join(lines), data)

@@ -1,0 +1,1 @@
+"""Fitting a model of interacting tubes to condition readings."""
