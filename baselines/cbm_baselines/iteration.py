@@ -144,13 +144,25 @@ class Search:
                 form.backup(guess, stage, self.residual, better)
                 # An action changes only for a gain beyond rounding error, so ties cannot cycle.
                 np.copyto(posts, better, where=self.residual < own - self.bracket.slack / 16)
-        if criterion.per_time and len(classes := closed_classes(form.rows(posts))) > 1:
-            rates = [float(self.residual[members].mean()) for members in classes]
-            if np.ptp(rates) > self.tolerance * np.abs(rates).max():
-                raise MultichainError(
-                    "the model is multichain: the best cost rate depends on where it settles, "
-                    f"from about {min(rates):.4g} to {max(rates):.4g}. Solve it with a discount or "
-                    "a horizon, or start it within one closed class"
-                )
+        if criterion.per_time:
+            self._refuse_multichain(posts)
         self.values[:] -= self.values[form.start]
         return False
+
+    def _refuse_multichain(self, posts: Array) -> None:
+        """`posts` cannot be improved, so the rates of its closed classes are all optimal."""
+        matrix, rates = self.form.rows(posts), []
+        costs, durations = self.form.follow(np.arange(len(posts)), posts)
+        for at in closed_classes(matrix):
+            if len(at) == 1:
+                rates.append(costs[at[0]] / durations[at[0]])
+                continue
+            block = matrix[at][:, at]
+            values = policy_values(block, costs[at], np.ones(len(at)), durations[at], 0)
+            rates += [] if values is None else [values[0]]
+        if rates and np.ptp(rates) > self.tolerance * np.abs(rates).max():
+            raise MultichainError(
+                "the model is multichain: the best cost rate depends on where it settles, "
+                f"from {min(rates):.6g} to {max(rates):.6g}. Solve it with a discount or a "
+                "horizon, or start it within one closed class"
+            )

@@ -23,7 +23,7 @@ def policy_values(
     from scipy.sparse import linalg
 
     n = len(costs)
-    if n >= DIRECT_BELOW:
+    if n >= DIRECT_BELOW and matrix.nnz > 1.2 * n:  # nearly certain moves factorise without fill
 
         def sweep(x: Array) -> Array:
             return _sweep(matrix.indptr, matrix.indices, matrix.data, keep, x)
@@ -37,7 +37,8 @@ def policy_values(
         left = costs - (start - keep * (matrix @ start) + weight * start[anchor])
         operator = linalg.LinearOperator((n, n), apply, dtype=float)
         target = 1e-12 * float(np.linalg.norm(costs))
-        x, failed = linalg.gmres(operator, left, rtol=0, atol=target, restart=50, maxiter=20)
+        rounds = 20 if n > DIRECT_AT_MOST else 8
+        x, failed = linalg.gmres(operator, left, rtol=0, atol=target, restart=50, maxiter=rounds)
         if not failed or n > DIRECT_AT_MOST or np.linalg.norm(apply(x) - left) < 100 * target:
             return np.asarray(start + sweep(x)) if np.isfinite(x).all() else None
     column = sparse.csr_array((weight, (np.arange(n), np.full(n, anchor))), (n, n))

@@ -174,7 +174,7 @@ def _progress(wanted: bool | None) -> Iterator[Callable[[float, float], None]]:
 
             hidden = None if wanted is None else False
             bar = tqdm(desc="solving", unit=" sweeps", disable=hidden, leave=False, mininterval=0.5)
-        bar.set_postfix_str(f"optimum in [{lower:.7g}, {upper:.7g}]", refresh=False)
+        bar.set_postfix_str(f"optimum in [{lower:.7g}, {upper:.7g}]", refresh=not bar.n)
         bar.update(sweeps - bar.n)
 
     try:

@@ -3,7 +3,8 @@
 import base64
 import html
 import statistics
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -42,7 +43,7 @@ class Table(NamedTuple):
 class Picture(NamedTuple):
     """Those with a `name` are also written as files, for the Markdown."""
 
-    figure: Any
+    draw: Callable[[], Any]
     caption: str
     name: str | None = None
 
@@ -91,7 +92,7 @@ def blocks(ladders: dict[str, list[Rung]]) -> Iterator[Block]:
     every = {rung.title: rung for rungs in ladders.values() for rung in rungs}.values()
     yield Heading(1, "Gap against size")
     yield " ".join([READING, *{rung.caveat for rung in every}]).strip()
-    yield Picture(figures.gap_figure(ladders), "Gap against number of states", "gaps")
+    yield Picture(partial(figures.gap_figure, ladders), "Gap against number of states", "gaps")
     yield "Bars span the seeds, dashes are the other heuristics, and hollow marks have no optimum."
     yield summary(ladders)
     header = [
@@ -102,13 +103,13 @@ def blocks(ladders: dict[str, list[Rung]]) -> Iterator[Block]:
         yield Table(header, [_detail(r, line) for r in rungs for line in r.lines.values()])
         yield from (f"{r.title}: {why}." for r in rungs for why in r.declined.values())
         if trained := [rung for rung in rungs if rung.agents]:
-            yield Picture(figures.training_figure(trained), "Gap during training, seed by seed")
+            yield Picture(partial(figures.training_figure, trained), "Gap during training, seed by seed")
         for rung in rungs:
             if maps := _maps(rung):
-                yield Picture(figures.maps_figure(maps), f"Policy maps of {rung.title}")
+                yield Picture(partial(figures.maps_figure, maps), f"Policy maps of {rung.title}")
     yield Heading(2, "Solver time")
     yield "As measured by the study's workers, which share the machine and solve on one thread."
-    yield Picture(figures.solver_figure(ladders), "Solver time against size", "solver")
+    yield Picture(partial(figures.solver_figure, ladders), "Solver time against size", "solver")
 
 
 def _maps(rung: Rung) -> dict[str, Any]:
@@ -136,36 +137,51 @@ def _csv(ladders: dict[str, list[Rung]]) -> str:
     return spreadsheet([*header, "low", "high", "steps", "train_seconds", "caveat"], rows)
 
 
-def write_report(ladders: dict[str, list[Rung]], out: Path) -> list[Path]:
-    text, page, e = [], [], html.escape
-    for block in blocks(ladders):
+def as_markdown(content: Iterable[Block]) -> str:
+    parts = []
+    for block in content:
         if isinstance(block, Heading):
-            text.append(f"{'#' * block.level} {escape_markdown(block.text)}")
-            page.append(f"<h{block.level}>{e(block.text)}</h{block.level}>")
+            parts.append(f"{'#' * block.level} {escape_markdown(block.text)}")
         elif isinstance(block, Table):
-            text.append(markdown(*block))
-            head = "".join(f"<th>{e(cell)}</th>" for cell in block.header)
-            body = "".join(f"<tr>{''.join(f'<td>{e(c)}</td>' for c in r)}</tr>" for r in block.rows)
-            page.append(f"<div><table><tr>{head}</tr>{body}</table></div>")
-        elif isinstance(block, Picture):
-            image = base64.b64encode(figures.render(block.figure, "svg")).decode()
-            caption = e(block.caption)
-            page.append(f'<h4>{caption}</h4><img alt="{caption}" src="data:image/svg+xml;base64,{image}">')
-            if block.name:
-                figures.save(block.figure, out / f"{block.name}.png")
-                text.append(f"![{block.caption}]({block.name}.png)")
-        else:
-            text.append(escape_markdown(block))
-            page.append(f"<p>{e(block)}</p>")
+            parts.append(markdown(*block))
+        elif isinstance(block, str):
+            parts.append(escape_markdown(block))
+        elif block.name:
+            parts.append(f"![{block.caption}]({block.name}.png)")
+    return "\n\n".join(parts)
+
+
+def _as_html(block: Block) -> str:
+    def tag(name: str, text: str) -> str:
+        return f"<{name}>{html.escape(text)}</{name}>"
+
+    if isinstance(block, Heading):
+        return tag(f"h{block.level}", block.text)
+    if isinstance(block, Table):
+        rows = [[tag("th", cell) for cell in block.header]]
+        rows += [[tag("td", cell) for cell in row] for row in block.rows]
+        return "<div><table>" + "".join(f"<tr>{''.join(row)}</tr>" for row in rows) + "</table></div>"
+    if isinstance(block, str):
+        return tag("p", block)
+    image = base64.b64encode(figures.render(block.draw(), "svg")).decode()
+    source = f'src="data:image/svg+xml;base64,{image}"'
+    return f'{tag("h4", block.caption)}<img alt="{html.escape(block.caption)}" {source}>'
+
+
+def write_report(ladders: dict[str, list[Rung]], out: Path) -> list[Path]:
+    content = list(blocks(ladders))
     top = (
         '<!doctype html><html lang="en"><meta charset="utf-8"><title>cbm-envs study</title>'
         f'<meta name="viewport" content="width=device-width"><style>{STYLE}</style>'
     )
     files = {
         out / "results.csv": _csv(ladders),
-        out / "report.md": "\n\n".join(text) + "\n",
-        out / "report.html": "\n".join([top, *page, "</html>\n"]),
+        out / "report.md": as_markdown(content) + "\n",
+        out / "report.html": "\n".join([top, *map(_as_html, content), "</html>\n"]),
     }
-    for path, content in files.items():
-        write_text(path, content)
+    for path, text in files.items():
+        write_text(path, text)
+    for block in content:
+        if isinstance(block, Picture) and block.name:
+            figures.save(block.draw(), out / f"{block.name}.png")
     return list(files)

@@ -1,0 +1,81 @@
+"""Time and memory of exact solves, with compiled code loaded and nothing else kept."""
+
+import statistics
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import psutil
+
+from cbm_baselines import solve
+from cbm_baselines.forms.plan import plan
+from cbm_envs import fleet
+from cbm_envs.system import system_of
+
+Row = dict[str, Any]
+
+
+def timed(work: Callable[[], Any], budget: float = 3.0) -> tuple[float, Any]:
+    """The median time of as many runs as start within `budget` seconds, and the last result."""
+    times: list[float] = []
+    while sum(times) < budget and len(times) < 101:
+        result, began = None, time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - began)
+    return statistics.median(times), result
+
+
+def warm_up() -> None:
+    for name in ("Fleet4", "MixedFleet4", "Series", "Geometric1", "Tubes"):
+        solve(gym.make(f"cbm/{name}-v0"), cache=False)
+
+
+def measure(name: str, goal: float | None, **parameters: Any) -> Row:
+    warm_up()
+    process, done = psutil.Process(), threading.Event()
+    before = peak = process.memory_info().rss
+
+    def watch() -> None:
+        nonlocal peak
+        while not done.wait(0.02):
+            peak = max(peak, process.memory_info().rss)
+
+    threading.Thread(target=watch, daemon=True).start()
+    make = partial(gym.make, f"cbm/{name}-v0", **parameters)
+    seconds, best = timed(lambda: solve(make(), cache=False))
+    done.set()
+    return {
+        "goal": goal,
+        "seconds": seconds,
+        **{key: getattr(best, key) for key in ("n_states", "sweeps", "lower", "upper")},
+        "peak_bytes": peak,
+        "added_bytes": peak - before,
+        "estimated_bytes": plan(system_of(make()).laws).n_bytes,
+    }
+
+
+TWO_GROUPS = fleet(12) | {"rate": np.repeat([0.8, 1.2], 6) * fleet(12)["rate"]}
+ROWS: dict[str, Callable[[], Row]] = {
+    "solve: Fleet 20": partial(measure, "Fleet20", 5),
+    "solve: Fleet 30": partial(measure, "Fleet30", 60),
+    "solve: Fleet 40": partial(measure, "Fleet40", 600),
+    "solve: Mixed fleet 8": partial(measure, "MixedFleet8", 4),
+    "solve: Mixed fleet 9": partial(measure, "MixedFleet9", 45),
+    "solve: Mixed fleet 10": partial(measure, "MixedFleet10", 600),
+    "solve: Two groups of 6": partial(measure, "LoadSharing", 60, **TWO_GROUPS),
+    "solve: Series, 32 levels": partial(measure, "Series-Levels32", 0.1),
+    "solve: Series, 202 levels": partial(measure, "Series-Levels202", 10),
+    "solve: Series, 5 identical components": partial(measure, "Series5", 60),
+    "solve: Series, 5 differing components": partial(
+        measure, "Series5", 60, scale=np.linspace(0.8, 1.2, 5) / 3
+    ),
+    "solve: Tubes, 2 at 1 Pa": partial(measure, "Tubes", 5),
+    "solve: Tubes, 3 at 2 Pa": partial(measure, "Tubes3", 120),
+    "solve: Tubes, 3 at 1 Pa": partial(measure, "Tubes3", 120, grid_step=1),
+    "solve: Geometric, 4 failure types": partial(measure, "Geometric4", None),
+    "solve: Bridge, 2 components": partial(measure, "Bridge2", None),
+}

@@ -1,0 +1,74 @@
+"""Steps per second beside CartPole's, under random actions, and the time to start."""
+
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+
+from cbm_experiments.benchmark.solving import Row, timed
+
+SYSTEMS = ("LoadSharing", "Series", "Geometric", "Tubes", "Bridge")
+BATCH = 1024
+
+
+def _stepper(env: Any, steps: int) -> Callable[[], float]:
+    """A function that measures steps per second, resets included."""
+    env.reset(seed=0)
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(min(steps, 100))]
+    single = not hasattr(env, "num_envs")
+    env.step(actions[0])
+
+    def run() -> float:
+        began = time.perf_counter()
+        for step in range(steps):
+            result = env.step(actions[step % len(actions)])
+            if single and (result[2] or result[3]):
+                env.reset()
+        return steps * getattr(env, "num_envs", 1) / (time.perf_counter() - began)
+
+    return run
+
+
+def beside_cartpole(batched: bool) -> Row:
+    make: Any = partial(gym.make_vec, num_envs=BATCH) if batched else gym.make
+    ids = {"CartPole": "CartPole-v1"} | {name: f"cbm/{name}-v0" for name in SYSTEMS}
+    runs = {name: _stepper(make(i), 1_000 if batched else 10_000) for name, i in ids.items()}
+    rounds = [{name: run() for name, run in runs.items()} for _ in range(9)]  # in turn, for fairness
+    return {name: statistics.median(each[name] for each in rounds) for name in runs}
+
+
+def by_size() -> Row:
+    """Nanoseconds per component and step."""
+    sizes: dict[str, Callable[[int], dict[str, Any]]] = {
+        "LoadSharing": lambda n: {"n_components": n},
+        "Series": lambda n: {"n_components": n},
+        "Geometric": lambda n: {"n_failure_types": n},
+        "Tubes": lambda n: {"n_components": n},
+        "Bridge": lambda n: {"counts": [n // 2, n // 2]},
+    }
+    row: Row = {name: {} for name in sizes}
+    for name, size in sizes.items():
+        for n in (10, 100, 1000):
+            run = _stepper(gym.make_vec(f"cbm/{name}-v0", BATCH, **size(n)), 5_000 // n)
+            row[name][n] = 1e9 / n / statistics.median(run() for _ in range(3))
+    return row
+
+
+def start_up() -> Row:
+    commands = {"import cbm_envs": ["-c", "import cbm_envs"], "cbm list": ["-m", "cbm_experiments", "list"]}
+    launch = partial(subprocess.run, check=True, capture_output=True)
+    return {name: timed(partial(launch, [sys.executable, *words]))[0] for name, words in commands.items()}
+
+
+ROWS: dict[str, Callable[[], Row]] = {
+    "step: single": partial(beside_cartpole, False),
+    "step: batched": partial(beside_cartpole, True),
+    "step: by size": by_size,
+    "start": start_up,
+}
