@@ -1,12 +1,12 @@
 """Numba, imported on first use so that importing the package stays quick."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
-F = TypeVar("F", bound=Callable[..., Any])
+R = TypeVar("R")
 
 
-def compiled(function: F) -> F:
+def compiled(function: Callable[..., R]) -> Callable[..., R]:
     """Compile `function` on its first call. It may not call other compiled functions.
 
     The machine code is cached on disk and releases the GIL, so plain threads run it in parallel.
@@ -26,4 +26,4 @@ def compiled(function: F) -> F:
                 machine_code = numba.njit(**options)(function)
         return machine_code(*args)
 
-    return cast(F, call)
+    return call

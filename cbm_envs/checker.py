@@ -98,9 +98,7 @@ def _parts(model: Model, before: Array, actions: Array, after: Array) -> Array:
     return after
 
 
-def _compare(
-    what: str, errors: Array, variances: Array, groups: Array, floor: float = 0.0
-) -> None:
+def _compare(what: str, errors: Array, variances: Array, groups: Array, floor: float = 0.0) -> None:
     counts = np.bincount(groups)
     totals, spreads = np.bincount(groups, errors), np.bincount(groups, variances)
     # The largest error is allowed for in full, as sums of rare events are far from normal.

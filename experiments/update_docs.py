@@ -67,17 +67,35 @@ def performance() -> dict[str, str]:
         "peers": (
             ["solver", "method", "cost rate", "seconds", "times ours"],
             [
-                [k, x["method"], f"{x['cost_rate']:.6f}", f"{x['seconds']:.3g}", f"{x['seconds'] / ours:.0f}"]
+                [
+                    k,
+                    x["method"],
+                    f"{x['cost_rate']:.6f}",
+                    f"{x['seconds']:.3g}",
+                    f"{x['seconds'] / ours:.0f}",
+                ]
                 for k, x in rows("peers: ")
             ],
         ),
         "solves": (
-            ["system", "states", "optimum", "sweeps", "seconds", "goal", "MB: peak / added / estimate"],
+            [
+                "system",
+                "states",
+                "optimum",
+                "sweeps",
+                "seconds",
+                "goal",
+                "MB: peak / added / estimate",
+            ],
             [
                 [
-                    k + " (stand-in data)" * ("Tubes" in k), f"{x['n_states']:,}",
-                    f"{(x['lower'] + x['upper']) / 2:.6g}", x["sweeps"], f"{x['seconds']:.3g}",
-                    x["goal"] or "", megabytes(x["peak_bytes"], x["added_bytes"], x["estimated_bytes"]),
+                    k + " (stand-in data)" * ("Tubes" in k),
+                    f"{x['n_states']:,}",
+                    f"{(x['lower'] + x['upper']) / 2:.6g}",
+                    x["sweeps"],
+                    f"{x['seconds']:.3g}",
+                    x["goal"] or "",
+                    megabytes(x["peak_bytes"], x["added_bytes"], x["estimated_bytes"]),
                 ]
                 for k, x in rows("solve: ")
             ],
@@ -85,8 +103,10 @@ def performance() -> dict[str, str]:
         "stepping": (
             ["env", "one env", "times CartPole", "1,024 envs", "times CartPole"],
             [
-                [name] + [
-                    cell for x in (step["single"], step["batched"])
+                [name]
+                + [
+                    cell
+                    for x in (step["single"], step["batched"])
                     for cell in (f"{x[name]:,.0f}", f"{x[name] / x['CartPole']:.2f}")
                 ]
                 for name in step["single"]
@@ -101,10 +121,19 @@ def performance() -> dict[str, str]:
             [[name, f"{seconds:.2f}", 1] for name, seconds in document["rows"]["start"].items()],
         ),
         "estimators": (
-            ["system", "policy", "gap", "intervals that cover: advantage", "simulation", "variance of simulation over advantage"],
+            [
+                "system",
+                "policy",
+                "gap",
+                "cover: advantage",
+                "simulation",
+                "variance of simulation over advantage",
+            ],
             [
                 [
-                    k, x["policy"], percent(x["gap"]),
+                    k,
+                    x["policy"],
+                    percent(x["gap"]),
                     *(f"{x[m]['covered']} of {x['seeds']}" for m in ("advantage", "simulation")),
                     f"{x['simulation']['variance'] / x['advantage']['variance']:,.0f}",
                 ]
@@ -114,18 +143,35 @@ def performance() -> dict[str, str]:
         "bounds": (
             ["system", "lower bound", "optimum", "below it by"],
             [
-                [k, f"{x['bound']:.6g}", f"{x['optimum']:.6g}", percent(1 - x["bound"] / x["optimum"])]
+                [
+                    k,
+                    f"{x['bound']:.6g}",
+                    f"{x['optimum']:.6g}",
+                    percent(1 - x["bound"] / x["optimum"]),
+                ]
                 for k, x in rows("bound: ")
             ],
         ),
         "grid": (
-            ["grid_step", "states", "long-run optimum", "1826-day optimum", "long-run policy on continuous wear (95%)"],
             [
-                [k, f"{x['n_states']:,}", f"{x['average']:.3f}", f"{x['horizon']:.3f}", "{:.2f} to {:.2f}".format(*x["continuous"])]
+                "grid_step",
+                "states",
+                "long-run optimum",
+                "1826-day optimum",
+                "long-run policy on continuous wear (95%)",
+            ],
+            [
+                [
+                    k,
+                    f"{x['n_states']:,}",
+                    f"{x['average']:.3f}",
+                    f"{x['horizon']:.3f}",
+                    "{:.2f} to {:.2f}".format(*x["continuous"]),
+                ]
                 for k, x in rows("grid: ")
             ],
         ),
-    }  # fmt: skip
+    }
     sections = {name: markdown(*table) for name, table in tables.items()}
     return sections | {"hardware": f"Measured on {document['hardware']}, with {libraries}."}
 

@@ -28,6 +28,10 @@ def _dense(observations, actions, step):
     return Dense(np.array(observations), np.array(actions), *columns)
 
 
+def _joint(first, second):
+    return np.outer(first, second).ravel()
+
+
 def _grid(*sizes):
     return list(itertools.product(*map(range, sizes)))
 
@@ -48,7 +52,7 @@ def load_sharing(s):
             cost += s.preventive_cost[i] if x[i] < top else s.corrective_cost[i]
         y = [0 if a[i] else x[i] for i in range(n)]
         k = sum(v < top for v in y)
-        return reduce(np.kron, [row(i, y[i], k) for i in range(n)]), cost, 1.0
+        return reduce(_joint, [row(i, y[i], k) for i in range(n)]), cost, 1.0
 
     return _dense(_grid(*[top + 1] * n), _grid(*[2] * n), step)
 
@@ -72,7 +76,7 @@ def series(s):
         def alive(u):
             return math.prod(below(i, y[i], s.failure_threshold[i], u) for i in range(n))
 
-        return reduce(np.kron, rows), t - integrate.quad(alive, 0, t)[0]
+        return reduce(_joint, rows), t - integrate.quad(alive, 0, t)[0]
 
     def step(x, a):
         replaced = [a[i] or x[i] == top for i in range(n)]
@@ -115,6 +119,15 @@ def tubes(s):
     n, h = s.n_components, s.grid_step
     tops = [int(limit // h) + 1 for limit in s.safety_limit]
 
+    @cache
+    def row(i, level, others):
+        mean, law = s.rate[i] + s.rate_growth[i] * level * h, np.zeros(tops[i] + 1)
+        if n > 1:
+            mean += s.interaction_scale * np.interp(others * h / (n - 1), *s.interaction[i])
+        for jump, chance in zip(*s.grid_rise(np.array(mean), s.spread[i]), strict=True):
+            law[min(max(level + jump, 0), tops[i])] += chance
+        return law
+
     def step(x, a):
         y, cost = list(x), s.setup_cost * any(a[i] or x[i] == tops[i] for i in range(n))
         for i in range(n):
@@ -123,16 +136,9 @@ def tubes(s):
             elif a[i]:
                 y[i] = min(x[i], round(s.preventive_residual[i] / h))
                 cost += s.preventive_cost[i]
-        used = np.mean([y[i] * h / s.safety_limit[i] for i in range(n)])
-        rows = [np.zeros(top + 1) for top in tops]
-        for i in range(n):
-            mean = s.rate[i] + s.rate_growth[i] * y[i] * h
-            if n > 1:
-                others = (sum(y) - y[i]) * h / (n - 1)
-                mean += s.interaction_scale * np.interp(others, *s.interaction[i])
-            for jump, chance in zip(*s.grid_rise(np.array(mean), s.spread[i]), strict=True):
-                rows[i][min(max(y[i] + jump, 0), tops[i])] += chance
-        return reduce(np.kron, rows), cost + n * (s.loss_scale * used**2 - s.benefit), 1.0
+        used = sum(y[i] * h / s.safety_limit[i] for i in range(n)) / n
+        law = reduce(_joint, [row(i, y[i], sum(y) - y[i]) for i in range(n)])
+        return law, cost + n * (s.loss_scale * used**2 - s.benefit), 1.0
 
     return _dense(_grid(*(top + 1 for top in tops)), _grid(*[2] * n), step)
 
@@ -176,7 +182,9 @@ def bridge(s):
         cost += s.setup_cost * bool(repaired) + sum(s.type_setup_cost[k] for k in repaired)
         cost += s.inspection_setup_cost * bool(inspected)
         cost += sum(s.type_inspection_setup_cost[k] for k in inspected)
-        joint = reduce(np.multiply.outer, rows).transpose([*range(0, 2 * n, 2), *range(1, 2 * n, 2)])
+        joint = reduce(np.multiply.outer, rows).transpose(
+            [*range(0, 2 * n, 2), *range(1, 2 * n, 2)]
+        )
         return joint.ravel(), cost, 1.0
 
     states = _grid(*(top + 1 for top in tops), *[s.max_wait] * n)
@@ -202,7 +210,9 @@ def optimal_values(dense, discount, sweeps):
     """Plain value iteration."""
     values = np.zeros(len(dense.costs))
     for _ in range(sweeps):
-        values = (dense.costs + discount**dense.durations * (dense.transitions @ values)).min(axis=1)
+        values = (dense.costs + discount**dense.durations * (dense.transitions @ values)).min(
+            axis=1
+        )
     return values
 
 
@@ -210,7 +220,7 @@ def policy_rate(dense, choices):
     """The rate from state 0, by squaring the lazy chain to its limit: right for any chain."""
     at = np.arange(len(choices)), choices
     limit = (dense.transitions[at] + np.eye(len(choices))) / 2
-    for _ in range(80):
+    for _ in range(50):
         limit = limit @ limit
         limit /= limit.sum(axis=1, keepdims=True)
     rates = (limit @ dense.costs[at]) / (limit @ dense.durations[at])

@@ -1,5 +1,7 @@
 """Small random instances of every system, each with its dense model."""
 
+from functools import lru_cache
+
 import gymnasium as gym
 import numpy as np
 
@@ -103,6 +105,7 @@ def make(name, **parameters):
     return gym.make(f"cbm/{name}-v0", **parameters)
 
 
+@lru_cache(60)
 def instance(name, seed):
     parameters, dense = MAKERS[name]
     env = make(name, **parameters(np.random.default_rng(seed)))

@@ -51,7 +51,9 @@ def test_agents_train_everywhere_and_reload_to_the_same_score(name, agent, tmp_p
 def test_training_follows_its_seed_and_leaves_global_state_alone(agent):
     env, before = make("LoadSharing"), (torch.get_rng_state(), np.random.get_state()[1])  # noqa: NPY002
     weights = [
-        torch.cat([w.flatten() for w in train(env, agent, steps=8_000, seed=s).network.parameters()])
+        torch.cat(
+            [w.flatten() for w in train(env, agent, steps=8_000, seed=s).network.parameters()]
+        )
         for s in (0, 0, 1)
     ]
     assert torch.equal(weights[0], weights[1])
@@ -60,7 +62,9 @@ def test_training_follows_its_seed_and_leaves_global_state_alone(agent):
     assert (np.random.get_state()[1] == before[1]).all()  # noqa: NPY002
 
 
-@pytest.mark.parametrize(("agent", "steps"), [("ppo", 150_000), ("dqn", 150_000), ("structured", 1_000_000)])
+@pytest.mark.parametrize(
+    ("agent", "steps"), [("ppo", 150_000), ("dqn", 150_000), ("structured", 1_000_000)]
+)
 def test_agents_minimise_cost_per_time_not_per_step(agent, steps):
     """Short intervals are cheapest per step, and here cost over 100% more per unit of time."""
     env = make("Series", inspection_cost=10, n_intervals=12, interval_step=0.25)
@@ -71,7 +75,8 @@ def test_agents_minimise_cost_per_time_not_per_step(agent, steps):
 def test_the_structured_agent_never_reads_wear(monkeypatch):
     env = make("LoadSharing")
     agent = cbm_agents.training.find_agent("structured")(
-        env.unwrapped.system, cbm_agents.training.default_settings("structured", env.unwrapped.system)
+        env.unwrapped.system,
+        cbm_agents.training.default_settings("structured", env.unwrapped.system),
     )
     simulator = agent.effects.simulator
     simulator.step(simulator.start(1), np.zeros((1, 2)), np.random.default_rng(0))
@@ -82,10 +87,20 @@ def test_the_structured_agent_never_reads_wear(monkeypatch):
 
 
 def test_agents_cannot_import_the_solvers(request):
-    for package, barred in (("agents", "cbm_baselines"), ("cbm_envs", "cbm_baselines"), ("baselines", "cbm_agents")):
+    for package, barred in (
+        ("agents", "cbm_baselines"),
+        ("cbm_envs", "cbm_baselines"),
+        ("baselines", "cbm_agents"),
+    ):
         for path in (request.config.rootpath / package).rglob("*.py"):
-            imports = [n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.Import | ast.ImportFrom)]
-            assert not any(barred in ast.unparse(n) or "cbm_experiments" in ast.unparse(n) for n in imports)
+            imports = [
+                n
+                for n in ast.walk(ast.parse(path.read_text()))
+                if isinstance(n, ast.Import | ast.ImportFrom)
+            ]
+            assert not any(
+                barred in ast.unparse(n) or "cbm_experiments" in ast.unparse(n) for n in imports
+            )
 
 
 @pytest.mark.parametrize("name", SMALL)
@@ -94,11 +109,11 @@ def test_the_compiled_search_values_actions_as_torch_and_the_env_do(name):
     agent = train(env, "structured", steps=100_000)
     effects, network = agent.effects, agent.network
     levels = effects.simulator.restore(states(env))
-    choice = searcher(effects, network, rounds=4)(levels)
+    choice = searcher(effects, network, 4, 0.0)(levels)
 
     def total(options):
         rows, price = effects.apply(levels, options)
-        values = network(network.total(network.codes(), torch.from_numpy(rows)))
+        values = network.values(torch.from_numpy(rows))
         return price + values.detach().numpy().min(axis=1), price
 
     expected, price = total(choice.options)
@@ -114,7 +129,7 @@ def test_the_compiled_search_values_actions_as_torch_and_the_env_do(name):
 
 def test_spread_noise_is_unbiased_far_into_the_tail():
     noise = SpreadNoise(np.random.default_rng(0), 8, 0.25)
-    draws = noise.random((8 * 50_000, 3)).reshape(-1, 8, 3)
+    draws = noise.random((8 * 100_000, 3)).reshape(-1, 8, 3)
     assert (noise.weights * draws[..., 0] * draws[..., 1]).mean() == pytest.approx(0.25, 0.01)
     assert (noise.weights * (draws[..., 2] > 1 - 1e-4)).mean() == pytest.approx(1e-4, 0.05)
 
@@ -174,7 +189,9 @@ def test_stock_sb3_models_are_scored_as_they_act(kind):
     if kind == "dqn":
         model = DQN("MlpPolicy", SB3VecEnv(env, 4, flat_actions=True), seed=0)
     else:
-        given = {"masked single": env, "masked flat": FlatActions(env)}.get(kind) or SB3VecEnv(env, 4)
+        given = {"masked single": env, "masked flat": FlatActions(env)}.get(kind) or SB3VecEnv(
+            env, 4
+        )
         model = (PPO if kind == "ppo" else MaskablePPO)("MlpPolicy", given, n_steps=64, seed=0)
     model.learn(128)
     if kind in ("ppo", "dqn"):

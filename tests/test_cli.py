@@ -15,8 +15,16 @@ def test_list(cbm):
 
 
 def test_solve(cbm):
-    status, data, _ = cbm("solve", "cbm/Series-v0", "scale=1/2,1/6", "--json", "setup_cost=47",
-                          "preventive_cost=[3,3]", "corrective_cost=53", "dynamics=grid")  # fmt: skip
+    status, data, _ = cbm(
+        "solve",
+        "cbm/Series-v0",
+        "scale=1/2,1/6",
+        "--json",
+        "setup_cost=47",
+        "preventive_cost=[3,3]",
+        "corrective_cost=53",
+        "dynamics=grid",
+    )
     assert status == 0
     assert data["lower"] <= 18.580137 <= data["upper"]
     assert data["n_states"] == 144
@@ -66,8 +74,21 @@ def test_bench(cbm):
     Path("mine.py").write_text(
         "def agent(env, steps, seed):\n    print('noise')\n    return lambda x: x >= 3 + seed\n"
     )
-    status, rows, _ = cbm("bench", "cbm/LoadSharing-v0", "--agent", "ppo,mine:agent", "--seeds", 2,
-                          "--steps", "1e3", "--workers", 1, "--out", "here", "--json")  # fmt: skip
+    status, rows, _ = cbm(
+        "bench",
+        "cbm/LoadSharing-v0",
+        "--agent",
+        "ppo,mine:agent",
+        "--seeds",
+        2,
+        "--steps",
+        "1e3",
+        "--workers",
+        1,
+        "--out",
+        "here",
+        "--json",
+    )
     assert status == 0
     gaps = {(row["policy"], row["seed"]): row["gap"] for row in rows}
     assert gaps["optimal", None] == 0
@@ -87,11 +108,17 @@ def test_bench_shows_every_systems_heuristics(cbm, name):
 
 @pytest.mark.parametrize(
     ("module", "words", "extra"),
-    [("torch", "bench", "agents"), ("sklearn", "fit x.csv", "fit"), ("matplotlib", "report .", "plots")],
+    [
+        ("torch", "bench", "agents"),
+        ("sklearn", "fit x.csv", "fit"),
+        ("matplotlib", "report .", "plots"),
+    ],
 )
 def test_a_missing_extra_comes_with_its_install_command(cbm, monkeypatch, module, words, extra):
     find = importlib.util.find_spec
-    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None if name == module else find(name))
+    monkeypatch.setattr(
+        importlib.util, "find_spec", lambda name: None if name == module else find(name)
+    )
     status, _, err = cbm(*words.split())
     assert status == 2
     assert f'pip install ".[{extra}]"' in err

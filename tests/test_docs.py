@@ -62,7 +62,9 @@ def test_every_code_block_runs(page, cbm, no_cluster):
             assert language == "sh"
             for program, *words in (shlex.split(x, comments=True) for x in code.splitlines()):
                 if program == "make":  # too long, or these very tests
-                    subprocess.run(["make", "-n", *words], cwd=ROOT, check=True, capture_output=True)
+                    subprocess.run(
+                        ["make", "-n", *words], cwd=ROOT, check=True, capture_output=True
+                    )
                 else:
                     status, _, err = cbm(*words)
                     assert (program, status) == ("cbm", 0), err

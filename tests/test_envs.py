@@ -124,7 +124,11 @@ def test_standard_wrappers(name):
     env.reset(seed=0)
     assert env.step(env.action_space.sample())[0] in env.observation_space
     envs = gym.make_vec(f"cbm/{name}-v0", 3, max_episode_steps=2)
-    for wrap in (VectorCostRateReward, wrappers.vector.NormalizeReward, wrappers.vector.FlattenObservation):
+    for wrap in (
+        VectorCostRateReward,
+        wrappers.vector.NormalizeReward,
+        wrappers.vector.FlattenObservation,
+    ):
         envs = wrap(envs)
     envs = wrappers.vector.DictInfoToList(envs)
     envs.reset(seed=0)

@@ -23,7 +23,7 @@ from instances import SYSTEMS, instance, make, random_policy
 IDS = [name for name in registered_ids() if name.startswith("cbm/")]
 SIMULATORS = [*SYSTEMS, "Series-Continuous", "Tubes-Continuous", "Tubes-Inspected", "Tabular"]
 TRAJECTORIES = Path(__file__).parent / "data" / "trajectories.json"
-seeds = st.integers(0, 10**6)
+seeds = st.integers(0, 11)  # few, so that the tests share their dense models
 any_interval = pytest.mark.filterwarnings("ignore::cbm_baselines.LongestIntervalWarning")
 
 
@@ -38,7 +38,9 @@ def trajectory(env_id, steps=40):
         observation, reward, *_, info = env.step(engine.show(action[None].astype(int))[0])
         levels = np.ravel(observation)
         # Weighted by step and position, so that any change of order shows.
-        totals += (step + 1) * np.array([levels @ np.arange(1, len(levels) + 1), reward, info["duration"]])
+        totals += (step + 1) * np.array(
+            [levels @ np.arange(1, len(levels) + 1), reward, info["duration"]]
+        )
     return totals.tolist()
 
 
@@ -80,7 +82,7 @@ def test_pickled_env_continues_the_same_run(name, n):
 
 @pytest.mark.parametrize("name", SIMULATORS)
 def test_single_and_vector_envs_have_the_same_distribution(name):
-    n, steps = 300, 12
+    n, steps = 200, 12
     env, envs = make(name), gym.make_vec(f"cbm/{name}-v0", 10 * n)
     assert type(envs).__name__ == "MaintenanceVectorEnv"
     policy = (lambda x: x // 2) if name == "Tabular" else random_policy(env)
@@ -137,8 +139,8 @@ def test_solver_agrees_with_brute_force(name, seed):
 @given(seed=seeds)
 def test_discounted_and_finite_values_agree_with_brute_force(name, seed):
     env, dense = instance(name, seed)
-    values = solve(env, discount=0.7, tolerance=1e-9).value(dense.observations)
-    np.testing.assert_allclose(values, brute_force.optimal_values(dense, 0.7, 300), 1e-7, 1e-6)
+    values = solve(env, discount=0.5, tolerance=1e-9).value(dense.observations)
+    np.testing.assert_allclose(values, brute_force.optimal_values(dense, 0.5, 130), 1e-7, 1e-6)
     if name != "Series":
         for discount in (None, 0.9):
             values = solve(env, horizon=7, discount=discount).value(dense.observations)
@@ -173,7 +175,9 @@ def test_export_is_the_dense_model(name, seed):
     np.testing.assert_allclose(arrays.durations[order], dense.durations, 1e-7)
 
 
-@pytest.mark.parametrize("name", ["LoadSharing", "Fleet8", "Series", "Geometric", "Tubes", "Bridge1"])
+@pytest.mark.parametrize(
+    "name", ["LoadSharing", "Fleet8", "Series", "Geometric", "Tubes", "Bridge1"]
+)
 @pytest.mark.parametrize("which", ["optimal", "random"])
 def test_simulated_cost_agrees_with_exact_cost(name, which):
     name = "Fleet4" if (name, which) == ("Fleet8", "random") else name

@@ -150,7 +150,9 @@ def test_the_bound_is_tight_without_common_costs_and_its_shares_are_optimised():
         lower_bound(make("LoadSharing"))
 
 
-@pytest.mark.parametrize(("name", "reference"), [("Bridge", "lower bound"), ("MixedFleet30", "best known")])
+@pytest.mark.parametrize(
+    ("name", "reference"), [("Bridge", "lower bound"), ("MixedFleet30", "best known")]
+)
 def test_scores_beyond_exact_solution_name_their_reference(name, reference):
     env = make(name)
     worse, better = (evaluate(env, policy, steps=200_000) for policy in heuristics(env).values())

@@ -48,7 +48,9 @@ def test_count_and_product_forms_make_the_same_backup(name, parameters, threads,
 
 
 def test_the_form_is_chosen_by_structure():
-    sizes = {name: plan(make(name).unwrapped.system.laws)[:2] for name in ("Fleet20", "MixedFleet8")}
+    sizes = {
+        name: plan(make(name).unwrapped.system.laws)[:2] for name in ("Fleet20", "MixedFleet8")
+    }
     assert sizes == {"Fleet20": ("counts", 53_130), "MixedFleet8": ("product", 6**8)}
     model = make("Fleet4").unwrapped.system.laws
     lopsided = SharedCost("penalty", lambda levels, _: levels[:, 0] == 5)
@@ -60,7 +62,9 @@ def test_quantecon_solves_the_export_to_our_values(name):
     env = make(name)
     arrays = to_arrays(env)
     states, actions = np.indices(arrays.costs.shape).reshape(2, -1)
-    problem = quantecon.markov.DiscreteDP(-arrays.costs.ravel(), arrays.transitions, 0.95, states, actions)
+    problem = quantecon.markov.DiscreteDP(
+        -arrays.costs.ravel(), arrays.transitions, 0.95, states, actions
+    )
     ours = solve(env, discount=0.95, tolerance=1e-9).value(arrays.observations)
     np.testing.assert_allclose(ours, -problem.solve("policy_iteration").v, 1e-8)
 
@@ -201,7 +205,9 @@ def test_a_damaged_entry_is_never_trusted(stored, damage):
     best, path = stored
     data, rng = path.read_bytes(), np.random.default_rng(0)
     if damage in ("cut", "flipped", "empty"):
-        path.write_bytes({"cut": data[:999], "flipped": data[:999] + b"x" + data[1000:], "empty": b""}[damage])
+        path.write_bytes(
+            {"cut": data[:999], "flipped": data[:999] + b"x" + data[1000:], "empty": b""}[damage]
+        )
     else:
         values = {
             "wrong": rng.normal(size=best.n_states),
@@ -217,7 +223,8 @@ def test_a_damaged_entry_is_never_trusted(stored, damage):
 
 def test_concurrent_writers_leave_a_whole_entry(tmp_path):
     code = "import sys, numpy, pathlib, cbm_baselines.cache as c\n"
-    code += "for _ in range(30): c.store(pathlib.Path(sys.argv[1]), numpy.full(9999, float(sys.argv[2])))"
+    code += "path, values = pathlib.Path(sys.argv[1]), numpy.full(9999, float(sys.argv[2]))\n"
+    code += "for _ in range(30): c.store(path, values)"
     path = tmp_path / "entry" / "values.npz"
     writers = [subprocess.Popen([sys.executable, "-c", code, path, str(i)]) for i in range(2)]
     while any(writer.poll() is None for writer in writers):
@@ -247,5 +254,7 @@ def test_an_interrupted_solve_shows_its_bracket_and_resumes(monkeypatch, capsys)
 
 def test_format_1_of_the_cache_opens(request):
     path = request.path.parent / "data" / "values-v1.npz"
-    cache.store(cache.entry_path(make("Fleet4").unwrapped.system, "counts", None), cache.load(path, 126))
+    cache.store(
+        cache.entry_path(make("Fleet4").unwrapped.system, "counts", None), cache.load(path, 126)
+    )
     assert solve(make("Fleet4")).sweeps == 1

@@ -69,7 +69,9 @@ def stored():
 
 
 def start(*words):
-    return subprocess.Popen([sys.executable, "-m", "cbm_experiments", "scale", "study.toml", *words])
+    return subprocess.Popen(
+        [sys.executable, "-m", "cbm_experiments", "scale", "study.toml", *words]
+    )
 
 
 def test_a_killed_study_resumes_with_nothing_lost_or_repeated(cbm, study):
@@ -91,14 +93,18 @@ def test_a_killed_study_resumes_with_nothing_lost_or_repeated(cbm, study):
 
 def test_a_failed_run_does_not_end_the_rest(cbm, study):
     study("dies", "raises", "good")
-    Path("study.toml").write_text(Path("study.toml").read_text("utf-8").replace("= 4", "= [7]"), "utf-8")
+    Path("study.toml").write_text(
+        Path("study.toml").read_text("utf-8").replace("= 4", "= [7]"), "utf-8"
+    )
     status, data, _ = cbm("scale", "study.toml", "--workers", 1, "--json")
     assert status == 1
     assert sorted(why[:11] for why in data["failed"].values()) == ["KeyError: '", "its process"]
     assert len(stored()) == 2
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
 def test_a_dask_cluster_survives_losing_a_worker(study, tmp_path):
     def launch(module, folder, *words):
         (tmp_path / folder).mkdir()

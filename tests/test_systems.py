@@ -61,7 +61,9 @@ def test_reproduce_finds_only_the_known_disagreements(cbm, tmp_path, request):
     assert len(rows) > 110
     for row in rows:
         if row["verdict"] == "differs, known":
-            assert row["figure"].startswith(("Optimal", "Table 3", "Table 2, type 1: fail", "Section 4: rounds"))
+            assert row["figure"].startswith(
+                ("Optimal", "Table 3", "Table 2, type 1: fail", "Section 4: rounds")
+            )
             assert "limits" not in row["figure"]
         else:
             assert row["verdict"].startswith("agrees") or row["source"].startswith("Tubes")
@@ -147,7 +149,9 @@ def test_geometric_caps_do_not_bind():
     ],
 )
 def test_geometric_closed_form_is_the_envs_rate(parameters, r):
-    env = make("Geometric", reliability_levels=[r], max_preventive=150, max_failures=7, **parameters)
+    env = make(
+        "Geometric", reliability_levels=[r], max_preventive=150, max_failures=7, **parameters
+    )
     rate = evaluate(env, geometric.FailureLimitPolicy(0, 6)).cost_rate
     assert rate == pytest.approx(geometric.cost_rate(env, r, 6), 1e-7)
 
@@ -204,7 +208,11 @@ def test_tubes_stand_ins_and_annealing():
 
 @pytest.mark.parametrize(
     "parameters",
-    [{}, {"inspection_cost": 50}, {"preventive_residual": 20, "corrective_residual": 40, "setup_cost": 99}],
+    [
+        {},
+        {"inspection_cost": 50},
+        {"preventive_residual": 20, "corrective_residual": 40, "setup_cost": 99},
+    ],
 )
 def test_the_annealers_simulation_is_the_envs(parameters):
     system = make("Tubes", dynamics="continuous", horizon=20_000, **parameters).unwrapped.system
@@ -232,8 +240,12 @@ def test_inspected_tubes_are_scored_by_simulation():
 def test_bridge_reference_figures():
     env = make("Bridge-Published")
     first, second = bridge.decompose(env, max_rounds=0).indicators
-    assert (first.cost_rate, first.cycle, first.inspections) == pytest.approx((1170.73, 23.56, 7.05), abs=0.005)
-    assert (second.cost_rate, second.cycle, second.inspections) == pytest.approx((567.12, 27.02, 2.50), abs=0.005)
+    assert (first.cost_rate, first.cycle, first.inspections) == pytest.approx(
+        (1170.73, 23.56, 7.05), abs=0.005
+    )
+    assert (second.cost_rate, second.cycle, second.inspections) == pytest.approx(
+        (567.12, 27.02, 2.50), abs=0.005
+    )
     assert first.failure_probability == pytest.approx(2.2e-6, abs=5e-8)
     assert second.failure_probability == pytest.approx(1.006e-3, abs=5e-7)
     costs = [row.cost_rate for row in bridge.decompose(env, max_rounds=1).indicators]
@@ -283,7 +295,9 @@ def test_bridge_stopping_rules_and_correction(stop):
 
 
 def test_bridge_indicators_agree_with_the_env():
-    system = replace(make("Bridge1").unwrapped.system, failure_cost=0, downtime_cost=900, operating_cost=7)
+    system = replace(
+        make("Bridge1").unwrapped.system, failure_cost=0, downtime_cost=900, operating_cost=7
+    )
     alone = bridge.decompose(system, max_rounds=0)
     row = alone.indicators[0]
     assert evaluate(system, alone).cost_rate == pytest.approx(row.cost_rate, 1e-6)

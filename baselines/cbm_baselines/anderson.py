@@ -1,6 +1,6 @@
 """Accelerated relative value iteration: moves values towards a constant residual."""
 
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -57,7 +57,7 @@ class Accelerator:
             residual, centre, NO_PACE if pace is None else pace, self._shortest, self._unit,
             self._changes, self._moves, used,
         )  # fmt: skip
-        products = sum(over_range(partial(_record, *shared, slot), n, n * depth // 2))
+        products = reduce(np.add, over_range(partial(_record, *shared, slot), n, n * depth // 2))
         mix = _least_squares(self._gram, products, slot, used)
         task = partial(_extrapolate, *shared, self._age % depth, mix, values)
         over_range(task, n, n * depth // 2)

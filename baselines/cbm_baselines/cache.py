@@ -26,7 +26,9 @@ def fingerprint(system: System) -> str:
         if hasattr(value, "indptr"):
             value = np.concatenate([value.indptr, value.indices, value.data])
         if name != "horizon":
-            digest.update(value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode())
+            digest.update(
+                value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode()
+            )
     return digest.hexdigest()[:32]
 
 

@@ -77,7 +77,9 @@ class Chain:
     def _leading_to(self, targets: Array, members: Array) -> Array:
         """Which of the closed set `members` can reach those marked as `targets`."""
         expect = self._expect(members, None)
-        while not targets.all() and (grown := targets | (expect(targets) > 0)).sum() > targets.sum():
+        while (
+            not targets.all() and (grown := targets | (expect(targets) > 0)).sum() > targets.sum()
+        ):
             targets = grown
         return targets
 

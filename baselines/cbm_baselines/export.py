@@ -44,7 +44,9 @@ def to_arrays(env: Any) -> Arrays:
     form = plan(model, counts=False).make()
     shown = form.observations(np.arange(n))
     actions = unflatten_actions(np.arange(n_actions), engine.action_sizes)
-    posts, costs, durations = form.outcome(shown.repeat(n_actions, axis=0), np.tile(actions, (n, 1)))
+    posts, costs, durations = form.outcome(
+        shown.repeat(n_actions, axis=0), np.tile(actions, (n, 1))
+    )
     sample = np.random.default_rng(0).choice(posts, 32)
     require_memory(36 * len(posts) * form.rows(sample).nnz // len(sample), what, advice)
     distinct, back = np.unique(posts, return_inverse=True)

@@ -71,7 +71,9 @@ class Search:
     def run(self) -> None:
         """Raises a `ConvergenceError` or a `MultichainError` rather than stop short."""
         form = self.form
-        if not form.sparse and self._iterate_values(2_000 if form.n_states < DIRECT_BELOW else None):
+        if not form.sparse and self._iterate_values(
+            2_000 if form.n_states < DIRECT_BELOW else None
+        ):
             return
         if (form.sparse or form.n_states < DIRECT_BELOW) and self.iterate_policies():
             return
@@ -131,7 +133,11 @@ class Search:
             while (key := hash(posts.tobytes())) not in seen:
                 seen.add(key)
                 costs, durations = form.follow(states, posts)
-                matrix, keep, weight = form.rows(posts), stage.keep(durations), stage.weight(durations)
+                matrix, keep, weight = (
+                    form.rows(posts),
+                    stage.keep(durations),
+                    stage.weight(durations),
+                )
                 if stage.per_time and stage.discount == 1 and len(closed_classes(matrix)) > 1:
                     break
                 guess = policy_values(matrix, costs, keep, weight, form.start, guess)

@@ -15,7 +15,7 @@ MAX_CELLS = 250_000
 
 
 class PolicyMap(NamedTuple):
-    """`replace[x][y]` indexes `names`. `notes[x][y]` is the interval or setting, if there is one."""
+    """`replace[x][y]` indexes `names`. `notes[x][y]` is the interval or setting, if any."""
 
     axes: tuple[str, str]
     names: tuple[str, ...]
@@ -38,19 +38,22 @@ def policy_map(env: Any, policy: Any) -> PolicyMap:
     sizes = engine.observation_sizes
     single = isinstance(model, ComponentModel) and len(model.components) == 1
     if engine.scalar or single or sizes[0] * sizes[1] > MAX_CELLS:
-        raise ValueError(f"a policy map needs two components or counters, and {MAX_CELLS:,} cells at most")
+        raise ValueError(
+            f"a policy map needs two components or counters, and {MAX_CELLS:,} cells at most"
+        )
     shown = np.zeros((sizes[0] * sizes[1], len(sizes)), np.int64)
-    shown[:, :2] = np.indices(sizes[:2]).reshape(2, -1).T
+    shown[:, :2] = np.indices(sizes[:2].tolist()).reshape(2, -1).T
     actions = as_rows(env, policy)(shown).astype(np.int64)
     # Show what happens: forced bits are on and void ones off.
     can = engine.masks(shown)
     bits = [(actions[:, j] & can[:, 2 * j + 1]) | ~can[:, 2 * j] for j in (0, 1)]
     if isinstance(model, RenewalModel):
+        names: tuple[str, ...]
         axes, names = (model.names[0], model.names[1]), ("keep", "replace")
         codes, notes = bits[0], model.probabilities[actions[:, 1], 0]
     else:
         assert isinstance(model, ComponentModel)
-        axes, names = ("level of component 1", "level of component 2"), NAMES  # type: ignore[assignment]
+        axes, names = ("level of component 1", "level of component 2"), NAMES
         codes = bits[0] + 2 * bits[1]
         notes = model.durations[actions[:, -1]] if model.waits is not None else None
     grid = None if notes is None else notes.reshape(sizes[:2]).round(4).tolist()

@@ -116,7 +116,9 @@ def optimum(system: System, progress: bool | None = None) -> Solution | None:
     """The long-run solution if it is within reach, solved once per system."""
     if "optimum" not in system.memo:
         try:
-            system.memo["optimum"] = solve(system, progress=progress) if is_solvable(system) else None
+            system.memo["optimum"] = (
+                solve(system, progress=progress) if is_solvable(system) else None
+            )
         except TooLargeError:
             system.memo["optimum"] = None
     found: Solution | None = system.memo["optimum"]

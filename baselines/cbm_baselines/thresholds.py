@@ -55,15 +55,19 @@ def search_rate(system: System, policy: Any) -> float:
         return simulate(system, act, steps, seed=1, n_copies=128).rate
 
 
-def descend(cost: Callable[[tuple[int, ...]], float], start: Sequence[int], limits: Sequence[range]) -> tuple[int, ...]:
-    """Minimise over whole numbers one at a time. Short ranges are tried whole, long ones by halving."""
+def descend(
+    cost: Callable[[tuple[int, ...]], float], start: Sequence[int], limits: Sequence[range]
+) -> tuple[int, ...]:
+    """Minimise over whole numbers, one at a time. Long ranges are tried in doubling strides."""
     cost, best = cache(cost), tuple(start)
     while True:
         before = best
         for i, allowed in enumerate(limits):
             steps = range(len(allowed)) if len(allowed) <= 12 else [1, 2, 4, 8, 16, 32, 64]
             values = {best[i] + sign * step for step in steps for sign in (1, -1)}
-            trials = [(*best[:i], value, *best[i + 1 :]) for value in sorted(values) if value in allowed]
+            trials = [
+                (*best[:i], value, *best[i + 1 :]) for value in sorted(values) if value in allowed
+            ]
             best = min([best, *trials], key=cost)
         if best == before:
             return best

@@ -6,4 +6,6 @@ from cbm_envs.models.components import ComponentModel
 from cbm_envs.models.renewal import RenewalModel
 from cbm_envs.models.table import TableModel
 
+__all__ = ["ComponentModel", "Model", "RenewalModel", "TableModel"]
+
 Model: TypeAlias = ComponentModel | RenewalModel | TableModel

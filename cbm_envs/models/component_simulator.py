@@ -44,8 +44,8 @@ class ComponentSimulator(Simulator):
         optional = (
             "inspection" if model.inspected or model.step_cost else None,
             "running" if running else None,
-            model.state_cost and model.state_cost.name,
-            model.running_cost and model.running_cost.name,
+            model.state_cost.name if model.state_cost else None,
+            model.running_cost.name if model.running_cost else None,
         )
         self.parts = ("setup", "preventive", "corrective", *filter(None, optional))
         if len({"cost", "duration", *self.parts}) < 2 + len(self.parts):
@@ -68,7 +68,7 @@ class ComponentSimulator(Simulator):
         return levels
 
     def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
-        return self._advance(state, actions, rng.random(state.shape), self._wear)
+        return self._advance(state, actions, rng.random((len(state), self.n)), self._wear)
 
     def decide(self, levels: Array, actions: Array) -> Decision:
         """The effect and cost of checked actions, without any wear."""
@@ -97,7 +97,9 @@ class ComponentSimulator(Simulator):
             flags[:, positions] = getattr(kind, name)[levels[:, positions]]
         return flags
 
-    def _advance(self, state: Array, actions: Array, noise: Array, wear: tuple[Array, ...]) -> Array:
+    def _advance(
+        self, state: Array, actions: Array, noise: Array, wear: tuple[Array, ...]
+    ) -> Array:
         outcome = np.empty((2 + len(self.parts), len(state)))
         post = np.empty_like(state)
         model = self.model
@@ -208,7 +210,8 @@ def _step(
     inspected, waits = settings[3] > 0, settings[4] > 0
     part_rows = int(settings[5]), int(settings[6]), int(settings[7]), int(settings[8])
     grouped = group_setups.max() > 0
-    used = np.zeros(group_setups.shape, np.int64)
+    n_groups = group_setups.shape[1]
+    used = np.zeros((2, n_groups), np.int64)
     choices = np.zeros(n, np.int64)
     loads = np.zeros(n, np.int64)
     width = cdf.shape[1]
@@ -236,7 +239,7 @@ def _step(
                 used[0, u(layout[i, GROUP])] |= effects[at, REPLACED]
                 used[1, u(layout[i, GROUP])] |= choices[i]
         if grouped:
-            for group in range(used.shape[1]):
+            for group in range(n_groups):
                 for task in range(2):
                     setup += used[task, group] * group_setups[task, group]
                     used[task, group] = 0

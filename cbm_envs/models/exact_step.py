@@ -20,9 +20,7 @@ class StepLaw(NamedTuple):
     parts: list[tuple[Array, Array]]
 
 
-def wear_laws(
-    model: ComponentModel, levels: Array, choices: Array
-) -> list[tuple[Array, Array]]:
+def wear_laws(model: ComponentModel, levels: Array, choices: Array) -> list[tuple[Array, Array]]:
     """Each component's next levels and their chances, from `levels` after the action."""
     loads = [component.load[levels[:, i]] for i, component in enumerate(model.components)]
     total = sum(loads)

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from cbm_envs._types import Array
 from cbm_envs.simulator import Simulator
 
@@ -45,8 +47,7 @@ class RenewalModel:
 
     def forced(self, counts: Array) -> Array:
         """Where a cap forces a replacement."""
-        forced: Array = sum(run.sum(axis=1) >= cap for run, cap in self.runs(counts)) > 0
-        return forced
+        return np.asarray(np.any([run.sum(axis=1) >= cap for run, cap in self.runs(counts)], 0))
 
     def condition(self, observation: Array) -> list[tuple[str, float]]:
         return [

@@ -227,18 +227,20 @@ def _yearly_chain(depths: Array, drift: float, spread: float) -> Array:
             middle = (low + high) / 2
             above = too_high(middle)
             low, high = np.where(above, low, middle), np.where(above, middle, high)
-        return (low + high) / 2
+        return np.asarray((low + high) / 2)
 
     def centred(width: Array) -> Array:
         def too_high(centre: Array) -> Array:
-            return (law(centre, width) @ points)[:, None] > target
+            return np.asarray((law(centre, width) @ points)[:, None] > target)
 
         return law(bisect(target - 12 * width, target + width, too_high, 40), width)
 
     def too_wide(width: Array) -> Array:
-        return (centred(width) * (points - target) ** 2).sum(axis=1, keepdims=True) > spread**2
+        return np.asarray(
+            (centred(width) * (points - target) ** 2).sum(axis=1, keepdims=True) > spread**2
+        )
 
     chain = centred(bisect(np.zeros((n, 1)), np.full((n, 1), 3 * spread), too_wide, 12))
     chain[chain < 1e-12] = 0  # rounding error of the differences above
     chain = np.column_stack([chain[:, : n - 1], chain[:, n - 1 :].sum(axis=1)])
-    return chain / chain.sum(axis=1, keepdims=True)
+    return np.asarray(chain / chain.sum(axis=1, keepdims=True))

@@ -22,7 +22,7 @@ def _spread(first: float, last: float) -> Any:
 
 def _chances(system: "Geometric") -> Array:
     weights: Array = _spread(0.45, 0.55)(system)
-    return weights / weights.sum()
+    return np.asarray(weights / weights.sum())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,11 +94,11 @@ class Geometric(System):
         """`[counter, 2]`: what one count adds to the logarithms of the life and the repair time."""
         lives = [self.preventive_life_factor, *self.failure_life_factor]
         repairs = [self.preventive_repair_factor, *self.failure_repair_factor]
-        return -np.log(np.array([lives, repairs])).T.copy()
+        return np.asarray(-np.log(np.array([lives, repairs])).T.copy())
 
     def chances(self) -> Array:
         """The failure probabilities, freed of rounding error."""
-        return np.array(self.failure_probability) / sum(self.failure_probability)
+        return np.asarray(np.array(self.failure_probability) / sum(self.failure_probability))
 
     def mean_run(self, reliability: Any) -> Any:
         """The mean time until a new unit fails or its reliability falls to `reliability`."""
@@ -110,7 +110,11 @@ class Geometric(System):
         return mean_life * gammainc(1 / self.life_shape, hazard)
 
     def model(self) -> RenewalModel:
-        levels, chances, logs = np.array(self.reliability_levels), self.chances(), self.log_factors()
+        levels, chances, logs = (
+            np.array(self.reliability_levels),
+            self.chances(),
+            self.log_factors(),
+        )
         repair = (1 - levels) * self.repair_time * (chances / self.failure_repair_factor).sum()
         fixed = levels * self.preventive_cost + (1 - levels) * (chances @ self.corrective_cost)
         zero = np.zeros(len(levels))

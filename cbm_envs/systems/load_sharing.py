@@ -80,4 +80,4 @@ class LoadSharing(System):
 
     def _penalty(self, levels: Array, waits: Array) -> Array:
         working = np.count_nonzero(levels < self.failure_level, axis=1)
-        return self.penalty * (working < self.min_working)
+        return np.asarray(self.penalty * (working < self.min_working))

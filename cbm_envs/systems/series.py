@@ -159,7 +159,7 @@ class _GammaSimulator(ComponentSimulator):
 
     def observe(self, state: Array) -> Array:
         bins = self.system.n_levels - 2
-        return np.minimum(np.ceil(state * bins), bins + 1).astype(np.int64)
+        return np.asarray(np.minimum(np.ceil(state * bins), bins + 1).astype(np.int64))
 
     def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
         decision = self.decide(self.observe(state), actions)

@@ -145,7 +145,9 @@ class Tubes(System):
     @cached_property
     def tops(self) -> Array:
         """Each tube's last level: the first grid point above its limit."""
-        return (np.array(self.safety_limit) / self.grid_step + 1e-9).astype(np.int64) + 1
+        return np.asarray(
+            (np.array(self.safety_limit) / self.grid_step + 1e-9).astype(np.int64) + 1
+        )
 
     def mean_rise(self, tube: int, own: Any, others: Any) -> Array:
         """Equations (7) and (8), given a tube's pressure and the sum of the others'."""
@@ -163,7 +165,7 @@ class Tubes(System):
     def daily_loss(self, pressures: Array) -> Array:
         """The loss less the benefit, for pressures `[n, tube]`."""
         if self.loss is not None:
-            return np.asarray(self.loss(pressures)) + self.offset
+            return np.asarray(np.asarray(self.loss(pressures)) + self.offset)
         used = pressures @ (1 / np.array(self.safety_limit)) / self.n_components
         loss: Array = self.loss_scale * self.n_components * used**2 + self.offset
         return loss

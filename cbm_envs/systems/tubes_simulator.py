@@ -72,4 +72,6 @@ class PressureSimulator(Simulator):
             return rise
         jumps, chances = self.system.grid_rise(mean, spread)
         picks = (chances.cumsum(axis=-1)[..., :-1] <= rng.random((*mean.shape, 1))).sum(axis=-1)
-        return np.take_along_axis(jumps, picks[..., None], axis=-1)[..., 0] * self.system.grid_step
+        return np.asarray(
+            np.take_along_axis(jumps, picks[..., None], axis=-1)[..., 0] * self.system.grid_step
+        )

@@ -93,10 +93,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.path.append(os.getcwd())  # for the user's own systems and agents
     try:
         with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"cbm: warning: {message}")  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_: print(f"cbm: warning: {message}")
             module = importlib.import_module(f"cbm_experiments.commands.{arguments.command}")
             result = module.run(arguments)
-        print(json.dumps(result.data, allow_nan=False) if arguments.json else result.text, flush=True)
+        print(
+            json.dumps(result.data, allow_nan=False) if arguments.json else result.text, flush=True
+        )
         return int(result.status)
     except KeyboardInterrupt:
         print("\ncbm: interrupted. Long solves and studies resume when run again.", file=sys.stderr)

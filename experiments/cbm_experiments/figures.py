@@ -66,7 +66,9 @@ def _size_axis(ax: Any, what: str) -> None:
     low, high = ax.get_xlim()
     ax.set_xlim(min(low, math.floor(low + 0.2) - 0.1), max(high, math.ceil(high - 0.2) + 0.1))
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: "10" + f"{x:.0f}".translate(SUPERSCRIPTS)))
+    ax.xaxis.set_major_formatter(
+        FuncFormatter(lambda x, _: "10" + f"{x:.0f}".translate(SUPERSCRIPTS))
+    )
     ax.set_xlabel(what)
 
 
@@ -110,7 +112,9 @@ def gap_figure(ladders: dict[str, list[Rung]]) -> Figure:
             ax.plot(sizes, gaps, color=colour, linewidth=1.3)
             for (rung, line), gap in zip(points, gaps, strict=True):
                 spread = 100 * np.array(line.values("gap"))
-                ax.vlines(rung.size, spread.min(), spread.max(), color=colour, linewidth=4, alpha=0.35)
+                ax.vlines(
+                    rung.size, spread.min(), spread.max(), color=colour, linewidth=4, alpha=0.35
+                )
                 fill = colour if rung.reference == "optimum" else "white"
                 ax.plot([rung.size], [gap], "o", color=colour, markerfacecolor=fill, markersize=4.5)
         exact = [rung.size for rung in rungs if rung.reference == "optimum"]
@@ -128,7 +132,9 @@ def gap_figure(ladders: dict[str, list[Rung]]) -> Figure:
     handles.append(Line2D([], [], color="black", linestyle=":"))
     told = {"structured": "structured (told the actions' effects)"}
     labels = [*(told.get(name, name) for name in names), "exact solution ends"]
-    figure.legend(handles, labels, loc="outside lower center", ncols=min(5, len(axes) + 2), frameon=False)
+    figure.legend(
+        handles, labels, loc="outside lower center", ncols=min(5, len(axes) + 2), frameon=False
+    )
     return figure
 
 
@@ -172,6 +178,6 @@ def maps_figure(maps: dict[str, dict[str, Any]]) -> Figure:
     figure, axes = panels(len(maps), 4, 3.0, 2.4)
     for ax, (title, stored) in zip(axes, maps.items(), strict=True):
         codes = [list(map(int, column)) for column in stored["replace"]]
-        draw_map(PolicyMap(**stored | {"replace": codes}), ax, legend=ax is axes[-1])
+        draw_map(PolicyMap(**stored)._replace(replace=codes), ax, legend=ax is axes[-1])
         ax.set_title(title)
     return figure

@@ -1,5 +1,6 @@
 """The unit of work of benchmarks and studies: one system, and either its baselines or one agent."""
 
+import contextlib
 import hashlib
 import json
 import platform
@@ -92,7 +93,8 @@ def execute(job: Job, save_in: Path | None = None, progress: bool = False) -> di
 def versions() -> dict[str, str]:
     found = {"cbm-envs": __version__, "python": platform.python_version()}
     for name in ("gymnasium", "numpy", "numba", "scipy", "torch", "stable-baselines3"):
-        found |= {name: package.version for package in metadata.distributions(name=name)}
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            found[name] = metadata.version(name)
     return found
 
 
@@ -114,7 +116,7 @@ def _baselines(env: Any, progress: bool) -> dict[str, Any]:
     system = system_of(env)
     result: dict[str, Any] = {"scores": [], "solver": None, "map": None}
     if (best := optimum(system, progress)) is not None:
-        if best.sweeps == 1 or best.seconds > 0.1 and best.n_states < 300_000:
+        if best.sweeps == 1 or (best.seconds > 0.1 and best.n_states < 300_000):
             # Time a solve that neither starts from stored values nor loads compiled code.
             best = solve(replace(system), cache=False, progress=progress)
         result["solver"] = {k: getattr(best, k) for k in ("method", "sweeps", "seconds", "exact")}
@@ -122,7 +124,9 @@ def _baselines(env: Any, progress: bool) -> dict[str, Any]:
         rate, bounds = best.cost_rate, (best.lower, best.upper)
         score = Score(rate, 0.0, 0.0, True, bounds, "optimum", rate, "exact")
         result["scores"].append(
-            _row("optimal", score) if best.exact else _row("grid optimal", evaluate(env, best.policy))
+            _row("optimal", score)
+            if best.exact
+            else _row("grid optimal", evaluate(env, best.policy))
         )
     result["scores"] += [_row(name, evaluate(env, p)) for name, p in heuristics(env).items()]
     return result
@@ -147,7 +151,9 @@ def _agent(job: Job, env: Any, save_in: Path | None, progress: bool) -> dict[str
 
     began = time.thread_time()
     try:
-        policy = train(env, job.agent, steps=total, seed=job.seed, progress=progress, callback=watch)
+        policy = train(
+            env, job.agent, steps=total, seed=job.seed, progress=progress, callback=watch
+        )
     except UnsuitableError as error:
         return {"scores": [], "declined": str(error)}
     seconds = time.thread_time() - began - scoring

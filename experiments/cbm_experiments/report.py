@@ -62,7 +62,9 @@ def summary(ladders: dict[str, list[Rung]]) -> Table:
         best = min((line.median() for line in rung.heuristics), default=None)
         title = rung.title + (" (stand-in data)" if rung.caveat else "")
         size = format_count(rung.n_joint_states)
-        rows.append([title, size, rung.reference, percent(best), *(gaps.get(a, "not run") for a in agents)])
+        rows.append(
+            [title, size, rung.reference, percent(best), *(gaps.get(a, "not run") for a in agents)]
+        )
     return Table(["system", "joint states", "gap to", "best heuristic", *agents], rows)
 
 
@@ -103,7 +105,9 @@ def blocks(ladders: dict[str, list[Rung]]) -> Iterator[Block]:
         yield Table(header, [_detail(r, line) for r in rungs for line in r.lines.values()])
         yield from (f"{r.title}: {why}." for r in rungs for why in r.declined.values())
         if trained := [rung for rung in rungs if rung.agents]:
-            yield Picture(partial(figures.training_figure, trained), "Gap during training, seed by seed")
+            yield Picture(
+                partial(figures.training_figure, trained), "Gap during training, seed by seed"
+            )
         for rung in rungs:
             if maps := _maps(rung):
                 yield Picture(partial(figures.maps_figure, maps), f"Policy maps of {rung.title}")
@@ -160,7 +164,9 @@ def _as_html(block: Block) -> str:
     if isinstance(block, Table):
         rows = [[tag("th", cell) for cell in block.header]]
         rows += [[tag("td", cell) for cell in row] for row in block.rows]
-        return "<div><table>" + "".join(f"<tr>{''.join(row)}</tr>" for row in rows) + "</table></div>"
+        return (
+            "<div><table>" + "".join(f"<tr>{''.join(row)}</tr>" for row in rows) + "</table></div>"
+        )
     if isinstance(block, str):
         return tag("p", block)
     image = base64.b64encode(figures.render(block.draw(), "svg")).decode()

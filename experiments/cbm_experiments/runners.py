@@ -27,7 +27,7 @@ def attempt(work: Callable[[Job], Record], job: Job) -> Record | str:
         return f"{type(error).__name__}: {error}"
 
 
-def _prepare_worker() -> None:
+def _prepare_worker(slot: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
     parent = multiprocessing.parent_process()
     assert parent is not None
@@ -38,30 +38,36 @@ def _prepare_worker() -> None:
 
     threading.Thread(target=leave_with_parent, daemon=True).start()
     os.dup2(2, 1)  # whatever an agent prints must not end up in the JSON
+    os.environ["TQDM_POSITION"] = str(slot)  # a line each for progress bars
     for name in ("CBM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(name, "1")
 
 
 def run_locally(work: Callable[[Job], Record], jobs: Sequence[Job], workers: int) -> Results:
     """Each worker is a pool of its own, so a process that dies takes only its own job along."""
-    start = partial(ProcessPoolExecutor, 1, multiprocessing.get_context("spawn"), _prepare_worker)
-    waiting, idle = deque(jobs), [start() for _ in range(min(workers, len(jobs)))]
-    running: dict[Future[Record | str], tuple[Job, ProcessPoolExecutor]] = {}
+
+    def start(slot: int) -> ProcessPoolExecutor:
+        return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare_worker, (slot,))
+
+    pools = [start(slot) for slot in range(min(workers, len(jobs)))]
+    waiting, idle = deque(jobs), list(range(len(pools)))
+    running: dict[Future[Record | str], tuple[Job, int]] = {}
     try:
         while waiting or running:
             while waiting and idle:
-                job, pool = waiting.popleft(), idle.pop()
-                running[pool.submit(attempt, work, job)] = job, pool
+                job, slot = waiting.popleft(), idle.pop()
+                running[pools[slot].submit(attempt, work, job)] = job, slot
             for future in wait(running, return_when=FIRST_COMPLETED).done:
-                job, pool = running.pop(future)
-                died = isinstance(future.exception(), BrokenProcessPool)
-                idle.append(start() if died else pool)
+                job, slot = running.pop(future)
+                idle.append(slot)
+                if died := isinstance(future.exception(), BrokenProcessPool):
+                    pools[slot] = start(slot)
                 yield job, "its process died, perhaps out of memory" if died else future.result()
     finally:
-        for _, pool in running.values():
-            for process in pool._processes.values():
+        for _, slot in running.values():
+            for process in pools[slot]._processes.values():
                 process.kill()
-        for pool in [*idle, *(pool for _, pool in running.values())]:
+        for pool in pools:
             pool.shutdown()
 
 

@@ -9,7 +9,7 @@ import torch
 
 from cbm_agents.agent import Agent
 from cbm_agents.structured.effects import Effects
-from cbm_agents.structured.experience import Experience
+from cbm_agents.structured.experience import Batch, Experience
 from cbm_agents.structured.network import ValueNetwork
 from cbm_agents.structured.search import searcher
 from cbm_envs._types import Array
@@ -34,7 +34,7 @@ class StructuredAgent(Agent):
 
     def act(self, observations: Array) -> Array:
         levels = self.effects.simulator.restore(observations)
-        choice = searcher(self.effects, self.network, rounds=4)(levels)
+        choice = searcher(self.effects, self.network, 4, self.settings["patience"])(levels)
         return self.effects.actions(choice.options, choice.settings)
 
     def learn(self, steps: int, seed: int, report: Callable[[int], None]) -> None:
@@ -44,15 +44,22 @@ class StructuredAgent(Agent):
         n_rounds = math.ceil(steps / experience.steps_per_round)
         optimiser = torch.optim.Adam(network.parameters(), betas=(0.9, 0.99), fused=True)
         for done in range(n_rounds):
-            rows, chosen, targets, weights = experience.gather()
+            batch = experience.gather()
             pace = min(1, (done + 1) / 5) * (1 - done / n_rounds) ** settings["decay_power"]
             optimiser.param_groups[0]["lr"] = settings["learning_rate"] * pace
-            order = np.concatenate([rng.permutation(len(rows)) for _ in range(settings["epochs"])])
-            for batch in torch.from_numpy(order).split(settings["batch_size"]):
-                values = network(network.total(network.codes(), rows[batch]))
-                errors = values.gather(1, chosen[batch, None])[:, 0] - targets[batch]
+            order = [rng.permutation(len(batch.rows)) for _ in range(settings["epochs"])]
+            for at in torch.split(torch.tensor(np.concatenate(order)), settings["batch_size"] // 2):
                 optimiser.zero_grad()
-                (weights[batch] * errors.square()).mean().backward()
+                self._loss(Batch(*(part[at] for part in batch))).backward()  # type: ignore[no-untyped-call]
                 torch.nn.utils.clip_grad_norm_(network.parameters(), settings["max_grad_norm"])
                 optimiser.step()
             report((done + 1) * experience.steps_per_round)
+
+    def _loss(self, batch: Batch) -> torch.Tensor:
+        """Decisions rest on differences between actions, in which the shared luck cancels."""
+        values = self.network.values(batch.rows.flatten(0, 1))
+        values = values.gather(1, batch.settings.view(-1, 1)).view(-1, 2)
+        levels = batch.weights * (values - batch.targets).square()
+        contrasts = (values[:, 1] - values[:, 0] - batch.differences).square()
+        weights = self.settings["contrast"] * batch.weights.amin(dim=1)
+        return torch.as_tensor(levels.mean() + (weights * contrasts).mean())

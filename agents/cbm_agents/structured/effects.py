@@ -51,7 +51,9 @@ class Effects:
         self.row_kinds = np.repeat(np.arange(len(sizes)), sizes)
         self.new_rows = starts[self.row_kinds]
         self.taken, self.targets, prices = self._options()
-        self.unit = float(np.median(prices[:, 1][self.taken[:, 1] & 1 > 0]) + setups[0].sum() / len(kinds))
+        self.unit = float(
+            np.median(prices[:, 1][self.taken[:, 1] & 1 > 0]) + setups[0].sum() / len(kinds)
+        )
         self.unit = self.unit or 1.0
         self.prices, self.setups = prices / self.unit, setups / self.unit
         self.features = np.vstack([_features(shape, n_ramps) for shape in shapes])

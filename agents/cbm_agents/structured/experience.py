@@ -1,7 +1,7 @@
 """Copies of the system that mostly follow the agent, and the targets sampled along their way."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,6 +12,16 @@ from cbm_agents.structured.network import ValueNetwork
 from cbm_agents.structured.sampling import SpreadNoise
 from cbm_agents.structured.search import Choice, searcher
 from cbm_envs._types import Array
+
+
+class Batch(NamedTuple):
+    """Pairs of an own action and a near miss, `[pair, 2, ...]`."""
+
+    rows: Tensor
+    settings: Tensor
+    targets: Tensor
+    weights: Tensor
+    differences: Tensor  # [pair]: the target for the near miss's value less the own one's
 
 
 class Experience:
@@ -29,6 +39,7 @@ class Experience:
         self.steps_per_round = 2 * self.n * self.k * settings["length"]
         self.noise = SpreadNoise(rng, self.k, settings["tail"])
         self.levels = effects.simulator.start(self.n)
+        self._errors = np.zeros((2, len(effects.features)))  # per row: summed squares, count
         self._hash = rng.integers(2**62, size=len(effects.first))
         # Some copies put off what the agent would do, and so show what lies beyond its thresholds.
         # Some go on from the near miss, a few of them often.
@@ -36,30 +47,50 @@ class Experience:
         self._wander = rng.permutation(np.geomspace(0.01, 1, self.n)) * settings["wander"]
 
     @torch.no_grad()
-    def gather(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Rows after an action, its setting, a target for their value, and that target's weight."""
-        network, search = self.network, searcher(self.effects, self.network, rounds=1)
+    def gather(self) -> Batch:
+        """Take `length` steps with the network as it is."""
+        network = self.network
+        search = searcher(self.effects, network, 1, self.settings["patience"])
         choice, records = search(self.levels), []
         for _ in range(self.settings["length"]):
             record, choice = self._step(choice, search)
             records.append(record)
+        # Each of these is [step, copy and its near miss, ...].
         rows, settings, backups, weights, times, links = map(np.array, zip(*records, strict=True))
-        rows, settings = torch.from_numpy(rows).flatten(0, 1), torch.from_numpy(settings).flatten()
-        values = network(network.total(network.codes(), rows)).gather(1, settings[:, None])
-        errors = backups - weights * values.numpy().reshape(backups.shape)
+        values = network.values(torch.from_numpy(rows).flatten(0, 1)).numpy()
+        values = np.take_along_axis(values, settings.reshape(-1, 1), axis=1).reshape(backups.shape)
+        errors = backups - weights * values
         # Far costlier states than usual need no precision, and their noise would drown the rest.
-        beyond = (values[:, 0] - values.quantile(0.8)).clamp(min=0)
-        focus = (1 + self.settings["focus"] * beyond) ** -2
-        shares = focus.numpy().reshape(errors.shape)
+        beyond = np.maximum(values - np.quantile(values, 0.8), 0)
+        shares = (1 + self.settings["focus"] * beyond) ** -2.0
+        if self.settings["balance"]:
+            calm = self._calm(rows, errors - times * errors.sum() / times.sum())
+            shares = shares * calm ** self.settings["balance"]
         # The rate is whatever makes the errors balance, so the values cannot drift as a whole.
         errors -= times * (shares * errors).sum() / (shares * times).sum()
+        own, other = np.split(values + errors, 2, axis=1)
         # An error also corrects the steps that led to it. Each is a mean over draws, so this
         # carries news across a long life without the noise of a simulated return.
         for t in reversed(range(len(errors) - 1)):
             going = links[t] >= 0
             later = (shares[t + 1] * errors[t + 1])[: self.n]
             errors[t, links[t][going]] += self.settings["trace"] * later[going]
-        return rows, settings, values[:, 0] + torch.from_numpy(errors).float().flatten(), focus
+
+        def pairs(x: Array) -> Tensor:
+            return torch.from_numpy(np.stack(np.split(x, 2, axis=1), axis=2)).flatten(0, 1)
+
+        differences = torch.from_numpy(other - own).flatten().float()
+        targets, focus = pairs(values + errors).float(), pairs(shares).float()
+        return Batch(pairs(rows), pairs(settings), targets, focus, differences)
+
+    def _calm(self, rows: Array, errors: Array) -> Array:
+        """Weights that fall with the error which a sample's noisiest row has had lately."""
+        flat, n = rows.ravel(), self._errors.shape[1]
+        squares = errors.ravel().repeat(rows.shape[-1]) ** 2
+        self._errors *= 0.97
+        self._errors += [np.bincount(flat, squares, n), np.bincount(flat, None, n)]
+        worst = (self._errors[0, rows] / self._errors[1, rows]).max(axis=-1) + 1e-12
+        return np.asarray(np.minimum(1, np.quantile(worst, 0.7) / worst))
 
     def _step(
         self, choice: Choice, search: Callable[[Array], Choice]
@@ -107,8 +138,12 @@ class Experience:
         if effects.together:
             other[flip] ^= 1
         else:
+            column = rng.integers(own.shape[1], size=len(flip))
             bits = 1 << rng.integers(len(effects.setups), size=len(flip))
-            other[flip, rng.integers(own.shape[1], size=len(flip))] ^= bits
+            taken = effects.taken[self.levels[flip, column] + effects.first[column]]
+            # Where a replacement is forced or void, only the inspection can be varied.
+            bits[taken[:, 0] & 1 == taken[:, 1] & 1] = len(effects.setups)
+            other[flip, column] ^= bits
             # Nothing for something; else the most worn components, down to a random level.
             worn = self.levels / effects.sizes >= rng.random((n, 1))
             other[swap] = (worn & ~own.any(axis=1, keepdims=True))[swap] << len(effects.setups) - 1

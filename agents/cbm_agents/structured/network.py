@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import embedding_bag, hardswish
+from torch.nn.functional import embedding, hardswish
 
 from cbm_agents.structured.effects import Effects
 
@@ -22,7 +22,8 @@ class ValueNetwork(nn.Module):
         curves = np.polynomial.legendre.legvander(points, n_curves - 1) / np.arange(1, n_curves + 1)
         self.curves = torch.tensor(curves.T, dtype=torch.float32)
         self.features = torch.tensor(effects.features, dtype=torch.float32)
-        self.row_kinds, self.new_rows = map(torch.tensor, (effects.row_kinds, effects.new_rows))
+        self.row_kinds = torch.tensor(effects.row_kinds)
+        self.new_rows = torch.tensor(np.unique(effects.new_rows))  # one per kind
         self.width, self.shrink = width, len(effects.first) ** -0.25
         self.kinds = nn.Parameter(0.3 * torch.randn(int(effects.row_kinds.max()) + 1, width))
         self.read = nn.Linear(self.features.shape[1], width)
@@ -32,14 +33,19 @@ class ValueNetwork(nn.Module):
         self.hidden = nn.Linear(width, head)
         self.out = nn.Linear(head, n_curves, bias=False)
 
-    def codes(self) -> Tensor:
+    def codes(self, rows: Tensor | None = None) -> Tensor:
         """`[row, code]`, zero for a new component, so that sums stay small for any number."""
-        x = hardswish(self.read(self.features) + self.kinds[self.row_kinds])
+        kinds = self.row_kinds if rows is None else self.row_kinds[rows]
+        at = torch.cat([self.new_rows, torch.arange(len(kinds)) if rows is None else rows])
+        x = hardswish(self.read(self.features[at]) + embedding(self.row_kinds[at], self.kinds))
         codes: Tensor = self.write(x + hardswish(self.mix(x)))
-        return self.shrink * (codes - codes[self.new_rows])
+        return (codes[len(self.new_rows) :] - embedding(kinds, codes)).mul(self.shrink)
 
-    def total(self, codes: Tensor, rows: Tensor) -> Tensor:
-        return embedding_bag(rows, codes, mode="sum") + self.offset
+    def values(self, rows: Tensor) -> Tensor:
+        """`[n, setting]` for rows `[n, column]`. Only the rows that occur are coded."""
+        present = torch.bincount(rows.flatten()) > 0
+        codes = self.codes(present.nonzero()[:, 0])
+        return self.forward(embedding(present.cumsum(0)[rows] - 1, codes).sum(dim=1) + self.offset)
 
     def forward(self, totals: Tensor) -> Tensor:
         """`[..., setting]`. The last entries of a code add to the value directly."""

@@ -22,11 +22,16 @@ class Choice(NamedTuple):
     totals: Array  # [n]: price plus value
 
 
-def searcher(effects: Effects, network: ValueNetwork, rounds: int) -> Callable[[Array], Choice]:
+def searcher(
+    effects: Effects, network: ValueNetwork, rounds: int, patience: float
+) -> Callable[[Array], Choice]:
     """A function from levels to the best action under the network's present weights.
 
     It ranks components by what each would gain alone, tries every prefix of that order, and then
     makes up to `rounds` passes of single flips. Inspections and replacements take turns.
+
+    An inspection must seem to gain at least `patience`. Looking a year early costs so little that
+    otherwise the first of many years in which the network errs in its favour would be taken.
     """
     with torch.no_grad():
         codes = network.codes()
@@ -36,13 +41,16 @@ def searcher(effects: Effects, network: ValueNetwork, rounds: int) -> Callable[[
             network.out.weight, network.curves.T,
         )  # fmt: skip
         weights = tuple(layer.detach().numpy().copy() for layer in layers)
-    costs = effects.prices + alone[effects.targets]
-    tables = effects.taken, effects.targets, effects.prices, costs, effects.groups, effects.setups
+    prices = effects.prices + patience * (effects.taken >> 1)
+    costs = prices + alone[effects.targets]
+    tables = effects.taken, effects.targets, prices, costs, effects.groups, effects.setups
 
     def best(levels: Array) -> Choice:
-        choice = Choice(effects.least_options(levels), *np.empty((2, len(levels))))
-        _search(levels + effects.first, *choice, *tables, *weights, effects.together, rounds)
-        return choice._replace(settings=choice.settings.astype(np.int64))
+        options, (settings, totals) = effects.least_options(levels), np.empty((2, len(levels)))
+        rows = levels + effects.first
+        _search(rows, options, settings, totals, *tables, *weights, effects.together, rounds)
+        totals -= patience * (options >> 1).sum(axis=1)
+        return Choice(options, settings.astype(np.int64), totals)
 
     return best
 
@@ -59,7 +67,14 @@ def _search(
     shares, gains, setting = np.empty(len(out), f), np.empty(n), np.zeros(1)
     used = np.zeros(setups.shape[1], np.int64)  # the bits set anywhere, then in each group
     table = np.zeros((6, n), np.int64)
-    rows, now, held, idle, active, order = table[0], table[1], table[2], table[3], table[4], table[5]
+    rows, now, held, idle, active, order = (
+        table[0],
+        table[1],
+        table[2],
+        table[3],
+        table[4],
+        table[5],
+    )
 
     def total() -> float:
         """The price of the options `now`, plus the network's forward pass.

@@ -32,7 +32,7 @@ class Criterion:
 
 
 class Form(abc.ABC):
-    """States numbered from 0. An action leads to a numbered *post*, from which chance takes over."""
+    """States numbered from 0. An action leads to a numbered *post*; then chance takes over."""
 
     n_states: int
     n_posts: int

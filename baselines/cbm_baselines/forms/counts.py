@@ -50,8 +50,8 @@ class _Group:
                 targets.append(line[at + 1])
                 prices.append(np.full(len(at), component.replacement_cost[b]))
         none = np.empty(0, np.int64)
-        edges = (np.concatenate([*x, none]) for x in (sources, targets))
-        self.axis = Axis(simplex.size, component.group, *edges, np.concatenate([*prices, []]))
+        edges = [np.concatenate([*x, none]) for x in (sources, targets, prices)]
+        self.axis = Axis(simplex.size, component.group, edges[0], edges[1], edges[2].astype(float))
 
     def counts(self, cells: Array) -> Array:
         working = self.simplex.vectors(cells)

@@ -54,7 +54,7 @@ def plan(model: Model, *, counts: bool = True, quick: bool = False) -> Plan:
         return Plan("lattice", n, n_bytes, work, partial(LatticeForm, model))
     if counts and _countable(model):
         counted = _count_plan(model)
-        if quick or counted.n_states > HOPELESS or _only_wears(model) and _symmetric(model):
+        if quick or counted.n_states > HOPELESS or (_only_wears(model) and _symmetric(model)):
             return counted
     n_modes = 2 ** len(model.components) if model.inspected else len(model.durations)
     n_bytes = _tensor_bytes(model, n, n_modes)
@@ -62,7 +62,9 @@ def plan(model: Model, *, counts: bool = True, quick: bool = False) -> Plan:
     if max(runs.values()) > 4:
         width = 2 ** len(model.components)
         if not quick and n < HOPELESS:
-            width = math.prod(_mean_width(model, kind) ** len(at) for kind, at in model.kinds.items())
+            width = math.prod(
+                _mean_width(model, kind) ** len(at) for kind, at in model.kinds.items()
+            )
         n_bytes += n * (400 + int(width) * 12 * (2 + n_modes))
         return Plan("stencil", n, n_bytes, 20 * n * int(width), partial(StencilForm, model))
     # Blocks overlap where they read: a failed level is also a successor of the working ones.

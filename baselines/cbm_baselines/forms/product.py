@@ -187,7 +187,7 @@ def _multiply_out(
         first, length = starts[row], 1
         columns[first], chances[first] = 0, 1.0
         for i in range(len(ends) - 1):
-            width = np.count_nonzero(laws[row, ends[i] : ends[i + 1]])
+            width = int(np.count_nonzero(laws[row, ends[i] : ends[i + 1]]))
             for old in range(length - 1, -1, -1):
                 column, chance = columns[first + old], chances[first + old]
                 new = first + old * width

@@ -109,7 +109,7 @@ class TensorForm(Form):
     def _spread(self, posts: Array) -> Array:
         modes, cells = np.divmod(posts, self.n_states)
         reached = np.zeros(self.n_states)
-        for mode in np.flatnonzero(np.bincount(modes)):
+        for mode in np.flatnonzero(np.bincount(modes)).tolist():
             mass = np.zeros(self.n_states)
             mass[cells[modes == mode]] = 1
             self.push(mass, mode, reached)

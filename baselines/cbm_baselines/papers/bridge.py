@@ -104,7 +104,9 @@ def _discount_chances(system: Bridge, frequencies: Array) -> Array:
     counts = np.array(system.counts)[:, None]
     idle = (1 - frequencies) ** counts
     own_idle = (1 - frequencies) ** np.maximum(counts - 1, 0)
-    others_idle = np.array([np.delete(idle, kind, axis=0).prod(axis=0) for kind in range(len(idle))])
+    others_idle = np.array(
+        [np.delete(idle, kind, axis=0).prod(axis=0) for kind in range(len(idle))]
+    )
     return np.stack([own_idle * others_idle, own_idle * (1 - others_idle), 1 - own_idle], axis=-1)
 
 

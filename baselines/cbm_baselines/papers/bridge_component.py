@@ -1,4 +1,4 @@
-"""One bridge component under an opportunistic control-limit rule (sections 2 and 3 of the paper)."""
+"""One bridge component under an opportunistic control-limit rule (sections 2 and 3)."""
 
 import itertools
 from typing import NamedTuple
@@ -22,7 +22,7 @@ class Limits(NamedTuple):
 
 
 class Indicators(NamedTuple):
-    """A component's cost per year and the five indicators, of which the first four are per cycle."""
+    """A component's cost per year, and the five indicators. The first four are per cycle."""
 
     cost_rate: float
     cycle: float
@@ -64,13 +64,13 @@ class Single:
         cost = visits @ (spent + (passed * self.running.T).sum(axis=1) + seen @ price)
         down = visits @ (passed * self.ageing[:-1, :, -1].T).sum(axis=1)
         per_cycle = np.array([time, time - down, 1, visits @ seen[:, -1]]) / max(repairs, 1e-300)
-        return Indicators(float(cost / time), *per_cycle.tolist(), float(1 - down / time))
+        return Indicators(*map(float, [cost / time, *per_cycle, 1 - down / time]))
 
     def optimise(self, upper: Limits | None = None) -> Limits:
         """Step one: the best limits without discounts. Step three: the best below `upper`."""
         years, levels = range(1, self.max_wait + 1), range(1, self.top + 1)
         if upper is None:
-            repairs = [(level,) * 3 for level in levels]
+            repairs: list[tuple[int, ...]] = [(level,) * 3 for level in levels]
             options = [np.array([(year,) * 3 for year in reversed(years)])] * (self.top + 1)
         else:
             repairs = _below(upper.repair[0])
@@ -81,14 +81,14 @@ class Single:
         return next(limits for rate, limits in results if rate <= least + 1e-9 * abs(least))
 
     def _repairs(self, limits: Array) -> tuple[Array, Array, Array]:
-        """Per level seen: the chance of repair, its expected price, and the law of the level left."""
+        """Per level seen: the chance of repair, its expected price, the law of the level left."""
         taken = (np.arange(self.top + 1)[:, None] >= limits) * self.chances[0]
         after = np.diag(1 - taken.sum(axis=1))
         after[:, 0] += taken.sum(axis=1)
         return taken.sum(axis=1), (taken * self.repair_prices).sum(axis=1), after
 
     def _waits(self, limits: Array) -> tuple[Array, Array, Array]:
-        """Per row of limits: when the inspection falls, its expected price, which years are lived."""
+        """Per row of limits: when the inspection falls, its expected price, the years lived."""
         taken = (np.arange(1, self.max_wait + 1)[:, None] >= limits[:, None]) * self.chances[1]
         waiting = np.cumprod(1 - taken.sum(axis=2), axis=1)
         passed = np.hstack([np.ones((len(limits), 1)), waiting[:, :-1]])
@@ -107,7 +107,9 @@ class Single:
             tables.append((costs, passed.sum(axis=1), seen @ after))
         picks = [0] * len(tables)
         while True:
-            chosen = ([part[pick] for part in table] for table, pick in zip(tables, picks, strict=True))
+            chosen = (
+                [part[pick] for part in table] for table, pick in zip(tables, picks, strict=True)
+            )
             costs, times, moves = map(np.array, zip(*chosen, strict=True))
             system = np.eye(len(picks)) - moves
             system[:, 0] += times  # so that values[0] is the rate

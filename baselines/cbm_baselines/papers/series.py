@@ -38,7 +38,7 @@ def _small_form(system: Series, limit: int = MAX_STATES) -> TensorForm:
 
 
 def policy_iteration(env: Any) -> tuple[Policy, float]:
-    """Table 1: the optimal policy and its cost rate, by solving for each policy's values in turn."""
+    """Table 1: the optimal policy and its cost rate, solving for each policy's values in turn."""
     system = system_of(env, Series)
     form = _small_form(system)
     search = Search(form, Criterion(), np.zeros(form.n_states), 1e-9, 1000, lambda *_: None)
@@ -86,7 +86,9 @@ def best_monotone_rule(env: Any) -> MonotoneRule:
         waits = np.zeros(len(states), np.int64)
         while True:
             at = waits, states
-            values = policy_values(form.rows(posts[at]), costs[at], states * 0 + 1.0, durations[at], 0)
+            values = policy_values(
+                form.rows(posts[at]), costs[at], states * 0 + 1.0, durations[at], 0
+            )
             assert values is not None  # every such policy can reach the all-failed state
             totals = costs - values[0] * durations + form.lookahead(values)(posts)
             better = totals.min(axis=0) < totals[at] - 1e-9 * abs(values).max()

@@ -53,7 +53,7 @@ class TubesRule:
         return np.concatenate([clean, due], axis=-1).astype(np.int8)
 
 
-def _rule(system: Tubes, x: Sequence[float], cost: float) -> TubesRule:
+def _rule(system: Tubes, x: Any, cost: float) -> TubesRule:
     return TubesRule(system, tuple(map(float, x[:-1])), float(x[-1]), cost)
 
 
@@ -87,7 +87,11 @@ def anneal(
         accepted = 0
         for _ in range(MAX_TRIALS):
             trial, i = current.copy(), rng.integers(n_free)
-            while not 0 < (value := current[i] + rng.normal(0, deviations[i] * temperature)) < limits[i]:
+            while (
+                not 0
+                < (value := current[i] + rng.normal(0, deviations[i] * temperature))
+                < limits[i]
+            ):
                 pass
             trial[i] = value
             new = objective(trial)

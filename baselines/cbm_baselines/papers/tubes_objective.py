@@ -40,7 +40,9 @@ class Objective:
         """`rule` is the thresholds in Pa, then the reliability."""
         system = self.system
         # A rule sees levels, so thresholds within one grid step act alike.
-        x = np.append(np.floor(np.divide(rule[:-1], system.grid_step) + 1e-9), np.round(rule[-1], 3))
+        x = np.append(
+            np.floor(np.divide(rule[:-1], system.grid_step) + 1e-9), np.round(rule[-1], 3)
+        )
         if (key := x.tobytes()) not in self._known:
             x[:-1] = (x[:-1] + 0.5) * system.grid_step
             nothing = np.empty((0, 0)), np.empty(0, np.int64), np.empty(0)

@@ -33,8 +33,11 @@ def quantecon() -> Row:
     pairs = np.indices(arrays.costs.shape).reshape(2, -1)
     problem = DiscreteDP(-arrays.costs.ravel(), arrays.transitions, DISCOUNT, *pairs)
     dense = arrays.transitions.toarray().reshape(*arrays.costs.shape, -1)
-    rows = []
-    for layout, each in (("sparse", problem), ("dense", DiscreteDP(-arrays.costs, dense, DISCOUNT))):
+    rows: list[Row] = []
+    for layout, each in (
+        ("sparse", problem),
+        ("dense", DiscreteDP(-arrays.costs, dense, DISCOUNT)),
+    ):
         for method in ("policy_iteration", "modified_policy_iteration"):
             run = partial(each.solve, method, epsilon=ACCURACY / (1 - DISCOUNT))
             run()
@@ -52,7 +55,9 @@ def pymdptoolbox() -> Row:
     dense = arrays.transitions.toarray().reshape(*arrays.costs.shape, -1).transpose(1, 0, 2).copy()
     dense /= dense.sum(axis=2, keepdims=True)
     problem = RelativeValueIteration(dense, -arrays.costs, ACCURACY, max_iter=10_000)
-    problem.P = tuple(arrays.transitions[a::n_actions] for a in range(n_actions))  # sparse is faster
+    problem.P = tuple(
+        arrays.transitions[a::n_actions] for a in range(n_actions)
+    )  # sparse is faster
 
     def run() -> float:
         fresh = copy.copy(problem)
@@ -74,7 +79,7 @@ def mdpsolver() -> Row:
         [[row.tolist() for row in rows[s * n_actions : (s + 1) * n_actions]] for s in range(n)]
         for rows in (np.split(x, table.indptr[1:-1]) for x in (table.data, table.indices))
     )
-    rows = []
+    rows: list[Row] = []
     for method in ("mpi", "pi", "vi"):
         problem = model()
         problem.mdp(rewards=(-arrays.costs).tolist(), tranMatProbs=chances, tranMatColumns=columns)

@@ -57,7 +57,15 @@ ROWS: dict[str, Callable[[], Row]] = {
     },
     **{
         f"bound: {name}": partial(bound, name)
-        for name in ("Series", "Series-Setup30", "Series3", "Series5", "Series8", "Bridge1", "Bridge2")
+        for name in (
+            "Series",
+            "Series-Setup30",
+            "Series3",
+            "Series5",
+            "Series8",
+            "Bridge1",
+            "Bridge2",
+        )
     },
     "bound: Bridge counts=2,0": partial(bound, "Bridge", counts=[2, 0]),
     "bound: Bridge-Published counts=2,1 max_wait=16": partial(

@@ -39,7 +39,9 @@ def beside_cartpole(batched: bool) -> Row:
     make: Any = partial(gym.make_vec, num_envs=BATCH) if batched else gym.make
     ids = {"CartPole": "CartPole-v1"} | {name: f"cbm/{name}-v0" for name in SYSTEMS}
     runs = {name: _stepper(make(i), 1_000 if batched else 10_000) for name, i in ids.items()}
-    rounds = [{name: run() for name, run in runs.items()} for _ in range(9)]  # in turn, for fairness
+    rounds = [
+        {name: run() for name, run in runs.items()} for _ in range(9)
+    ]  # in turn, for fairness
     return {name: statistics.median(each[name] for each in rounds) for name in runs}
 
 
@@ -61,9 +63,15 @@ def by_size() -> Row:
 
 
 def start_up() -> Row:
-    commands = {"import cbm_envs": ["-c", "import cbm_envs"], "cbm list": ["-m", "cbm_experiments", "list"]}
+    commands = {
+        "import cbm_envs": ["-c", "import cbm_envs"],
+        "cbm list": ["-m", "cbm_experiments", "list"],
+    }
     launch = partial(subprocess.run, check=True, capture_output=True)
-    return {name: timed(partial(launch, [sys.executable, *words]))[0] for name, words in commands.items()}
+    return {
+        name: timed(partial(launch, [sys.executable, *words]))[0]
+        for name, words in commands.items()
+    }
 
 
 ROWS: dict[str, Callable[[], Row]] = {

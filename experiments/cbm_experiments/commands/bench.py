@@ -46,7 +46,8 @@ def run(arguments: Namespace) -> Output:
         jobs.append(Job(env_id, case))
         seeds = range(arguments.seeds)
         jobs += [Job(env_id, case, a, seed, arguments.steps) for a in agents for seed in seeds]
-    records, notes, status = _run(jobs, out, arguments.workers or n_cores()), {}, 0
+    records, status = _run(jobs, out, arguments.workers or n_cores()), 0
+    notes: dict[str, None] = {}
     rows = []
     for job in jobs:
         record = records[job.title]

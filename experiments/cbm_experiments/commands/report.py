@@ -12,5 +12,7 @@ def run(arguments: Namespace) -> Output:
     from cbm_experiments.report import summary, write_report
 
     ladders = gather(arguments.runs)
-    files = [str(path) for path in write_report(ladders, arguments.out or arguments.runs / "report")]
+    files = [
+        str(path) for path in write_report(ladders, arguments.out or arguments.runs / "report")
+    ]
     return Output(f"{table(*summary(ladders))}\n\nWrote {', '.join(files)}", {"files": files})

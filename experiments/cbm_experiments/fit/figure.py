@@ -22,7 +22,9 @@ def fit_figure(fits: list[TubeFit]) -> Figure:
         low, high = (curve + sign * 1.96 * np.array(error) for sign in (-1, 1))
         shared.fill_between(knots, low, high, color="#0072b2", alpha=0.2, linewidth=0)
         shared.plot(knots, curve, color="#0072b2")
-        shared.errorbar(*found.bins[:2], 1.96 * found.bins[2], fmt=".", color="#888888", linewidth=0.5)
+        shared.errorbar(
+            *found.bins[:2], 1.96 * found.bins[2], fmt=".", color="#888888", linewidth=0.5
+        )
         shared.set(
             title=f"{record['name']}: interaction, with 95% band",
             xlabel="mean pressure of the other tubes (Pa)",

@@ -38,7 +38,9 @@ def find_replacements(name: str, days: Array, pressures: Array) -> History:
         raise ValueError(f"{name} does not rise from day to day, so it is no measure of fouling")
     noise = 1.4826 * np.median(abs(rises - rate * gaps) / np.sqrt(gaps))
     shortfall = rate * gaps - rises
-    fell = shortfall > np.maximum(8 * noise * np.sqrt(gaps), rate * np.where(gaps > 9, gaps / 2, gaps + 1))
+    fell = shortfall > np.maximum(
+        8 * noise * np.sqrt(gaps), rate * np.where(gaps > 9, gaps / 2, gaps + 1)
+    )
     # Where a life began is known only up to the gap, and not at all for the first.
     starts = np.append(0, np.flatnonzero(fell) + 1)
     begun = np.minimum(pressures[seen][starts] / rate, np.append(np.inf, gaps[fell]))
@@ -54,7 +56,9 @@ def fit(readings: Readings) -> list[TubeFit]:
     Only pairs of readings at the usual interval, with nothing missing or replaced, are used.
     """
     names, days, pressures = readings.names, readings.days, readings.pressures
-    histories = [find_replacements(*x) for x in zip(names, [days] * len(names), pressures.T, strict=True)]
+    histories = [
+        find_replacements(*x) for x in zip(names, [days] * len(names), pressures.T, strict=True)
+    ]
     gaps, counts = np.unique(np.diff(days), return_counts=True)
     gap = int(gaps[counts.argmax()])
     rises = np.diff(pressures, axis=0) / gap

@@ -20,11 +20,12 @@ TABLES = {
     ),
 }
 DRIFT = (
-    "Ours is the first round, which gives the printed limits. The paper's transitions put the depth "
-    "back to the middle of its class at every inspection, so looking more often slows the ageing; "
-    "these figures are sensitive to that, and further rounds drift away."
+    "Ours is the first round, which gives the printed limits. The paper's transitions put the "
+    "depth back to the middle of its class at every inspection, so looking more often slows the "
+    "ageing; these figures are sensitive to that, and further rounds drift away."
 )
 TAIL = "This is a far tail of the normal distribution; the cause of the 4% is not known."
+ROUNDED = "The printed 99.6% is 26.6 / 26.7, which its failure probability is too small to explain."
 
 
 def findings() -> Iterator[Finding]:
@@ -38,6 +39,8 @@ def findings() -> Iterator[Finding]:
             yield same(f"{where}: inspection limits", limits, inspect)
             for name, printed, value in zip(NAMES, figures, result.indicators[kind], strict=True):
                 known = DRIFT if table == 3 else TAIL * (name == "failure probability")
+                if (table, name) == (3, "availability"):
+                    known = ROUNDED
                 within = printed * (0.001 if name == "availability" else 0.01)
                 yield compare(f"{where}: {name}", printed, value, within, known=known)
     yield same("Section 4: rounds until the strategy repeats", 3, decompose(system).rounds, DRIFT)
