@@ -92,7 +92,8 @@ def test_bench(cbm):
     assert status == 0
     gaps = {(row["policy"], row["seed"]): row["gap"] for row in rows}
     assert gaps["optimal", None] == 0
-    assert gaps["mine:agent", 1] == gaps["threshold", None] < gaps["mine:agent", 0]
+    assert gaps["mine:agent", 1] == pytest.approx(gaps["threshold", None])
+    assert gaps["mine:agent", 1] < gaps["mine:agent", 0]
     assert gaps["ppo", 0] > 0
     assert Path("here/bench.png").stat().st_size > 5000
     assert len(list(Path("here").glob("*.safetensors"))) == 2

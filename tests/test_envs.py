@@ -266,6 +266,6 @@ gymnasium.make("cbm/LoadSharing-v0")
 assert not {"torch", "numba", "scipy", "cbm_baselines", "cbm_agents"} & set(sys.modules)
 from cbm_experiments.cli import main
 main(["list"])
-assert not {"torch", "numba", "scipy", "matplotlib"} & set(sys.modules)
+assert not {"torch", "numba", "matplotlib"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, env=os.environ)

@@ -1,5 +1,6 @@
 """The solver's guarantees: forms, refusals, caching and interruption."""
 
+import math
 import subprocess
 import sys
 import tracemalloc
@@ -148,7 +149,7 @@ def test_observations_outside_the_space_are_refused():
         ("MixedFleet30", {}, "2.2e23"),
         ("LoadSharing", {"n_components": 1000}, "8.4e12"),
         ("Series", {"n_levels": 5000, "n_components": 3}, r"\d"),
-        ("Geometric", {"n_failure_types": 12}, "112,"),
+        ("Geometric", {"n_failure_types": 12}, f"{61 * math.comb(37, 12):,}"),
         ("Tubes", {"n_components": 6}, "4.0e12"),
         ("Bridge", {}, "2.5e18"),
     ],

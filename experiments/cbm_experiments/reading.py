@@ -1,6 +1,7 @@
 """Decoding users' text files, in the one place that does it."""
 
 import codecs
+from itertools import islice
 from pathlib import Path
 
 MARKS = (
@@ -15,8 +16,9 @@ MARKS = (
 def read_text(path: Path, limit: int, encoding: str | None = None) -> tuple[str, bool]:
     """A file's text with plain newlines, and whether its code page had to be assumed."""
     try:
-        with path.open("rb") as file:
-            data = file.read(limit + 1)
+        with path.open("rb") as file:  # which may be a pipe, of unknown length
+            pieces = iter(lambda: file.read(2**16), b"")
+            data = b"".join(islice(pieces, limit // 2**16 + 1))
     except OSError as error:
         raise ValueError(f"{path}: {error.strerror}") from None
     if len(data) > limit:

@@ -47,7 +47,9 @@ def run_locally(work: Callable[[Job], Record], jobs: Sequence[Job], workers: int
     """Each worker is a pool of its own, so a process that dies takes only its own job along."""
 
     def start(slot: int) -> ProcessPoolExecutor:
-        return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _prepare_worker, (slot,))
+        return ProcessPoolExecutor(
+            1, multiprocessing.get_context("spawn"), _prepare_worker, (slot,)
+        )
 
     pools = [start(slot) for slot in range(min(workers, len(jobs)))]
     waiting, idle = deque(jobs), list(range(len(pools)))

@@ -44,7 +44,8 @@ class StructuredAgent(Agent):
         n_rounds = math.ceil(steps / experience.steps_per_round)
         optimiser = torch.optim.Adam(network.parameters(), betas=(0.9, 0.99), fused=True)
         for done in range(n_rounds):
-            batch = experience.gather()
+            # Starting out reluctant to inspect shows the agent what long waits are worth.
+            batch = experience.gather(settings["patience"] * (5 - 4 * done / n_rounds))
             pace = min(1, (done + 1) / 5) * (1 - done / n_rounds) ** settings["decay_power"]
             optimiser.param_groups[0]["lr"] = settings["learning_rate"] * pace
             order = [rng.permutation(len(batch.rows)) for _ in range(settings["epochs"])]

@@ -47,10 +47,10 @@ class Experience:
         self._wander = rng.permutation(np.geomspace(0.01, 1, self.n)) * settings["wander"]
 
     @torch.no_grad()
-    def gather(self) -> Batch:
+    def gather(self, patience: float) -> Batch:
         """Take `length` steps with the network as it is."""
         network = self.network
-        search = searcher(self.effects, network, 1, self.settings["patience"])
+        search = searcher(self.effects, network, 1, patience)
         choice, records = search(self.levels), []
         for _ in range(self.settings["length"]):
             record, choice = self._step(choice, search)

@@ -49,7 +49,7 @@ def plan(model: Model, *, counts: bool = True, quick: bool = False) -> Plan:
         n_bytes = 500 * n + 40 * model.costs.size + 40 * entries // model.costs.shape[1]
         return Plan("table", n, n_bytes, entries, partial(TableForm, model))
     if isinstance(model, RenewalModel):
-        n_bytes = n * (150 + 40 * len(model.names))
+        n_bytes = n * (200 + 50 * len(model.names))
         work = n * model.probabilities.size
         return Plan("lattice", n, n_bytes, work, partial(LatticeForm, model))
     if counts and _countable(model):

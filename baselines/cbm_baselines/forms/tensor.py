@@ -94,9 +94,19 @@ class TensorForm(Form):
 
     def lookahead(self, values: Array) -> Callable[[Array], Array]:
         expected = np.empty((len(self.choices), self.n_states))
-        for mode, row in enumerate(expected):
-            self.expect(values, mode, row)
-        return expected.ravel().__getitem__
+        missing = set(range(len(expected)))
+
+        def look(posts: Array) -> Array:
+            # A policy may use few of the modes, so each is worked out when first asked for.
+            asked = (
+                np.bincount(posts // self.n_states).nonzero()[0] if len(missing) > 1 else missing
+            )
+            for mode in missing & set(asked):
+                self.expect(values, int(mode), expected[mode])
+                missing.remove(mode)
+            return np.asarray(expected.ravel()[posts])
+
+        return look
 
     def successors(self, posts: Array) -> Array:
         return super().successors(posts) if self.sparse else np.flatnonzero(self._spread(posts))
