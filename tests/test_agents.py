@@ -109,7 +109,7 @@ def test_the_compiled_search_values_actions_as_torch_and_the_env_do(name):
     agent = train(env, "structured", steps=100_000)
     effects, network = agent.effects, agent.network
     levels = effects.simulator.restore(states(env))
-    choice = searcher(effects, network, 4, 0.0)(levels)
+    choice = searcher(effects, network, rounds=4)(levels)
 
     def total(options):
         rows, price = effects.apply(levels, options)

@@ -34,7 +34,7 @@ class StructuredAgent(Agent):
 
     def act(self, observations: Array) -> Array:
         levels = self.effects.simulator.restore(observations)
-        choice = searcher(self.effects, self.network, 4, self.settings["patience"])(levels)
+        choice = searcher(self.effects, self.network, rounds=4)(levels)
         return self.effects.actions(choice.options, choice.settings)
 
     def learn(self, steps: int, seed: int, report: Callable[[int], None]) -> None:
@@ -44,8 +44,7 @@ class StructuredAgent(Agent):
         n_rounds = math.ceil(steps / experience.steps_per_round)
         optimiser = torch.optim.Adam(network.parameters(), betas=(0.9, 0.99), fused=True)
         for done in range(n_rounds):
-            # Starting out reluctant to inspect shows the agent what long waits are worth.
-            batch = experience.gather(settings["patience"] * (5 - 4 * done / n_rounds))
+            batch = experience.gather()
             pace = min(1, (done + 1) / 5) * (1 - done / n_rounds) ** settings["decay_power"]
             optimiser.param_groups[0]["lr"] = settings["learning_rate"] * pace
             order = [rng.permutation(len(batch.rows)) for _ in range(settings["epochs"])]

@@ -39,7 +39,6 @@ class Experience:
         self.steps_per_round = 2 * self.n * self.k * settings["length"]
         self.noise = SpreadNoise(rng, self.k, settings["tail"])
         self.levels = effects.simulator.start(self.n)
-        self._errors = np.zeros((2, len(effects.features)))  # per row: summed squares, count
         self._hash = rng.integers(2**62, size=len(effects.first))
         # Some copies put off what the agent would do, and so show what lies beyond its thresholds.
         # Some go on from the near miss, a few of them often.
@@ -47,10 +46,10 @@ class Experience:
         self._wander = rng.permutation(np.geomspace(0.01, 1, self.n)) * settings["wander"]
 
     @torch.no_grad()
-    def gather(self, patience: float) -> Batch:
+    def gather(self) -> Batch:
         """Take `length` steps with the network as it is."""
         network = self.network
-        search = searcher(self.effects, network, 1, patience)
+        search = searcher(self.effects, network, rounds=1)
         choice, records = search(self.levels), []
         for _ in range(self.settings["length"]):
             record, choice = self._step(choice, search)
@@ -63,9 +62,6 @@ class Experience:
         # Far costlier states than usual need no precision, and their noise would drown the rest.
         beyond = np.maximum(values - np.quantile(values, 0.8), 0)
         shares = (1 + self.settings["focus"] * beyond) ** -2.0
-        if self.settings["balance"]:
-            calm = self._calm(rows, errors - times * errors.sum() / times.sum())
-            shares = shares * calm ** self.settings["balance"]
         # The rate is whatever makes the errors balance, so the values cannot drift as a whole.
         errors -= times * (shares * errors).sum() / (shares * times).sum()
         own, other = np.split(values + errors, 2, axis=1)
@@ -82,15 +78,6 @@ class Experience:
         differences = torch.from_numpy(other - own).flatten().float()
         targets, focus = pairs(values + errors).float(), pairs(shares).float()
         return Batch(pairs(rows), pairs(settings), targets, focus, differences)
-
-    def _calm(self, rows: Array, errors: Array) -> Array:
-        """Weights that fall with the error which a sample's noisiest row has had lately."""
-        flat, n = rows.ravel(), self._errors.shape[1]
-        squares = errors.ravel().repeat(rows.shape[-1]) ** 2
-        self._errors *= 0.97
-        self._errors += [np.bincount(flat, squares, n), np.bincount(flat, None, n)]
-        worst = (self._errors[0, rows] / self._errors[1, rows]).max(axis=-1) + 1e-12
-        return np.asarray(np.minimum(1, np.quantile(worst, 0.7) / worst))
 
     def _step(
         self, choice: Choice, search: Callable[[Array], Choice]

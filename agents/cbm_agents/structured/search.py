@@ -22,16 +22,11 @@ class Choice(NamedTuple):
     totals: Array  # [n]: price plus value
 
 
-def searcher(
-    effects: Effects, network: ValueNetwork, rounds: int, patience: float
-) -> Callable[[Array], Choice]:
+def searcher(effects: Effects, network: ValueNetwork, rounds: int) -> Callable[[Array], Choice]:
     """A function from levels to the best action under the network's present weights.
 
     It ranks components by what each would gain alone, tries every prefix of that order, and then
     makes up to `rounds` passes of single flips. Inspections and replacements take turns.
-
-    An inspection must seem to gain at least `patience`. Looking a year early costs so little that
-    otherwise the first of many years in which the network errs in its favour would be taken.
     """
     with torch.no_grad():
         codes = network.codes()
@@ -41,15 +36,13 @@ def searcher(
             network.out.weight, network.curves.T,
         )  # fmt: skip
         weights = tuple(layer.detach().numpy().copy() for layer in layers)
-    prices = effects.prices + patience * (effects.taken >> 1)
-    costs = prices + alone[effects.targets]
-    tables = effects.taken, effects.targets, prices, costs, effects.groups, effects.setups
+    costs = effects.prices + alone[effects.targets]
+    tables = effects.taken, effects.targets, effects.prices, costs, effects.groups, effects.setups
 
     def best(levels: Array) -> Choice:
         options, (settings, totals) = effects.least_options(levels), np.empty((2, len(levels)))
         rows = levels + effects.first
         _search(rows, options, settings, totals, *tables, *weights, effects.together, rounds)
-        totals -= patience * (options >> 1).sum(axis=1)
         return Choice(options, settings.astype(np.int64), totals)
 
     return best
