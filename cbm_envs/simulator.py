@@ -39,6 +39,7 @@ class Simulator(abc.ABC):
     def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
         """Advance `state` in place under checked `actions`, a float array `[n, action]`.
 
+        `actions` must be left as they are.
         Returns a fresh array `[2 + len(parts), n]`: the cost, the duration, then the parts.
         """
 
@@ -110,10 +111,12 @@ class Simulator(abc.ABC):
 @compiled
 def _first_outside(rows: Array, sizes: Array) -> int:
     for row in range(rows.shape[0]):
+        inside = True
         for j in range(rows.shape[1]):
             value = rows[row, j]
-            if not ((value >= 0) & (value < sizes[j]) & (value == np.floor(value))):
-                return row
+            inside &= (value >= 0) & (value < sizes[j]) & (value == np.floor(value))
+        if not inside:
+            return row
     return -1
 
 

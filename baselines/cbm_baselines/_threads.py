@@ -47,5 +47,7 @@ def in_parallel(task: Callable[[int], T], n: int) -> list[T]:
 
 def over_range(task: Callable[[int, int], T], length: int, work: float) -> list[T]:
     """`task(start, stop)` on consecutive parts of `range(length)`."""
+    if work < 2 * MIN_WORK:
+        return [task(0, length)]
     n = max(1, min(n_threads(work), length))
     return in_parallel(lambda part: task(length * part // n, length * (part + 1) // n), n)

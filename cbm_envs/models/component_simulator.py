@@ -1,5 +1,6 @@
 """The compiled simulator of any `ComponentModel`."""
 
+import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,16 +10,21 @@ from cbm_envs._compile import compiled
 from cbm_envs._support import require_memory
 from cbm_envs._types import Array
 from cbm_envs.models.components import ComponentModel, SharedCost
+from cbm_envs.models.listed_step import listed_step
 from cbm_envs.simulator import Simulator, bit_masks
 
 # Shared costs are Python functions. Up to this many cells they are tabulated, for speed.
 TABULATE_UP_TO = 50_000
+# Up to this many pairs of a state and an action, all decisions are.
+LIST_UP_TO = 70_000
 
 # Columns of the table of levels, which has a row per kind of component, replace bit and level.
 POST, LOAD, MUST_INSPECT, REPLACED = range(4)
 PREVENTIVE, CORRECTIVE, RUNNING, INSPECTION = range(4)
 # Columns of the table of components.
 FIRST, N_LEVELS, GROUP, STRIDE = range(4)
+
+Tables = tuple[Array, Array]
 
 
 class Decision(NamedTuple):
@@ -52,13 +58,19 @@ class ComponentSimulator(Simulator):
             raise ValueError(f"a shared cost needs a name of its own, got parts {self.parts}")
         self._part_rows = np.array([2 + self.parts.index(p) if p else -1 for p in optional])
         self._tabulated = model.n_states * len(model.durations) <= TABULATE_UP_TO
+        self._python_costs = bool(model.state_cost or model.running_cost) and not self._tabulated
         self._plain = self._shapes.shape[1] == 1
 
     def start(self, n: int) -> Array:
         return np.zeros((n, self.n), np.int64)
 
     def observe(self, state: Array) -> Array:
-        return state.copy() if self._plain else _look_up(state, *self._labels)
+        if self._plain:
+            return state.copy()
+        labels, first = self._labels
+        if len(state) == 1:  # quicker than a compiled call
+            return np.asarray(labels.take(first + state[0], axis=1).reshape(1, -1))
+        return _look_up(state, labels, first)
 
     def restore(self, observations: Array) -> Array:
         digits = observations.reshape(len(observations), -1, self.n)
@@ -68,12 +80,17 @@ class ComponentSimulator(Simulator):
         return levels
 
     def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
-        return self._advance(state, actions, rng.random((len(state), self.n)), self._wear)
+        noise = rng.random((len(state), self.n))
+        if self._listing is None:
+            return self._advance(state, actions, noise, self._with_wear)
+        outcome = np.empty((2 + len(self.parts), len(state)))
+        listed_step(state, actions, noise, outcome, *self._listing)
+        return outcome
 
     def decide(self, levels: Array, actions: Array) -> Decision:
         """The effect and cost of checked actions, without any wear."""
         post = np.array(levels, np.int64, order="C")
-        outcome = self._advance(post, actions, np.empty((0, 0)), _NO_WEAR)
+        outcome = self._advance(post, actions, np.empty((0, 0)), self._without_wear)
         inspect = np.zeros(post.shape, bool)
         if self.model.inspected:
             inspect = (actions[:, self.n :] > 0) | self.flags("must_inspect", post)
@@ -91,30 +108,50 @@ class ComponentSimulator(Simulator):
         return np.hstack(masks)
 
     def flags(self, name: str, levels: Array) -> Array:
-        """The boolean table `name` of each component, at `levels`."""
-        flags = np.empty(levels.shape, bool)
+        """The table `name` of each component, at `levels`."""
+        flags = np.empty(levels.shape, getattr(self.model.components[0], name).dtype)
         for kind, positions in self.model.kinds.items():
             flags[:, positions] = getattr(kind, name)[levels[:, positions]]
         return flags
 
-    def _advance(
-        self, state: Array, actions: Array, noise: Array, wear: tuple[Array, ...]
-    ) -> Array:
+    def _advance(self, state: Array, actions: Array, noise: Array, tables: Tables) -> Array:
         outcome = np.empty((2 + len(self.parts), len(state)))
-        post = np.empty_like(state)
-        model = self.model
-        before = None
-        if model.state_cost and not self._tabulated:
-            before = model.state_cost(state)
-        _step(state, actions, noise, post, outcome, *self._prices, *wear)
+        if not self._python_costs:
+            _step(state, actions, noise, state, outcome, *tables)
+            return outcome
+        model, post = self.model, np.empty_like(state)
+        before = model.state_cost(state) if model.state_cost else None
+        _step(state, actions, noise, post, outcome, *tables)
         if before is not None:
             outcome[self._part_rows[2]] = before
             outcome[0] += before
-        if model.running_cost and not self._tabulated:
+        if model.running_cost:
             waits = 0 if model.waits is None else actions[:, -1].astype(np.int64)
             outcome[self._part_rows[3]] = after = model.running_cost(post, waits)
             outcome[0] += after
         return outcome
+
+    @cached_property
+    def _with_wear(self) -> Tables:
+        return _pack(*self._prices, *self._wear)
+
+    @cached_property
+    def _without_wear(self) -> Tables:
+        return _pack(*self._prices, np.empty((0, 4)), np.empty((0, 0)), np.empty((0, 0)))
+
+    @cached_property
+    def _listing(self) -> tuple[Array, ...] | None:
+        """For a small model, the arguments of `listed_step`: every decision, made in advance."""
+        sizes = [*self.model.sizes, *self.action_sizes.tolist()]
+        if math.prod(sizes) > LIST_UP_TO:
+            return None
+        levels, actions = np.split(np.indices(sizes).reshape(len(sizes), -1).T, [self.n], axis=1)
+        made, (rows, cdf, jumps) = self.decide(levels, actions.astype(float, order="C")), self._wear
+        loads = self.flags("load", made.levels)
+        others = loads.sum(axis=1, keepdims=True) - loads
+        indices = np.stack([made.inspect + made.wait[:, None], others, made.levels], axis=-1)
+        moves = np.stack([rows[:, 0] + (indices * rows[:, 1:]).sum(axis=-1), made.levels], axis=-1)
+        return np.array(sizes), made.outcome.T.copy(), moves.astype(np.int32, order="C"), cdf, jumps
 
     @cached_property
     def _labels(self) -> tuple[Array, Array]:
@@ -161,7 +198,7 @@ class ComponentSimulator(Simulator):
         model = self.model
         shape = model.wear_of(model.components[0]).jumps.shape
         require_memory(
-            40 * len(model.kinds) * int(np.prod(shape)),
+            60 * len(model.kinds) * int(np.prod(shape)),
             f"Simulating {len(model.kinds)} different components",
             "Use fewer components, or give several the same parameters.",
         )
@@ -182,7 +219,14 @@ class ComponentSimulator(Simulator):
         return rows, cdf, jumps
 
 
-_NO_WEAR = (np.empty((0, 4), np.int64), np.empty((0, 0)), np.empty((0, 0), np.int32))
+def _pack(
+    layout: Array, effects: Array, costs: Array, shared: Array, settings: Array,
+    group_setups: Array, rows: Array, cdf: Array, jumps: Array,
+) -> Tables:  # fmt: skip
+    """All tables in two arrays, since handing each to compiled code costs as much as a step."""
+    shapes = np.array([len(effects), *shared.shape, group_setups.shape[1], *cdf.shape])
+    whole = np.concatenate([shapes, layout, effects, jumps, rows], axis=None).astype(np.int64)
+    return whole, np.concatenate([costs, shared, group_setups, cdf, settings], axis=None)
 
 
 @compiled
@@ -199,22 +243,28 @@ def _look_up(state: Array, labels: Array, first: Array) -> Array:
 @compiled
 def _step(
     state: Array, actions: Array, noise: Array, post: Array, outcome: Array,
-    layout: Array, effects: Array, costs: Array, shared: Array, settings: Array,
-    group_setups: Array, rows: Array, cdf: Array, jumps: Array,
+    whole: Array, real: Array,
 ) -> None:  # fmt: skip
+    n, n_rows, n_shared, n_cells = state.shape[1], whole[0], whole[1], whole[2]
+    n_groups, n_laws, width = whole[3], whole[4], whole[5]
+    a, b, c = 6 + 4 * n, 6 + 4 * (n + n_rows), 6 + 4 * (n + n_rows) + n_laws * width
+    layout, effects = whole[6:a].reshape(n, 4), whole[a:b].reshape(n_rows, 4)
+    jumps, rows = whole[b:c].reshape(n_laws, width), whole[c:].reshape(n * (width > 0), 4)
+    a, b = 4 * n_rows, 4 * n_rows + n_shared * n_cells
+    c, d = b + 2 * n_groups, b + 2 * n_groups + n_laws * width
+    costs, shared = real[:a].reshape(n_rows, 4), real[a:b].reshape(n_shared, n_cells)
+    group_setups, cdf = real[b:c].reshape(2, n_groups), real[c:d].reshape(n_laws, width)
+    settings = real[d:]
     # Actions are random while an agent learns, so tables and arithmetic stand in for branches.
     # Unsigned indices spare Numba its test for negative ones.
     u = np.uint64
-    n = state.shape[1]
     setup_cost, inspection_setup_cost, step_cost = settings[0], settings[1], settings[2]
     inspected, waits = settings[3] > 0, settings[4] > 0
     part_rows = int(settings[5]), int(settings[6]), int(settings[7]), int(settings[8])
     grouped = group_setups.max() > 0
-    n_groups = group_setups.shape[1]
     used = np.zeros((2, n_groups), np.int64)
     choices = np.zeros(n, np.int64)
     loads = np.zeros(n, np.int64)
-    width = cdf.shape[1]
     for env in range(len(state)):
         wait = int(actions[env, actions.shape[1] - 1]) if waits else 0
         preventive = corrective = running = inspection = setup = 0.0

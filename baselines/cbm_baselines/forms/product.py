@@ -88,19 +88,18 @@ class ProductForm(TensorForm):
         spans = np.empty((len(picks), len(components), 5), np.int64)
         lengths, columns, chances, n_rows = [], [], [], 0
         for i, component in enumerate(components):
-            for j, (first, stop, load) in enumerate(runs[i]):
-                at = np.flatnonzero(picks[:, i] == j)
-                others = np.asarray(totals)[at] - load
-                wear = self.model.wear_of(component)
-                loads = np.arange(others.min(), others.max() + 1)
-                dense = wear.matrices(self.choices[mode, i], loads, component.n_levels)
+            others = np.asarray(totals) - np.array([load for *_, load in runs[i]])[picks[:, i]]
+            wear, loads = self.model.wear_of(component), np.arange(others.min(), others.max() + 1)
+            matrices = wear.matrices(self.choices[mode, i], loads, component.n_levels)
+            for j, (first, stop, _) in enumerate(runs[i]):
+                at, dense = np.flatnonzero(picks[:, i] == j), matrices
                 reached = np.flatnonzero(dense[:, first:stop].any(axis=(0, 1)))
                 dense = dense[:, first:stop, reached[0] : reached[-1] + 1]
                 box = [first, dense.shape[1], reached[0], dense.shape[2]]
                 if transposed:
                     dense, box = dense.transpose(0, 2, 1), box[2:] + box[:2]
                 spans[at, i, :4] = box
-                spans[at, i, 4] = n_rows + (others - loads[0]) * dense.shape[1]
+                spans[at, i, 4] = n_rows + (others[at] - loads[0]) * dense.shape[1]
                 n_rows += dense.shape[0] * dense.shape[1]
                 present = dense != 0
                 lengths.append(present.sum(axis=2).ravel())

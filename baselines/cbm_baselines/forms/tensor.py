@@ -99,7 +99,9 @@ class TensorForm(Form):
         def look(posts: Array) -> Array:
             # A policy may use few of the modes, so each is worked out when first asked for.
             asked = (
-                np.bincount(posts.ravel() // self.n_states).nonzero()[0] if len(missing) > 1 else missing
+                np.bincount(posts.ravel() // self.n_states).nonzero()[0]
+                if len(missing) > 1
+                else missing
             )
             for mode in missing & set(asked):
                 self.expect(values, int(mode), expected[mode])
