@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_baselines.anderson import history_bytes
-from cbm_baselines.forms.base import Form
+from cbm_baselines.forms.base import CHUNK, Form
 from cbm_baselines.forms.counts import CountForm
 from cbm_baselines.forms.lattice import LatticeForm
 from cbm_baselines.forms.product import ProductForm, StencilForm, load_runs
@@ -75,8 +75,9 @@ def plan(model: Model, *, counts: bool = True, quick: bool = False) -> Plan:
 
 def _tensor_bytes(model: ComponentModel, n: int, n_modes: int) -> int:
     tables = 3 + bool(model.state_cost) + n_modes * has_mode_costs(model) + 2 * (n_modes > 1)
-    wear = sum(30 * size**2 for size in model.sizes) * min(n_modes, 1000)
-    return 8 * n * tables + history_bytes(n) + wear
+    wear = sum(30 * size**2 for size in model.sizes) * len(model.durations)
+    chunk = 32 * min(n, CHUNK) * len(model.components)  # levels, while costs are tabulated
+    return 8 * n * tables + history_bytes(n) + wear + chunk
 
 
 def _mean_width(model: ComponentModel, kind: Component) -> float:

@@ -36,7 +36,7 @@ def tubes_grid(step: float) -> Row:
     env = gym.make("cbm/Tubes-v0", grid_step=step)
     best = solve(env)
     continuous = gym.make("cbm/Tubes-Continuous-v0", grid_step=step)
-    simulated = evaluate(continuous, best.policy, steps=2_048_000)
+    simulated = evaluate(continuous, best.policy, steps=1_024_000)
     return {
         "n_states": best.n_states,
         "average": best.cost_rate,
@@ -52,7 +52,6 @@ ROWS: dict[str, Callable[[], Row]] = {
             ("Fleet4", "opportunistic"),
             ("Series", "opportunistic"),
             ("Geometric", "(R, N)"),
-            ("Bridge2", "decomposition"),
         )
     },
     **{

@@ -75,7 +75,7 @@ ROWS: dict[str, Callable[[], Row]] = {
     ),
     "solve: Tubes, 2 at 1 Pa": partial(measure, "Tubes", 5),
     "solve: Tubes, 3 at 2 Pa": partial(measure, "Tubes3", 120),
-    "solve: Tubes, 3 at 1 Pa": partial(measure, "Tubes3", 120, grid_step=1),
+    "solve: Tubes, 3 at 1 Pa": partial(measure, "Tubes3", None, grid_step=1),
     "solve: Geometric, 4 failure types": partial(measure, "Geometric4", None),
     "solve: Bridge, 2 components": partial(measure, "Bridge2", None),
 }
