@@ -58,7 +58,7 @@ def test_every_code_block_runs(page, cbm, no_cluster):
             Path(name).write_text(code)
         elif language == "python":
             exec(code, namespace)
-        else:
+        elif language != "text":
             assert language == "sh"
             for program, *words in (shlex.split(x, comments=True) for x in code.splitlines()):
                 if program == "make":  # too long, or these very tests

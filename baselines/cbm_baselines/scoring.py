@@ -18,7 +18,7 @@ from cbm_envs.parameters import check_number
 from cbm_envs.system import System, system_of
 
 # `evaluate` does not start by itself a solve whose sweeps take more arithmetic than this.
-MAX_WORK = 2 * 10**10
+MAX_WORK = 10**10
 METHODS = ("auto", "exact", "advantage", "simulation")
 
 Reference = Literal["optimum", "lower bound", "best known"]

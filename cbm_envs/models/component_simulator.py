@@ -137,7 +137,7 @@ class ComponentSimulator(Simulator):
 
     @cached_property
     def _without_wear(self) -> Tables:
-        return _pack(*self._prices, np.empty((0, 4)), np.empty((0, 0)), np.empty((0, 0)))
+        return _pack(*self._prices, *np.empty((3, 0, 0)))
 
     @cached_property
     def _listing(self) -> tuple[Array, ...] | None:
