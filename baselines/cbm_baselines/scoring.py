@@ -8,6 +8,7 @@ from cbm_baselines.bounds import can_bound, lower_bound
 from cbm_baselines.cache import fingerprint
 from cbm_baselines.forms.plan import plan
 from cbm_baselines.heuristics import heuristics
+from cbm_baselines.iteration import MultichainError
 from cbm_baselines.policies import as_rows
 from cbm_baselines.rates import TABULATE_UP_TO, NotTabulable, exact_rate, is_symmetric
 from cbm_baselines.simulation import DEFAULT_STEPS, N_COPIES, simulate
@@ -119,7 +120,7 @@ def optimum(system: System, progress: bool | None = None) -> Solution | None:
             system.memo["optimum"] = (
                 solve(system, progress=progress) if is_solvable(system) else None
             )
-        except TooLargeError:
+        except (TooLargeError, MultichainError):
             system.memo["optimum"] = None
     found: Solution | None = system.memo["optimum"]
     return found
@@ -133,10 +134,18 @@ def _reference(system: System, solution: Solution | None) -> tuple[Reference, fl
             system.memo["reference"] = "lower bound", lower_bound(system)
         else:
             known = [*heuristics(system).values(), *([solution.policy] if solution else [])]
-            rates = [simulate(system, as_rows(system, policy)).rate for policy in known]
+            rates = [_known_rate(system, policy) for policy in known]
             system.memo["reference"] = "best known", min(rates)
     reference: tuple[Reference, float] = system.memo["reference"]
     return reference
+
+
+def _known_rate(system: System, policy: Any) -> float:
+    act = as_rows(system, policy)
+    try:
+        return sum(exact_rate(system, act, is_symmetric(policy))) / 2
+    except (NotTabulable, TooLargeError):
+        return simulate(system, act).rate
 
 
 def _same(first: System, second: System) -> bool:
