@@ -69,8 +69,9 @@ class ComponentSimulator(Simulator):
             return state.copy()
         labels, first = self._labels
         if len(state) == 1:  # quicker than a compiled call
-            return np.asarray(labels.take(first + state[0], axis=1).reshape(1, -1))
-        return _look_up(state, labels, first)
+            shown: Array = labels.take(first + state, 1).reshape(1, -1)
+            return shown
+        return _look_up(state, labels, first[0])
 
     def restore(self, observations: Array) -> Array:
         digits = observations.reshape(len(observations), -1, self.n)
@@ -156,7 +157,7 @@ class ComponentSimulator(Simulator):
     @cached_property
     def _labels(self) -> tuple[Array, Array]:
         digits = [np.indices(kind.shape).reshape(len(kind.shape), -1) for kind in self.model.kinds]
-        return np.hstack(digits), self._prices[0][:, FIRST] // 2
+        return np.hstack(digits), self._prices[0][None, :, FIRST] // 2
 
     @cached_property
     def _prices(self) -> tuple[Array, ...]:

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from cbm_envs._compile import compiled
 from cbm_envs._types import Array
 from cbm_envs.models.component_simulator import ComponentSimulator
 from cbm_envs.models.components import Component, ComponentModel, SharedCost, share
@@ -74,12 +75,8 @@ class Series(System):
         survival = cache(partial(self._survival, margins))
 
         def downtime(levels: Array, waits: Array) -> Array:
-            tables, weights = survival()
-            alive = np.ones((len(levels), len(weights)))
-            for i, table in enumerate(tables):
-                alive *= table[waits, levels[:, i]]
-            down: Array = self.intervals[waits] * ((1 - alive) @ weights)
-            return self.downtime_cost * down
+            share_down = _share_down(np.ascontiguousarray(levels), waits.copy(), *survival())
+            return np.asarray(self.downtime_cost * self.intervals[waits] * share_down)
 
         return ComponentModel(
             share(self._component, self.shape, margins, self.preventive_cost, self.corrective_cost),
@@ -121,8 +118,8 @@ class Series(System):
         matrices[:, -1, -1] = 1
         return Wear.from_matrices(matrices)
 
-    def _survival(self, margins: list[float]) -> tuple[list[Array], Array]:
-        """Equations (6) and (7): reliability `[interval, level, node]` and quadrature weights."""
+    def _survival(self, margins: list[float]) -> tuple[Array, Array, Array]:
+        """Equations (6) and (7), as the last three arguments of `_share_down`."""
         from scipy.special import gammainc, roots_legendre
 
         kinds = list(zip(self.shape, margins, strict=True))
@@ -139,9 +136,30 @@ class Series(System):
             stack = [*tables.values(), np.prod([tables[kind] for kind in kinds], axis=0)]
             integrals = np.array(stack) @ weights
             if abs(integrals - previous).max() < 1e-7:  # the finer rule is far better still
-                return [tables[kind] for kind in kinds], weights / 2
+                numbers = {kind: i for i, kind in enumerate(tables)}
+                with np.errstate(divide="ignore"):
+                    logs = np.log(stack[:-1])
+                return np.array([numbers[kind] for kind in kinds]), logs, weights / 2
             previous = integrals
         raise ValueError("shape is too large for the intervals: downtime cannot be integrated")
+
+
+@compiled
+def _share_down(levels: Array, waits: Array, kinds: Array, logs: Array, weights: Array) -> Array:
+    """The expected share of each wait for which the system is down, by quadrature.
+
+    `logs[kind, interval, level, node]` is the logarithm of a component's reliability.
+    """
+    shares, total = np.zeros(len(levels)), np.empty(len(weights))
+    for row in range(len(levels)):
+        total[:] = 0
+        for i in range(len(kinds)):
+            own = logs[kinds[i], waits[row], levels[row, i]]
+            for node in range(len(weights)):
+                total[node] += own[node]
+        for node in range(len(weights)):
+            shares[row] += weights[node] * (1 - np.exp(total[node]))
+    return shares
 
 
 class _GammaSimulator(ComponentSimulator):
