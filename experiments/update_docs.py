@@ -125,17 +125,19 @@ def performance() -> dict[str, str]:
                 "system",
                 "policy",
                 "gap",
-                "cover: advantage",
-                "simulation",
-                "variance of simulation over advantage",
+                "method",
+                "its interval covers",
+                "simulation's covers",
+                "simulation's variance over its",
             ],
             [
                 [
                     k,
                     x["policy"],
                     percent(x["gap"]),
-                    *(f"{x[m]['covered']} of {x['seeds']}" for m in ("advantage", "simulation")),
-                    f"{x['simulation']['variance'] / x['advantage']['variance']:,.0f}",
+                    x["method"],
+                    *(f"{x[m]['covered']} of {x['seeds']}" for m in (x["method"], "simulation")),
+                    f"{x['simulation']['variance'] / x[x['method']]['variance']:,.0f}",
                 ]
                 for k, x in rows("estimate: ")
             ],

@@ -47,6 +47,19 @@ def test_a_periodic_policy():
     assert evaluate(env, np.zeros_like).cost_rate == pytest.approx((1200 + 57_000 + 350_000) / 3)
 
 
+def test_the_quorum_rule_is_the_best_of_its_kind_on_a_small_fleet():
+    rule = ThresholdPolicy(4, 2, quorum=2)
+    assert rule([[5, 3, 2, 1], [5, 4, 2, 1]]).tolist() == [[0, 0, 0, 0], [1, 1, 1, 0]]
+    env = make("Fleet4")
+    rates = [
+        evaluate(env, ThresholdPolicy(due, also, quorum=quorum)).cost_rate
+        for due in range(1, 6)
+        for also in range(1, due + 1)
+        for quorum in range(1, 5)
+    ]
+    assert evaluate(env, heuristics(env)["quorum"]).cost_rate == pytest.approx(min(rates))
+
+
 def test_a_random_policy_is_never_called_exact():
     env, rng = make("LoadSharing"), np.random.default_rng(0)
 
@@ -88,19 +101,25 @@ def test_a_solution_of_another_env_is_refused():
         evaluate(make("LoadSharing"), np.zeros_like, solution=solve(make("LoadSharing", rate=1)))
 
 
-@pytest.mark.parametrize("name", ["Fleet4", "Series", "Geometric1"])
-def test_intervals_cover_the_exact_rate(name):
+@pytest.mark.parametrize(
+    ("name", "steadier"),
+    [
+        *[(name, "advantage") for name in ("Fleet4", "Series", "Geometric1")],
+        *[(name, "control") for name in ("Series-Unequal-Setup20", "Bridge2")],
+    ],
+)
+def test_intervals_cover_the_exact_rate(name, steadier):
     env = make(name)
     policy = next(iter(heuristics(env).values()))
     exact, widths = evaluate(env, policy).cost_rate, {}
-    for method in ("advantage", "simulation"):
+    for method in (steadier, "simulation"):
         scores = [evaluate(env, policy, method=method, steps=50_000, seed=i) for i in range(30)]
         assert not any(score.exact for score in scores)
         # A true 95% interval misses more than 5 of 30 about three times in a thousand.
         assert sum(low <= exact <= high for low, high in (x.interval for x in scores)) >= 25
         widths[method] = np.mean([np.ptp(score.interval) for score in scores])
         assert widths[method] < 6 * np.std([score.cost_rate for score in scores])
-    assert widths["advantage"] < widths["simulation"] / 1.5
+    assert widths[steadier] < widths["simulation"] / 1.5
 
 
 def test_the_advantage_estimate_of_the_optimal_policy_has_no_noise():
@@ -148,15 +167,18 @@ def test_the_bound_is_tight_without_common_costs_and_its_shares_are_optimised():
     assert lower_bound(make("Bridge2")) > sum(solve(env).upper for env in alone) + 1
     with pytest.raises(ValueError, match="independently"):
         lower_bound(make("LoadSharing"))
+    with pytest.raises(ValueError, match="independently"):
+        evaluate(make("LoadSharing"), np.zeros_like, method="control")
 
 
 @pytest.mark.parametrize(
-    ("name", "reference"), [("Bridge", "lower bound"), ("MixedFleet30", "best known")]
+    ("name", "reference", "method"),
+    [("Bridge", "lower bound", "control"), ("MixedFleet30", "best known", "simulation")],
 )
-def test_scores_beyond_exact_solution_name_their_reference(name, reference):
+def test_scores_beyond_exact_solution_name_their_reference(name, reference, method):
     env = make(name)
-    worse, better = (evaluate(env, policy, steps=200_000) for policy in heuristics(env).values())
-    assert (better.reference, better.exact) == (reference, False)
+    worse, *_, better = (evaluate(env, x, steps=200_000) for x in heuristics(env).values())
+    assert (better.reference, better.method, better.exact) == (reference, method, False)
     assert -0.01 < better.gap < 0.12 < worse.gap
 
 

@@ -9,11 +9,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cbm_baselines.anderson import DAMPING
 from cbm_baselines.iteration import Bracket
 from cbm_envs._types import Array
 from cbm_envs.models import ComponentModel
 from cbm_envs.models.components import Component
 from cbm_envs.system import System, system_of
+
+POLISH = 200  # sweeps
+
+
+class Relaxation(NamedTuple):
+    """The bound, and each kind of component's relative values under its shares."""
+
+    bound: float
+    values: dict[Component, Array]
 
 
 class _Alone(NamedTuple):
@@ -34,15 +44,27 @@ def can_bound(system: System) -> bool:
 
 
 def lower_bound(env: Any) -> float:
-    """A cost rate that no policy can beat.
+    """A cost rate that no policy can beat."""
+    return relax(system_of(env)).bound
 
-    One linear programme finds the best shares. The bound is then proven apart from it, from the
-    Bellman residuals of its values, so the tolerances of the programme's solver cannot spoil it.
+
+def relax(system: System) -> Relaxation:
+    """Worked out once per system."""
+    if "relaxation" not in system.memo:
+        system.memo["relaxation"] = _relax(system)
+    found: Relaxation = system.memo["relaxation"]
+    return found
+
+
+def _relax(system: System) -> Relaxation:
+    """One linear programme finds the best shares.
+
+    The bound is then proven apart from it, from Bellman residuals, so the tolerances of the
+    programme's solver cannot spoil it.
     """
     from scipy import sparse
     from scipy.optimize import linprog
 
-    system = system_of(env)
     model = system.laws
     if not can_bound(system) or not isinstance(model, ComponentModel):
         raise ValueError(
@@ -78,16 +100,21 @@ def lower_bound(env: Any) -> float:
     for x, part in zip(unknowns, parts, strict=True):
         x[1 : 1 + len(part.common)].clip(0, out=x[1 : 1 + len(part.common)])
     sums = dict(zip(names, sparse.hstack(totals) @ np.concatenate(unknowns), strict=True))
-    bound = 0.0
-    for x, part, count in zip(unknowns, parts, counts, strict=True):
+    bound, polished = 0.0, {}
+    for x, part, (kind, at) in zip(unknowns, parts, model.kinds.items(), strict=True):
         shares, values = np.split(x[1:], [len(part.common)])
         pairs = zip(shares, part.common.items(), strict=True)
         costs = part.own + sum(share / sums[name] * cost for share, (name, cost) in pairs)
-        residuals = (costs + part.moves @ values) / part.durations
-        best = np.full(len(values), np.inf)
-        np.minimum.at(best, part.levels, residuals)
-        bound += count * Bracket.of(best, values, part.durations.min()).lower
-    return bound
+        firsts, shortest = part.levels.searchsorted(range(len(values))), part.durations.min()
+        # The programme leaves the values too low wherever its own policy never goes. Sweeps of
+        # value iteration raise them, and cannot lower the least residual.
+        for sweep in range(POLISH + 1):
+            best = np.minimum.reduceat((costs + part.moves @ values) / part.durations, firsts)
+            if sweep < POLISH:
+                values = values + DAMPING * shortest * (best - best.min())
+        bound += len(at) * Bracket.of(best, values, shortest).lower
+        polished[kind] = values
+    return Relaxation(float(bound), polished)
 
 
 def _alone(model: ComponentModel, kind: Component, position: int) -> _Alone:

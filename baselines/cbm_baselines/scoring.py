@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from cbm_baselines.bounds import can_bound, lower_bound
 from cbm_baselines.cache import fingerprint
+from cbm_baselines.control import steadied_costs
 from cbm_baselines.forms.plan import plan
 from cbm_baselines.heuristics import heuristics
 from cbm_baselines.iteration import MultichainError
@@ -20,7 +21,7 @@ from cbm_envs.system import System, system_of
 
 # `evaluate` does not start by itself a solve whose sweeps take more arithmetic than this.
 MAX_WORK = 10**10
-METHODS = ("auto", "exact", "advantage", "simulation")
+METHODS = ("auto", "exact", "advantage", "control", "simulation")
 
 Reference = Literal["optimum", "lower bound", "best known"]
 
@@ -35,7 +36,7 @@ class Score:
     exact: whether `cost_rate` was calculated, not estimated.
     interval: proven bounds on `cost_rate` if exact, else a 95% confidence interval.
     reference: what it is compared with.
-    method: "exact", "advantage" or "simulation".
+    method: "exact", "advantage", "control" or "simulation".
     """
 
     cost_rate: float
@@ -60,8 +61,9 @@ def evaluate(
     """Score a function from a batch of observations to a batch of actions, or an SB3 model.
 
     method: "exact" tabulates the policy and solves for its rate. "advantage" simulates it and sums
-        the regret of its actions, which needs the optimum. "simulation" sums its costs. "auto"
-        takes the first that applies, tabulating up to two million states.
+        the regret of its actions, which needs the optimum. "control" sums its costs less a control
+        variate, which needs independent wear. "simulation" sums its plain costs. "auto" takes the
+        first that applies, tabulating up to two million states.
     steps, seed: of a simulation; `steps` is shared among 256 copies, and 30% of it is warm-up.
     solution: the result of `solve(env)`. Otherwise it is solved here, once per env, if feasible.
     """
@@ -92,14 +94,17 @@ def evaluate(
         except (NotTabulable, TooLargeError) as error:
             if method == "exact":
                 raise ValueError(f"method='exact' does not apply: {error}") from None
-    if solution is not None and solution.exact and method != "simulation":
+    if solution is not None and solution.exact and method in ("auto", "advantage"):
         show, regret = system.engine.show, solution.regret
         excess, half = simulate(system, act, steps, seed, lambda x, a: regret(show(x), show(a)))
         return score(solution.lower + excess - half, solution.upper + excess + half, "advantage")
     if method == "advantage":
         raise ValueError("method='advantage' needs the exact optimum, which this env does not have")
-    cost_rate, half = simulate(system, act, steps, seed)
-    return score(cost_rate - half, cost_rate + half, "simulation")
+    if method == "control" and not can_bound(system):
+        raise ValueError("method='control' needs components that wear independently on a grid")
+    steadied = steadied_costs(system) if method != "simulation" and can_bound(system) else None
+    cost_rate, half = simulate(system, act, steps, seed, steadied)
+    return score(cost_rate - half, cost_rate + half, "control" if steadied else "simulation")
 
 
 def relative_gap(excess: float, scale: float) -> float:

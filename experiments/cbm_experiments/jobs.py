@@ -143,9 +143,9 @@ def _agent(job: Job, env: Any, save_in: Path | None, progress: bool) -> dict[str
         nonlocal scoring
         if len(curve) < job.curve and done >= total * (len(curve) + 1) / (job.curve + 1):
             began, best = time.thread_time(), optimum(system)
-            method = "simulation" if best is None or not best.exact else "advantage"
-            small = plan(system.laws, quick=True).n_states <= CURVE_EXACT_UP_TO
-            score = evaluate(env, agent, method="auto" if small else method, steps=CURVE_STEPS)
+            large = plan(system.laws, quick=True).n_states > CURVE_EXACT_UP_TO
+            method = "advantage" if large and best is not None and best.exact else "auto"
+            score = evaluate(env, agent, method=method, steps=CURVE_STEPS)
             curve.append((done, finite(score.gap)))
             scoring += time.thread_time() - began
 

@@ -13,12 +13,13 @@ from cbm_experiments.benchmark.solving import Row
 N_SEEDS, STEPS = 100, 64_000
 
 
-def estimators(name: str, heuristic: str) -> Row:
+def estimators(name: str, heuristic: str, steadier: str) -> Row:
     env = gym.make(f"cbm/{name}-v0")
     policy = heuristics(env)[heuristic]
     exact = evaluate(env, policy)
     row: Row = {"policy": heuristic, "gap": exact.gap, "seeds": N_SEEDS, "steps": STEPS}
-    for method in ("advantage", "simulation"):
+    row["method"] = steadier
+    for method in (steadier, "simulation"):
         scores = [evaluate(env, policy, method=method, steps=STEPS, seed=i) for i in range(N_SEEDS)]
         row[method] = {
             "variance": float(np.var([score.cost_rate for score in scores], ddof=1)),
@@ -47,11 +48,13 @@ def tubes_grid(step: float) -> Row:
 
 ROWS: dict[str, Callable[[], Row]] = {
     **{
-        f"estimate: {name}": partial(estimators, name, heuristic)
-        for name, heuristic in (
-            ("Fleet4", "opportunistic"),
-            ("Series", "opportunistic"),
-            ("Geometric", "(R, N)"),
+        f"estimate: {name}": partial(estimators, name, heuristic, method)
+        for name, heuristic, method in (
+            ("Fleet4", "opportunistic", "advantage"),
+            ("Series", "opportunistic", "advantage"),
+            ("Geometric", "(R, N)", "advantage"),
+            ("Series3", "opportunistic", "control"),
+            ("Bridge2", "decomposition", "control"),
         )
     },
     **{
