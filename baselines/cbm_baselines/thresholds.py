@@ -22,12 +22,14 @@ class ThresholdPolicy:
     """Replace at level `preventive`. When any component is due, also those at `opportunistic`.
 
     Each threshold is one number or one per component. `waits`, for systems that choose a wait,
-    gives its index for each level of the worst component left.
+    gives its index for each level of the worst component left. With a `quorum`, nothing is
+    replaced until that many components are due.
     """
 
     preventive: Any
     opportunistic: Any = None
     waits: Sequence[int] | None = None
+    quorum: int = 1
 
     @property
     def symmetric(self) -> bool:
@@ -36,6 +38,8 @@ class ThresholdPolicy:
     def __call__(self, observations: Any) -> Array:
         levels = np.asarray(observations)
         replace = levels >= self.preventive
+        if self.quorum > 1:
+            replace &= replace.sum(axis=-1, keepdims=True) >= self.quorum
         if self.opportunistic is not None:
             replace |= replace.any(axis=-1, keepdims=True) & (levels >= self.opportunistic)
         if self.waits is None:

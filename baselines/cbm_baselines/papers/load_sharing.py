@@ -1,11 +1,12 @@
-"""The policies that Olde Keizer (2016, section 6.4) compares with the optimum."""
+"""The policies that Olde Keizer (2016, section 6.4) compares with the optimum, and two more."""
 
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from cbm_baselines.forms.plan import plan
 from cbm_baselines.solver import solve
-from cbm_baselines.thresholds import best_threshold
+from cbm_baselines.thresholds import ThresholdPolicy, best_threshold, descend, search_rate
 from cbm_envs._types import Policy
 from cbm_envs.system import system_of
 from cbm_envs.systems.load_sharing import LoadSharing
@@ -18,11 +19,34 @@ def ignoring_load_sharing(env: Any) -> Policy:
     return solve(replace(system_of(env, LoadSharing), load_sharing=0)).policy
 
 
+def best_quorum(system: LoadSharing) -> ThresholdPolicy:
+    """Wait until several components are due, which suits a fleet with components to spare.
+
+    The search is local. It first finds a quorum for each of the top three levels, since the best
+    quorum changes with the level, and then tunes the lower threshold too.
+    """
+    top, quorums = system.failure_level, range(1, system.n_components + 1)
+    start = max(1, 2 * (system.n_components - system.min_working) // 3)
+
+    def rule(x: tuple[int, ...]) -> ThresholdPolicy:
+        return ThresholdPolicy(x[0], x[1], quorum=x[2])
+
+    def only(value: int) -> range:
+        return range(value, value + 1)
+
+    cost = cache(lambda x: search_rate(system, rule(x)))
+    pairs = [(due, (due + 1) // 2) for due in range(max(1, top - 2), top + 1)]
+    best = min((descend(cost, (*x, start), [*map(only, x), quorums]) for x in pairs), key=cost)
+    return rule(descend(cost, best, [only(best[0]), range(1, best[0] + 1), quorums]))
+
+
 def policies(system: LoadSharing) -> dict[str, Policy]:
     found: dict[str, Policy] = {
         "threshold": best_threshold(system),
         "opportunistic": best_threshold(system, opportunistic=True),
     }
+    if system.n_components > 2:
+        found["quorum"] = best_quorum(system)
     if system.load_sharing and plan(system.laws, quick=True).n_states <= 100_000:
         found["ignore load sharing"] = ignoring_load_sharing(system)
     return found
