@@ -18,6 +18,7 @@ from cbm_envs.system import System
 from cbm_envs.wrappers import RunningRate, count_flat_actions, unflatten_actions
 
 MAX_ACTIONS = 1024
+BUFFER_BYTES = 2 * 10**9
 # SB3's Huber loss would treat rare failures as outliers. Rewards and values are shrunk by this,
 # which keeps all errors within its quadratic part.
 SHRINK = 0.002
@@ -72,13 +73,14 @@ class DQNAgent(ModelFreeAgent):
             raise UnsuitableError(f"dqn declines: {error}") from None
         super().__init__(system, settings, flat_actions=True)
         passed = (
-            "buffer_size", "batch_size", "train_freq", "target_update_interval",
+            "batch_size", "train_freq", "target_update_interval",
             "exploration_fraction", "exploration_initial_eps", "exploration_final_eps",
         )  # fmt: skip
         self._model = DQN(
             "MlpPolicy",
             self.env,
             learning_rate=self.learning_rate,
+            buffer_size=min(settings["buffer_size"], BUFFER_BYTES // (8 * self.features.width)),
             learning_starts=min(50 * settings["n_envs"], settings["steps"] // 4),
             replay_buffer_class=_TimedBuffer,
             replay_buffer_kwargs={"source": self.batch, "gamma": settings["gamma"]},

@@ -32,8 +32,8 @@ class Features:
                 raise UnsuitableError(f"ppo and dqn take tables of up to {MAX_TABLE_STATES} states")
             tables = {sizes[0]: np.eye(sizes[0], dtype=np.float32)}
         self._groups = [(np.flatnonzero(np.equal(sizes, n)), table) for n, table in tables.items()]
-        width = self(np.zeros((1, len(sizes)), np.int64)).shape[1]
-        self.space = gym.spaces.Box(-4, 4, (width,), np.float32)
+        self.width = self(np.zeros((1, len(sizes)), np.int64)).shape[1]
+        self.space = gym.spaces.Box(-4, 4, (self.width,), np.float32)
 
     def __call__(self, observations: Array) -> Array:
         rows, parts = observations.reshape(len(observations), -1), []
