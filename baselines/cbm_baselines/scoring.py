@@ -12,7 +12,7 @@ from cbm_baselines.heuristics import heuristics
 from cbm_baselines.iteration import MultichainError
 from cbm_baselines.policies import as_rows
 from cbm_baselines.rates import TABULATE_UP_TO, NotTabulable, exact_rate, is_symmetric
-from cbm_baselines.simulation import DEFAULT_STEPS, N_COPIES, simulate
+from cbm_baselines.simulation import DEFAULT_STEPS, FINE_STEPS, N_COPIES, simulate
 from cbm_baselines.solution import Solution
 from cbm_baselines.solver import solve
 from cbm_envs._support import TooLargeError
@@ -139,18 +139,19 @@ def _reference(system: System, solution: Solution | None) -> tuple[Reference, fl
             system.memo["reference"] = "lower bound", lower_bound(system)
         else:
             known = [*heuristics(system).values(), *([solution.policy] if solution else [])]
-            rates = [_known_rate(system, policy) for policy in known]
-            system.memo["reference"] = "best known", min(rates)
+            best = min(known, key=lambda policy: _known_rate(system, policy, DEFAULT_STEPS))
+            # Its error enters every gap, so it gets a longer run than a score does.
+            system.memo["reference"] = "best known", _known_rate(system, best, FINE_STEPS)
     reference: tuple[Reference, float] = system.memo["reference"]
     return reference
 
 
-def _known_rate(system: System, policy: Any) -> float:
+def _known_rate(system: System, policy: Any, steps: int) -> float:
     act = as_rows(system, policy)
     try:
         return sum(exact_rate(system, act, is_symmetric(policy))) / 2
     except (NotTabulable, TooLargeError):
-        return simulate(system, act).rate
+        return simulate(system, act, steps).rate
 
 
 def _same(first: System, second: System) -> bool:

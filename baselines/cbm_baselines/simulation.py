@@ -10,6 +10,7 @@ from cbm_envs.system import System
 
 N_COPIES = 256
 DEFAULT_STEPS = 512_000
+FINE_STEPS = 8 * DEFAULT_STEPS
 
 
 class Estimate(NamedTuple):

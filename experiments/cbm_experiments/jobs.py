@@ -21,6 +21,7 @@ from cbm_baselines import Score, evaluate, heuristics, solve
 from cbm_baselines.forms.plan import plan
 from cbm_baselines.policy_map import has_map, policy_map
 from cbm_baselines.scoring import optimum
+from cbm_baselines.simulation import FINE_STEPS
 from cbm_envs import __version__
 from cbm_envs.registry import make_system
 from cbm_envs.system import system_of
@@ -102,6 +103,12 @@ def _row(name: str, score: Score) -> dict[str, Any]:
     return {"policy": name} | asdict(score) | {"gap": finite(score.gap)}
 
 
+def _score(env: Any, policy: Any) -> Score:
+    """Plain simulation is the noisiest method, so it gets a longer run."""
+    score = evaluate(env, policy)
+    return evaluate(env, policy, steps=FINE_STEPS) if score.method == "simulation" else score
+
+
 def _map(env: Any, policy: Any) -> dict[str, Any] | None:
     """The policy map, with each column of codes as one string to keep the file small."""
     if not has_map(env):
@@ -126,9 +133,9 @@ def _baselines(env: Any, progress: bool) -> dict[str, Any]:
         result["scores"].append(
             _row("optimal", score)
             if best.exact
-            else _row("grid optimal", evaluate(env, best.policy))
+            else _row("grid optimal", _score(env, best.policy))
         )
-    result["scores"] += [_row(name, evaluate(env, p)) for name, p in heuristics(env).items()]
+    result["scores"] += [_row(name, _score(env, p)) for name, p in heuristics(env).items()]
     return result
 
 
@@ -159,7 +166,7 @@ def _agent(job: Job, env: Any, save_in: Path | None, progress: bool) -> dict[str
     seconds = time.thread_time() - began - scoring
     if save_in is not None and isinstance(policy, Agent):
         policy.save(save_in / f"{job.name()}.safetensors")
-    row = _row(job.agent, evaluate(env, policy))
+    row = _row(job.agent, _score(env, policy))
     return {
         "scores": [row],
         "train_seconds": round(seconds, 2),
