@@ -3,6 +3,7 @@
 import io
 import math
 from collections import defaultdict
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -61,15 +62,42 @@ def _gap_axis(ax: Any) -> None:
     ax.set_ylim(min(-0.1, 1.6 * gaps.min()), max(10, 1.6 * gaps.max()))
 
 
+def _power_of_ten(exponent: float) -> str:
+    return "10" + f"{exponent:.0f}".translate(SUPERSCRIPTS)
+
+
 def _size_axis(ax: Any, what: str) -> None:
     """Sizes outgrow floats, so their logarithms are plotted."""
     low, high = ax.get_xlim()
     ax.set_xlim(min(low, math.floor(low + 0.2) - 0.1), max(high, math.ceil(high - 0.2) + 0.1))
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    ax.xaxis.set_major_formatter(
-        FuncFormatter(lambda x, _: "10" + f"{x:.0f}".translate(SUPERSCRIPTS))
-    )
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: _power_of_ten(x)))
     ax.set_xlabel(what)
+
+
+def _mark_edge(ax: Any, rungs: list[Rung]) -> None:
+    """Mark where exact solution ends, and keep rungs far beyond it from crowding out the rest."""
+    exact = [rung.size for rung in rungs if rung.reference == "optimum"]
+    beyond = [r for r in rungs if r.reference != "optimum" and r.size >= max(exact, default=0)]
+    if not beyond:
+        return
+    last, far = max(exact, default=beyond[0].size - 1), max(rung.size for rung in beyond)
+    edge = min((last + beyond[0].size) / 2, 1.05 * last + 0.3)
+    ax.axvline(edge, color="black", linestyle=":", linewidth=1)
+    note = f" vs {beyond[0].reference}"
+    ax.text(edge, 1, note, transform=ax.get_xaxis_transform(), va="top", fontsize=7)
+    if exact and far > 2 * edge:
+        slope = 0.35 * edge / (far - edge)
+
+        def bent(by: float) -> Any:
+            return lambda x: np.where(x > edge, edge + by * (x - edge), x)
+
+        ax.set_xscale("function", functions=(bent(slope), bent(1 / slope)))
+        ax.set_xlim(min(exact) - 0.08 * edge, far + 0.15 * edge / slope)
+        near = MaxNLocator(4, integer=True).tick_values(min(exact), last)
+        ticks = [x for x in near if ax.get_xlim()[0] <= x <= edge] + [round(far)]
+        ax.set_xticks(ticks, [_power_of_ten(x) for x in ticks])
+        ax.set_xlabel("joint states (compressed past the mark)")
 
 
 @styled
@@ -109,7 +137,9 @@ def gap_figure(ladders: dict[str, list[Rung]]) -> Figure:
             names[name] = points[0][1].agent
             colour = _colour(names[name])
             sizes, gaps = [r.size for r, _ in points], [100 * x.median() for _, x in points]
-            ax.plot(sizes, gaps, color=colour, linewidth=1.3)
+            for i, ((first, _), (second, _)) in enumerate(pairwise(points)):
+                dashes = "-" if first.reference == second.reference else "--"
+                ax.plot(sizes[i : i + 2], gaps[i : i + 2], dashes, color=colour, linewidth=1.3)
             for (rung, line), gap in zip(points, gaps, strict=True):
                 spread = 100 * np.array(line.values("gap"))
                 ax.vlines(
@@ -117,16 +147,10 @@ def gap_figure(ladders: dict[str, list[Rung]]) -> Figure:
                 )
                 fill = colour if rung.reference == "optimum" else "white"
                 ax.plot([rung.size], [gap], "o", color=colour, markerfacecolor=fill, markersize=4.5)
-        exact = [rung.size for rung in rungs if rung.reference == "optimum"]
-        beyond = [r for r in rungs if r.reference != "optimum" and r.size >= max(exact, default=0)]
-        if beyond:
-            edge = (max(exact, default=beyond[0].size - 1) + beyond[0].size) / 2
-            ax.axvline(edge, color="black", linestyle=":", linewidth=1)
-            note = f" vs {beyond[0].reference}"
-            ax.text(edge, 1, note, transform=ax.get_xaxis_transform(), va="top", fontsize=7)
         ax.set_title(ladder + (" (stand-in data)" if any(rung.caveat for rung in rungs) else ""))
         _gap_axis(ax)
         _size_axis(ax, "joint states")
+        _mark_edge(ax, rungs)
     axes[0].set_ylabel("gap")
     handles = [Line2D([], [], color=_colour(agent), marker="o") for agent in names.values()]
     handles.append(Line2D([], [], color="black", linestyle=":"))

@@ -131,9 +131,7 @@ def _baselines(env: Any, progress: bool) -> dict[str, Any]:
         rate, bounds = best.cost_rate, (best.lower, best.upper)
         score = Score(rate, 0.0, 0.0, True, bounds, "optimum", rate, "exact")
         result["scores"].append(
-            _row("optimal", score)
-            if best.exact
-            else _row("grid optimal", _score(env, best.policy))
+            _row("optimal", score) if best.exact else _row("grid optimal", _score(env, best.policy))
         )
     result["scores"] += [_row(name, _score(env, p)) for name, p in heuristics(env).items()]
     return result

@@ -15,7 +15,7 @@ from cbm_experiments.text import escape_markdown, markdown, percent, spreadsheet
 
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: white;
-       max-width: 72rem; margin: 2rem auto; padding: 0 1rem }
+       max-width: 80rem; margin: 2rem auto; padding: 0 1rem }
 p { max-width: 50rem } img { max-width: 100%; height: auto } div { overflow-x: auto }
 table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
 th, td { padding: .25rem .6rem; text-align: left; border-bottom: 1px solid #dde1e6;
@@ -95,7 +95,10 @@ def blocks(ladders: dict[str, list[Rung]]) -> Iterator[Block]:
     yield Heading(1, "Gap against size")
     yield " ".join([READING, *{rung.caveat for rung in every}]).strip()
     yield Picture(partial(figures.gap_figure, ladders), "Gap against number of states", "gaps")
-    yield "Bars span the seeds, dashes are the other heuristics, and hollow marks have no optimum."
+    yield (
+        "Bars span the seeds, and short grey marks are the other heuristics. Hollow marks have no "
+        "optimum, and a line is dashed where the reference changes."
+    )
     yield summary(ladders)
     header = [
         "system", "policy", "cost rate", "gap", "range", "excess", "score", "against", "training",
