@@ -49,6 +49,11 @@ class System(abc.ABC):
         return 0.0
 
     @property
+    def settling_steps(self) -> int:
+        """How long a simulated run should be to forget its start, if that is thousands of steps."""
+        return 1
+
+    @property
     def caveat(self) -> str:
         """What must be said wherever a figure of this system is shown."""
         return ""

@@ -122,6 +122,19 @@ def test_intervals_cover_the_exact_rate(name, steadier):
     assert widths[steadier] < widths["simulation"] / 1.5
 
 
+def test_simulated_tubes_run_long_enough_to_forget_their_start():
+    env, rule = make("Tubes"), ThresholdPolicy((120, 100))
+    scores = [evaluate(env, rule, method="simulation", steps=64_000, seed=i) for i in range(4)]
+    mean = np.mean([score.cost_rate for score in scores])
+    assert mean == pytest.approx(evaluate(env, rule).cost_rate, abs=0.3)
+
+
+def test_a_simulation_that_still_drifts_warns():
+    env = make("LoadSharing", rate=0.01)  # left alone, it takes hundreds of steps to fail for good
+    with pytest.warns(RuntimeWarning, match="still drifts with steps=256,000"):
+        evaluate(env, np.zeros_like, method="simulation", steps=256_000)
+
+
 def test_the_advantage_estimate_of_the_optimal_policy_has_no_noise():
     env = make("Fleet12")
     best = solve(env)

@@ -8,7 +8,7 @@ import numpy as np
 
 from cbm_baselines.policies import as_rows
 from cbm_baselines.scoring import optimum
-from cbm_baselines.simulation import DEFAULT_STEPS, N_COPIES, rollout
+from cbm_baselines.simulation import DEFAULT_STEPS, N_COPIES, count_copies, rollout
 from cbm_baselines.solution import Solution
 from cbm_baselines.solver import solve
 from cbm_envs._types import Array
@@ -70,7 +70,8 @@ def worst_states(
     steps = check_number("steps", steps, at_least=10 * N_COPIES, whole=True)
     solution, show = _exact_solution(system), system.engine.show
     mistakes, regrets = [], []
-    for _, shown, actions, _ in rollout(system, as_rows(env, policy), steps, seed):
+    runs = rollout(system, as_rows(env, policy), steps, seed, count_copies(system, steps))
+    for _, shown, actions, _ in runs:
         regret = solution.regret(show(shown), show(actions))
         wrong = regret > solution.upper - solution.lower
         mistakes.append(np.hstack([shown, actions.astype(np.int64)])[wrong])

@@ -1,6 +1,7 @@
 """`evaluate`: a policy's cost rate, and how far it is from the best reference there is."""
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -22,6 +23,10 @@ from cbm_envs.system import System, system_of
 # `evaluate` does not start by itself a solve whose sweeps take more arithmetic than this.
 MAX_WORK = 10**10
 METHODS = ("auto", "exact", "advantage", "control", "simulation")
+DRIFTING = (
+    "the simulated rate still drifts with steps={:,}, so it may be further from the long-run rate "
+    "than its interval says. Give evaluate more steps"
+)
 
 Reference = Literal["optimum", "lower bound", "best known"]
 
@@ -64,7 +69,7 @@ def evaluate(
         the regret of its actions, which needs the optimum. "control" sums its costs less a control
         variate, which needs independent wear. "simulation" sums its plain costs. "auto" takes the
         first that applies, tabulating up to two million states.
-    steps, seed: of a simulation; `steps` is shared among 256 copies, and 30% of it is warm-up.
+    steps, seed: of a simulation; up to 256 copies share the steps, of which 30% are warm-up.
     solution: the result of `solve(env)`. Otherwise it is solved here, once per env, if feasible.
     """
     system, act = system_of(env), as_rows(env, policy)
@@ -87,6 +92,12 @@ def evaluate(
         gap = relative_gap(excess, rate - system.offset)
         return Score(cost_rate, gap, excess, how == "exact", (lower, upper), kind, rate, how)
 
+    def estimate(measure: Any) -> tuple[float, float]:
+        found = simulate(system, act, steps, seed, measure)
+        if found.drifting:
+            warnings.warn(DRIFTING.format(steps), RuntimeWarning, stacklevel=3)
+        return found.rate, found.half_width
+
     if method in ("auto", "exact"):
         limit = TABULATE_UP_TO if method == "auto" else math.inf
         try:
@@ -96,14 +107,14 @@ def evaluate(
                 raise ValueError(f"method='exact' does not apply: {error}") from None
     if solution is not None and solution.exact and method in ("auto", "advantage"):
         show, regret = system.engine.show, solution.regret
-        excess, half = simulate(system, act, steps, seed, lambda x, a: regret(show(x), show(a)))
+        excess, half = estimate(lambda x, a: regret(show(x), show(a)))
         return score(solution.lower + excess - half, solution.upper + excess + half, "advantage")
     if method == "advantage":
         raise ValueError("method='advantage' needs the exact optimum, which this env does not have")
     if method == "control" and not can_bound(system):
         raise ValueError("method='control' needs components that wear independently on a grid")
     steadied = steadied_costs(system) if method != "simulation" and can_bound(system) else None
-    cost_rate, half = simulate(system, act, steps, seed, steadied)
+    cost_rate, half = estimate(steadied)
     return score(cost_rate - half, cost_rate + half, "control" if steadied else "simulation")
 
 
@@ -139,19 +150,26 @@ def _reference(system: System, solution: Solution | None) -> tuple[Reference, fl
             system.memo["reference"] = "lower bound", lower_bound(system)
         else:
             known = [*heuristics(system).values(), *([solution.policy] if solution else [])]
-            best = min(known, key=lambda policy: _known_rate(system, policy, DEFAULT_STEPS))
-            # Its error enters every gap, so it gets a longer run than a score does.
-            system.memo["reference"] = "best known", _known_rate(system, best, FINE_STEPS)
+            system.memo["reference"] = "best known", _best_rate(system, known)
     reference: tuple[Reference, float] = system.memo["reference"]
     return reference
 
 
-def _known_rate(system: System, policy: Any, steps: int) -> float:
-    act = as_rows(system, policy)
-    try:
-        return sum(exact_rate(system, act, is_symmetric(policy))) / 2
-    except (NotTabulable, TooLargeError):
-        return simulate(system, act, steps).rate
+def _best_rate(system: System, policies: list[Any]) -> float:
+    """Its error enters every gap, so policies that may be best get longer runs than a score."""
+
+    def bounds(policy: Any, steps: int) -> tuple[float, float]:
+        act = as_rows(system, policy)
+        try:
+            return exact_rate(system, act, is_symmetric(policy))
+        except (NotTabulable, TooLargeError):
+            rate, half, _ = simulate(system, act, steps)
+            return rate - half, rate + half
+
+    rough = [bounds(policy, DEFAULT_STEPS) for policy in policies]
+    least = min(upper for _, upper in rough)
+    rivals = [policy for policy, (lower, _) in zip(policies, rough, strict=True) if lower <= least]
+    return min(sum(bounds(policy, FINE_STEPS)) / 2 for policy in rivals)
 
 
 def _same(first: System, second: System) -> bool:

@@ -8,20 +8,30 @@ import numpy as np
 from cbm_envs._types import Array, Policy
 from cbm_envs.system import System
 
-N_COPIES = 256
+N_COPIES, FEWEST_COPIES = 256, 16
+COUNTED = 0.7  # of a copy's steps
 DEFAULT_STEPS = 512_000
 FINE_STEPS = 8 * DEFAULT_STEPS
 
 
 class Estimate(NamedTuple):
-    """A ratio of totals, with the half-width of its 95% confidence interval."""
+    """A ratio of totals, with the half-width of its 95% confidence interval.
+
+    It is `drifting` if the early and late halves of the runs differ by far more than chance.
+    """
 
     rate: float
     half_width: float
+    drifting: bool
+
+
+def count_copies(system: System, steps: int) -> int:
+    """Many, for speed; but fewer and longer runs for a system that is slow to forget its start."""
+    return min(max(steps // system.settling_steps, FEWEST_COPIES), N_COPIES)
 
 
 def rollout(
-    system: System, act: Policy, steps: int, seed: int, n_copies: int = N_COPIES
+    system: System, act: Policy, steps: int, seed: int, n_copies: int
 ) -> Iterator[tuple[Array, Array, Array, Array]]:
     """Yield the copies that count, with their observations, actions and outcomes, step by step.
 
@@ -31,7 +41,7 @@ def rollout(
     engine, rng = system.engine, np.random.default_rng(seed)
     length = max(10, steps // n_copies)
     first = np.linspace(0.1 * length, 0.3 * length, n_copies).astype(int)
-    last = first + int(0.7 * length)
+    last = first + int(COUNTED * length)
     state = engine.start(n_copies)
     for step in range(last[-1]):
         shown = engine.observe(state)
@@ -49,15 +59,23 @@ def simulate(
     steps: int = DEFAULT_STEPS,
     seed: int = 0,
     measure: Callable[[Array, Array], Array] | None = None,
-    n_copies: int = N_COPIES,
+    n_copies: int | None = None,
 ) -> Estimate:
     """The rate of cost, or of `measure(observations, actions)`, per unit of time."""
     from scipy.special import stdtrit
 
-    totals, times = np.zeros((2, n_copies))
+    n_copies = n_copies or count_copies(system, steps)
+    halves, clocks = np.zeros((2, 2, n_copies))
+    seen, middle = np.zeros(n_copies), int(COUNTED * max(10, steps // n_copies)) / 2
     for copies, shown, actions, outcome in rollout(system, act, steps, seed, n_copies):
-        totals[copies] += outcome[0] if measure is None else measure(shown, actions)
-        times[copies] += outcome[1]
+        at = (seen[copies] >= middle).astype(int), copies
+        halves[at] += outcome[0] if measure is None else measure(shown, actions)
+        clocks[at] += outcome[1]
+        seen[copies] += 1
+    totals, times = halves.sum(axis=0), clocks.sum(axis=0)
     rate = totals.sum() / times.sum()
     error = (totals - rate * times).std(ddof=1) / np.sqrt(n_copies) / times.mean()
-    return Estimate(float(rate), float(stdtrit(n_copies - 1, 0.975) * error))
+    early, late = halves - rate * clocks
+    chance = 4 * (late - early).std(ddof=1) / np.sqrt(n_copies) + 1e-9 * abs(totals).mean()
+    drifting = bool(abs((late - early).mean()) > chance)
+    return Estimate(float(rate), float(stdtrit(n_copies - 1, 0.975) * error), drifting)

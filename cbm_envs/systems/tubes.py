@@ -138,6 +138,10 @@ class Tubes(System):
         return -self.benefit * self.n_components
 
     @property
+    def settling_steps(self) -> int:
+        return 16_000  # fouling is nearly periodic, so tubes that start together long stay in step
+
+    @property
     def caveat(self) -> str:
         used = ["interactions"] * (STAND_IN_CURVE in self.interaction) + ["loss"] * (not self.loss)
         return f"Tubes use stand-in {' and '.join(used)}, not the paper's data." if used else ""

@@ -6,6 +6,7 @@ import json
 import platform
 import re
 import time
+import warnings
 from dataclasses import asdict, dataclass, field, replace
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -103,9 +104,15 @@ def _row(name: str, score: Score) -> dict[str, Any]:
     return {"policy": name} | asdict(score) | {"gap": finite(score.gap)}
 
 
+def _rough_score(env: Any, policy: Any, **options: Any) -> Score:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the simulated rate still drifts")
+        return evaluate(env, policy, **options)
+
+
 def _score(env: Any, policy: Any) -> Score:
     """Plain simulation is the noisiest method, so it gets a longer run."""
-    score = evaluate(env, policy)
+    score = _rough_score(env, policy)
     return evaluate(env, policy, steps=FINE_STEPS) if score.method == "simulation" else score
 
 
@@ -150,7 +157,7 @@ def _agent(job: Job, env: Any, save_in: Path | None, progress: bool) -> dict[str
             began, best = time.thread_time(), optimum(system)
             large = plan(system.laws, quick=True).n_states > CURVE_EXACT_UP_TO
             method = "advantage" if large and best is not None and best.exact else "auto"
-            score = evaluate(env, agent, method=method, steps=CURVE_STEPS)
+            score = _rough_score(env, agent, method=method, steps=CURVE_STEPS)
             curve.append((done, finite(score.gap)))
             scoring += time.thread_time() - began
 

@@ -127,7 +127,7 @@ def resolution_study(
         system = replace(system_of(env, Series), n_levels=n, dynamics="continuous")
         best = solve(system)
         estimate = simulate(system, as_rows(system, best.policy), steps, seed, n_copies=4096)
-        rows.append(Resolution(n, best.cost_rate, *estimate, best.seconds))
+        rows.append(Resolution(n, best.cost_rate, *estimate[:2], best.seconds))
     return rows
 
 
