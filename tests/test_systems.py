@@ -234,7 +234,7 @@ def test_inspected_tubes_are_scored_by_simulation():
         solve(env)
     score = evaluate(env, tubes.TubesRule(env, (60, 60), 0.5), steps=50_000)
     assert (score.exact, score.method, score.reference) == (False, "simulation", "best known")
-    assert score.gap > 0.02
+    assert score.interval[0] > score.reference_rate
 
 
 def test_bridge_reference_figures():

@@ -59,7 +59,7 @@ def _gap_axis(ax: Any) -> None:
     ax.grid(axis="y", color="#e6e6e6")
     gaps = np.concatenate([line.get_ydata() for line in ax.lines])
     gaps = np.append(gaps[np.isfinite(gaps)], ax.dataLim.intervaly)
-    ax.set_ylim(min(-0.1, 1.6 * gaps.min()), max(10, 1.6 * gaps.max()))
+    ax.set_ylim(min(-0.1, 1.6 * gaps.min() - 0.1), max(10, 1.6 * gaps.max()))
 
 
 def _power_of_ten(exponent: float) -> str:
@@ -94,7 +94,7 @@ def _mark_edge(ax: Any, rungs: list[Rung]) -> None:
 
         ax.set_xscale("function", functions=(bent(slope), bent(1 / slope)))
         ax.set_xlim(min(exact) - 0.08 * edge, far + 0.15 * edge / slope)
-        near = MaxNLocator(4, integer=True).tick_values(min(exact), last)
+        near = MaxNLocator(4, integer=True, min_n_ticks=1).tick_values(min(exact), last)
         ticks = [x for x in near if ax.get_xlim()[0] <= x <= edge] + [round(far)]
         ax.set_xticks(ticks, [_power_of_ten(x) for x in ticks])
         ax.set_xlabel("joint states (compressed past the mark)")
