@@ -145,31 +145,26 @@ def optimum(system: System, progress: bool | None = None) -> Solution | None:
 def _reference(system: System, solution: Solution | None) -> tuple[Reference, float]:
     if solution is not None and solution.exact:
         return "optimum", solution.cost_rate
-    if "reference" not in system.memo:
-        if can_bound(system):
-            system.memo["reference"] = "lower bound", lower_bound(system)
-        else:
-            known = [*heuristics(system).values(), *([solution.policy] if solution else [])]
-            system.memo["reference"] = "best known", _best_rate(system, known)
-    reference: tuple[Reference, float] = system.memo["reference"]
-    return reference
+    if can_bound(system):
+        return "lower bound", lower_bound(system)
+    if "best known" not in system.memo:
+        known = [*heuristics(system).values(), *([solution.policy] if solution else [])]
+        system.memo["best known"] = _best_rate(system, known)
+    return "best known", system.memo["best known"]
 
 
 def _best_rate(system: System, policies: list[Any]) -> float:
     """Its error enters every gap, so policies that may be best get longer runs than a score."""
-
-    def bounds(policy: Any, steps: int) -> tuple[float, float]:
+    exact, rough = [], []
+    for policy in policies:
         act = as_rows(system, policy)
         try:
-            return exact_rate(system, act, is_symmetric(policy))
+            exact.append(sum(exact_rate(system, act, is_symmetric(policy))) / 2)
         except (NotTabulable, TooLargeError):
-            rate, half, _ = simulate(system, act, steps)
-            return rate - half, rate + half
-
-    rough = [bounds(policy, DEFAULT_STEPS) for policy in policies]
-    least = min(upper for _, upper in rough)
-    rivals = [policy for policy, (lower, _) in zip(policies, rough, strict=True) if lower <= least]
-    return min(sum(bounds(policy, FINE_STEPS)) / 2 for policy in rivals)
+            rough.append((act, simulate(system, act)))
+    least = min(exact + [found.rate + found.half_width for _, found in rough])
+    rivals = [act for act, found in rough if found.rate - found.half_width <= least]
+    return min(exact + [simulate(system, act, FINE_STEPS).rate for act in rivals])
 
 
 def _same(first: System, second: System) -> bool:

@@ -9,7 +9,6 @@ from cbm_envs._types import Array, Policy
 from cbm_envs.system import System
 
 N_COPIES, FEWEST_COPIES = 256, 16
-COUNTED = 0.7  # of a copy's steps
 DEFAULT_STEPS = 512_000
 FINE_STEPS = 8 * DEFAULT_STEPS
 
@@ -32,16 +31,18 @@ def count_copies(system: System, steps: int) -> int:
 
 def rollout(
     system: System, act: Policy, steps: int, seed: int, n_copies: int
-) -> Iterator[tuple[Array, Array, Array, Array]]:
+) -> Iterator[tuple[tuple[Array, Array], Array, Array, Array]]:
     """Yield the copies that count, with their observations, actions and outcomes, step by step.
 
+    Copies come as an index: the half of its run that each is in, and its number.
     The all-new start flatters, so each copy first runs for 10 to 30% of its steps uncounted. The
     staggering keeps copies that wear in step from all being cut at the same phase.
     """
     engine, rng = system.engine, np.random.default_rng(seed)
     length = max(10, steps // n_copies)
     first = np.linspace(0.1 * length, 0.3 * length, n_copies).astype(int)
-    last = first + int(COUNTED * length)
+    last = first + int(0.7 * length)
+    middle = (first + last) / 2
     state = engine.start(n_copies)
     for step in range(last[-1]):
         shown = engine.observe(state)
@@ -49,7 +50,7 @@ def rollout(
         outcome = engine.step(state, actions, rng)
         if step >= first[0]:
             counted = slice(last.searchsorted(step, "right"), first.searchsorted(step, "right"))
-            copies = np.arange(n_copies)[counted]
+            copies = (step >= middle[counted]).astype(int), np.arange(n_copies)[counted]
             yield copies, shown[counted], actions[counted], outcome[:, counted]
 
 
@@ -66,12 +67,9 @@ def simulate(
 
     n_copies = n_copies or count_copies(system, steps)
     halves, clocks = np.zeros((2, 2, n_copies))
-    seen, middle = np.zeros(n_copies), int(COUNTED * max(10, steps // n_copies)) / 2
     for copies, shown, actions, outcome in rollout(system, act, steps, seed, n_copies):
-        at = (seen[copies] >= middle).astype(int), copies
-        halves[at] += outcome[0] if measure is None else measure(shown, actions)
-        clocks[at] += outcome[1]
-        seen[copies] += 1
+        halves[copies] += outcome[0] if measure is None else measure(shown, actions)
+        clocks[copies] += outcome[1]
     totals, times = halves.sum(axis=0), clocks.sum(axis=0)
     rate = totals.sum() / times.sum()
     error = (totals - rate * times).std(ddof=1) / np.sqrt(n_copies) / times.mean()

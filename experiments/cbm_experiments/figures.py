@@ -59,7 +59,7 @@ def _gap_axis(ax: Any) -> None:
     ax.grid(axis="y", color="#e6e6e6")
     gaps = np.concatenate([line.get_ydata() for line in ax.lines])
     gaps = np.append(gaps[np.isfinite(gaps)], ax.dataLim.intervaly)
-    ax.set_ylim(min(-0.1, 1.6 * gaps.min() - 0.1), max(10, 1.6 * gaps.max()))
+    ax.set_ylim(1.6 * gaps.min() - 0.1, max(10, 1.6 * gaps.max()))
 
 
 def _power_of_ten(exponent: float) -> str:

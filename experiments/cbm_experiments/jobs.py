@@ -19,10 +19,11 @@ import gymnasium as gym
 from cbm_agents import Agent, UnsuitableError, train
 from cbm_agents.training import default_settings
 from cbm_baselines import Score, evaluate, heuristics, solve
+from cbm_baselines.bounds import can_bound
 from cbm_baselines.forms.plan import plan
 from cbm_baselines.policy_map import has_map, policy_map
 from cbm_baselines.scoring import optimum
-from cbm_baselines.simulation import FINE_STEPS
+from cbm_baselines.simulation import DEFAULT_STEPS, FINE_STEPS
 from cbm_envs import __version__
 from cbm_envs.registry import make_system
 from cbm_envs.system import system_of
@@ -104,16 +105,12 @@ def _row(name: str, score: Score) -> dict[str, Any]:
     return {"policy": name} | asdict(score) | {"gap": finite(score.gap)}
 
 
-def _rough_score(env: Any, policy: Any, **options: Any) -> Score:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the simulated rate still drifts")
-        return evaluate(env, policy, **options)
-
-
 def _score(env: Any, policy: Any) -> Score:
     """Plain simulation is the noisiest method, so it gets a longer run."""
-    score = _rough_score(env, policy)
-    return evaluate(env, policy, steps=FINE_STEPS) if score.method == "simulation" else score
+    system = system_of(env)
+    best = optimum(system)
+    steadier = (best is not None and best.exact) or can_bound(system)
+    return evaluate(env, policy, steps=DEFAULT_STEPS if steadier else FINE_STEPS)
 
 
 def _map(env: Any, policy: Any) -> dict[str, Any] | None:
@@ -157,7 +154,9 @@ def _agent(job: Job, env: Any, save_in: Path | None, progress: bool) -> dict[str
             began, best = time.thread_time(), optimum(system)
             large = plan(system.laws, quick=True).n_states > CURVE_EXACT_UP_TO
             method = "advantage" if large and best is not None and best.exact else "auto"
-            score = _rough_score(env, agent, method=method, steps=CURVE_STEPS)
+            with warnings.catch_warnings():  # these runs are short on purpose
+                warnings.filterwarnings("ignore", "the simulated rate still drifts")
+                score = evaluate(env, agent, method=method, steps=CURVE_STEPS)
             curve.append((done, finite(score.gap)))
             scoring += time.thread_time() - began
 
