@@ -25,7 +25,7 @@ performance: .venv/peers.installed
 # Rewrite the generated parts of the README and docs.
 docs: .venv/agents.installed
 	$(BIN)/cbm reproduce --out docs/reproduction.md > /dev/null
-	$(BIN)/python experiments/update_docs.py
+	$(BIN)/python -m cbm_experiments.manual
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,14 +1,15 @@
 """Gymnasium environments for condition-based maintenance. Importing registers the `cbm/` ids."""
 
-from cbm_envs._support import TooLargeError
 from cbm_envs.checker import check_system
+from cbm_envs.faces.wrappers import CostRateReward, FlatActions, VectorCostRateReward
+from cbm_envs.machine.memory import TooLargeError
 from cbm_envs.models.components import Component, ComponentModel, SharedCost
 from cbm_envs.models.wear import Wear
 from cbm_envs.parameters import parameter
-from cbm_envs.registry import fleet, mixed_fleet, register
-from cbm_envs.simulator import Simulator
+from cbm_envs.registry import register
+from cbm_envs.simulators.base import Simulator
 from cbm_envs.system import System
-from cbm_envs.wrappers import CostRateReward, FlatActions, VectorCostRateReward
+from cbm_envs.systems.load_sharing import fleet, mixed_fleet
 
 __version__ = "0.1.0"
 __all__ = [

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from cbm_envs._types import Array
+from cbm_envs.arrays import Array
 from cbm_envs.models import ComponentModel, Model, RenewalModel
-from cbm_envs.models.exact_step import renewal_step, step_law
 from cbm_envs.parameters import check_number
-from cbm_envs.simulator import Simulator
+from cbm_envs.simulators.base import Simulator
+from cbm_envs.simulators.components import ComponentSimulator
+from cbm_envs.simulators.exact_step import renewal_step, step_law
 from cbm_envs.system import system_of
 
 N_COPIES = 500
@@ -91,7 +92,7 @@ def random_actions(engine: Simulator, observations: Array, rng: np.random.Genera
 def _parts(model: Model, before: Array, actions: Array, after: Array) -> Array:
     """The next observations in the terms of `StepLaw.parts`."""
     if isinstance(model, ComponentModel):
-        return model.simulator().restore(after)
+        return ComponentSimulator(model).restore(after)
     if isinstance(model, RenewalModel):
         rises = after - renewal_step(model, before, actions)[0]
         return np.where(abs(rises).sum(axis=1) == 1, rises.argmax(axis=1), -1)[:, None]

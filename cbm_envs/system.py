@@ -2,17 +2,21 @@
 
 import abc
 import dataclasses
-from functools import cached_property
-from typing import Any, Literal, Self, TypeVar, overload
+from collections.abc import Callable, Mapping
+from functools import cached_property, wraps
+from typing import Any, Concatenate, Literal, NamedTuple, ParamSpec, Self, TypeVar, overload
 
 from gymnasium.envs.registration import load_env_creator
 
-from cbm_envs._types import Array
+from cbm_envs.arrays import Array
 from cbm_envs.models import Model
 from cbm_envs.parameters import parameter, unknown
-from cbm_envs.simulator import Simulator
+from cbm_envs.simulators import simulator_of
+from cbm_envs.simulators.base import Simulator
 
 S = TypeVar("S", bound="System")
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -36,7 +40,8 @@ class System(abc.ABC):
 
     def simulator(self) -> Simulator:
         """By default, the simulator that follows from the model."""
-        return self.laws.simulator()
+        simulator: Simulator = simulator_of(self.laws)
+        return simulator
 
     @property
     def fidelity(self) -> Literal["exact", "approximate", "none"]:
@@ -72,11 +77,6 @@ class System(abc.ABC):
         """The simulator, built once."""
         return self.simulator()
 
-    @cached_property
-    def memo(self) -> dict[Any, Any]:
-        """Where other packages keep what they have worked out about this system."""
-        return {}
-
     @classmethod
     def create(cls, **parameters: Any) -> Self:
         """Construct from users' keywords, naming any that is misspelt."""
@@ -92,7 +92,30 @@ class System(abc.ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         # The model and the simulator hold closures and large tables; both are rebuilt on demand.
-        return {k: v for k, v in vars(self).items() if k not in ("laws", "engine", "memo")}
+        return {k: v for k, v in vars(self).items() if k not in ("laws", "engine", "_known")}
+
+
+class Case(NamedTuple):
+    """A registered id of a system, without `cbm/`, and the ladder on which it is a rung."""
+
+    name: str
+    parameters: Mapping[str, Any] = {}
+    ladder: str | None = None
+
+
+def per_system(function: Callable[Concatenate[S, P], R]) -> Callable[Concatenate[S, P], R]:
+    """Work out `function(system, *arguments)` once, and keep it for as long as the system lives."""
+
+    @wraps(function)
+    def remembered(system: S, /, *arguments: P.args, **options: P.kwargs) -> R:
+        # On the system itself, as results often refer to it and would keep a weak key alive.
+        known: dict[Any, R] = vars(system).setdefault("_known", {})
+        key = function, arguments, tuple(options.items())
+        if key not in known:
+            known[key] = function(system, *arguments, **options)
+        return known[key]
+
+    return remembered
 
 
 def build_system(system: str | type[System] | System, parameters: dict[str, Any]) -> System:

@@ -2,7 +2,6 @@
 
 import os
 import re
-import runpy
 import shlex
 import shutil
 import site
@@ -16,6 +15,8 @@ from pathlib import Path
 import gymnasium as gym
 import pytest
 from matplotlib import pyplot
+
+from cbm_experiments import manual
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -73,11 +74,10 @@ def test_every_code_block_runs(page, cbm, no_cluster):
 
 
 def test_generated_sections_are_current():
-    script = runpy.run_path(str(ROOT / "experiments" / "update_docs.py"))
-    sections = script["sections"]()
+    sections = manual.sections()
     for page in PAGES:
         text = page.read_text("utf-8")
-        assert script["filled"](text, sections) == text, f"run make docs for {page.name}"
+        assert manual.filled(text, sections) == text, f"run make docs for {page.name}"
 
 
 def test_links_lead_somewhere():

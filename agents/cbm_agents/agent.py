@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cbm_envs._support import atomic_file
-from cbm_envs._types import Array
-from cbm_envs.system import System
+from cbm_envs.interface import Array, System
+from cbm_envs.machine.files import atomic_file
 
 if TYPE_CHECKING:
     import torch

@@ -13,9 +13,8 @@ from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from cbm_agents.agent import UnsuitableError
 from cbm_agents.model_free import ModelFreeAgent, Reporter
 from cbm_agents.vec_env import SB3VecEnv
-from cbm_envs._types import Array
-from cbm_envs.system import System
-from cbm_envs.wrappers import RunningRate, count_flat_actions, unflatten_actions
+from cbm_envs.faces.wrappers import RunningRate, count_flat_actions, unflatten_actions
+from cbm_envs.interface import Array, System
 
 MAX_ACTIONS = 1024
 BUFFER_BYTES = 2 * 10**9

@@ -10,9 +10,7 @@ from stable_baselines3.common.vec_env import VecEnvWrapper
 
 from cbm_agents.agent import Agent, UnsuitableError, ramps
 from cbm_agents.vec_env import SB3VecEnv
-from cbm_envs._types import Array
-from cbm_envs.models import TableModel
-from cbm_envs.system import System
+from cbm_envs.interface import Array, System, TableModel
 
 MAX_TABLE_STATES = 5_000
 

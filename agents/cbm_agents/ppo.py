@@ -12,9 +12,8 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecNormalize
 
 from cbm_agents.model_free import ModelFreeAgent, Reporter
-from cbm_envs._types import Array
-from cbm_envs.system import System
-from cbm_envs.wrappers import unflatten_actions
+from cbm_envs.faces.wrappers import unflatten_actions
+from cbm_envs.interface import Array, System
 
 
 class PPOAgent(ModelFreeAgent):

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from cbm_agents.agent import FORMAT, VERSION, Agent, spaces_of
-from cbm_envs._support import require_extra
+from cbm_envs.interface import System, system_of
+from cbm_envs.machine.extras import require_extra
 from cbm_envs.parameters import check_number, unknown
-from cbm_envs.system import System, system_of
 
 AGENTS = {
     "ppo": ("cbm_agents.ppo", "PPOAgent"),

@@ -7,16 +7,15 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 
-from cbm_envs._types import Array
-from cbm_envs.parameters import check_number
-from cbm_envs.system import system_of
-from cbm_envs.vector import MaintenanceVectorEnv
-from cbm_envs.wrappers import (
+from cbm_envs.faces.vector import MaintenanceVectorEnv
+from cbm_envs.faces.wrappers import (
     VectorCostRateReward,
     count_flat_actions,
     flatten_masks,
     unflatten_actions,
 )
+from cbm_envs.interface import Array, system_of
+from cbm_envs.parameters import check_number
 
 
 class SB3VecEnv(VecEnv):

@@ -1,15 +1,15 @@
 """Exact solvers, scores, bounds and heuristics for the cbm-envs environments."""
 
-from cbm_baselines.bounds import lower_bound
-from cbm_baselines.export import to_arrays
-from cbm_baselines.heuristics import heuristics
-from cbm_baselines.iteration import ConvergenceError, MultichainError
-from cbm_baselines.policy_map import plot_policy
-from cbm_baselines.regret import RecordRegret, worst_states
-from cbm_baselines.scoring import Score, evaluate
-from cbm_baselines.solution import Solution
-from cbm_baselines.solver import LongestIntervalWarning, solve
-from cbm_baselines.thresholds import ThresholdPolicy, best_threshold
+from cbm_baselines.bounds.shares import lower_bound
+from cbm_baselines.papers.heuristics import heuristics
+from cbm_baselines.rules.thresholds import ThresholdPolicy, best_threshold
+from cbm_baselines.scoring.evaluation import Score, evaluate
+from cbm_baselines.scoring.policy_map import plot_policy
+from cbm_baselines.scoring.regret import RecordRegret, worst_states
+from cbm_baselines.solving.export import to_arrays
+from cbm_baselines.solving.iteration import ConvergenceError, MultichainError
+from cbm_baselines.solving.solution import Solution
+from cbm_baselines.solving.solver import LongestIntervalWarning, solve
 
 __all__ = [
     "ConvergenceError",

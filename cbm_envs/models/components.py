@@ -4,16 +4,14 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from cbm_envs._types import Array
+from cbm_envs.arrays import Array
+from cbm_envs.models.stepping import simulator_of
 from cbm_envs.models.wear import Wear
 from cbm_envs.parameters import check_list, check_number
-
-if TYPE_CHECKING:
-    from cbm_envs.models.component_simulator import ComponentSimulator
 
 
 class Component:
@@ -201,10 +199,9 @@ class ComponentModel:
             )
         return component.wear
 
-    def simulator(self) -> "ComponentSimulator":
-        from cbm_envs.models.component_simulator import ComponentSimulator
-
-        return ComponentSimulator(self)
+    def simulator(self) -> Any:
+        """The compiled simulator of these laws."""
+        return simulator_of(self)
 
     def condition(self, observation: Array) -> list[tuple[str, float]]:
         shown = observation[: len(self.components) * len(self.components[0].shape)]

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cbm_envs._types import Array
-from cbm_envs.simulator import Simulator
+from cbm_envs.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +18,7 @@ class RenewalModel:
     is `features(counts) @ costs[setting]`, and its expected duration likewise.
 
     `caps` splits the counters into runs `(length, cap)`: a run whose sum reaches its cap forces a
-    replacement. Expected values do not define a simulator, so the model names one.
+    replacement. Expected values do not define a simulator, so the system brings its own.
     """
 
     names: tuple[str, ...]
@@ -29,7 +28,6 @@ class RenewalModel:
     features: Callable[[Array], Array]
     costs: Array
     durations: Array
-    simulator: Callable[[], Simulator]
 
     @property
     def n_states(self) -> int:

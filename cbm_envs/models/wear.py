@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from cbm_envs._support import require_memory
-from cbm_envs._types import Array
+from cbm_envs.arrays import Array
+from cbm_envs.machine.memory import require_memory
 
 ROW_TOLERANCE = 1e-6  # rows of float32 probabilities miss 1 by a few times 1e-8
 

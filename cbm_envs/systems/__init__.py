@@ -1,1 +1,1 @@
-"""One file per system. A class's docstring is the core of its manual page."""
+"""One file per system: its parameters, its laws, and in `CASES` its ids and ladders."""

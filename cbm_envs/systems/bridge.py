@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from cbm_envs._types import Array
+from cbm_envs.arrays import Array
 from cbm_envs.models.components import Component, ComponentModel
 from cbm_envs.models.wear import Wear, require_table
 from cbm_envs.parameters import alternating, check_list, check_number, custom, is_list, parameter
-from cbm_envs.system import System
+from cbm_envs.system import Case, System
 
 REPAIR_COSTS = (
     (7200, 13000, 16000, 19000, 45000, 57000),
@@ -244,3 +244,14 @@ def _yearly_chain(depths: Array, drift: float, spread: float) -> Array:
     chain[chain < 1e-12] = 0  # rounding error of the differences above
     chain = np.column_stack([chain[:, : n - 1], chain[:, n - 1 :].sum(axis=1)])
     return np.asarray(chain / chain.sum(axis=1, keepdims=True))
+
+
+CASES = [
+    Case("Bridge1-v0", {"counts": [1, 0]}, "bridge"),
+    Case("Bridge2-v0", {"counts": [1, 1]}, "bridge"),
+    Case("Bridge4-v0", {"counts": [2, 2]}, "bridge"),
+    Case("Bridge-v0", {}, "bridge"),
+    Case("Bridge-Published-v0", {"dynamics": "published"}),
+    Case("Bridge-Published-Type1-v0", {"dynamics": "published", "counts": [1, 0]}),
+    Case("Bridge-Published-Type2-v0", {"dynamics": "published", "counts": [0, 1]}),
+]

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from cbm_envs._compile import compiled
-from cbm_envs._types import Array
+from cbm_envs.arrays import Array
+from cbm_envs.machine.compiler import compiled
 from cbm_envs.models.renewal import RenewalModel
 from cbm_envs.parameters import check_list, custom, parameter
-from cbm_envs.simulator import Simulator, bit_masks
-from cbm_envs.system import System
+from cbm_envs.simulators.base import Simulator, bit_masks
+from cbm_envs.system import Case, System
 
 TYPES = "n_failure_types"
 
@@ -128,8 +128,10 @@ class Geometric(System):
             features=lambda counts: np.column_stack([np.ones(len(counts)), np.exp(counts @ logs)]),
             costs=np.column_stack([fixed, zero, self.downtime_cost * repair]),
             durations=np.column_stack([zero, self.mean_run(levels), repair]),
-            simulator=lambda: _GeometricSimulator(self),
         )
+
+    def simulator(self) -> Simulator:
+        return _GeometricSimulator(self)
 
 
 class _GeometricSimulator(Simulator):
@@ -201,3 +203,11 @@ def _step(
             outcome[4, env] = types[kind, 1]
             outcome[5, env] = downtime * repair
         outcome[0, env] = outcome[2, env] + outcome[3, env] + outcome[4, env] + outcome[5, env]
+
+
+CASES = [
+    Case("Geometric1-v0", {"n_failure_types": 1}, "geometric"),
+    Case("Geometric-v0", {}, "geometric"),
+    Case("Geometric3-v0", {"n_failure_types": 3}, "geometric"),
+    Case("Geometric4-v0", {"n_failure_types": 4}, "geometric"),
+]

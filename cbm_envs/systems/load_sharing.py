@@ -3,14 +3,15 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from cbm_envs._types import Array
+from cbm_envs.arrays import Array
 from cbm_envs.models.components import Component, ComponentModel, SharedCost, share
 from cbm_envs.models.wear import Wear, require_table
 from cbm_envs.parameters import check_number, parameter
-from cbm_envs.system import System
+from cbm_envs.system import Case, System
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,3 +82,31 @@ class LoadSharing(System):
     def _penalty(self, levels: Array, waits: Array) -> Array:
         working = np.count_nonzero(levels < self.failure_level, axis=1)
         return np.asarray(self.penalty * (working < self.min_working))
+
+
+def fleet(n: int) -> dict[str, Any]:
+    """Parameters of `cbm/LoadSharing-v0` for a fleet of `n` identical components."""
+    return {"n_components": n, "rate": 35 * n / 100, "min_working": n // 2, "setup_cost": 2 * n}
+
+
+def mixed_fleet(n: int) -> dict[str, Any]:
+    """As `fleet`, with rates from 0.7 to 1.3 times the fleet's."""
+    return fleet(n) | {"rate": [0.35 * n * (0.7 + 0.6 * i / max(1, n - 1)) for i in range(n)]}
+
+
+SHARING = {"None": 0, "Weak": 0.5, "Even": 1, "Strong": 1.5}
+
+CASES = [
+    Case("LoadSharing-v0"),
+    *(
+        Case(
+            f"LoadSharing{n}-{name}-Setup{setup}-v0",
+            {"n_components": n, "setup_cost": setup, "load_sharing": sharing},
+        )
+        for setup in (4, 8)
+        for n in (2, 3)
+        for name, sharing in SHARING.items()
+    ),
+    *(Case(f"Fleet{n}-v0", fleet(n), "fleet") for n in (4, 8, 12, 20, 30, 40, 100)),
+    *(Case(f"MixedFleet{n}-v0", mixed_fleet(n), "mixed-fleet") for n in (4, 6, 8, 9, 10, 30)),
+]

@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from cbm_envs._compile import compiled
-from cbm_envs._types import Array
-from cbm_envs.models.component_simulator import ComponentSimulator
+from cbm_envs.arrays import Array
+from cbm_envs.machine.compiler import compiled
 from cbm_envs.models.components import Component, ComponentModel, SharedCost, share
 from cbm_envs.models.wear import Wear, require_table
 from cbm_envs.parameters import parameter
-from cbm_envs.simulator import Simulator
-from cbm_envs.system import System
+from cbm_envs.simulators.base import Simulator
+from cbm_envs.simulators.components import ComponentSimulator
+from cbm_envs.system import Case, System
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -201,3 +201,25 @@ class _GammaSimulator(ComponentSimulator):
         outcome[-1] = self.system.downtime_cost * (wait - up)
         outcome[0] = outcome[2:].sum(axis=0)
         return outcome
+
+
+def _costs(setup: int, preventive: int, corrective: int) -> dict[str, Any]:
+    return {"setup_cost": setup, "preventive_cost": preventive, "corrective_cost": corrective}
+
+
+CASES = [
+    Case("Series-v0", {}, "series"),
+    Case("Series-Setup20-v0", _costs(20, 20, 80)),
+    Case("Series-Unequal-Setup20-v0", {"scale": [1 / 2, 1 / 6], **_costs(20, 30, 80)}),
+    Case("Series-Unequal-Setup47-v0", {"scale": [1 / 2, 1 / 6], **_costs(47, 3, 53)}),
+    *(
+        Case(
+            "Series-Setup30-v0" if n == 12 else f"Series-Levels{n}-v0",
+            {"n_levels": n, **_costs(30, 10, 70)},
+            "series-levels",
+        )
+        for n in (7, 12, 22, 32, 202)
+    ),
+    Case("Series-Continuous-v0", {"dynamics": "continuous", **_costs(30, 10, 70)}),
+    *(Case(f"Series{n}-v0", {"n_components": n}, "series") for n in (3, 5, 8, 30)),
+]

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from cbm_envs._types import Array
+from cbm_envs.arrays import Array
 from cbm_envs.models.table import TableModel
 from cbm_envs.models.wear import ROW_TOLERANCE
 from cbm_envs.parameters import check_number, parameter
-from cbm_envs.system import System
+from cbm_envs.system import Case, System
 
 # A machine that is good, worn or broken; action 0 runs it and action 1 renews it first.
 EXAMPLE_TRANSITIONS = [
@@ -126,3 +126,6 @@ def _distributions(table: Any, allowed: Array) -> Any:
     table.data /= np.where(allowed, totals, 1).ravel()[rows]
     table.eliminate_zeros()
     return table
+
+
+CASES = [Case("Tabular-v0")]

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from cbm_envs._support import write_text
+from cbm_envs.machine.files import write_text
 
 FORMAT, VERSION = "cbm-tubes-model", 1
 PARAMETERS = ("rate", "spread", "rate_growth", "interaction")

@@ -12,8 +12,7 @@ from cbm_agents.structured.effects import Effects
 from cbm_agents.structured.experience import Batch, Experience
 from cbm_agents.structured.network import ValueNetwork
 from cbm_agents.structured.search import searcher
-from cbm_envs._types import Array
-from cbm_envs.system import System
+from cbm_envs.interface import Array, System
 
 
 class StructuredAgent(Agent):

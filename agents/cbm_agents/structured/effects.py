@@ -6,9 +6,7 @@ Nothing here touches wear. The agent meets that only through the simulator.
 import numpy as np
 
 from cbm_agents.agent import UnsuitableError, ramps
-from cbm_envs._types import Array
-from cbm_envs.models import ComponentModel, RenewalModel
-from cbm_envs.system import System
+from cbm_envs.interface import Array, ComponentModel, ComponentSimulator, RenewalModel, System
 
 
 class Effects:
@@ -28,7 +26,9 @@ class Effects:
             )
         self.model = model
         # Continuous wear is learnt on its grid, whose simulator can be started from any state.
-        self.simulator = model.simulator()
+        self.simulator = (
+            ComponentSimulator(model) if isinstance(model, ComponentModel) else system.engine
+        )
         self.together = isinstance(model, RenewalModel)  # one bit renews all columns
         if isinstance(model, RenewalModel):
             shapes: list[tuple[int, ...]] = [(limit + 1,) for limit in model.limits]

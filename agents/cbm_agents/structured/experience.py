@@ -11,7 +11,7 @@ from cbm_agents.structured.effects import Effects
 from cbm_agents.structured.network import ValueNetwork
 from cbm_agents.structured.sampling import SpreadNoise
 from cbm_agents.structured.search import Choice, searcher
-from cbm_envs._types import Array
+from cbm_envs.interface import Array
 
 
 class Batch(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cbm_envs._types import Array
+from cbm_envs.interface import Array
 
 TAIL_DEPTH = 1e-5  # the least likely draws that are sought out
 

@@ -12,8 +12,8 @@ import torch
 
 from cbm_agents.structured.effects import Effects
 from cbm_agents.structured.network import ValueNetwork
-from cbm_envs._compile import compiled
-from cbm_envs._types import Array
+from cbm_envs.interface import Array
+from cbm_envs.machine.compiler import compiled
 
 
 class Choice(NamedTuple):

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from cbm_baselines.papers.bridge_component import Indicators, Limits, Single
-from cbm_envs._types import Array, Policy
+from cbm_envs.interface import Array, Policy, system_of
 from cbm_envs.parameters import check_number
-from cbm_envs.system import system_of
 from cbm_envs.systems.bridge import Bridge
 
 __all__ = ["Decomposition", "decompose"]

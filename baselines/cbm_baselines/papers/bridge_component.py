@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_envs._types import Array
+from cbm_envs.interface import Array
 from cbm_envs.systems.bridge import Bridge
 
 ALONE = np.array([[1.0, 0.0, 0.0]] * 2)

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbm_envs._types import Array, Policy
+from cbm_envs.interface import Array, Policy, system_of
 from cbm_envs.parameters import check_number
-from cbm_envs.system import system_of
 from cbm_envs.systems.geometric import Geometric
 
 __all__ = ["FailureLimitPolicy", "cost_rate", "optimise"]

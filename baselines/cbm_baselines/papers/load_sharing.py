@@ -4,11 +4,10 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from cbm_baselines.forms.plan import plan
-from cbm_baselines.solver import solve
-from cbm_baselines.thresholds import ThresholdPolicy, best_threshold, descend, search_rate
-from cbm_envs._types import Policy
-from cbm_envs.system import system_of
+from cbm_baselines.rules.thresholds import ThresholdPolicy, best_threshold, descend, search_rate
+from cbm_baselines.solving.plan import plan
+from cbm_baselines.solving.solver import solve
+from cbm_envs.interface import Policy, system_of
 from cbm_envs.systems.load_sharing import LoadSharing
 
 __all__ = ["ignoring_load_sharing"]

@@ -6,19 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbm_baselines.forms.base import Criterion
-from cbm_baselines.forms.plan import plan
-from cbm_baselines.forms.tensor import TensorForm
-from cbm_baselines.iteration import Search
-from cbm_baselines.linear import policy_values
-from cbm_baselines.policies import as_rows
-from cbm_baselines.simulation import simulate
-from cbm_baselines.solution import OptimalPolicy
-from cbm_baselines.solver import solve
-from cbm_baselines.thresholds import ThresholdPolicy, best_threshold, descend
-from cbm_envs._support import format_count
-from cbm_envs._types import Array, Policy
-from cbm_envs.system import system_of
+from cbm_baselines.rates.policies import as_rows
+from cbm_baselines.rates.simulation import simulate
+from cbm_baselines.rules.thresholds import ThresholdPolicy, best_threshold, descend
+from cbm_baselines.solving.forms.base import Criterion
+from cbm_baselines.solving.forms.tensor import TensorForm
+from cbm_baselines.solving.iteration import Search
+from cbm_baselines.solving.linear import policy_values
+from cbm_baselines.solving.plan import plan
+from cbm_baselines.solving.solution import OptimalPolicy
+from cbm_baselines.solving.solver import solve
+from cbm_envs.interface import Array, Policy, system_of
+from cbm_envs.machine.memory import format_count
 from cbm_envs.systems.series import Series
 
 __all__ = ["best_monotone_rule", "policy_iteration", "resolution_study"]

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from cbm_baselines.papers.tubes_objective import Objective, survival
-from cbm_envs._types import Array, Policy
+from cbm_envs.interface import Array, Policy, system_of
 from cbm_envs.parameters import check_list, check_number
-from cbm_envs.system import system_of
 from cbm_envs.systems.tubes import Tubes
 
 __all__ = ["TubesRule", "anneal", "full_search", "ignoring_interaction"]

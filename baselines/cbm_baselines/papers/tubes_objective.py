@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cbm_envs._compile import compiled
-from cbm_envs._types import Array
+from cbm_envs.interface import Array, per_system
+from cbm_envs.machine.compiler import compiled
 from cbm_envs.systems.tubes import Tubes
 
 N_PATHS = 8
@@ -55,20 +55,23 @@ class Objective:
 _NO_RULE = np.empty(0), np.empty((0, 0, 0)), np.empty((0, 0, 0))
 
 
+@per_system
 def _laws(system: Tubes) -> tuple[Array, ...]:
-    if "annealing tables" not in system.memo:
-        others = np.linspace(0, 2 * sum(system.safety_limit), N_KNOTS)
-        tubes = (
-            system.rate_growth, system.spread, system.safety_limit, system.preventive_cost,
-            system.corrective_cost, system.preventive_residual, system.corrective_residual,
-        )  # fmt: skip
-        system.memo["annealing tables"] = (
-            np.array([system.mean_rise(i, 0.0, others) for i in range(system.n_components)]),
-            np.array(tubes),
-            np.array([others[1], system.setup_cost, system.inspection_cost, system.max_wait]),
-        )
-    tables: tuple[Array, ...] = system.memo["annealing tables"]
-    return tables
+    others = np.linspace(0, 2 * sum(system.safety_limit), N_KNOTS)
+    tubes = (
+        system.rate_growth,
+        system.spread,
+        system.safety_limit,
+        system.preventive_cost,
+        system.corrective_cost,
+        system.preventive_residual,
+        system.corrective_residual,
+    )
+    return (
+        np.array([system.mean_rise(i, 0.0, others) for i in range(system.n_components)]),
+        np.array(tubes),
+        np.array([others[1], system.setup_cost, system.inspection_cost, system.max_wait]),
+    )
 
 
 @compiled

@@ -10,10 +10,11 @@ from pathlib import Path
 
 import psutil
 
-from cbm_baselines._threads import n_cores
-from cbm_envs._support import require_extra, write_text
+from cbm_envs.machine.extras import require_extra
+from cbm_envs.machine.files import write_text
+from cbm_envs.machine.threads import n_cores
 from cbm_experiments.benchmark import peers, scores, solving, stepping
-from cbm_experiments.jobs import versions
+from cbm_experiments.studies.jobs import versions
 
 MEASUREMENTS = {**peers.ROWS, **solving.ROWS, **stepping.ROWS, **scores.ROWS}
 

@@ -12,9 +12,9 @@ import numpy as np
 import psutil
 
 from cbm_baselines import solve
-from cbm_baselines.forms.plan import plan
+from cbm_baselines.solving.plan import plan
 from cbm_envs import fleet
-from cbm_envs.system import system_of
+from cbm_envs.interface import system_of
 
 Row = dict[str, Any]
 

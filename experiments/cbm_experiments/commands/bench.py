@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from cbm_agents.training import find_agent
-from cbm_baselines._threads import n_cores
-from cbm_envs._support import write_text
+from cbm_envs.machine.files import write_text
+from cbm_envs.machine.threads import n_cores
 from cbm_envs.registry import make_system
-from cbm_experiments.jobs import Job, execute
-from cbm_experiments.runners import attempt, run_locally
-from cbm_experiments.study import write_run
+from cbm_experiments.studies.jobs import Job, execute
+from cbm_experiments.studies.runners import attempt, run_locally
+from cbm_experiments.studies.study import write_run
 from cbm_experiments.text import Output, label, parse_settings, percent, table
 
 DEFAULT_ID = "cbm/LoadSharing-v0"
@@ -69,7 +69,7 @@ def run(arguments: Namespace) -> Output:
     write_text(out / "bench.json", json.dumps(rows, indent=1) + "\n")
     closing_line = f'Results are in {out}. For a plot, run: pip install ".[plots]"'
     if importlib.util.find_spec("matplotlib"):
-        from cbm_experiments.figures import bench_figure, save
+        from cbm_experiments.reports.figures import bench_figure, save
 
         save(bench_figure(rows, list(filter(None, notes))), out / "bench.png")
         closing_line = f"Results, plot and agents are in {out}"

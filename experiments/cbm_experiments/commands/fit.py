@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from cbm_envs._support import require_extra
+from cbm_envs.machine.extras import require_extra
 from cbm_envs.systems.tubes_file import write_model
 from cbm_experiments.fit.readings import read_readings
 from cbm_experiments.fit.regression import fit
@@ -30,8 +30,8 @@ def run(arguments: Namespace) -> Output:
     records = [found.record for found in fits]
     write_model(out, records)
 
-    from cbm_experiments.figures import save
     from cbm_experiments.fit.figure import fit_figure
+    from cbm_experiments.reports.figures import save
 
     save(fit_figure(fits), plot)
     rows = [

@@ -2,10 +2,10 @@
 
 from argparse import Namespace
 
-from cbm_baselines.bounds import can_bound
-from cbm_baselines.forms.plan import plan
-from cbm_baselines.scoring import is_solvable
-from cbm_envs._support import format_count
+from cbm_baselines.bounds.shares import can_bound
+from cbm_baselines.scoring.evaluation import is_solvable
+from cbm_baselines.solving.plan import plan
+from cbm_envs.machine.memory import format_count
 from cbm_envs.registry import LADDERS, make_system, registered_ids
 from cbm_experiments.text import Output, table
 

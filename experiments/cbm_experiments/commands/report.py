@@ -2,14 +2,14 @@
 
 from argparse import Namespace
 
-from cbm_envs._support import require_extra
-from cbm_experiments.results import gather
+from cbm_envs.machine.extras import require_extra
+from cbm_experiments.reports.results import gather
 from cbm_experiments.text import Output, table
 
 
 def run(arguments: Namespace) -> Output:
     require_extra("plots", "matplotlib")
-    from cbm_experiments.report import summary, write_report
+    from cbm_experiments.reports.report import summary, write_report
 
     ladders = gather(arguments.runs)
     files = [

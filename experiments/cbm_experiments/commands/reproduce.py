@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections import Counter
 from typing import Any
 
-from cbm_envs._support import write_text
+from cbm_envs.machine.files import write_text
 from cbm_experiments.reproduce import bridge, geometric, load_sharing, series, tubes
 from cbm_experiments.reproduce.finding import UNEXPLAINED
 from cbm_experiments.text import Output, markdown, table

@@ -5,10 +5,10 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from cbm_baselines._threads import n_cores
-from cbm_experiments.jobs import execute
-from cbm_experiments.runners import run_locally, run_on_dask
-from cbm_experiments.study import read_run, read_study, write_run
+from cbm_envs.machine.threads import n_cores
+from cbm_experiments.studies.jobs import execute
+from cbm_experiments.studies.runners import run_locally, run_on_dask
+from cbm_experiments.studies.study import read_run, read_study, write_run
 from cbm_experiments.text import Output, percent
 
 

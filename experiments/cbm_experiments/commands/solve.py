@@ -3,8 +3,8 @@
 from argparse import Namespace
 
 from cbm_baselines import solve
-from cbm_baselines.policy_map import has_map, map_text, policy_map
-from cbm_envs._support import format_count
+from cbm_baselines.scoring.policy_map import has_map, map_text, policy_map
+from cbm_envs.machine.memory import format_count
 from cbm_envs.registry import make_system
 from cbm_experiments.text import Output, label, parse_settings
 

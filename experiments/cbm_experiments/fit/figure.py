@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from cbm_experiments.figures import panels, styled
 from cbm_experiments.fit.regression import TubeFit
+from cbm_experiments.reports.figures import panels, styled
 
 MAX_POINTS = 2_000
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_envs._types import Array
+from cbm_envs.interface import Array
 from cbm_envs.parameters import unknown
 from cbm_experiments.fit import cells
 from cbm_experiments.fit.cells import Cell

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbm_envs._types import Array
+from cbm_envs.interface import Array
 from cbm_experiments.fit.readings import Readings
 
 N_BINS, N_KNOTS, MIN_PAIRS = 40, 41, 30

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from cbm_baselines.papers.tubes import TubesRule, anneal, full_search, ignoring_interaction
 from cbm_baselines.papers.tubes_objective import Objective
+from cbm_envs.interface import system_of
 from cbm_envs.registry import make_system
-from cbm_envs.system import system_of
 from cbm_envs.systems.tubes import Tubes
 from cbm_experiments.reproduce.finding import NO_DATA, Finding
 

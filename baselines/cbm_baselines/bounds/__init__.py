@@ -1,0 +1,1 @@
+"""Costs that no policy can beat, where the optimum is out of reach."""

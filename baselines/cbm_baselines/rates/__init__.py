@@ -1,0 +1,1 @@
+"""What a known policy costs: from its Markov chain, or by simulation."""

@@ -1,0 +1,1 @@
+"""Families of simple policies, and their tuning."""

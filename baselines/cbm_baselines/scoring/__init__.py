@@ -1,0 +1,1 @@
+"""How far a user's policy is from optimal, and where it loses."""

@@ -1,0 +1,1 @@
+"""The optimum of a model: choosing a form, closing the bracket, and what comes of it."""

@@ -1,0 +1,115 @@
+"""The lattice form of a renewal model."""
+
+import math
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from cbm_baselines.solving.forms.base import Criterion, Form, chunks
+from cbm_baselines.solving.forms.simplex import Simplex
+from cbm_envs.interface import Array, RenewalModel, renewal_step
+from cbm_envs.machine.compiler import compiled
+from cbm_envs.machine.threads import over_range
+
+
+class LatticeForm(Form):
+    """Every event leads to a higher number. A post is `setting * n_states + state`."""
+
+    sparse = True
+    start = 0
+
+    def __init__(self, model: RenewalModel) -> None:
+        self.model = model
+        self._runs = [Simplex(length, cap) for length, cap in model.caps]
+        self.n_states = math.prod(run.size for run in self._runs)
+        self.n_posts = self.n_states * len(model.probabilities)
+        n_events = model.probabilities.shape[1]
+        self._next = np.zeros((self.n_states, n_events), np.int32)
+        self._features = np.empty((self.n_states, model.costs.shape[1]))
+        self._forced = np.empty(self.n_states, bool)
+        for part in chunks(self.n_states):
+            counts = self.observations(np.arange(part.start, part.stop))
+            self._features[part], self._forced[part] = model.features(counts), model.forced(counts)
+            for event, step in enumerate(np.eye(n_events, dtype=np.int64)):
+                self._next[part, event] = self.index(counts + step)
+
+    @cached_property
+    def durations(self) -> Array:  # type: ignore[override]
+        free = self._features[~self._forced]
+        return np.array([f(free @ row) for row in self.model.durations for f in (np.min, np.max)])
+
+    def index(self, observations: Array) -> Array:
+        states = np.zeros(len(observations), np.int64)
+        for run, (counts, cap) in zip(self._runs, self.model.runs(observations), strict=True):
+            # Counts beyond a cap cannot occur. Like those at the cap, they force a replacement.
+            within = np.diff(np.minimum(counts.cumsum(axis=1), cap), prepend=0)
+            states = states * run.size + run.rank(within)
+        return states
+
+    def observations(self, states: Array) -> Array:
+        parts = np.unravel_index(states, [run.size for run in self._runs])
+        return np.hstack([run.vectors(part) for run, part in zip(self._runs, parts, strict=True)])
+
+    def outcome(self, observations: Array, actions: Array) -> tuple[Array, Array, Array]:
+        post, costs, durations = renewal_step(self.model, observations, actions)
+        return actions[:, 1].astype(np.int64) * self.n_states + self.index(post), costs, durations
+
+    def actions(self, observations: Array, posts: Array) -> Array:
+        settings, states = np.divmod(posts.astype(np.int64), self.n_states)
+        return np.column_stack([(states == 0) & observations.any(axis=1), settings])
+
+    def rows(self, posts: Array) -> Any:
+        from scipy.sparse import csr_array
+
+        settings, states = np.divmod(posts, self.n_states)
+        starts = np.arange(len(posts) + 1) * self._next.shape[1]
+        entries = self.model.probabilities[settings].ravel(), self._next[states].ravel(), starts
+        rows = csr_array(entries, (len(posts), self.n_states))
+        rows.eliminate_zeros()
+        return rows
+
+    def backup(
+        self, values: Array, criterion: Criterion, residual: Array, posts: Array | None = None
+    ) -> None:
+        model = self.model
+        task = partial(
+            _backup, values, math.log(criterion.discount), self._next, self._features,
+            self._forced, model.probabilities, model.costs, model.durations,
+            model.replacement_cost, residual, np.empty(0, np.int64) if posts is None else posts,
+        )  # fmt: skip
+        over_range(task, self.n_states, self.n_posts)
+
+
+@compiled
+def _backup(
+    values: Array, log_discount: float, successors: Array, features: Array, forced: Array,
+    probabilities: Array, costs: Array, durations: Array, replacement_cost: float,
+    residual: Array, posts: Array, start: int, stop: int,
+) -> None:  # fmt: skip
+    n_settings = len(probabilities)
+    totals, times = np.empty((2, n_settings)), np.empty((2, n_settings))  # [kept or new, setting]
+    for turn in range(start - 1, stop):
+        new = int(turn < start)
+        s = 0 if new else turn
+        for m in range(n_settings):
+            cost = time = ahead = 0.0
+            for f in range(features.shape[1]):
+                cost += features[s, f] * costs[m, f]
+                time += features[s, f] * durations[m, f]
+            for event in range(successors.shape[1]):
+                ahead += probabilities[m, event] * values[successors[s, event]]
+            if log_discount:
+                ahead *= math.exp(log_discount * time)
+            totals[new, m], times[new, m] = cost + ahead + new * replacement_cost, time
+        if new:
+            continue
+        best, post = np.inf, 0
+        for new in range(int(forced[s]), 2):
+            for m in range(n_settings):
+                rate = (totals[new, m] - values[s]) / times[new, m]
+                if rate < best:
+                    best, post = rate, m * len(values) + (0 if new else s)
+        residual[s] = best
+        if len(posts):
+            posts[s] = post

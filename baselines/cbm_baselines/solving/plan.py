@@ -1,0 +1,131 @@
+"""Choosing a form by a model's structure, and sizing it before anything is allocated."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_baselines.solving.acceleration import history_bytes
+from cbm_baselines.solving.forms.base import CHUNK, Form
+from cbm_baselines.solving.forms.counts import CountForm
+from cbm_baselines.solving.forms.lattice import LatticeForm
+from cbm_baselines.solving.forms.product import ProductForm, StencilForm, load_runs
+from cbm_baselines.solving.forms.table import TableForm
+from cbm_baselines.solving.forms.tensor import has_mode_costs
+from cbm_envs.interface import Component, ComponentModel, Model, RenewalModel, TableModel
+from cbm_envs.machine.memory import format_count, require_memory
+
+ADVICE = (
+    "Use fewer components or levels, or make components identical. Or do without the optimum: "
+    "evaluate() and `cbm bench` score against a lower bound or the best known policy."
+)
+# Beyond this, a model is refused or listed without a look at its wear tables, which may be large.
+HOPELESS = 10**9
+
+
+class Plan(NamedTuple):
+    """`work` is roughly the arithmetic of one sweep; `n_bytes` the peak memory of a solve."""
+
+    name: str
+    n_states: int
+    n_bytes: int
+    work: int
+    make: Callable[[], Form]
+
+    def build(self, extra_bytes: int = 0) -> Form:
+        what = f"Solving {format_count(self.n_states)} states"
+        require_memory(self.n_bytes + extra_bytes, what, ADVICE)
+        return self.make()
+
+
+def plan(model: Model, *, counts: bool = True, quick: bool = False) -> Plan:
+    """The cheapest form. `quick` sizes it without building wear tables, so do not build from it."""
+    n = model.n_states
+    if isinstance(model, TableModel):
+        entries = model.transitions.nnz
+        n_bytes = 500 * n + 40 * model.costs.size + 40 * entries // model.costs.shape[1]
+        return Plan("table", n, n_bytes, entries, partial(TableForm, model))
+    if isinstance(model, RenewalModel):
+        n_bytes = n * (200 + 50 * len(model.names))
+        work = n * model.probabilities.size
+        return Plan("lattice", n, n_bytes, work, partial(LatticeForm, model))
+    if counts and _countable(model):
+        counted = _count_plan(model)
+        if quick or counted.n_states > HOPELESS or (_only_wears(model) and _symmetric(model)):
+            return counted
+    n_modes = 2 ** len(model.components) if model.inspected else len(model.durations)
+    n_bytes = _tensor_bytes(model, n, n_modes)
+    runs = {kind: len(load_runs(kind)) for kind in model.kinds}
+    if max(runs.values()) > 4:
+        width = 2 ** len(model.components)
+        if not quick and n < HOPELESS:
+            width = math.prod(
+                _mean_width(model, kind) ** len(at) for kind, at in model.kinds.items()
+            )
+        n_bytes += n * (400 + int(width) * 12 * (2 + n_modes))
+        return Plan("stencil", n, n_bytes, 20 * n * int(width), partial(StencilForm, model))
+    # Blocks overlap where they read: a failed level is also a successor of the working ones.
+    read = math.prod((k.n_levels + runs[k] - 1) ** len(at) for k, at in model.kinds.items())
+    work = n_modes * read * sum(min(size, 20) for size in model.sizes) // 3
+    return Plan("product", n, n_bytes + 20 * n, work, partial(ProductForm, model))
+
+
+def _tensor_bytes(model: ComponentModel, n: int, n_modes: int) -> int:
+    tables = 3 + bool(model.state_cost) + n_modes * has_mode_costs(model) + 2 * (n_modes > 1)
+    wear = sum(30 * size**2 for size in model.sizes) * len(model.durations)
+    chunk = 32 * min(n, CHUNK) * len(model.components)  # levels, while costs are tabulated
+    return 8 * n * tables + history_bytes(n) + wear + chunk
+
+
+def _mean_width(model: ComponentModel, kind: Component) -> float:
+    wear = model.wear_of(kind)
+    return float(np.count_nonzero(wear.probabilities, axis=-1).mean())
+
+
+def _count_plan(model: ComponentModel) -> Plan:
+    n, read, passes, n_bytes = 1, 1, 0, 0
+    for kind, at in model.kinds.items():
+        size, levels = math.comb(len(at) + kind.n_levels - 1, len(at)), kind.n_levels
+        pairs = math.comb(levels, 2)
+        n *= size
+        read *= math.comb(len(at) + levels, levels) if kind.load.any() else size
+        passes += pairs * (2 + len(at) // levels)
+        n_bytes += size * (8 * pairs + 40 * levels)
+    n_modes = len(model.durations)
+    n_bytes += _tensor_bytes(model, n, n_modes) + 16 * n
+    return Plan("counts", n, n_bytes, n_modes * read * passes, partial(CountForm, model))
+
+
+def _countable(model: ComponentModel) -> bool:
+    """Whether counting is possible, as far as the small tables tell, and pays."""
+    for kind in model.kinds:
+        working = kind.load[0] * (np.arange(kind.n_levels) < kind.n_levels - 1)
+        if kind.inspected or kind.replaced_to.any() or (kind.load != working).any():
+            return False
+    # A count sweep has a pass per pair of levels, and costs more per state.
+    saving = math.log(model.n_states) - math.log(_count_plan(model).n_states)
+    levels = max(model.sizes)
+    alike = len(model.kinds) == 1 and len(model.components) > 1 and levels <= 8
+    return alike or saving > math.log(max(8, levels / 2))
+
+
+def _only_wears(model: ComponentModel) -> bool:
+    wears = map(model.wear_of, model.kinds)
+    return not any(((wear.jumps < 0) & (wear.probabilities > 0)).any() for wear in wears)
+
+
+def _symmetric(model: ComponentModel) -> bool:
+    """A spot check that the shared costs treat identical components alike."""
+    rng = np.random.default_rng(0)
+    sizes = np.array(model.sizes)
+    # Rows range from nearly all new to nearly all failed.
+    skew = np.geomspace(0.02, 50, 2048)[:, None]
+    levels = np.minimum(rng.random((len(skew), len(sizes))) ** skew * sizes, sizes - 1).astype(int)
+    shuffled = levels.copy()
+    for at in model.kinds.values():
+        shuffled[:, at] = rng.permuted(levels[:, at], axis=1)
+    waits = rng.integers(len(model.durations), size=len(levels))
+    costs = [(model.state_cost, 0), (model.running_cost, waits)]
+    return all(np.allclose(f(levels, w), f(shuffled, w), 1e-10, 1e-12) for f, w in costs if f)

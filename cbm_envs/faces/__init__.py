@@ -1,0 +1,1 @@
+"""How libraries see a system: Gymnasium, single and batched, PettingZoo, wrappers, pictures."""

@@ -1,0 +1,128 @@
+"""A PettingZoo parallel environment with one agent per component."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from cbm_envs.arrays import Array, Policy
+from cbm_envs.faces.rendering import RENDER_METADATA
+from cbm_envs.faces.single import MaintenanceEnv
+from cbm_envs.machine.extras import require_extra
+from cbm_envs.models import ComponentModel
+from cbm_envs.parameters import unknown
+from cbm_envs.registry import make_system
+
+require_extra("multiagent", "pettingzoo")
+
+from pettingzoo import ParallelEnv  # noqa: E402
+
+
+class ComponentTeam(ParallelEnv):  # type: ignore[misc]
+    """A team in which agent `component_i` maintains component i and all get the system's reward.
+
+    An agent's action is 0 or 1 to replace, plus 2 to inspect where components are inspected. With
+    `observe="all"` each sees the whole system; with `"own"` only its component. `parameters` are
+    those of `gym.make(env_id)`.
+    """
+
+    metadata = RENDER_METADATA | {"name": "cbm_component_team_v0"}
+
+    def __init__(
+        self,
+        env_id: str,
+        *,
+        observe: str = "all",
+        render_mode: str | None = None,
+        **parameters: Any,
+    ) -> None:
+        if observe not in ("all", "own"):
+            raise ValueError(f"observe must be 'all' or 'own', got {observe!r}")
+        self.system = make_system(env_id, parameters)
+        model, engine = self.system.laws, self.system.engine
+        if not isinstance(model, ComponentModel) or model.waits is not None:
+            raise ValueError(f"{env_id} does not split into one decision per component")
+        self._env = MaintenanceEnv(self.system, render_mode)
+        self.render_mode = render_mode
+        n, sizes = len(model.components), engine.observation_sizes
+        # Entries beyond the components' own, as the tubes' common inspection, belong to everyone.
+        self._own_bits = 1 + model.inspected
+        self._n_bits = self._own_bits + len(engine.action_sizes) - n * self._own_bits
+        n_own = n * len(model.components[0].shape)
+        self.possible_agents = [f"component_{i}" for i in range(n)]
+        self.agents: list[str] = []
+        self._views = {
+            agent: np.r_[i:n_own:n, n_own : len(sizes)] if observe == "own" else np.r_[: len(sizes)]
+            for i, agent in enumerate(self.possible_agents)
+        }
+        self.observation_spaces = {
+            agent: gym.spaces.MultiDiscrete(sizes[view]) for agent, view in self._views.items()
+        }
+        self.action_spaces = {agent: gym.spaces.Discrete(2**self._n_bits) for agent in self._views}
+        self.state_space = self._env.observation_space
+        self._observation = engine.observe(engine.start(1))[0]
+
+    def observation_space(self, agent: str) -> gym.Space[Any]:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> gym.Space[Any]:
+        return self.action_spaces[agent]
+
+    def reset(
+        self, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
+        self._observation, _ = self._env.reset(seed=seed)
+        self.agents = list(self.possible_agents)
+        return self._observe(), {agent: {} for agent in self.agents}
+
+    def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
+        if not self.agents:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        joint = self._join({agent: [action] for agent, action in actions.items()})[0]
+        self._observation, reward, terminated, truncated, info = self._env.step(joint)
+        team, self.agents = self.agents, [] if truncated else self.agents
+        shared = (dict.fromkeys(team, value) for value in (reward, terminated, truncated))
+        return self._observe(), *shared, {agent: dict(info) for agent in team}
+
+    def state(self) -> Array:
+        return np.array(self._observation)
+
+    def render(self) -> Any:
+        return self._env.render()
+
+    def central_policy(self, team: Mapping[str, Any] | Callable[[str, Array], Array]) -> Policy:
+        """The team as one policy, for `evaluate(env, env.central_policy(team))`.
+
+        `team` maps each agent to its policy, or is a function of an agent's name and a batch of
+        its observations.
+        """
+
+        def act(agent: str, observations: Array) -> Any:
+            if callable(team):
+                return team(agent, observations)
+            if hasattr(team[agent], "predict"):
+                return team[agent].predict(observations, deterministic=True)[0]
+            return team[agent](observations)
+
+        if not callable(team):
+            self._check_agents(team)
+        return lambda rows: self._join({a: act(a, rows[:, v]) for a, v in self._views.items()})
+
+    def _observe(self) -> dict[str, Array]:
+        return {agent: self._observation[view] for agent, view in self._views.items()}
+
+    def _check_agents(self, given: Mapping[str, Any]) -> None:
+        for agent in given.keys() - self._views.keys():
+            raise ValueError(unknown("agent", str(agent), self._views))
+        for agent in self._views.keys() - given.keys():
+            raise ValueError(f"nothing was given for agent {agent!r}")
+
+    def _join(self, actions: Mapping[str, Any]) -> Array:
+        self._check_agents(actions)
+        codes = np.column_stack([actions[agent] for agent in self._views])
+        if codes.shape[1] != len(self._views) or not np.isin(codes, range(2**self._n_bits)).all():
+            raise ValueError(f"each agent's action must be in Discrete({2**self._n_bits})")
+        bits = [(codes.astype(np.int64) >> bit) & 1 for bit in range(self._n_bits)]
+        common = [bit.max(axis=1, keepdims=True) for bit in bits[self._own_bits :]]
+        return np.hstack(bits[: self._own_bits] + common)

@@ -1,0 +1,46 @@
+"""All that solvers, scores and agents may ask of a system. They import it from here alone.
+
+A `System`, which `system_of(env)` finds, has:
+
+- `laws`: its `Model`, one of three structures. Code chooses by that, never by a system's name.
+    - `ComponentModel`: `components`, their `kinds` and `wear_of` each, and the costs they share.
+    - `RenewalModel`: counters that rise until a replacement.
+    - `TableModel`: a sparse table.
+- `engine`: its `Simulator`, which starts, observes and steps a batch, and checks users' arrays.
+- `fidelity`, `offset`, `settling_steps` and `caveat`, which qualify every figure about it.
+
+One step of a model comes in two halves. `ComponentSimulator.decide` and `renewal_step` give what
+an action does at once, and its cost. `wear_laws` gives what chance does next. `step_law` gives
+both, for any model. An agent may be told the first half, but never the second.
+
+`per_system` remembers what was worked out about a system, for as long as the system lives.
+"""
+
+from cbm_envs.arrays import Array, Policy
+from cbm_envs.models import ComponentModel, Model, RenewalModel, TableModel
+from cbm_envs.models.components import Component, SharedCost
+from cbm_envs.models.wear import Wear
+from cbm_envs.simulators.base import Simulator
+from cbm_envs.simulators.components import ComponentSimulator
+from cbm_envs.simulators.exact_step import renewal_step, step_law, wear_laws
+from cbm_envs.system import System, per_system, system_of
+
+__all__ = [
+    "Array",
+    "Component",
+    "ComponentModel",
+    "ComponentSimulator",
+    "Model",
+    "Policy",
+    "RenewalModel",
+    "SharedCost",
+    "Simulator",
+    "System",
+    "TableModel",
+    "Wear",
+    "per_system",
+    "renewal_step",
+    "step_law",
+    "system_of",
+    "wear_laws",
+]

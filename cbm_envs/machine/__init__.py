@@ -1,0 +1,1 @@
+"""What the packages need from the computer: compiled loops, threads, memory, files, extras."""

@@ -1,0 +1,125 @@
+"""What the environments need of a simulator, and the spaces that follow from it."""
+
+import abc
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from cbm_envs.arrays import Array
+from cbm_envs.machine.compiler import compiled
+
+
+class Simulator(abc.ABC):
+    """Steps a batch of copies of a system. It holds no state and no random generator of its own.
+
+    Observations and actions are rows of whole numbers: entry `j` is below `observation_sizes[j]`
+    or `action_sizes[j]`. `parts` names the parts of the cost.
+    """
+
+    observation_sizes: Array
+    action_sizes: Array
+    parts: tuple[str, ...]
+    scalar = False  # whether the spaces are Discrete, so that users see no trailing axis
+
+    def start(self, n: int) -> Array:
+        """The hidden state of `n` new systems, one row each."""
+        return np.zeros((n, len(self.observation_sizes)), np.int64)
+
+    def observe(self, state: Array) -> Array:
+        """What the agent sees, `[n, observation]`, in fresh memory."""
+        return state.copy()
+
+    def restore(self, observations: Array) -> Array:
+        """A state that shows `observations`, in fresh memory."""
+        return np.array(observations, np.int64, order="C")
+
+    @abc.abstractmethod
+    def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
+        """Advance `state` in place under checked `actions`, a float array `[n, action]`.
+
+        `actions` must be left as they are.
+        Returns a fresh array `[2 + len(parts), n]`: the cost, the duration, then the parts.
+        """
+
+    def masks(self, observations: Array) -> Array:
+        """Which values of each action entry have an effect, `[n, sum(action_sizes)]`."""
+        return np.ones((len(observations), int(self.action_sizes.sum())), bool)
+
+    def observation_space(self) -> spaces.Space[Any]:
+        if self.scalar:
+            return spaces.Discrete(int(self.observation_sizes[0]))
+        return spaces.MultiDiscrete(self.observation_sizes)
+
+    def action_space(self) -> spaces.Space[Any]:
+        if self.scalar:
+            return spaces.Discrete(int(self.action_sizes[0]))
+        if (self.action_sizes == 2).all():
+            return spaces.MultiBinary(len(self.action_sizes))
+        return spaces.MultiDiscrete(self.action_sizes)
+
+    def show(self, rows: Array) -> Array:
+        """Rows of observations or actions in the shape that users see."""
+        return rows[:, 0] if self.scalar else rows
+
+    def show_actions(self, rows: Array, single: bool) -> Array:
+        """A policy's rows of actions as members of the action space."""
+        bits = not self.scalar and (self.action_sizes == 2).all()
+        actions = self.show(rows).astype(np.int8 if bits else np.int64)
+        return actions[0] if single else actions
+
+    @cached_property
+    def _action_shape(self) -> tuple[int, ...]:
+        return () if self.scalar else (len(self.action_sizes),)
+
+    def check_actions(self, actions: Any, n: int | None) -> Array:
+        """Users' actions as a float array `[n, action]`; `n=None` stands for a single action."""
+        shape = self._action_shape if n is None else (n, *self._action_shape)
+        try:
+            given = np.asarray(actions)
+        except ValueError:
+            given = np.asarray(actions, object)
+        if given.shape != shape or given.dtype.kind not in "biuf":
+            raise ValueError(
+                f"the action must be numbers of shape {shape} for the action space "
+                f"{self.action_space()}, got {given.dtype} of shape {given.shape}"
+            )
+        rows = given.astype(np.float64, order="C").reshape(-1, len(self.action_sizes))
+        bad = _first_outside(rows, self.action_sizes)
+        if bad >= 0:
+            shown = given if n is None else given[bad]
+            raise ValueError(f"action {shown} is outside the action space {self.action_space()}")
+        return rows
+
+    def check_observations(self, observations: Any) -> tuple[Array, bool]:
+        """Users' observations as an array `[n, observation]`, and whether it was a single one."""
+        given = np.asarray(observations)
+        shape = () if self.scalar else (len(self.observation_sizes),)
+        single = given.shape == shape
+        if given.dtype.kind in "iuf" and (single or given.shape[1:] == shape):
+            rows = given.astype(np.float64, order="C").reshape(-1, len(self.observation_sizes))
+            bad = _first_outside(rows, self.observation_sizes)
+            if bad < 0:
+                return rows.astype(np.int64), single
+            given = rows[bad]
+        raise ValueError(
+            f"observation {given} is outside the observation space {self.observation_space()}"
+        )
+
+
+@compiled
+def _first_outside(rows: Array, sizes: Array) -> int:
+    for row in range(rows.shape[0]):
+        inside = True
+        for j in range(rows.shape[1]):
+            value = rows[row, j]
+            inside &= (value >= 0) & (value < sizes[j]) & (value == np.floor(value))
+        if not inside:
+            return row
+    return -1
+
+
+def bit_masks(forced: Array, void: Array) -> Array:
+    """Masks `[n, 2 * bits]` of bits that are `forced` on, `void`, or else free."""
+    return np.stack([~forced, forced | ~void], axis=-1).reshape(len(forced), -1)

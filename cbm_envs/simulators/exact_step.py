@@ -1,0 +1,60 @@
+"""The exact law of single steps, read straight from any model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_envs.arrays import Array
+from cbm_envs.models import ComponentModel, Model, RenewalModel
+from cbm_envs.simulators.components import ComponentSimulator
+
+
+class StepLaw(NamedTuple):
+    """Expected costs and durations `[n]`, and the laws of the independent parts of the next state.
+
+    Each part is a pair `[n, outcome]` of values and their chances, in which a value may repeat.
+    The parts are a component model's levels, a table's state, or which counter of a renewal rises.
+    """
+
+    costs: Array
+    durations: Array
+    parts: list[tuple[Array, Array]]
+
+
+def wear_laws(model: ComponentModel, levels: Array, choices: Array) -> list[tuple[Array, Array]]:
+    """Each component's next levels and their chances, from `levels` after the action."""
+    loads = [component.load[levels[:, i]] for i, component in enumerate(model.components)]
+    total = sum(loads)
+    return [
+        model.wear_of(part).rows(choices[:, i], total - loads[i], levels[:, i], part.n_levels - 1)
+        for i, part in enumerate(model.components)
+    ]
+
+
+def renewal_step(model: RenewalModel, counts: Array, actions: Array) -> tuple[Array, Array, Array]:
+    """The counts after any replacement, and the step's expected cost and duration."""
+    replaced = (actions[:, 0] > 0) | model.forced(counts)
+    post, setting = counts * ~replaced[:, None], actions[:, 1].astype(np.int64)
+    features = model.features(post)
+    costs = replaced * model.replacement_cost + (features * model.costs[setting]).sum(axis=1)
+    return post, costs, (features * model.durations[setting]).sum(axis=1)
+
+
+def step_law(model: Model, observations: Array, actions: Array) -> StepLaw:
+    """What `model` says of checked actions in the states that show `observations`."""
+    if isinstance(model, ComponentModel):
+        simulator = ComponentSimulator(model)
+        decision = simulator.decide(simulator.restore(observations), actions)
+        laws = wear_laws(model, decision.levels, decision.inspect + decision.wait[:, None])
+        return StepLaw(decision.outcome[0], decision.outcome[1], laws)
+    if isinstance(model, RenewalModel):
+        _, costs, durations = renewal_step(model, observations, actions)
+        chances = model.probabilities[actions[:, 1].astype(np.int64)]
+        return StepLaw(costs, durations, [(np.indices(chances.shape)[1], chances)])
+    rows = model.taken(observations[:, 0], actions[:, 0].astype(np.int64))
+    table = model.transitions
+    first, lengths = table.indptr[rows], np.diff(table.indptr)[rows]
+    steps = np.arange(lengths.max())
+    at = first[:, None] + np.minimum(steps, lengths[:, None] - 1)
+    law = table.indices[at], table.data[at] * (steps < lengths[:, None])
+    return StepLaw(model.costs.ravel()[rows], model.durations.ravel()[rows], [law])

@@ -1,0 +1,207 @@
+"""The figures of benchmarks and reports."""
+
+import io
+import math
+from collections import defaultdict
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+
+from cbm_baselines.scoring.policy_map import PolicyMap, draw_map
+from cbm_envs.machine.files import atomic_file
+from cbm_experiments.reports.results import Line, Rung
+
+# Names come from users, and are text even if they hold dollar signs.
+styled = mpl.rc_context({
+    "text.parse_math": False, "font.size": 9, "axes.titlesize": 10,
+    "axes.spines.top": False, "axes.spines.right": False, "svg.hashsalt": "cbm",
+})  # fmt: skip
+COLOURS = {"structured": "#0072b2", "ppo": "#d55e00", "dqn": "#009e73"}
+OTHER, GREY = "#aa4499", "#777777"
+SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+@styled
+def render(figure: Figure, kind: str) -> bytes:
+    image = io.BytesIO()
+    figure.savefig(image, format=kind, dpi=110, metadata={"Date": None} if kind == "svg" else {})
+    return image.getvalue()
+
+
+def save(figure: Figure, path: Path) -> None:
+    with atomic_file(path) as file:
+        file.write(render(figure, "png"))
+
+
+def panels(n: int, columns: int, width: float = 3.3, height: float = 2.7) -> tuple[Figure, Any]:
+    columns = min(n, columns)
+    rows = math.ceil(n / columns)
+    figure = Figure(figsize=(max(6.5, width * columns), height * rows + 0.5), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(n)]
+
+
+def _colour(name: str | None) -> str:
+    return GREY if name is None else COLOURS.get(name, OTHER)
+
+
+def _gap_axis(ax: Any) -> None:
+    """Linear within 1% of the reference, logarithmic beyond."""
+    ax.set_yscale("symlog", linthresh=1, linscale=0.8)
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{y:g}%"))
+    ax.yaxis.set_minor_locator(NullLocator())
+    ax.axhline(0, color="black", linewidth=0.6)
+    ax.grid(axis="y", color="#e6e6e6")
+    gaps = np.concatenate([line.get_ydata() for line in ax.lines])
+    gaps = np.append(gaps[np.isfinite(gaps)], ax.dataLim.intervaly)
+    ax.set_ylim(1.6 * gaps.min() - 0.1, max(10, 1.6 * gaps.max()))
+
+
+def _power_of_ten(exponent: float) -> str:
+    return "10" + f"{exponent:.0f}".translate(SUPERSCRIPTS)
+
+
+def _size_axis(ax: Any, what: str) -> None:
+    """Sizes outgrow floats, so their logarithms are plotted."""
+    low, high = ax.get_xlim()
+    ax.set_xlim(min(low, math.floor(low + 0.2) - 0.1), max(high, math.ceil(high - 0.2) + 0.1))
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: _power_of_ten(x)))
+    ax.set_xlabel(what)
+
+
+def _mark_edge(ax: Any, rungs: list[Rung]) -> None:
+    """Mark where exact solution ends, and keep rungs far beyond it from crowding out the rest."""
+    exact = [rung.size for rung in rungs if rung.reference == "optimum"]
+    beyond = [r for r in rungs if r.reference != "optimum" and r.size >= max(exact, default=0)]
+    if not beyond:
+        return
+    last, far = max(exact, default=beyond[0].size - 1), max(rung.size for rung in beyond)
+    edge = min((last + beyond[0].size) / 2, 1.05 * last + 0.3)
+    ax.axvline(edge, color="black", linestyle=":", linewidth=1)
+    note = f" vs {beyond[0].reference}"
+    ax.text(edge, 1, note, transform=ax.get_xaxis_transform(), va="top", fontsize=7)
+    if exact and far > 2 * edge:
+        slope = 0.35 * edge / (far - edge)
+
+        def bent(by: float) -> Any:
+            return lambda x: np.where(x > edge, edge + by * (x - edge), x)
+
+        ax.set_xscale("function", functions=(bent(slope), bent(1 / slope)))
+        ax.set_xlim(min(exact) - 0.08 * edge, far + 0.15 * edge / slope)
+        near = MaxNLocator(4, integer=True, min_n_ticks=1).tick_values(min(exact), last)
+        ticks = [x for x in near if ax.get_xlim()[0] <= x <= edge] + [round(far)]
+        ax.set_xticks(ticks, [_power_of_ten(x) for x in ticks])
+        ax.set_xlabel("joint states (compressed past the mark)")
+
+
+@styled
+def bench_figure(rows: list[dict[str, Any]], notes: list[str]) -> Figure:
+    systems = list(dict.fromkeys(row["system"] for row in rows))
+    figure, axes = panels(len(systems), 1, 7.5, 0.9 + 0.25 * len(rows) / len(systems))
+    for ax, system in zip(axes, systems, strict=True):
+        own = [row for row in rows if row["system"] == system]
+        gaps = [100 * (row["gap"] or 0) for row in own]
+        agents = [None if row["seed"] is None else row["policy"] for row in own]
+        names = [r["policy"] + ("" if r["seed"] is None else f" (seed {r['seed']})") for r in own]
+        bars = ax.barh(range(len(own)), gaps, color=list(map(_colour, agents)), tick_label=names)
+        texts = ["n/a" if r["gap"] is None else f"{100 * r['gap']:.2f}%" for r in own]
+        ax.bar_label(bars, texts, padding=3)
+        ax.set(title=system, xlabel=f"gap to the {own[0]['reference']} (%)")
+        ax.invert_yaxis()
+        ax.margins(x=0.15)
+    if notes:
+        figure.supxlabel("\n".join(notes), fontsize=7)
+    return figure
+
+
+@styled
+def gap_figure(ladders: dict[str, list[Rung]]) -> Figure:
+    figure, axes = panels(len(ladders), 4 if len(ladders) in (4, 7, 8) else 3)
+    names: dict[str, str | None] = {}
+    for ax, (ladder, rungs) in zip(axes, ladders.items(), strict=True):
+        series: dict[str, list[tuple[Rung, Line]]] = defaultdict(list)
+        for rung in rungs:
+            if rung.heuristics:
+                series["best heuristic"].append((rung, min(rung.heuristics, key=Line.median)))
+            others = [100 * line.median() for line in rung.heuristics]
+            ax.plot([rung.size] * len(others), others, "_", color=GREY, markersize=5)
+            for line in rung.agents:
+                series[line.name].append((rung, line))
+        for name, points in series.items():
+            names[name] = points[0][1].agent
+            colour = _colour(names[name])
+            sizes, gaps = [r.size for r, _ in points], [100 * x.median() for _, x in points]
+            for i, ((first, _), (second, _)) in enumerate(pairwise(points)):
+                dashes = "-" if first.reference == second.reference else "--"
+                ax.plot(sizes[i : i + 2], gaps[i : i + 2], dashes, color=colour, linewidth=1.3)
+            for (rung, line), gap in zip(points, gaps, strict=True):
+                spread = 100 * np.array(line.values("gap"))
+                ax.vlines(
+                    rung.size, spread.min(), spread.max(), color=colour, linewidth=4, alpha=0.35
+                )
+                fill = colour if rung.reference == "optimum" else "white"
+                ax.plot([rung.size], [gap], "o", color=colour, markerfacecolor=fill, markersize=4.5)
+        ax.set_title(ladder + (" (stand-in data)" if any(rung.caveat for rung in rungs) else ""))
+        _gap_axis(ax)
+        _size_axis(ax, "joint states")
+        _mark_edge(ax, rungs)
+    axes[0].set_ylabel("gap")
+    handles = [Line2D([], [], color=_colour(agent), marker="o") for agent in names.values()]
+    handles.append(Line2D([], [], color="black", linestyle=":"))
+    told = {"structured": "structured (told the actions' effects)"}
+    labels = [*(told.get(name, name) for name in names), "exact solution ends"]
+    figure.legend(
+        handles, labels, loc="outside lower center", ncols=min(5, len(axes) + 2), frameon=False
+    )
+    return figure
+
+
+@styled
+def training_figure(rungs: list[Rung]) -> Figure:
+    figure, axes = panels(len(rungs), 4, 2.8, 2.3)
+    legend = {}
+    for ax, rung in zip(axes, rungs, strict=True):
+        for line in rung.agents:
+            for run in line.runs:
+                steps, gaps = np.array(run["curve"], float).T
+                style = {"color": _colour(line.agent), "linewidth": 1, "markersize": 3}
+                legend[line.name] = ax.plot(steps, 100 * gaps, "o-", **style)[0]
+        ax.set(title=rung.title, xlabel="simulated steps", xscale="log")
+        ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x / 1e6:g}M"))
+        ax.xaxis.set_minor_formatter(FuncFormatter(lambda x, _: ""))
+        _gap_axis(ax)
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=5, frameon=False)
+    return figure
+
+
+@styled
+def solver_figure(ladders: dict[str, list[Rung]]) -> Figure:
+    figure, (ax,) = panels(1, 1, 7.5, 3.2)
+    for ladder, rungs in ladders.items():
+        solved = [(r.n_states, r.baselines["solver"]) for r in rungs if r.baselines]
+        points = [(math.log10(n), solver["seconds"]) for n, solver in solved if solver]
+        if points:
+            ax.plot(*zip(*points, strict=True), "o-", label=ladder, markersize=4)
+    ax.set(yscale="log", ylabel="seconds")
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{y:g}"))
+    ax.yaxis.set_minor_formatter(FuncFormatter(lambda y, _: ""))
+    _size_axis(ax, "states solved over")
+    if ax.lines:
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return figure
+
+
+@styled
+def maps_figure(maps: dict[str, dict[str, Any]]) -> Figure:
+    figure, axes = panels(len(maps), 4, 3.0, 2.4)
+    for ax, (title, stored) in zip(axes, maps.items(), strict=True):
+        codes = [list(map(int, column)) for column in stored["replace"]]
+        draw_map(PolicyMap(**stored)._replace(replace=codes), ax, legend=ax is axes[-1])
+        ax.set_title(title)
+    return figure

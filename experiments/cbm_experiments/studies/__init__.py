@@ -1,0 +1,1 @@
+"""Training and scoring many agents: jobs, where they run, and the records that they leave."""

@@ -1,0 +1,108 @@
+"""Scores, their intervals and their references."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from cbm_baselines import (
+    ThresholdPolicy,
+    evaluate,
+    heuristics,
+    solve,
+)
+from cbm_envs import FlatActions
+from instances import make
+
+
+def test_a_random_policy_is_never_called_exact():
+    env, rng = make("LoadSharing"), np.random.default_rng(0)
+
+    def policy(levels):
+        return (levels >= 4) | (rng.random(levels.shape) < 0.02)
+
+    assert evaluate(env, policy, steps=20_000).method == "advantage"
+    with pytest.raises(ValueError, match="random"):
+        evaluate(env, policy, method="exact")
+
+
+def test_a_false_claim_of_symmetry_is_caught():
+    def policy(levels):
+        return levels >= [2, 3, 4, 5]
+
+    env = make("Fleet4")
+    honest = evaluate(env, policy).cost_rate
+    policy.symmetric = True
+    assert evaluate(env, policy).cost_rate == pytest.approx(honest)
+
+
+def test_policies_act_through_the_envs_wrappers():
+    plain = evaluate(make("LoadSharing"), ThresholdPolicy(4)).cost_rate
+    env = FlatActions(gym.wrappers.FlattenObservation(make("LoadSharing")))
+    score = evaluate(env, lambda hot: hot.reshape(-1, 2, 6)[..., 4:].sum(axis=2) @ [2, 1])
+    assert score.cost_rate == pytest.approx(plain)
+    with pytest.raises(ValueError, match="FrameStackObservation"):
+        evaluate(gym.wrappers.FrameStackObservation(make("LoadSharing"), 2), np.zeros_like)
+
+
+@pytest.mark.parametrize("policy", [lambda x: x[0] > 3, lambda x: x + 2, lambda x: None, "ppo"])
+def test_a_broken_policy_is_named(policy):
+    with pytest.raises((ValueError, TypeError), match=r"action|policy"):
+        evaluate(make("LoadSharing"), policy)
+
+
+def test_a_solution_of_another_env_is_refused():
+    with pytest.raises(ValueError, match="solution"):
+        evaluate(make("LoadSharing"), np.zeros_like, solution=solve(make("LoadSharing", rate=1)))
+
+
+@pytest.mark.parametrize(
+    ("name", "steadier"),
+    [
+        *[(name, "advantage") for name in ("Fleet4", "Series", "Geometric1")],
+        *[(name, "control") for name in ("Series-Unequal-Setup20", "Bridge2")],
+    ],
+)
+def test_intervals_cover_the_exact_rate(name, steadier):
+    env = make(name)
+    policy = next(iter(heuristics(env).values()))
+    exact, widths = evaluate(env, policy).cost_rate, {}
+    for method in (steadier, "simulation"):
+        scores = [evaluate(env, policy, method=method, steps=50_000, seed=i) for i in range(30)]
+        assert not any(score.exact for score in scores)
+        # A true 95% interval misses more than 5 of 30 about three times in a thousand.
+        assert sum(low <= exact <= high for low, high in (x.interval for x in scores)) >= 25
+        widths[method] = np.mean([np.ptp(score.interval) for score in scores])
+        assert widths[method] < 6 * np.std([score.cost_rate for score in scores])
+    assert widths[steadier] < widths["simulation"] / 1.5
+
+
+def test_simulated_tubes_run_long_enough_to_forget_their_start():
+    env, rule = make("Tubes"), ThresholdPolicy((120, 100))
+    scores = [evaluate(env, rule, method="simulation", steps=64_000, seed=i) for i in range(4)]
+    mean = np.mean([score.cost_rate for score in scores])
+    assert mean == pytest.approx(evaluate(env, rule).cost_rate, abs=0.3)
+
+
+def test_a_simulation_that_still_drifts_warns():
+    env = make("LoadSharing", rate=0.01)  # left alone, it takes hundreds of steps to fail for good
+    with pytest.warns(RuntimeWarning, match="still drifts with steps=256,000"):
+        evaluate(env, np.zeros_like, method="simulation", steps=256_000)
+
+
+def test_the_advantage_estimate_of_the_optimal_policy_has_no_noise():
+    env = make("Fleet12")
+    best = solve(env)
+    score = evaluate(env, lambda x: best.policy(x), steps=20_000)
+    assert (score.method, score.reference) == ("advantage", "optimum")
+    assert score.interval == pytest.approx((best.lower, best.upper), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("name", "reference", "method"),
+    [("Bridge", "lower bound", "control"), ("MixedFleet30", "best known", "simulation")],
+)
+def test_scores_beyond_exact_solution_name_their_reference(name, reference, method):
+    env = make(name)
+    worse, *_, better = (evaluate(env, x, steps=200_000) for x in heuristics(env).values())
+    assert (better.reference, better.method, better.exact) == (reference, method, False)
+    assert -0.01 < better.gap < 0.12 < worse.gap

@@ -1,0 +1,143 @@
+"""The contracts of Gymnasium's single and vector envs."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.vector import AutoresetMode
+
+from cbm_baselines import solve
+from cbm_envs import CostRateReward, VectorCostRateReward
+from instances import SYSTEMS, make
+
+
+@pytest.mark.parametrize(
+    "action", [[2, 0], [-1, 0], [0.5, 0], [np.nan, 0], [1], 1, [1, 0, 0], "10", None, [[1], [0, 1]]]
+)
+def test_an_action_outside_the_space_is_refused_and_changes_nothing(action):
+    env, twin = make("LoadSharing"), make("LoadSharing")
+    env.reset(seed=0), twin.reset(seed=0), env.step([0, 0]), twin.step([0, 0])
+    with pytest.raises(ValueError, match="action"):
+        env.step(action)
+    np.testing.assert_equal(env.step([0.0, 1.0]), twin.step([False, True]))
+    envs = gym.make_vec("cbm/LoadSharing-v0", 2)
+    envs.reset()
+    with pytest.raises(ValueError, match="action"):
+        envs.step([[0, 0], action])
+
+
+def test_the_penalty_comes_before_the_action_and_the_load_after_it():
+    env = make("LoadSharing", rate=1e3)
+    env.reset(seed=0)
+    assert env.step([0, 0])[0].tolist() == [5, 5]
+    info = env.step([1, 0])[-1]
+    assert info == {
+        "cost": 315, "duration": 1, "setup": 4, "preventive": 0, "corrective": 11, "penalty": 300,
+    }  # fmt: skip
+
+
+def test_the_horizon_is_in_time_and_only_truncates():
+    env = make("Series", horizon=3)
+    for interval, steps in ((0, 15), (4, 3), (14, 1)):
+        env.reset(seed=0)
+        flags = [env.step([0, 0, interval])[2:4] for _ in range(steps)]
+        assert flags == [(False, False)] * (steps - 1) + [(False, True)]
+        assert {type(flag) for pair in flags for flag in pair} == {bool}
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_results_share_no_memory_and_the_global_generator_is_left_alone(name):
+    before = np.random.get_state()[1].copy()  # noqa: NPY002
+    envs = gym.make_vec(f"cbm/{name}-v0", 4)
+    envs.reset()
+    steps = [envs.step(envs.action_space.sample()) for _ in range(2)]
+    first, second = ([*step[:4], *step[4].values()] for step in steps)
+    assert not any(np.shares_memory(a, b) for a in first for b in second)
+    assert (np.random.get_state()[1] == before).all()  # noqa: NPY002
+
+
+@pytest.mark.parametrize("limit", [{"horizon": 5}, {"max_episode_steps": 5}])
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+def test_episode_statistics_are_right_under_autoreset(limit, mode):
+    envs = gym.make_vec("cbm/LoadSharing-v0", 3, autoreset_mode=mode, rate=0, **limit)
+    envs = gym.wrappers.vector.RecordEpisodeStatistics(envs)
+    envs.reset(seed=0)
+    infos = [envs.step(np.ones((3, 2)))[-1] for _ in range(18)]
+    episodes = [info["episode"] for info in infos if "episode" in info]
+    assert len(episodes) == 3
+    assert all((x["l"] == 5).all() and (x["r"] == -5 * 14).all() for x in episodes)
+
+
+def test_copies_can_be_reset_one_by_one():
+    envs = gym.make_vec("cbm/Tubes-v0", 2, autoreset_mode="Disabled")
+    envs.reset(seed=[1, 2])
+    worn = envs.step(np.zeros((2, 2)))[0]
+    observations, _ = envs.reset(options={"reset_mask": np.array([True, False])})
+    assert observations.tolist() == [[0, 0], worn[1].tolist()]
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_standard_wrappers(name):
+    env, wrappers = make(name), gym.wrappers
+    for wrap in (wrappers.FlattenObservation, wrappers.NormalizeReward, CostRateReward):
+        env = wrap(env)
+    env = wrappers.FrameStackObservation(wrappers.RecordEpisodeStatistics(env), 2)
+    env.reset(seed=0)
+    assert env.step(env.action_space.sample())[0] in env.observation_space
+    envs = gym.make_vec(f"cbm/{name}-v0", 3, max_episode_steps=2)
+    for wrap in (
+        VectorCostRateReward,
+        wrappers.vector.NormalizeReward,
+        wrappers.vector.FlattenObservation,
+    ):
+        envs = wrap(envs)
+    envs = wrappers.vector.DictInfoToList(envs)
+    envs.reset(seed=0)
+    infos = [envs.step(envs.action_space.sample())[-1][0] for _ in range(4)]
+    assert ["cost" in info for info in infos] == [True, True, False, True]
+
+
+def test_async_envs_in_spawned_workers_match_local_ones():
+    options = {"vector_kwargs": {"context": "spawn"}, "vectorization_mode": "async"}
+    far = gym.make_vec("cbm/Series-v0", 2, **options)
+    near = gym.make_vec("cbm/Series-v0", 2, vectorization_mode="sync")
+    far.reset(seed=0), near.reset(seed=0)
+    for _ in range(5):
+        action = near.action_space.sample()
+        np.testing.assert_equal(far.step(action), near.step(action))
+    far.close()
+    assert solve(near).cost_rate == pytest.approx(19.489416)
+
+
+def test_sb3_make_vec_env_with_spawned_workers():
+    from stable_baselines3.common.env_util import make_vec_env
+    from stable_baselines3.common.vec_env import SubprocVecEnv
+
+    envs = make_vec_env(
+        "cbm_envs:cbm/LoadSharing-v0", 2, env_kwargs={"horizon": 1}, vec_env_cls=SubprocVecEnv,
+        vec_env_kwargs={"start_method": "spawn"},
+    )  # fmt: skip
+    envs.reset()
+    _, rewards, ended, infos = envs.step(np.ones((2, 2)))
+    envs.close()
+    assert rewards.tolist() == [-14, -14]
+    assert ended.all()
+    assert infos[0]["TimeLimit.truncated"]
+
+
+@pytest.mark.parametrize("name", ["Series", "Geometric", "Tubes", "Bridge", "Tubes-Inspected"])
+def test_a_masked_value_acts_like_the_allowed_one(name):
+    caps = {"max_failures": 2} if name == "Geometric" else {}
+    engine = make(name, **caps).unwrapped.system.engine
+    state, rng, masked = engine.start(64), np.random.default_rng(0), 0
+    n_bits = int((engine.action_sizes == 2).sum())
+    for step in range(120):
+        actions = (rng.random((64, len(engine.action_sizes))) < 0.02).astype(float)
+        masks = engine.masks(engine.observe(state))[:, : 2 * n_bits].reshape(64, n_bits, 2)
+        allowed = actions.copy()
+        allowed[:, :n_bits] = np.where(masks.all(axis=2), actions[:, :n_bits], masks[..., 1])
+        masked += (allowed != actions).sum()
+        twin = state.copy()
+        outcome = engine.step(state, actions, np.random.default_rng(step))
+        np.testing.assert_equal(engine.step(twin, allowed, np.random.default_rng(step)), outcome)
+        np.testing.assert_equal(twin, state)
+    assert masked > 10

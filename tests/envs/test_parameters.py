@@ -1,0 +1,38 @@
+"""Bad parameters are refused by name."""
+
+import gymnasium as gym
+import pytest
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "named"),
+    [
+        ("LoadSharing", {"rate": -1}, "rate"),
+        ("LoadSharing", {"rate": float("nan")}, "rate"),
+        ("LoadSharing", {"rate": [1, 2, 3]}, "rate takes one number or 2"),
+        ("LoadSharing", {"rate": "fast"}, "rate"),
+        ("LoadSharing", {"n_components": 2.5}, "n_components"),
+        ("LoadSharing", {"n_components": True}, "n_components"),
+        ("LoadSharing", {"min_working": 3}, "min_working"),
+        ("LoadSharing", {"setup_cots": 3}, "Did you mean 'setup_cost'"),
+        ("LoadSharing", {"horizon": 0}, "horizon"),
+        ("Series", {"dynamics": "smooth"}, "dynamics"),
+        ("Series", {"scale": 0}, "scale"),
+        ("Series", {"n_levels": 2}, "n_levels"),
+        ("Geometric", {"failure_probability": [0.5, 0.6]}, "failure_probability"),
+        ("Geometric", {"reliability_levels": [0.5, 1]}, "reliability_levels"),
+        ("Geometric", {"max_failures": 50_000}, "max_failures"),
+        ("Tubes", {"interaction": [([0, 0], [1, 2])] * 2}, "interaction"),
+        ("Tubes", {"preventive_residual": 200}, "preventive_residual"),
+        ("Tubes", {"grid_step": 500}, "grid_step"),
+        ("Tubes", {"loss": 3}, "loss"),
+        ("Tubes", {"model_file": "nowhere.json"}, "nowhere.json"),
+        ("Bridge", {"counts": [0, 0]}, "counts"),
+        ("Bridge", {"inspection_cost": 10}, "inspection_cost"),
+        ("Bridge", {"repair_cost": [[9000, 9000]]}, "repair_cost"),
+    ],
+)
+def test_bad_parameters_are_named(name, parameters, named):
+    for build in (gym.make, gym.make_vec):
+        with pytest.raises((ValueError, TypeError), match=named):
+            build(f"cbm/{name}-v0", **parameters)

@@ -1,0 +1,137 @@
+"""What must hold for every registered id, and for every simulator."""
+
+import json
+import pickle
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.utils.env_checker import check_env
+from scipy import stats
+from stable_baselines3.common.env_checker import check_env as check_env_sb3
+
+from cbm_baselines import evaluate, solve
+from cbm_envs import check_system
+from cbm_envs.registry import LADDERS, registered_ids
+from instances import SYSTEMS, make, random_policy
+
+IDS = [name for name in registered_ids() if name.startswith("cbm/")]
+SIMULATORS = [*SYSTEMS, "Series-Continuous", "Tubes-Continuous", "Tubes-Inspected", "Tabular"]
+TRAJECTORIES = Path(__file__).parents[1] / "data" / "trajectories.json"
+
+
+def trajectory(env_id, steps=40):
+    env, rng = gym.make(env_id), np.random.default_rng(1)
+    engine = env.unwrapped.system.engine
+    env.reset(seed=0)
+    totals = np.zeros(3)
+    for step in range(steps):
+        draws = rng.random(len(engine.action_sizes))
+        action = np.where(engine.action_sizes == 2, draws < 0.1, draws * engine.action_sizes)
+        observation, reward, *_, info = env.step(engine.show(action[None].astype(int))[0])
+        levels = np.ravel(observation)
+        # Weighted by step and position, so that any change of order shows.
+        totals += (step + 1) * np.array(
+            [levels @ np.arange(1, len(levels) + 1), reward, info["duration"]]
+        )
+    return totals.tolist()
+
+
+@pytest.mark.parametrize("env_id", IDS)
+def test_library_checkers_pass_without_warnings(env_id):
+    env = gym.make(env_id)
+    check_env(env.unwrapped)
+    check_env_sb3(env)
+    again = gym.make(EnvSpec.from_json(env.spec.to_json()))
+    assert again.observation_space == env.observation_space
+
+
+@pytest.mark.parametrize("env_id", IDS)
+def test_an_id_keeps_its_behaviour(env_id):
+    """If this fails, register a new version. Add a new id's line from `trajectory`."""
+    assert trajectory(env_id) == pytest.approx(json.loads(TRAJECTORIES.read_text())[env_id], 1e-9)
+
+
+def test_ladders_grow():
+    for ids in LADDERS.values():
+        sizes = [gym.make(env_id).unwrapped.system.laws.n_states for env_id in ids]
+        assert len(sizes) >= 3
+        assert sizes == sorted(set(sizes))
+
+
+@pytest.mark.parametrize("name", SIMULATORS)
+@pytest.mark.parametrize("n", [None, 3])
+def test_pickled_env_continues_the_same_run(name, n):
+    env = gym.make_vec(f"cbm/{name}-v0", n) if n else make(name)
+    env.action_space.seed(0)
+    env.reset(seed=5)
+    for _ in range(5):
+        env.step(env.action_space.sample())
+    copy = pickle.loads(pickle.dumps(env))
+    for _ in range(20):
+        action = env.action_space.sample()
+        np.testing.assert_equal(copy.step(action), env.step(action))
+
+
+@pytest.mark.parametrize("name", SIMULATORS)
+def test_single_and_vector_envs_have_the_same_distribution(name):
+    n, steps = 200, 12
+    env, envs = make(name), gym.make_vec(f"cbm/{name}-v0", 10 * n)
+    assert type(envs).__name__ == "MaintenanceVectorEnv"
+    policy = (lambda x: x // 2) if name == "Tabular" else random_policy(env)
+
+    def summary(env, observations, act):
+        cost = time = 0
+        for _ in range(steps):
+            observations, reward, *_, info = env.step(act(observations))
+            cost, time = cost - reward, time + info["duration"]
+        return cost, time, np.reshape(observations, (*np.shape(cost), -1)).sum(axis=-1)
+
+    singles = [summary(env, env.reset(seed=i)[0], lambda x: policy(x[None])[0]) for i in range(n)]
+    batch = summary(envs, envs.reset(seed=n)[0], policy)
+    for one, many in zip(np.transpose(singles), batch, strict=True):
+        assert stats.ks_2samp(one.round(6), many.round(6), method="asymp").pvalue > 1e-3
+
+
+@pytest.mark.parametrize("name", SIMULATORS)
+def test_a_batch_of_one_replays_the_single_env(name):
+    env, envs = make(name), gym.make_vec(f"cbm/{name}-v0", 1)
+    env.reset(seed=3), envs.reset(seed=3), env.action_space.seed(0)
+    for _ in range(50):
+        action = env.action_space.sample()
+        observation, reward, *_, info = env.step(action)
+        observations, rewards, *_, infos = envs.step(np.array([action]))
+        np.testing.assert_equal((observation, reward), (observations[0], rewards[0]))
+        assert info == {key: infos[key][0] for key in info}
+        assert reward == -info["cost"]
+        if name != "Tabular":
+            assert sum(list(info.values())[2:]) == pytest.approx(info["cost"])
+
+
+@pytest.mark.parametrize("name", [*SYSTEMS, "Tabular", "Fleet8", "Series5", "Tubes3"])
+def test_simulator_follows_the_model(name):
+    check_system(make(name), steps=60_000)
+
+
+@pytest.mark.parametrize(
+    "name", ["LoadSharing", "Fleet4", "Series", "Geometric", "Tubes", "Bridge1"]
+)
+@pytest.mark.parametrize("which", ["optimal", "random"])
+def test_simulated_cost_agrees_with_exact_cost(name, which):
+    env, envs = make(name), gym.make_vec(f"cbm/{name}-v0", 400, horizon=1e12)
+    policy = solve(env).policy if which == "optimal" else random_policy(env)
+    exact = evaluate(env, policy)
+    assert exact.exact
+    observations, _ = envs.reset(seed=0)
+    costs, times = np.zeros((2, 400))
+    first = np.linspace(300, 500, 400)
+    for step in range(1500):
+        observations, rewards, *_, info = envs.step(policy(observations))
+        counts = (step >= first) & (step < first + 1000)
+        costs, times = costs - counts * rewards, times + counts * info["duration"]
+    rate = costs.sum() / times.sum()
+    error = (costs - rate * times).std() / 20 / times.mean()
+    assert abs(rate - exact.cost_rate) < 4 * error + 1e-9
+    assert error < 0.02 * abs(rate)  # the comparison has teeth
