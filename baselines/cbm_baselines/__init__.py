@@ -3,7 +3,7 @@
 from cbm_baselines.bounds.shares import lower_bound
 from cbm_baselines.papers.heuristics import heuristics
 from cbm_baselines.rules.thresholds import ThresholdPolicy, best_threshold
-from cbm_baselines.scoring.evaluation import Score, evaluate
+from cbm_baselines.scoring.evaluation import DriftWarning, Score, evaluate
 from cbm_baselines.scoring.policy_map import plot_policy
 from cbm_baselines.scoring.regret import RecordRegret, worst_states
 from cbm_baselines.solving.export import to_arrays
@@ -13,6 +13,7 @@ from cbm_baselines.solving.solver import LongestIntervalWarning, solve
 
 __all__ = [
     "ConvergenceError",
+    "DriftWarning",
     "LongestIntervalWarning",
     "MultichainError",
     "RecordRegret",

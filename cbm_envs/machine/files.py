@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -28,3 +29,17 @@ def write_text(path: str | os.PathLike[str], text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_file(path) as file:
         file.write(text.encode())
+
+
+def require_writable(path: str | os.PathLike[str], *, folder: bool = False) -> None:
+    """Raise a `ValueError` now, before any work, if a file or folder could not be written later."""
+    target = Path(path)
+    try:
+        if target.exists() and target.is_dir() != folder:
+            raise ValueError(f"cannot write to {target}: it is {'not ' * folder}a folder")
+        home = target.absolute() if folder else target.absolute().parent
+        nearest = next(place for place in (home, *home.parents) if place.exists())
+        with tempfile.TemporaryFile(dir=nearest):
+            pass
+    except OSError as error:
+        raise ValueError(f"cannot write to {target}: {error.strerror}") from None

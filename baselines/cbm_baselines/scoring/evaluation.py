@@ -31,6 +31,10 @@ DRIFTING = (
 Reference = Literal["optimum", "lower bound", "best known"]
 
 
+class DriftWarning(RuntimeWarning):
+    """A simulation was too short to forget its start."""
+
+
 @dataclass(frozen=True)
 class Score:
     """A policy's long-run cost per unit of time, from the all-new state.
@@ -95,7 +99,7 @@ def evaluate(
     def estimate(measure: Any) -> tuple[float, float]:
         found = simulate(system, act, steps, seed, measure)
         if found.drifting:
-            warnings.warn(DRIFTING.format(steps), RuntimeWarning, stacklevel=3)
+            warnings.warn(DRIFTING.format(steps), DriftWarning, stacklevel=3)
         return found.rate, found.half_width
 
     if method in ("auto", "exact"):
