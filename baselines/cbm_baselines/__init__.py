@@ -6,10 +6,11 @@ from cbm_baselines.rules.thresholds import ThresholdPolicy, best_threshold
 from cbm_baselines.scoring.evaluation import DriftWarning, Score, evaluate
 from cbm_baselines.scoring.policy_map import plot_policy
 from cbm_baselines.scoring.regret import RecordRegret, worst_states
+from cbm_baselines.solving.bracket import ConvergenceError, MultichainError
 from cbm_baselines.solving.export import to_arrays
-from cbm_baselines.solving.iteration import ConvergenceError, MultichainError
 from cbm_baselines.solving.solution import Solution
 from cbm_baselines.solving.solver import LongestIntervalWarning, solve
+from cbm_baselines.solving.symmetry import UnprovenSymmetryWarning
 
 __all__ = [
     "ConvergenceError",
@@ -20,6 +21,7 @@ __all__ = [
     "Score",
     "Solution",
     "ThresholdPolicy",
+    "UnprovenSymmetryWarning",
     "best_threshold",
     "evaluate",
     "heuristics",

@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 T = TypeVar("T")
 
@@ -51,3 +51,21 @@ def over_range(task: Callable[[int, int], T], length: int, work: float) -> list[
         return [task(0, length)]
     n = max(1, min(n_threads(work), length))
     return in_parallel(lambda part: task(length * part // n, length * (part + 1) // n), n)
+
+
+class Share(NamedTuple):
+    """A thread's work: of each stage from `first` to `stop`, part `part` out of `n_parts`."""
+
+    first: int
+    stop: int
+    part: int
+    n_parts: int
+
+
+def in_stages(task: Callable[[Share], None], n_stages: int, work: float) -> None:
+    """Run stages of `work` operations each, one after another. A stage's parts are independent."""
+    n = n_threads(work)
+    if n == 1:
+        return task(Share(0, n_stages, 0, 1))
+    for stage in range(n_stages):
+        in_parallel(lambda part, at=stage: task(Share(at, at + 1, part, n)), n)  # type: ignore[misc]

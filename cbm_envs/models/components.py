@@ -102,11 +102,14 @@ class SharedCost:
     `function(levels, waits)` maps levels `[n, component]` and the index of the wait chosen, `[n]`,
     to costs `[n]`. As a `state_cost` it comes before the choice, and `waits` is 0.
     Declare it `monotone` if making any component new never raises it: lower bounds need that.
+    Declare it `symmetric` if swapping identical components never changes it. The solver then takes
+    your word for that, where it would otherwise have to find out.
     """
 
     name: str
     function: Callable[[Array, Array], Array]
     monotone: bool = False
+    symmetric: bool = False
 
     def __call__(self, levels: Array, waits: Any = 0) -> Array:
         costs = np.asarray(self.function(levels, np.broadcast_to(waits, len(levels))), float)

@@ -57,7 +57,7 @@ class LoadSharing(System):
         return ComponentModel(
             share(self._component, self.rate, self.preventive_cost, self.corrective_cost),
             setup_cost=self.setup_cost,
-            state_cost=SharedCost("penalty", self._penalty, monotone=True),
+            state_cost=SharedCost("penalty", self._penalty, monotone=True, symmetric=True),
         )
 
     def _component(self, rate: float, preventive: float, corrective: float) -> Component:

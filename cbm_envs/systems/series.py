@@ -83,7 +83,7 @@ class Series(System):
             setup_cost=self.setup_cost,
             step_cost=self.inspection_cost,
             waits=self.intervals.tolist(),
-            running_cost=SharedCost("downtime", downtime, monotone=True),
+            running_cost=SharedCost("downtime", downtime, monotone=True, symmetric=True),
         )
 
     def simulator(self) -> Simulator:

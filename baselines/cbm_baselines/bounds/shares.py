@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbm_baselines.solving.acceleration import DAMPING
-from cbm_baselines.solving.iteration import Bracket
+from cbm_baselines.solving.bracket import Bracket
 from cbm_envs.interface import Array, Component, ComponentModel, System, per_system, system_of
 
 POLISH = 200  # sweeps

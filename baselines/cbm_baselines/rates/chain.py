@@ -1,91 +1,162 @@
-"""The exact cost rate of a tabulated policy, from the start state.
+"""The exact cost of a tabulated policy, from the start state.
 
 The chain may be periodic or have several closed classes. Each class gets a proven bracket, and the
 classes are weighted by the chance of ending in them.
 """
 
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from cbm_baselines.solving import precise
 from cbm_baselines.solving.acceleration import Accelerator
-from cbm_baselines.solving.forms.base import Form, chunks
-from cbm_baselines.solving.iteration import Bracket, ConvergenceError
-from cbm_baselines.solving.linear import DIRECT_AT_MOST, DIRECT_BELOW, closed_classes, policy_values
-from cbm_envs.interface import Array, Policy
+from cbm_baselines.solving.bracket import Bracket, ConvergenceError
+from cbm_baselines.solving.forms.base import Choices, Criterion, Form, chunks
+from cbm_baselines.solving.linear import closed_classes, policy_values
+from cbm_baselines.solving.listing import list_rows, with_restarts
+from cbm_envs.interface import Array
 
-TOLERANCE = 1e-8
+TOLERANCE, LOOSEST = 1e-8, 1e-6  # the second, for a chain that mixes slowly
 MAX_SWEEPS = 5_000
 
 
-class Chain:
-    """A policy on the `states` that it can reach. Other arrays follow the order of `states`."""
+class Mixture(NamedTuple):
+    """A random policy's answer: row `owners[i]` takes `actions[i]` with `chances[i]`."""
 
-    def __init__(self, form: Form, act: Policy) -> None:
-        self.form = form
-        found: list[tuple[Array, ...]] = []
+    owners: Array
+    actions: Array
+    chances: Array
+
+
+Behaviour = Callable[[Array], Array | Mixture]
+Operator = Callable[[Array], Array]
+
+
+def tabulate(form: Form, behave: Behaviour, states: Array) -> tuple[Choices, Array]:
+    """What a policy does in `states`, and the chance of each choice."""
+    found = []
+    for part in chunks(len(states), 4096):
+        shown = form.observations(states[part])
+        answer = behave(shown)
+        if isinstance(answer, Mixture):
+            outcome = form.outcome(shown[answer.owners], answer.actions)
+            found.append((states[part][answer.owners], *outcome, answer.chances))
+        else:
+            found.append((states[part], *form.outcome(shown, answer), np.ones(len(shown))))
+    *choices, chances = map(np.concatenate, zip(*found, strict=True))
+    return Choices(*choices), chances
+
+
+class Chain:
+    """A policy on the `states` that it can reach, by whose order other arrays go.
+
+    Under a discount, it starts again at the rate of discounting, as in `with_restarts`.
+    """
+
+    def __init__(self, form: Form, behave: Behaviour, criterion: Criterion) -> None:
+        self.form, self.criterion = form, criterion
+        found = []
 
         def posts_of(states: Array) -> Array:
-            first = len(found)
-            for part in chunks(len(states), 4096):
-                shown = form.observations(states[part])
-                found.append((states[part], *form.outcome(shown, act(shown))))
-            return np.concatenate([piece[1] for piece in found[first:]])
+            choices, chances = tabulate(form, behave, states)
+            found.append((*choices, chances))
+            return choices.posts
 
-        self._reach(form.start, posts_of)
+        self.states = np.flatnonzero(form.reachable(form.start, posts_of))
+        self.start = int(self.states.searchsorted(form.start))
         columns = [np.concatenate(column) for column in zip(*found, strict=True)]
         order = np.argsort(columns[0], kind="stable")
-        self.states, self.posts, self.costs, self.durations = (c[order] for c in columns)
-        self.start = int(np.searchsorted(self.states, form.start))
+        states, self.posts, costs, durations, chances = (column[order] for column in columns)
+        self._owners = self.states.searchsorted(states)
+        self._onward = chances * criterion.keep(durations)
+        self.costs = self._by_state(chances * costs)
+        self.durations = self._by_state(chances * criterion.weight(durations))
 
-    def cost_rate(self) -> tuple[float, float]:
-        """Bounds on the long-run rate; a `ConvergenceError` if they cannot be made tight."""
-        if not self.form.sparse:
-            try:
-                return self._combine(self._find_classes(), None)
-            except ConvergenceError:
-                if len(self.states) >= DIRECT_BELOW:
-                    raise
-        distinct, back = np.unique(self.posts, return_inverse=True)
-        matrix = self.form.rows(distinct)[:, self.states][back]
-        return self._combine(closed_classes(matrix), matrix)
+    def cost(self) -> Bracket:
+        """The long-run rate or discounted total; a `ConvergenceError` if it stays loose."""
+        try:
+            if not self.criterion.per_time:
+                return self._class_rate(np.arange(len(self.states)))
+            sparse = self.form.sparse
+            return self._combine(closed_classes(self._matrix) if sparse else self._find_classes())
+        except ConvergenceError:
+            if (matrix := self._small_matrix) is None:
+                raise
+        return precise.chain_rate(matrix, self.costs, self.durations, self.start)
 
-    def _reach(self, state: int, posts_of: Callable[[Array], Array]) -> tuple[Array, Array]:
-        """Which of the form's states follow from `state`, and the furthest of them."""
-        seen, frontier = np.zeros(self.form.n_states, bool), np.array([state])
-        while True:
-            seen[frontier] = True
-            following = self.form.successors(posts_of(frontier))
-            if seen[following].all():
-                return seen, frontier
-            frontier = following[~seen[following]]
+    def total(self, horizon: int) -> Bracket:
+        """The expected cost of the first steps. The criterion's weight plays no part."""
+        expect = self._expect(np.arange(len(self.states)))
+        values = sizes = np.zeros(len(self.states))
+        signed = self.costs.min() < 0
+        for _ in range(horizon):
+            values = self.costs + expect(values)
+            sizes = abs(self.costs) + expect(sizes) if signed else values
+        total, slack = values[self.start], horizon * self.form.rounding * sizes[self.start]
+        return Bracket(float(total - slack), float(total + slack), float(slack))
 
-    def _expect(self, members: Array, matrix: Any) -> Callable[[Array], Array]:
+    def _by_state(self, numbers: Array) -> Array:
+        if len(numbers) == len(self.states):
+            return numbers
+        return np.bincount(self._owners, numbers, len(self.states))
+
+    def _joined(self, laws: Any, rows: Array) -> Any:
+        """The chain's matrix, where choice i goes on by row `rows[i]` of `laws`."""
+        from scipy.sparse import csr_array
+
+        mix = csr_array((self._onward, (self._owners, rows)), (len(self.states), laws.shape[0]))
+        matrix = csr_array(mix @ laws)
+        if not self.criterion.per_time:
+            return with_restarts(matrix, np.ones(len(self.states)), self.durations, self.start)
+        matrix.eliminate_zeros()
+        return matrix
+
+    @cached_property
+    def _matrix(self) -> Any:
+        distinct, rows = np.unique(self.posts, return_inverse=True)
+        return self._joined(self.form.rows(distinct)[:, self.states], rows)
+
+    @cached_property
+    def _small_matrix(self) -> Any:
+        """The matrix if it is small enough to be solved in more digits, else None."""
+        distinct, rows = np.unique(self.posts, return_inverse=True)
+        laws = list_rows(self.form, distinct, self.states)
+        if laws is None or np.diff(laws.indptr)[rows].sum() > 4 * precise.MAX_ENTRIES:
+            return None
+        return self._joined(laws, rows)
+
+    def _expect(self, members: Array) -> Operator:
         """The transition operator on a closed set of `members`."""
-        if matrix is not None:
-            return matrix[members][:, members].__matmul__  # type: ignore[no-any-return]
-        states, posts = self.states[members], self.posts[members]
-        everywhere = np.zeros(self.form.n_states)
+        if self.form.sparse:
+            return self._matrix[members][:, members].__matmul__  # type: ignore[no-any-return]
+        states, everywhere = self.states[members], np.zeros(self.form.n_states)
 
         def expect(values: Array) -> Array:
             everywhere[states] = values
-            return self.form.lookahead(everywhere)(posts)
+            ahead = self._by_state(self._onward * self.form.lookahead(everywhere)(self.posts))
+            if not self.criterion.per_time:
+                ahead += self.durations * everywhere[self.form.start]
+            return ahead if len(members) == len(ahead) else ahead[members]
 
         return expect
 
     def _leading_to(self, targets: Array, members: Array) -> Array:
         """Which of the closed set `members` can reach those marked as `targets`."""
-        expect = self._expect(members, None)
-        while (
-            not targets.all() and (grown := targets | (expect(targets) > 0)).sum() > targets.sum()
-        ):
+        expect = self._expect(members)
+        while not targets.all():
+            grown = targets | (expect(targets) > 0)
+            if grown.sum() == targets.sum():
+                break
             targets = grown
         return targets
 
     def _find_classes(self) -> list[Array]:
         def posts_of(states: Array) -> Array:
-            return np.asarray(self.posts[np.searchsorted(self.states, states)])
+            asked = np.zeros(len(self.states), bool)
+            asked[self.states.searchsorted(states)] = True
+            return np.asarray(self.posts[asked[self._owners]])
 
         classes: list[Array] = []
         members = everyone = np.arange(len(self.states))
@@ -105,49 +176,49 @@ class Chain:
             if len(classes) > 200:
                 raise ConvergenceError("the policy has too many closed classes")
             member = int(left[-1])
-            members = np.flatnonzero(self._reach(self.states[member], posts_of)[0][self.states])
+            members = np.flatnonzero(
+                self.form.reachable(self.states[member], posts_of)[self.states]
+            )
 
-    def _class_rate(self, members: Array, matrix: Any) -> tuple[float, float]:
+    def _class_rate(self, members: Array) -> Bracket:
         costs, durations = self.costs[members], self.durations[members]
         if len(members) == 1:
-            return (float(costs[0] / durations[0]),) * 2
-        expect, shortest = self._expect(members, matrix), float(durations.min())
+            return Bracket(*[float(costs[0] / durations[0])] * 2)
+        expect, shortest = self._expect(members), float(durations.min())
         values = None
-        if matrix is not None:
-            block = matrix[members][:, members]
+        if self.form.sparse:
+            block = self._matrix[members][:, members]
             values = policy_values(block, costs, np.ones(len(costs)), durations, 0)
         values = np.zeros(len(costs)) if values is None else values
-        accelerator = Accelerator(len(costs), shortest)
+        accelerator = Accelerator(len(costs), durations)
         for sweep in range(MAX_SWEEPS):
             residual = (costs + expect(values) - values) / durations
-            bracket = Bracket.of(residual, values, shortest)
-            if bracket.closed(TOLERANCE if sweep < 200 else 1e-6):
-                return bracket.lower, bracket.upper
-            accelerator.step(values, residual, bracket.width, durations)
-        raise ConvergenceError("the policy's chain mixes too slowly")
+            bracket = Bracket.of(residual, values, shortest, self.form.rounding)
+            stuck = bracket.is_all_rounding or not np.isfinite(bracket.mean)
+            if bracket.is_closed(LOOSEST if stuck or sweep >= 200 else TOLERANCE):
+                return bracket
+            if stuck or (sweep == 500 and self._small_matrix is not None):
+                break
+            accelerator.step(values, residual, bracket, durations)
+        raise ConvergenceError("the policy's chain mixes too slowly, or its costs are too unequal")
 
-    def _combine(self, classes: list[Array], matrix: Any) -> tuple[float, float]:
-        rates = np.array([self._class_rate(members, matrix) for members in classes])
-        lower, upper = float(rates.min()), float(rates.max())
-        enough = 2 * np.diff(rates).max() + TOLERANCE * abs(rates).max()
-        if upper - lower <= enough:
-            return lower, upper
-        bounds = np.tile([[lower], [upper]], len(self.states))
-        passing = np.ones(len(self.states), bool)
+    def _combine(self, classes: list[Array]) -> Bracket:
+        if len(classes) > 20 and self._small_matrix is not None:
+            raise ConvergenceError("many classes are quicker solved together")
+        rates = np.array([self._class_rate(members)[:2] for members in classes])
+        whole = Bracket(float(rates.min()), float(rates.max()))
+        if len(classes) == 1 or whole.is_closed(TOLERANCE):
+            return whole
+        bounds = np.tile([[whole.lower], [whole.upper]], len(self.states))
         for members, rate in zip(classes, rates, strict=True):
-            bounds[:, members], passing[members] = rate[:, None], False
-        if matrix is not None and passing.sum() <= DIRECT_AT_MOST:
-            from scipy.sparse import eye_array
-            from scipy.sparse.linalg import splu
-
-            system = eye_array(int(passing.sum())) - matrix[passing][:, passing]
-            exits = matrix[passing][:, ~passing] @ bounds[:, ~passing].T
-            bounds[:, passing] = splu(system.tocsc()).solve(exits).T
+            bounds[:, members] = rate[:, None]
         # Each sweep moves more of the start's weight from the extremes to its true classes.
-        expect = self._expect(np.arange(len(self.states)), matrix)
-        for _ in range(MAX_SWEEPS):
-            lower, upper = sorted(bounds[:, self.start].tolist())
-            if upper - lower <= enough:
-                return lower, upper
+        expect = self._expect(np.arange(len(self.states)))
+        for sweep in range(MAX_SWEEPS):
+            found = Bracket(*sorted(bounds[:, self.start].tolist()))
+            if found.is_closed(2 * (TOLERANCE if sweep < 200 else LOOSEST)):
+                return found
+            if sweep == 500 and self._small_matrix is not None:
+                break
             bounds = np.array([expect(row) for row in bounds])
         raise ConvergenceError("the policy takes too long to settle in a closed class")

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from cbm_baselines.rates.chain import Chain
-from cbm_baselines.solving.forms.base import Form
+from cbm_baselines.solving.bracket import ConvergenceError
+from cbm_baselines.solving.forms.base import Criterion, Form
 from cbm_baselines.solving.forms.counts import CountForm
-from cbm_baselines.solving.iteration import ConvergenceError
 from cbm_baselines.solving.plan import plan
 from cbm_envs.interface import Policy, System, per_system
 from cbm_envs.machine.memory import format_count
@@ -29,7 +29,7 @@ def exact_rate(
     if size > limit:
         raise NotTabulable(f"{format_count(size)} states are too many to list")
     form = _form(system, symmetric)
-    chain = Chain(form, act)
+    chain = Chain(form, act, Criterion())
     rng = np.random.default_rng(0)
     sample = form.observations(rng.choice(chain.states, 4096))
     actions = act(sample)
@@ -42,7 +42,7 @@ def exact_rate(
         if (form.outcome(shuffled, act(shuffled))[0] != form.outcome(sample, actions)[0]).any():
             return exact_rate(system, act, False, limit)
     try:
-        return chain.cost_rate()
+        return chain.cost()[:2]
     except ConvergenceError as error:
         raise NotTabulable(str(error)) from None
 

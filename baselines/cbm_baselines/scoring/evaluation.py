@@ -11,8 +11,7 @@ from cbm_baselines.papers.heuristics import heuristics
 from cbm_baselines.rates.exact import TABULATE_UP_TO, NotTabulable, exact_rate, is_symmetric
 from cbm_baselines.rates.policies import as_rows
 from cbm_baselines.rates.simulation import DEFAULT_STEPS, FINE_STEPS, N_COPIES, simulate
-from cbm_baselines.solving.cache import fingerprint
-from cbm_baselines.solving.iteration import MultichainError
+from cbm_baselines.solving.bracket import MultichainError
 from cbm_baselines.solving.plan import plan
 from cbm_baselines.solving.solution import Solution
 from cbm_baselines.solving.solver import solve
@@ -84,7 +83,7 @@ def evaluate(
     act(system.engine.observe(system.engine.start(2)))  # a broken policy fails before a long solve
     if solution is None:
         solution = optimum(system)
-    elif not (solution._long_run and _same(solution.policy.system, system)):
+    elif not (solution._values.objective.is_long_run and solution._solves(system)):
         raise ValueError("solution must be solve(env) of this env, without discount or horizon")
     kind, rate = _reference(system, solution)
 
@@ -168,7 +167,3 @@ def _best_rate(system: System, policies: list[Any]) -> float:
     least = min(exact + [found.rate + found.half_width for _, found in rough])
     rivals = [act for act, found in rough if found.rate - found.half_width <= least]
     return min(exact + [simulate(system, act, FINE_STEPS).rate for act in rivals])
-
-
-def _same(first: System, second: System) -> bool:
-    return first is second or fingerprint(first) == fingerprint(second)

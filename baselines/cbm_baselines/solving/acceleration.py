@@ -1,44 +1,87 @@
-"""Accelerated relative value iteration: moves values towards a constant residual."""
+"""Accelerated relative value iteration: moves values towards a constant residual.
 
-from functools import partial, reduce
+A plain step adds the *push* f, the centred residual. Anderson's method remembers how f changed over
+the last steps, finds the mix of those changes that best cancels f, and takes back the same mix of
+the moves that caused them.
+
+The history is kept in fixed point, to save memory. It only proposes values: bounds always come from
+a residual in double precision.
+"""
+
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
+from cbm_baselines.solving.bracket import Bracket
 from cbm_envs.interface import Array
-from cbm_envs.machine.compiler import compiled
-from cbm_envs.machine.threads import over_range
+from cbm_envs.machine.compiler import compiled, inlined
+from cbm_envs.machine.threads import n_threads, over_range
 
 DAMPING = 0.8  # of plain steps; any value below 1 makes periodic chains converge
 NO_PACE = np.empty(0)
+TILE = 1024  # states that are worked on at once, within the processor's first cache
 
 
-def _depth(n: int) -> int:
-    return 16 if n <= 300_000 else 8 if n <= 20_000_000 else 4
+class _History(NamedTuple):
+    """The last steps, in a ring of slots. The newest slot lacks the push that is yet to come."""
+
+    changes: Array  # [slot, state]: the push after a step, less the push before it
+    moves: Array  # [slot, state]: where a step and the push after it led, from the plain step
+    change_units: Array  # [slot]: what one count of `changes` stands for
+    move_units: Array  # [slot]
+    move_peaks: Array  # [slot]: the largest size of a move, in counts
+    gram: Array  # [slot, slot]: inner products of `changes`, in counts
+    most: float  # the largest count that is stored
 
 
-def history_bytes(n: int) -> int:
-    return 8 * n * _depth(n)
+class _Push(NamedTuple):
+    """f = (residual - centre) * pace, or times `shortest` without a pace; in counts of `unit`."""
+
+    residual: Array
+    pace: Array
+    centre: float
+    shortest: float
+    unit: float
+    age: int  # how many steps came before
+
+
+def _format(n: int, lean: bool) -> tuple[int, type[np.signedinteger]]:
+    """The number of slots, and the type of their counts."""
+    if n > (1_000_000 if lean else 20_000_000):
+        return 5, np.int16
+    return 16 if n <= 300_000 else 8, np.int32
+
+
+def history_bytes(n: int, lean: bool) -> int:
+    depth, kind = _format(n, lean)
+    return 2 * n * depth * np.dtype(kind).itemsize
 
 
 class Accelerator:
     """Anderson acceleration, with plain damped steps whenever it stalls.
 
     Plain steps converge from any values, and each stall doubles their number, so the iteration
-    converges whenever value iteration does. The history is single precision: it only proposes
-    values, and bounds always come from a residual in double precision.
+    converges whenever value iteration does. `durations` holds the shortest and the longest pace.
+    `lean` asks for a short, coarse history as soon as the states are many.
     """
 
-    def __init__(self, n: int, shortest: float) -> None:
-        self._shortest = shortest
-        self._changes, self._moves = np.zeros((2, _depth(n), n), np.float32)
-        self._gram = np.zeros((_depth(n),) * 2)
+    def __init__(self, n: int, durations: Array, lean: bool = False) -> None:
+        self._shortest, self._longest = float(durations.min()), float(durations.max())
+        depth, kind = _format(n, lean)
+        changes, moves = np.zeros((2, depth, n), kind)
+        change_units, move_units, peaks = np.zeros((3, depth))
+        gram, most = np.zeros((depth, depth)), 0.99 * np.iinfo(kind).max
+        self._history = _History(changes, moves, change_units, move_units, peaks, gram, most)
+        self._work = n * depth // 2
+        self._threaded = n_threads(self._work) > 1
         self._age = self._stalled = self._plain = 0
         self._patience = 100
         self._best = np.inf
-        self._unit = 0.0
 
-    def step(self, values: Array, residual: Array, span: float, pace: Array | None = None) -> None:
+    def step(self, values: Array, residual: Array, at: Bracket, pace: Array | None = None) -> None:
         """Update `values` in place. `pace` is the weight of each state's action, if these vary."""
+        span = at.upper - at.lower
         if span < 0.9 * self._best:
             self._best, self._stalled = span, 0
         self._stalled += 1
@@ -47,87 +90,179 @@ class Accelerator:
         if self._plain:
             self._plain -= 1
             self._age, self._stalled, self._best = 0, 0, span
-            values += DAMPING * self._shortest * (residual - residual.mean())
+            plain_step(values, residual, at.mean, self._shortest)
             return
-        self._unit = self._unit or span  # keeps single precision within range
-        n, depth = len(values), len(self._gram)
-        centre = residual.sum() / n if pace is None else (residual * pace).sum() / pace.sum()
-        slot, used = (self._age - 1) % depth, min(self._age, depth)
-        shared = (
-            residual, centre, NO_PACE if pace is None else pace, self._shortest, self._unit,
-            self._changes, self._moves, used,
-        )  # fmt: skip
-        products = reduce(np.add, over_range(partial(_record, *shared, slot), n, n * depth // 2))
-        mix = _least_squares(self._gram, products, slot, used)
-        task = partial(_extrapolate, *shared, self._age % depth, mix, values)
-        over_range(task, n, n * depth // 2)
+        history, centre, size = self._history, at.mean, span * self._shortest
+        if pace is None:
+            pace = NO_PACE
+        else:
+            centre, size = np.einsum("s,s", residual, pace) / pace.sum(), span * self._longest
+        push = _Push(residual, pace, centre, self._shortest, size / history.most, self._age)
         self._age += 1
+        if not self._threaded:
+            _whole_step(history, push, values)
+            return
+        parts = over_range(partial(_record_part, history, push), len(values), self._work)
+        found = np.sum(parts, axis=0)
+        found[PEAK] = np.max(parts, axis=0)[PEAK]
+        weights = _weigh_parts(history, push, found)
+        task = partial(_extrapolate_part, history, push, weights, values)
+        over_range(task, len(values), self._work)
 
 
 @compiled
-def _record(
-    residual: Array, centre: float, pace: Array, shortest: float, unit: float,
-    changes: Array, moves: Array, used: int, slot: int, start: int, stop: int,
-) -> Array:  # fmt: skip
-    """Complete the last step's differences; return the history's products with them and with f."""
-    u = np.uint64
-    products = np.zeros((2, len(changes)))
-    f = np.empty(1024, np.float32)
-    for first in range(start, stop if used else start, len(f)):
-        at, run = u(first), u(min(len(f), stop - first))
+def plain_step(values: Array, residual: Array, centre: float, shortest: float) -> None:
+    for s in range(len(values)):
+        values[s] += DAMPING * shortest * (residual[s] - centre)
+
+
+# The rows of what `_record` finds, `[row, slot]`.
+WITH_CHANGE, WITH_PUSH, PEAK = range(3)
+
+
+@compiled
+def _whole_step(history: _History, push: _Push, values: Array) -> None:
+    depth, tile = len(history.gram), np.empty(TILE, np.float32)
+    found, weights = np.zeros((3, depth)), np.zeros(depth, np.float32)
+    _record(history, push, found, tile, 0, len(values))
+    _weigh(history, push, found, np.empty((depth, depth + 1)), weights)
+    _extrapolate(history, push, weights, values, tile, 0, len(values))
+
+
+@compiled
+def _record_part(history: _History, push: _Push, start: int, stop: int) -> Array:
+    found = np.zeros((3, len(history.gram)))
+    _record(history, push, found, np.empty(TILE, np.float32), start, stop)
+    return found
+
+
+@compiled
+def _weigh_parts(history: _History, push: _Push, found: Array) -> Array:
+    depth = len(history.gram)
+    weights = np.zeros(depth, np.float32)
+    _weigh(history, push, found, np.empty((depth, depth + 1)), weights)
+    return weights
+
+
+@compiled
+def _extrapolate_part(
+    history: _History, push: _Push, weights: Array, values: Array, start: int, stop: int
+) -> None:
+    _extrapolate(history, push, weights, values, np.empty(TILE, np.float32), start, stop)
+
+
+@inlined
+def _push_at(push: _Push, s: np.uint64) -> float:
+    pace = push.pace[s] if len(push.pace) else push.shortest
+    return (push.residual[s] - push.centre) * pace  # type: ignore[no-any-return]
+
+
+@inlined
+def _record(history: _History, push: _Push, found: Array, f: Array, start: int, stop: int) -> None:
+    """Add the push to the newest slot, whose units grow by the push's. Find its inner products."""
+    changes, moves, depth = history.changes, history.moves, len(history.gram)
+    slot, used = (push.age - 1) % depth, min(push.age, depth)
+    # The push's share of each new unit.
+    of_change = np.float32(push.unit / (history.change_units[slot] + push.unit))
+    of_move = np.float32(push.unit / (history.move_units[slot] + push.unit))
+    one, per_unit, peak = np.float32(1), 1 / push.unit, np.int32(0)
+    for first in range(start, stop if used else start, TILE):
+        at, run = np.uint64(first), np.uint64(min(TILE, stop - first))
         for t in range(run):
-            f[t] = (residual[at + t] - centre) * (pace[at + t] if len(pace) else shortest) / unit
+            f[t] = _push_at(push, at + t) * per_unit
         for t in range(run):
-            changes[slot, at + t] += f[t]
-            moves[slot, at + t] += f[t]
+            change = np.float32(changes[slot, at + t])
+            changes[slot, at + t] = np.rint((one - of_change) * change + of_change * f[t])
+        for t in range(run):
+            move = np.int32(
+                np.rint((one - of_move) * np.float32(moves[slot, at + t]) + of_move * f[t])
+            )
+            moves[slot, at + t] = move
+            peak = np.maximum(peak, np.abs(move))
         for j in range(used):
-            with_change = with_f = np.float32(0)
+            with_change = with_push = np.float32(0)
             for t in range(run):
-                with_change += changes[j, at + t] * changes[slot, at + t]
-                with_f += changes[j, at + t] * f[t]
-            products[0, j] += with_change
-            products[1, j] += with_f
-    return products
+                change = np.float32(changes[j, at + t])
+                with_change += change * np.float32(changes[slot, at + t])
+                with_push += change * f[t]
+            found[WITH_CHANGE, j] += with_change
+            found[WITH_PUSH, j] += with_push
+    found[PEAK, slot] = peak
 
 
-@compiled
-def _least_squares(gram: Array, products: Array, slot: int, used: int) -> Array:
-    """The mix of past changes that best cancels the residual, by slightly damped elimination."""
+@inlined
+def _weigh(history: _History, push: _Push, found: Array, system: Array, weights: Array) -> None:
+    """Each slot's weight in the next move, by least squares; and the units of the next slot.
+
+    `system` is room for the normal equations.
+    """
+    depth = len(history.gram)
+    slot, used = (push.age - 1) % depth, min(push.age, depth)
+    history.change_units[slot] += push.unit
+    history.move_units[slot] += push.unit
+    history.move_peaks[slot] = found[PEAK, slot]
     for j in range(used):
-        gram[slot, j] = gram[j, slot] = products[0, j]
-    system, mix = gram[:used, :used].copy(), products[1, :used].copy()
+        history.gram[slot, j] = history.gram[j, slot] = found[WITH_CHANGE, j]
+    for i in range(used):
+        for j in range(used):
+            system[i, j] = history.gram[i, j]
+        system[i, i] = system[i, i] * (1 + 1e-5) + 1  # slightly damped, and never singular
+        system[i, used] = found[WITH_PUSH, i]
+    _eliminate(system, used)
+    mix = system[:, used]
+    total = reach = 0.0
     for j in range(used):
-        system[j, j] = system[j, j] * (1 + 1e-5) + 1e-300
+        mix[j] *= push.unit / history.change_units[j]
+        total += abs(mix[j])
+        reach += abs(mix[j]) * history.move_units[j] * history.move_peaks[j]
+    usable = total < 1e6 and reach > 0
+    unit = reach / history.most if usable else 0.0
     for j in range(used):
-        for i in range(used):
-            if i != j:
-                factor = system[i, j] / system[j, j]
-                for k in range(j, used):
-                    system[i, k] -= factor * system[j, k]
-                mix[i] -= factor * mix[j]
-    for j in range(used):
-        mix[j] /= system[j, j]
-    if not np.abs(mix).sum() < 1e6:
-        mix[:] = 0
-    return mix.astype(np.float32)
+        if usable and history.move_peaks[j]:
+            weights[j] = -mix[j] * history.move_units[j] / unit
+    history.change_units[push.age % depth] = push.unit
+    history.move_units[push.age % depth] = unit
 
 
-@compiled
+@inlined
+def _eliminate(system: Array, n: int) -> None:
+    """Solve `n` positive definite equations in place. Column `n` is their right-hand side."""
+    for j in range(n):
+        for i in range(j + 1, n):
+            factor = system[j, i] / system[j, j]
+            for k in range(i, n + 1):
+                system[i, k] -= factor * system[j, k]
+    for j in range(n - 1, -1, -1):
+        for k in range(j + 1, n):
+            system[j, n] -= system[j, k] * system[k, n]
+        system[j, n] /= system[j, j]
+
+
+@inlined
 def _extrapolate(
-    residual: Array, centre: float, pace: Array, shortest: float, unit: float,
-    changes: Array, moves: Array, used: int, slot: int, mix: Array, values: Array,
-    start: int, stop: int,
-) -> None:  # fmt: skip
-    u = np.uint64
-    extra = np.empty(1024, np.float32)
-    for first in range(start, stop, len(extra)):
-        at, run = u(first), u(min(len(extra), stop - first))
-        extra[:] = 0
-        for j in range(used):
-            for t in range(run):
-                extra[t] -= mix[j] * moves[j, at + t]
+    history: _History,
+    push: _Push,
+    weights: Array,
+    values: Array,
+    extra: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """Add the push and the weighted moves to the values, and begin the next slot with them."""
+    depth = len(history.gram)
+    slot, used = push.age % depth, min(push.age, depth)
+    unit, per_unit = history.move_units[slot], 1 / push.unit
+    for first in range(start, stop, TILE):
+        at, run = np.uint64(first), np.uint64(min(TILE, stop - first))
         for t in range(run):
-            f = (residual[at + t] - centre) * (pace[at + t] if len(pace) else shortest)
-            values[at + t] += f + extra[t] * unit
-            changes[slot, at + t] = -f / unit
-            moves[slot, at + t] = extra[t]
+            extra[t] = 0
+        for j in range(used):
+            weight = weights[j]
+            for t in range(run):
+                extra[t] += weight * np.float32(history.moves[j, at + t])
+        for t in range(run):
+            history.moves[slot, at + t] = np.rint(extra[t])
+        for t in range(run):
+            f = _push_at(push, at + t)
+            values[at + t] += f + unit * history.moves[slot, at + t]
+            history.changes[slot, at + t] = np.rint(-f * per_unit)

@@ -1,55 +1,26 @@
-"""Closing the bracket on the optimum: value iteration, policy iteration and their stopping rule."""
+"""Closing the bracket: value iteration, policy iteration, and their fallbacks."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from cbm_baselines.solving.acceleration import Accelerator
+from cbm_baselines.solving import precise
+from cbm_baselines.solving.acceleration import Accelerator, plain_step
+from cbm_baselines.solving.bracket import Bracket, ConvergenceError, multichain
 from cbm_baselines.solving.forms.base import Criterion, Form
 from cbm_baselines.solving.linear import DIRECT_BELOW, closed_classes, policy_values
+from cbm_baselines.solving.listing import list_choices
 from cbm_envs.interface import Array
 
-# A bound on the rounding error of a backup, relative to the largest value in it.
-ROUNDING = 64 * float(np.finfo(float).eps)
-
-
-class ConvergenceError(RuntimeError):
-    """The bounds did not meet the tolerance."""
-
-
-class MultichainError(ValueError):
-    """The optimal cost rate differs between states that the start can reach."""
-
-
-class Bracket(NamedTuple):
-    """Bounds on a residual, widened by `slack` for rounding error."""
-
-    lower: float
-    upper: float
-    slack: float
-
-    @classmethod
-    def of(cls, residual: Array, values: Array, shortest: float) -> "Bracket":
-        lower, upper = float(residual.min()), float(residual.max())
-        size = max(float(values.max()), -float(values.min()))
-        slack = ROUNDING * (size / shortest + max(upper, -lower))
-        return cls(lower - slack, upper + slack, slack)
-
-    @property
-    def width(self) -> float:
-        return self.upper - self.lower
-
-    def closed(self, tolerance: float, shift: float = 0.0) -> bool:
-        """Whether it is tight: relatively or, around zero, up to rounding error."""
-        size = min(abs(self.lower + shift), abs(self.upper + shift))
-        if self.width <= tolerance * size:
-            return True
-        return self.width <= 8 * self.slack and size <= 1e3 * self.width
+STALL = 200  # sweeps that do not halve the bracket
 
 
 class Search:
-    """Improves `values` in place until the bracket from their residual is closed."""
+    """Improves `values` in place until `bounds` on the optimum from the start meet the tolerance.
+
+    The quick way covers all states. If that gets stuck, only the states that the start can reach
+    are kept, and the others are `ignored`. A small model is then solved in more digits.
+    """
 
     def __init__(
         self,
@@ -63,112 +34,177 @@ class Search:
         self.form, self.criterion, self.values = form, criterion, values
         self.tolerance, self.max_sweeps, self.report = tolerance, max_sweeps, report
         self.residual = np.empty(form.n_states)
-        self.shortest = float(criterion.weight(form.durations).min())
-        self.bracket = Bracket(-np.inf, np.inf, 0.0)
+        self.weights = criterion.weight(form.durations)
+        self.shortest = float(self.weights.min())
+        self.bracket = self.bounds = Bracket(-np.inf, np.inf)  # of the residual; of the optimum
         self.sweeps = 0
+        self.ignored: Array | None = None
         self._pace: Array | None = None
+        self._posts: Array | None = None
 
     def run(self) -> None:
         """Raises a `ConvergenceError` or a `MultichainError` rather than stop short."""
         form = self.form
-        if not form.sparse and self._iterate_values(
-            2_000 if form.n_states < DIRECT_BELOW else None
-        ):
+        if self.iterate_policies() if form.sparse else self._iterate_values(patient=False):
             return
+        reached = form.reachable(form.start)
+        if not reached.all():
+            self.ignored = ~reached
+        if self._solve_precisely(np.flatnonzero(reached)):
+            return
+        if self.ignored is not None or self.bracket.is_all_rounding:
+            self.values[:] = 0
         if (form.sparse or form.n_states < DIRECT_BELOW) and self.iterate_policies():
             return
-        self._iterate_values(None)
+        if self._iterate_values(patient=True) or self._is_zero(np.flatnonzero(reached)):
+            return
+        self._refuse_if_multichain()
+        raise ConvergenceError(
+            "rounding error keeps the bounds at "
+            f"[{self.bounds.lower:.9g}, {self.bounds.upper:.9g}], wider than "
+            f"tolerance={self.tolerance:g}. Some costs or durations lie too many orders from the "
+            "optimum: bring them closer, or raise tolerance"
+        )
 
     def is_promising(self) -> bool:
         """Whether the values are on the scale of this model's costs, as stale ones may not be."""
         self.form.backup(np.zeros(self.form.n_states), Criterion(), self.residual)
-        largest = abs(self.residual).max() * self.form.durations.max()
-        return bool(abs(self.values).max() <= 1e5 * largest)
+        largest = max(self.residual.max(), -self.residual.min()) * self.form.durations.max()
+        return bool(max(self.values.max(), -self.values.min()) <= 1e5 * largest)
 
     def best_posts(self) -> Array:
-        """The policy that is greedy for the values. It costs no more than the upper bound."""
-        posts = np.empty(self.form.n_states, np.int64)
-        self.form.backup(self.values, self.criterion, self.residual, posts)
+        """A policy that costs no more than the upper bound."""
+        return self._greedy(self.values, self.criterion) if self._posts is None else self._posts
+
+    def _greedy(self, values: Array, criterion: Criterion) -> Array:
+        posts = self.form.empty_posts()
+        self.form.backup(values, criterion, self.residual, posts)
         return posts
 
-    def _check(self) -> bool:
+    def _count(self) -> None:
         if self.sweeps >= self.max_sweeps:
             raise ConvergenceError(
                 f"after max_sweeps={self.max_sweeps} the optimum is only known to lie in "
-                f"[{self.bracket.lower:.9g}, {self.bracket.upper:.9g}]. Raise max_sweeps or "
-                "tolerance. A multichain model never converges"
+                f"[{self.bounds.lower:.9g}, {self.bounds.upper:.9g}]. Raise max_sweeps or tolerance"
             )
         self.sweeps += 1
-        self._pace = self.form.backup(self.values, self.criterion, self.residual)
-        self.bracket = Bracket.of(self.residual, self.values, self.shortest)
-        if not np.isfinite(self.bracket.width):
-            raise ConvergenceError("the values overflowed: scale the costs down")
-        shift = 0.0 if self.criterion.per_time else float(self.values[self.form.start])
-        self.report(self.bracket.lower + shift, self.bracket.upper + shift)
-        return self.bracket.closed(self.tolerance, shift)
 
-    def _iterate_values(self, limit: int | None) -> bool:
-        accelerator = Accelerator(self.form.n_states, self.shortest)
+    def _sweep(self, values: Array) -> Bracket:
+        form, residual = self.form, self.residual
+        self._pace = form.backup(values, self.criterion, residual)
+        if self.ignored is not None:  # they copy the start, and so stay out of every bound
+            residual[self.ignored] = residual[form.start]
+            if self._pace is not None:
+                self._pace[self.ignored] = self._pace[form.start]
+        return Bracket.of(residual, values, self.shortest, form.rounding)
+
+    def _check(self) -> bool:
+        """One plain backup, which gives the bounds; whether they are closed."""
+        self._count()
+        self.bracket = self.bounds = self._sweep(self.values)
+        if not abs(self.bracket.mean) + self.bracket.slack < np.inf:
+            raise ConvergenceError("the values overflowed: scale the costs down")
+        if not self.criterion.per_time:
+            self.bounds = self.bracket.shifted(float(self.values[self.form.start]))
+        self.report(self.bounds.lower, self.bounds.upper)
+        return self.bounds.is_closed(self.tolerance)
+
+    def _iterate_values(self, patient: bool) -> bool:
+        """Ends at rounding error and, unless `patient`, when it stalls."""
+        accelerator = Accelerator(self.form.n_states, self.weights, self.form.lean)
+        goal, patience, deadline = np.inf, STALL, 0
         while not self._check():
-            if self.sweeps == limit:
+            bracket = self.bracket
+            if bracket.is_all_rounding:
                 return False
-            accelerator.step(self.values, self.residual, self.bracket.width, self._pace)
+            if bracket.width < goal:
+                goal, deadline = bracket.width / 2, self.sweeps + patience
+            elif self.sweeps > deadline:
+                if not patient or bracket.width < 100 * bracket.slack:
+                    return False
+                self._refuse_if_multichain()
+                patience *= 4
+                deadline = self.sweeps + patience
+                continue
+            accelerator.step(self.values, self.residual, bracket, self._pace)
         return True
 
     def iterate_policies(self) -> bool:
         """Howard's method. A vanishing discount lets it pass through multichain policies."""
-        form, criterion = self.form, self.criterion
         if self._check():
             return True
-        stages = [criterion]
-        if criterion.per_time:
-            typical = float(np.median(form.durations))
-            stages = [Criterion(1 - leak / typical) for leak in (1e-9, 1e-12) if leak < typical]
-            stages.append(criterion)
-        states, posts = np.arange(form.n_states), self.best_posts()
-        better = np.empty_like(posts)
-        guess = None
-        for stage in stages:
-            seen = set()
-            while (key := hash(posts.tobytes())) not in seen:
-                seen.add(key)
-                costs, durations = form.follow(states, posts)
-                matrix, keep, weight = (
-                    form.rows(posts),
-                    stage.keep(durations),
-                    stage.weight(durations),
-                )
-                if stage.per_time and stage.discount == 1 and len(closed_classes(matrix)) > 1:
-                    break
-                guess = policy_values(matrix, costs, keep, weight, form.start, guess)
-                if guess is None:
-                    return False
-                self.values[:] = guess
-                if self._check():
-                    return True
-                own = (costs + keep * (matrix @ guess) - guess) / weight
-                form.backup(guess, stage, self.residual, better)
-                # An action changes only for a gain beyond rounding error, so ties cannot cycle.
-                np.copyto(posts, better, where=self.residual < own - self.bracket.slack / 16)
-        if criterion.per_time:
-            self._refuse_multichain(posts)
-        self.values[:] -= self.values[form.start]
+        stages = [self.criterion]
+        if self.criterion.per_time:
+            typical = float(np.median(self.form.durations))
+            leaky = [Criterion(1 - leak / typical) for leak in (1e-9, 1e-12) if leak < typical]
+            stages = leaky + stages
+        posts = self.best_posts()
+        if any(self._improve(posts, stage) for stage in stages):
+            return True
+        self.values[:] = 0  # the last policy's values may be enormous
         return False
 
-    def _refuse_multichain(self, posts: Array) -> None:
-        """`posts` cannot be improved, so the rates of its closed classes are all optimal."""
-        matrix, rates = self.form.rows(posts), []
-        costs, durations = self.form.follow(np.arange(len(posts)), posts)
-        for at in closed_classes(matrix):
-            if len(at) == 1:
-                rates.append(costs[at[0]] / durations[at[0]])
-                continue
-            block = matrix[at][:, at]
-            values = policy_values(block, costs[at], np.ones(len(at)), durations[at], 0)
-            rates += [] if values is None else [values[0]]
-        if rates and np.ptp(rates) > self.tolerance * np.abs(rates).max():
-            raise MultichainError(
-                "the model is multichain: the best cost rate depends on where it settles, "
-                f"from {min(rates):.6g} to {max(rates):.6g}. Solve it with a discount or a "
-                "horizon, or start it within one closed class"
-            )
+    def _improve(self, posts: Array, stage: Criterion) -> bool:
+        """Improve `posts` in place under one criterion, until the bracket closes or they repeat."""
+        form, seen, guess = self.form, set(), None
+        states = np.arange(form.n_states) if self.ignored is None else np.flatnonzero(~self.ignored)
+        start = int(states.searchsorted(form.start))
+        while (key := hash(posts.tobytes())) not in seen:
+            seen.add(key)
+            costs, durations = form.follow(states, posts[states])
+            keep, weight = stage.keep(durations), stage.weight(durations)
+            matrix = form.rows(posts[states])
+            if self.ignored is not None:
+                matrix = matrix[:, states]
+            if stage == Criterion() and len(closed_classes(matrix)) > 1:
+                return False
+            guess = policy_values(matrix, costs, keep, weight, start, guess)
+            if guess is None or abs(guess).max() > 1e200:
+                return False
+            self.values[states] = guess
+            if self._check():
+                return True
+            own = (costs + keep * (matrix @ guess) - guess) / weight
+            better = self._greedy(self.values, stage)
+            # An action changes only for a gain beyond rounding error, so ties cannot cycle.
+            changed = states[self.residual[states] < own - self.bracket.slack / 16]
+            posts[changed] = better[changed]
+        return False
+
+    def _solve_precisely(self, states: Array) -> bool:
+        listed = list_choices(self.form, states, self.criterion)
+        if listed is None:
+            return False
+        found = precise.optimum(listed.listing, self.tolerance, self._count)
+        self.values[:] = 0
+        posts = self.best_posts()
+        self.values[states], posts[states] = found.values, listed.posts[found.choices]
+        self.bracket = self.bounds = found.bounds
+        self._posts = posts
+        return True
+
+    def _is_zero(self, states: Array) -> bool:
+        costs, durations = self.form.follow(states, self.best_posts()[states])
+        return self.bounds.is_zero(costs / self.criterion.weight(durations))
+
+    def _refuse_if_multichain(self) -> None:
+        """Raise if some states provably cost more, whatever is done, than others need to.
+
+        Under plain value iteration each state's residual tends to its own optimal rate.
+        """
+        if not self.criterion.per_time:
+            return
+        form, values = self.form, np.zeros(self.form.n_states)
+        for _ in range(max(STALL, self.sweeps)):
+            plain_step(values, self.residual, self._sweep(values).mean, self.shortest)
+        posts = self._greedy(values, self.criterion)
+        slack = self._sweep(values).slack
+        counted = (
+            self.residual if self.ignored is None else np.ma.array(self.residual, mask=self.ignored)
+        )
+        most = self.residual[form.reachable(int(counted.argmax()))].min() - slack
+        least = (
+            self.residual[form.reachable(int(counted.argmin()), posts.__getitem__)].max() + slack
+        )
+        if most - least > self.tolerance * min(abs(most), abs(least)):
+            raise multichain(least, most)

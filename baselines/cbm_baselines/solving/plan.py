@@ -8,14 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_baselines.solving.acceleration import history_bytes
-from cbm_baselines.solving.forms.base import CHUNK, Form
+from cbm_baselines.solving.forms.base import Form
 from cbm_baselines.solving.forms.counts import CountForm
 from cbm_baselines.solving.forms.lattice import LatticeForm
-from cbm_baselines.solving.forms.product import ProductForm, StencilForm, load_runs
+from cbm_baselines.solving.forms.product import ProductForm, load_runs
+from cbm_baselines.solving.forms.stencil import StencilForm
 from cbm_baselines.solving.forms.table import TableForm
-from cbm_baselines.solving.forms.tensor import has_mode_costs
+from cbm_baselines.solving.forms.tensor import LEVELS_AT_ONCE, has_mode_costs
+from cbm_baselines.solving.symmetry import costs_are_symmetric
 from cbm_envs.interface import Component, ComponentModel, Model, RenewalModel, TableModel
 from cbm_envs.machine.memory import format_count, require_memory
+from cbm_envs.machine.threads import n_threads
 
 ADVICE = (
     "Use fewer components or levels, or make components identical. Or do without the optimum: "
@@ -23,6 +26,15 @@ ADVICE = (
 )
 # Beyond this, a model is refused or listed without a look at its wear tables, which may be large.
 HOPELESS = 10**9
+TYPICAL_SWEEPS = 50
+# Of a whole solve on one core, for each unit of `Plan.work`.
+SECONDS_PER_WORK = {
+    "product": 5e-8,
+    "counts": 3e-8,
+    "stencil": 5e-8,
+    "lattice": 2e-7,
+    "table": 1e-6,
+}
 
 
 class Plan(NamedTuple):
@@ -34,10 +46,18 @@ class Plan(NamedTuple):
     work: int
     make: Callable[[], Form]
 
-    def build(self, extra_bytes: int = 0) -> Form:
+    def require_memory(self, extra_bytes: int = 0) -> None:
         what = f"Solving {format_count(self.n_states)} states"
         require_memory(self.n_bytes + extra_bytes, what, ADVICE)
+
+    def build(self) -> Form:
+        self.require_memory()
         return self.make()
+
+    def seconds(self, sweeps: int | None = None) -> float:
+        """The time of a solve, or of so many sweeps, good to a factor of about 3."""
+        share = 1 if sweeps is None else sweeps / TYPICAL_SWEEPS
+        return share * self.work * SECONDS_PER_WORK[self.name] / math.sqrt(n_threads(self.work))
 
 
 def plan(model: Model, *, counts: bool = True, quick: bool = False) -> Plan:
@@ -53,7 +73,11 @@ def plan(model: Model, *, counts: bool = True, quick: bool = False) -> Plan:
         return Plan("lattice", n, n_bytes, work, partial(LatticeForm, model))
     if counts and _countable(model):
         counted = _count_plan(model)
-        if quick or counted.n_states > HOPELESS or (_only_wears(model) and _symmetric(model)):
+        if quick:
+            return counted
+        # Counts are the smallest form, so this refuses before the checks below take their time.
+        counted.require_memory()
+        if _may_count(model):
             return counted
     n_modes = 2 ** len(model.components) if model.inspected else len(model.durations)
     n_bytes = _tensor_bytes(model, n, n_modes)
@@ -69,14 +93,17 @@ def plan(model: Model, *, counts: bool = True, quick: bool = False) -> Plan:
     # Blocks overlap where they read: a failed level is also a successor of the working ones.
     read = math.prod((k.n_levels + runs[k] - 1) ** len(at) for k, at in model.kinds.items())
     work = n_modes * read * sum(min(size, 20) for size in model.sizes) // 3
-    return Plan("product", n, n_bytes + 20 * n, work, partial(ProductForm, model))
+    spare = 8 * n * max(0, 2 * n_threads(work) - model.sizes[0]) // model.sizes[0]
+    return Plan("product", n, n_bytes + spare, work, partial(ProductForm, model))
 
 
 def _tensor_bytes(model: ComponentModel, n: int, n_modes: int) -> int:
-    tables = 3 + bool(model.state_cost) + n_modes * has_mode_costs(model) + 2 * (n_modes > 1)
+    """Values, residuals and totals; the costs of states and modes; what several modes need."""
+    per_state = 24 + bool(model.state_cost) + 8 * n_modes * has_mode_costs(model)
+    per_state += 16 * (n_modes > 1) + 8 * any(model.group_setup_cost)
     wear = sum(30 * size**2 for size in model.sizes) * len(model.durations)
-    chunk = 32 * min(n, CHUNK) * len(model.components)  # levels, while costs are tabulated
-    return 8 * n * tables + history_bytes(n) + wear + chunk
+    chunk = 32 * min(n * len(model.components), LEVELS_AT_ONCE)  # while costs are tabulated
+    return n * per_state + history_bytes(n, lean=n_modes == 1) + wear + chunk
 
 
 def _mean_width(model: ComponentModel, kind: Component) -> float:
@@ -85,16 +112,15 @@ def _mean_width(model: ComponentModel, kind: Component) -> float:
 
 
 def _count_plan(model: ComponentModel) -> Plan:
-    n, read, passes, n_bytes = 1, 1, 0, 0
+    n, read, passes = 1, 1, 0
     for kind, at in model.kinds.items():
         size, levels = math.comb(len(at) + kind.n_levels - 1, len(at)), kind.n_levels
         pairs = math.comb(levels, 2)
         n *= size
         read *= math.comb(len(at) + levels, levels) if kind.load.any() else size
         passes += pairs * (2 + len(at) // levels)
-        n_bytes += size * (8 * pairs + 40 * levels)
     n_modes = len(model.durations)
-    n_bytes += _tensor_bytes(model, n, n_modes) + 16 * n
+    n_bytes = _tensor_bytes(model, n, n_modes)
     return Plan("counts", n, n_bytes, n_modes * read * passes, partial(CountForm, model))
 
 
@@ -111,21 +137,8 @@ def _countable(model: ComponentModel) -> bool:
     return alike or saving > math.log(max(8, levels / 2))
 
 
-def _only_wears(model: ComponentModel) -> bool:
+def _may_count(model: ComponentModel) -> bool:
+    """The conditions that take longer to check: wear never heals, and costs are symmetric."""
     wears = map(model.wear_of, model.kinds)
-    return not any(((wear.jumps < 0) & (wear.probabilities > 0)).any() for wear in wears)
-
-
-def _symmetric(model: ComponentModel) -> bool:
-    """A spot check that the shared costs treat identical components alike."""
-    rng = np.random.default_rng(0)
-    sizes = np.array(model.sizes)
-    # Rows range from nearly all new to nearly all failed.
-    skew = np.geomspace(0.02, 50, 2048)[:, None]
-    levels = np.minimum(rng.random((len(skew), len(sizes))) ** skew * sizes, sizes - 1).astype(int)
-    shuffled = levels.copy()
-    for at in model.kinds.values():
-        shuffled[:, at] = rng.permuted(levels[:, at], axis=1)
-    waits = rng.integers(len(model.durations), size=len(levels))
-    costs = [(model.state_cost, 0), (model.running_cost, waits)]
-    return all(np.allclose(f(levels, w), f(shuffled, w), 1e-10, 1e-12) for f, w in costs if f)
+    heals = any(((wear.jumps < 0) & (wear.probabilities > 0)).any() for wear in wears)
+    return not heals and costs_are_symmetric(model)

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cbm_baselines.solving.forms.base import Form
 from cbm_baselines.solving.forms.counts import CountForm
+from cbm_baselines.solving.objective import Objective
+from cbm_baselines.solving.plan import plan
 from cbm_envs.interface import Array, System
 from cbm_envs.parameters import check_number
 
@@ -19,9 +21,24 @@ class OptimalPolicy:
     Under a finite horizon, `time` is the number of steps already taken.
     """
 
+    raw = True
+
     def __init__(self, system: System, form: Form, posts: Array) -> None:
-        self.system, self.form, self.posts = system, form, posts
+        self.system, self.posts = system, posts
         self.symmetric = isinstance(form, CountForm)
+        vars(self)["form"] = form
+
+    @cached_property
+    def form(self) -> Form:
+        """Forms hold closures and large tables, so a pickled policy builds its own again."""
+        return self.form_of(self.system)
+
+    def form_of(self, system: System) -> Form:
+        """A form of `system` that numbers its states as this policy does."""
+        chosen = plan(system.laws, counts=self.symmetric)
+        if chosen.n_states != self.posts.shape[1]:
+            raise ValueError("this policy belongs to a system whose states have changed since")
+        return chosen.make()
 
     def __call__(self, observations: Any, time: int = 0) -> Array:
         engine = self.system.engine
@@ -30,6 +47,16 @@ class OptimalPolicy:
             time = check_number("time", time, below=len(self.posts), whole=True)
         posts = self.posts[time if len(self.posts) > 1 else 0][self.form.index(rows)]
         return engine.show_actions(self.form.actions(rows, posts), single)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "form"}
+
+
+class Values(NamedTuple):
+    """Each state's optimal value, NaN where the solver ignored it, and what it is the value of."""
+
+    numbers: Array
+    objective: Objective
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +83,9 @@ class Solution:
     sweeps: int
     seconds: float
     policy: OptimalPolicy = field(repr=False)
-    _values: Array = field(repr=False)
-    _long_run: bool = field(repr=False)
+    _values: Values = field(repr=False)
+    # What a backup made of the values before pickling, as the system's class may change meanwhile.
+    _imprint: Array | None = field(default=None, repr=False)
 
     def value(self, observations: Any) -> Array:
         """The optimal expected cost from each observation, discounted or to the horizon.
@@ -65,24 +93,89 @@ class Solution:
         For the long-run criterion it is the relative value: the extra cost over starting new.
         """
         rows, single = self.policy.system.engine.check_observations(observations)
-        values: Array = self._values[self.policy.form.index(rows)]
+        values: Array = self._values.numbers[self.policy.form.index(rows)]
         return values[0] if single else values
 
     def regret(self, observations: Any, actions: Any) -> Array:
         """What each action adds to the long-run cost: its advantage under the optimal values."""
-        if not self._long_run:
+        if not self._values.objective.is_long_run:
             raise ValueError("regret needs a solution without discount or horizon")
-        engine, form = self.policy.system.engine, self.policy.form
+        engine = self.policy.system.engine
         rows, single = engine.check_observations(observations)
-        taken = engine.check_actions(actions, None if single else len(rows))
-        best = form.actions(rows, self.policy.posts[0][form.index(rows)])
-        regrets: Array = np.maximum(self._q(rows, taken) - self._q(rows, best), 0)
+        regrets = self._advantages(
+            rows, engine.check_actions(actions, None if single else len(rows))
+        )
         return regrets[0] if single else regrets
+
+    def _advantages(self, rows: Array, actions: Array) -> Array:
+        """Of checked actions, in the long run or under a discount."""
+        form = self.policy.form
+        states = form.index(rows)
+        best = form.actions(rows, self.policy.posts[0][states])
+        regrets = np.maximum(self._q(rows, actions) - self._q(rows, best), 0)
+        return np.where(np.isnan(self._values.numbers[states]), np.nan, regrets)
 
     def _q(self, observations: Array, actions: Array) -> Array:
         posts, costs, durations = self.policy.form.outcome(observations, actions)
-        return np.asarray(costs - self.cost_rate * durations + self._ahead(posts))
+        objective = self._values.objective
+        if objective.is_long_run:
+            return np.asarray(costs - self.cost_rate * durations + self._ahead(posts))
+        return np.asarray(costs + objective.criterion.keep(durations) * self._ahead(posts))
 
     @cached_property
     def _ahead(self) -> Callable[[Array], Array]:
-        return self.policy.form.lookahead(self._values)
+        if not self._solves(self.policy.system):
+            raise ValueError("this solution's system has been redefined since it was solved")
+        return self.policy.form.lookahead(self._known_values())
+
+    def _known_values(self) -> Array:
+        numbers = self._values.numbers
+        return np.nan_to_num(numbers) if np.isnan(numbers.sum()) else numbers
+
+    def _solves(self, system: System) -> bool:
+        """Whether `system` has the class and parameters that were solved, and the same laws."""
+        own = self.policy.system
+        if system is own and self._imprint is None:
+            return True
+        if type(system) is not type(own) or not _same_parameters(system, own):
+            return False
+        try:
+            imprint = self._backed_up(self.policy.form_of(system))
+        except ValueError:
+            return False
+        then = self._backed_up(self.policy.form) if self._imprint is None else self._imprint
+        return bool(np.allclose(imprint, then, 1e-9, 1e-9 * abs(then).max()))
+
+    def _backed_up(self, form: Form) -> Array:
+        """Each state's optimal value after one more step, in brief."""
+        criterion, values = self._values.objective.criterion, self._known_values()
+        residual = np.empty(form.n_states)
+        form.backup(values, criterion, residual)
+        form.release()
+        residual[np.isnan(self._values.numbers)] = residual[form.start]
+        size = 1e-3 * abs(values).max() / criterion.weight(form.durations).min()  # for rounding
+        return np.array([residual.min(), residual.max(), residual.mean(), size])
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: value for name, value in vars(self).items() if name != "_ahead"}
+        if self._imprint is None:
+            state["_imprint"] = self._backed_up(self.policy.form)
+        return state
+
+
+def _same_parameters(first: System, second: System) -> bool:
+    """But for the length of an episode. Functions are left to the comparison of the laws."""
+    ours, theirs = first.parameters(), second.parameters()
+    return all(name == "horizon" or _equal(ours[name], theirs[name]) for name in ours)
+
+
+def _equal(first: Any, second: Any) -> bool:
+    if first is second or (callable(first) and callable(second)):
+        return True
+    if hasattr(first, "nnz"):
+        return bool(first.shape == second.shape and not (first != second).nnz)
+    if isinstance(first, list | tuple):
+        return len(first) == len(second) and all(map(_equal, first, second))
+    if isinstance(first, dict):
+        return first.keys() == second.keys() and all(_equal(first[k], second[k]) for k in first)
+    return bool(np.array_equal(first, second))

@@ -1,25 +1,25 @@
 """`solve`: the optimum of a system, with proven bounds."""
 
-import contextlib
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cbm_baselines.solving import cache as disk
-from cbm_baselines.solving.forms.base import Criterion, Form
-from cbm_baselines.solving.forms.table import TableForm
+from cbm_baselines.solving import progress as shown
+from cbm_baselines.solving.forms.base import Form
 from cbm_baselines.solving.forms.tensor import TensorForm
-from cbm_baselines.solving.iteration import ROUNDING, MultichainError, Search
+from cbm_baselines.solving.horizon import induct
+from cbm_baselines.solving.iteration import Search
+from cbm_baselines.solving.objective import Objective
 from cbm_baselines.solving.plan import plan
-from cbm_baselines.solving.solution import OptimalPolicy, Solution
-from cbm_envs.interface import Array, RenewalModel, system_of
+from cbm_baselines.solving.solution import OptimalPolicy, Solution, Values
+from cbm_envs.interface import Array, system_of
 from cbm_envs.parameters import check_number
 
-LONG_SOLVE = 1.0  # seconds after which a solve shows progress and is worth keeping
 CHECKPOINT_EVERY = 120.0  # seconds
 
 
@@ -46,51 +46,46 @@ def solve(
     discount: per unit of time, with a step's cost paid at its start.
     horizon: a number of steps, each of which must last one unit of time.
     cache: keep the values of long solves on disk, also on Ctrl-C, and resume from them.
-    progress: show the closing bracket on standard error. By default, if that is a terminal.
+    progress: show the closing bracket on standard error. By default, if that is a terminal. Unless
+        it is false, a large solve first says its size, memory and expected time.
     """
     began = time.perf_counter()
     system = system_of(env)
     check_number("tolerance", tolerance, at_least=1e-12, below=1)
     check_number("max_sweeps", max_sweeps, at_least=1, whole=True)
-    if horizon is not None:
-        horizon = check_number("horizon", horizon, at_least=1, whole=True)
-    if discount is not None:
-        limit: dict[str, Any] = {"at_most": 1} if horizon else {"below": 1}
-        discount = check_number("discount", discount, **limit)
     if system.fidelity == "none":
         raise ValueError(
             "this system has no exact solution, because part of its state is hidden. "
             "evaluate() scores policies on it by simulation"
         )
-    if isinstance(system.laws, RenewalModel) and (discount is not None or horizon):
-        raise ValueError("discount and horizon need steps of fixed length, and these are random")
+    objective = Objective.checked(system, discount, horizon)
     chosen = plan(system.laws)
-    form = chosen.build(4 * chosen.n_states * (horizon or 0))
-    if horizon:
-        factor = 1.0 if discount is None else discount
-        with _progress(progress) as report:
-            values, posts, slack = _backward_induction(form, factor, horizon, report)
-        scale = (1 - factor) / (1 - factor**horizon) if factor < 1 else 1 / horizon
-        lower, upper, sweeps = values[form.start] - slack, values[form.start] + slack, horizon
-    else:
-        criterion = Criterion() if discount is None else Criterion(discount, per_time=False)
-        path = disk.entry_path(system, chosen.name, discount) if cache else None
-        with _progress(progress) as report:
-            search = _search(form, criterion, tolerance, max_sweeps, path, report)
-        values, posts, sweeps = search.values, search.best_posts()[None], search.sweeps
-        (lower, upper, _), at_start = search.bracket, values[form.start]
-        if discount is None:
-            values -= at_start
-            scale = 1.0
+    chosen.require_memory(4 * chosen.n_states * (objective.horizon or 0))
+    if progress is not False:
+        shown.announce(chosen, objective.horizon)
+    form = chosen.make()
+    with shown.bracket_bar(progress) as report:
+        if objective.horizon:
+            sweeps, factor = objective.horizon, objective.criterion.discount
+            bounds, values, posts = induct(form, factor, sweeps, tolerance, report)
+            ignored = None
         else:
-            values += (lower + upper) / 2
-            lower, upper, scale = lower + at_start, upper + at_start, 1 - discount
+            path = disk.entry_path(system, chosen.name, objective.discount) if cache else None
+            search = Search(
+                form, objective.criterion, np.zeros(form.n_states), tolerance, max_sweeps, report
+            )
+            _run_with_cache(search, path)
+            bounds, values, sweeps = search.bounds, search.values, search.sweeps
+            posts, ignored = search.best_posts()[None], search.ignored
+            values += (0 if objective.is_long_run else bounds.middle) - values[form.start]
     form.release()
-    _warn_of_longest_interval(form, posts)
+    if ignored is not None:
+        values[ignored] = np.nan
+    _warn_of_longest_interval(form, posts if ignored is None else posts[:, ~ignored])
     return Solution(
-        cost_rate=float(scale * (lower + upper) / 2),
-        lower=float(scale * lower),
-        upper=float(scale * upper),
+        cost_rate=bounds.middle / objective.length,
+        lower=bounds.lower / objective.length,
+        upper=bounds.upper / objective.length,
         n_states=form.n_states,
         n_joint_states=system.laws.n_states,
         exact=system.fidelity == "exact",
@@ -98,88 +93,34 @@ def solve(
         sweeps=sweeps,
         seconds=time.perf_counter() - began,
         policy=OptimalPolicy(system, form, posts),
-        _values=values,
-        _long_run=discount is None and horizon is None,
+        _values=Values(values, objective),
     )
 
 
-def _search(
-    form: Form,
-    criterion: Criterion,
-    tolerance: float,
-    max_sweeps: int,
-    path: Path | None,
-    show: Callable[[float, float], None],
-) -> Search:
-    stored = disk.load(path, form.n_states) if path else None
-    values = np.zeros(form.n_states) if stored is None else stored
+def _run_with_cache(search: Search, path: Path | None) -> None:
+    if path is None:
+        return search.run()
+    if (stored := disk.load(path, search.form.n_states)) is not None:
+        search.values = stored
+        if not search.is_promising():
+            search.values[:] = 0
     began = saved = time.monotonic()
+    show: Callable[[float, float], None] = search.report
 
     def report(lower: float, upper: float) -> None:
         nonlocal saved
         show(lower, upper)
-        if path and time.monotonic() - saved > CHECKPOINT_EVERY:
-            disk.store(path, values)
+        if time.monotonic() - saved > CHECKPOINT_EVERY:
+            disk.store(path, search.values)
             saved = time.monotonic()
 
-    search = Search(form, criterion, values, tolerance, max_sweeps, report)
+    search.report = report
     try:
-        if stored is not None and not search.is_promising():
-            values[:] = 0
-        try:
-            search.run()
-        except MultichainError:
-            if not (isinstance(form, TableForm) and form.ignore_unreachable()):
-                raise
-            values[:] = 0
-            search.run()
+        search.run()
     finally:
-        if path and search.sweeps > 1 and time.monotonic() - began > LONG_SOLVE:
-            disk.store(path, values)
-    return search
-
-
-def _backward_induction(
-    form: Form, discount: float, horizon: int, report: Callable[[float, float], None]
-) -> tuple[Array, Array, float]:
-    if (form.durations != 1).any():
-        raise ValueError("horizon needs steps that all last one unit of time")
-    values, residual = np.zeros(form.n_states), np.empty(form.n_states)
-    posts = np.empty((horizon, form.n_states), np.min_scalar_type(-form.n_posts))
-    best, slack = np.empty(form.n_states, np.int64), 0.0
-    for step in reversed(range(horizon)):
-        form.backup(values, Criterion(discount), residual, best)
-        posts[step] = best
-        values += residual
-        slack += ROUNDING * float(abs(values).max())
-        report(values[form.start] - slack, values[form.start] + slack)
-    return values, posts, slack
-
-
-@contextlib.contextmanager
-def _progress(wanted: bool | None) -> Iterator[Callable[[float, float], None]]:
-    """A reporter whose bar opens only once a solve has turned out to be long."""
-    began, sweeps = time.monotonic(), 0
-    bar: Any = None
-
-    def report(lower: float, upper: float) -> None:
-        nonlocal bar, sweeps
-        sweeps += 1
-        if wanted is False or time.monotonic() - began < LONG_SOLVE:
-            return
-        if bar is None:
-            from tqdm import tqdm
-
-            hidden = None if wanted is None else False
-            bar = tqdm(desc="solving", unit=" sweeps", disable=hidden, leave=False, mininterval=0.5)
-        bar.set_postfix_str(f"optimum in [{lower:.7g}, {upper:.7g}]", refresh=not bar.n)
-        bar.update(sweeps - bar.n)
-
-    try:
-        yield report
-    finally:
-        if bar is not None:
-            bar.close()
+        search.report = show  # or the search would hold itself, and its memory
+        if search.sweeps > 1 and time.monotonic() - began > shown.LONG_SOLVE:
+            disk.store(path, search.values)
 
 
 def _warn_of_longest_interval(form: Form, posts: Array) -> None:

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-import cbm_baselines.solving.solver
+import cbm_baselines.solving.progress
 from cbm_baselines import solve
 from cbm_baselines.solving import cache
 from instances import make
@@ -15,7 +15,7 @@ from instances import make
 @pytest.fixture
 def stored(monkeypatch, tmp_path):
     """A first solve that counts as long, and the entry that it leaves."""
-    monkeypatch.setattr(cbm_baselines.solving.solver, "LONG_SOLVE", 0)
+    monkeypatch.setattr(cbm_baselines.solving.progress, "LONG_SOLVE", 0)
     best = solve(make("Fleet8"))
     (path,) = (tmp_path / "cache").iterdir()
     return best, path
@@ -63,7 +63,7 @@ def test_concurrent_writers_leave_a_whole_entry(tmp_path):
 def test_an_interrupted_solve_shows_its_bracket_and_resumes(monkeypatch, capsys):
     from cbm_baselines.solving.acceleration import Accelerator
 
-    monkeypatch.setattr(cbm_baselines.solving.solver, "LONG_SOLVE", 0)
+    monkeypatch.setattr(cbm_baselines.solving.progress, "LONG_SOLVE", 0)
     whole, step, calls = solve(make("Fleet8"), cache=False), Accelerator.step, iter(range(22))
 
     def interrupted(*arguments):

@@ -1,15 +1,18 @@
-"""What the solver and the scorer need of a listed state space."""
+"""What the solver and the scorer need of a numbered state space."""
 
 import abc
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from cbm_baselines.solving.bracket import ROUNDING
 from cbm_envs.interface import Array
 
 CHUNK = 2**15  # states handled at once by code that holds a row per state
+NO_POSTS = np.empty(0, np.int32)
 
 
 @dataclass(frozen=True)
@@ -24,11 +27,34 @@ class Criterion:
     discount: float = 1.0
     per_time: bool = True
 
-    def keep(self, durations: Array) -> Array:
-        return np.asarray(self.discount**durations)
+    @classmethod
+    def of(cls, discount: float | None) -> "Criterion":
+        """The long-run rate or, with a discount, the expected total."""
+        return cls() if discount is None else cls(discount, per_time=False)
 
-    def weight(self, durations: Array) -> Array:
-        return durations if self.per_time else 1 - self.keep(durations)
+    def keep(self, durations: Any) -> Any:
+        return self.discount**durations
+
+    def weight(self, durations: Any) -> Any:
+        if self.per_time:
+            return durations
+        return -np.expm1(durations * (math.log(self.discount) if self.discount else -math.inf))
+
+
+class Best(NamedTuple):
+    """Each state's least total so far, and the post that gives it. Posts are empty unless asked."""
+
+    totals: Array
+    posts: Array
+
+
+class Choices(NamedTuple):
+    """Actions as a list, each with its state, its post, and its expected cost and duration."""
+
+    states: Array
+    posts: Array
+    costs: Array
+    durations: Array
 
 
 class Form(abc.ABC):
@@ -37,9 +63,13 @@ class Form(abc.ABC):
     n_states: int
     n_posts: int
     start: int
+    action_sizes: Array
     durations: Array  # includes the shortest and the longest
+    rounding = ROUNDING
     # Whether policies have narrow transition matrices, so that solving for their values pays.
     sparse = False
+    # Whether it needs so little memory that the iteration's own should be kept small too.
+    lean = False
 
     @abc.abstractmethod
     def index(self, observations: Array) -> Array:
@@ -70,13 +100,42 @@ class Form(abc.ABC):
     def rows(self, posts: Array) -> Any:
         """The laws of the next state, as a CSR array `[len(posts), state]`."""
 
+    @property
+    def n_actions(self) -> int:
+        return math.prod(self.action_sizes.tolist())
+
+    def empty_posts(self) -> Array:
+        """Room for a post per state."""
+        return np.empty(self.n_states, np.int32 if self.n_posts < 2**31 else np.int64)
+
     def lookahead(self, values: Array) -> Callable[[Array], Array]:
         """A function from posts to the expected `values` of the next state."""
         return lambda posts: self.rows(posts) @ values
 
+    def choices(self, states: Array) -> Choices:
+        """Every action of each of `states`, in turn. Mind `n_actions`."""
+        actions = np.indices(self.action_sizes.tolist()).reshape(len(self.action_sizes), -1).T
+        shown = self.observations(states).repeat(len(actions), axis=0)
+        made = self.outcome(shown, np.tile(actions, (len(states), 1)))
+        return Choices(states.repeat(len(actions)), *made)
+
+    def posts_from(self, states: Array) -> Array:
+        """The posts to which any action leads from any of `states`."""
+        parts = chunks(len(states), 1 + CHUNK // self.n_actions)
+        return np.concatenate([np.unique(self.choices(states[part]).posts) for part in parts])
+
     def successors(self, posts: Array) -> Array:
         """The states that can follow any of `posts`."""
         return np.unique(self.rows(np.unique(posts)).indices)
+
+    def reachable(self, state: int, posts_of: Callable[[Array], Array] | None = None) -> Array:
+        """Which states can follow from `state`: under any actions, or those of `posts_of`."""
+        seen, frontier = np.zeros(self.n_states, bool), np.array([state])
+        while len(frontier):
+            seen[frontier] = True
+            following = self.successors((posts_of or self.posts_from)(frontier))
+            frontier = following[~seen[following]]
+        return seen
 
     def release(self) -> None:  # noqa: B027
         """Free the memory that only `backup` needs."""

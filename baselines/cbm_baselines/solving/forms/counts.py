@@ -2,208 +2,145 @@
 
 import itertools
 import math
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
+from cbm_baselines.solving.forms.base import Best
+from cbm_baselines.solving.forms.binomial_passes import (
+    REVERSAL,
+    Passes,
+    apply_passes,
+    relax_counts,
+    sorted_levels,
+)
 from cbm_baselines.solving.forms.simplex import Simplex
-from cbm_baselines.solving.forms.tensor import Axis, TensorForm
+from cbm_baselines.solving.forms.tensor import NOTHING, TensorForm
 from cbm_envs.interface import Array, Component, ComponentModel
-from cbm_envs.machine.compiler import compiled
-from cbm_envs.machine.threads import in_parallel, n_threads
+from cbm_envs.machine.threads import in_stages
+
+Block = tuple[int, ...]  # how many components work in each group, which fixes the load
 
 
 class _Group:
-    """One axis: the counts of `n` components at each working level. The rest have failed.
+    """One axis: the counts of identical components at each working level. The rest have failed.
 
     Cells are ordered by the number working, so those that k working components can reach come
-    first. For each pair of levels a < b, a *line* is a set of cells that differ only in how a
-    fixed number of components is split between a and b.
+    first.
     """
 
-    def __init__(self, component: Component, n: int) -> None:
-        self.component, self.n = component, n
-        self.top = top = component.n_levels - 1
-        self.simplex = simplex = Simplex(top, n)
-        self.loaded = bool(component.load.any())
-        self.pairs = np.array(list(itertools.combinations(range(top + 1), 2)))
-        counts = self.counts(np.arange(simplex.size)).astype(np.int32)
-        # Every pair has as many lines: one for each cell with none at a. Entry j has j at a.
-        n_lines = math.comb(n + top - 1, top - 1)
-        self.lines = np.empty((len(self.pairs), simplex.size), np.uint32)
-        self.lengths = np.empty((len(self.pairs), n_lines), np.int32)
-        self.working = np.empty((len(self.pairs), n_lines), np.int32)
-        sources, targets, prices = [], [], []
-        for pair, (a, b) in enumerate(self.pairs):
-            heads = counts[counts[:, a] == 0]
-            self.lengths[pair] = lengths = heads[:, b] + 1
-            self.working[pair] = n - heads[:, top]
-            cells = np.repeat(heads, lengths, axis=0)
-            cells[:, a] = np.arange(simplex.size) - np.repeat(lengths.cumsum() - lengths, lengths)
-            cells[:, b] -= cells[:, a]
-            self.lines[pair] = line = simplex.rank(cells)
-            if a == 0 and component.replaceable[b]:  # a running minimum from each line's far end
-                at = np.flatnonzero(cells[:, b])[::-1]
-                sources.append(line[at])
-                targets.append(line[at + 1])
-                prices.append(np.full(len(at), component.replacement_cost[b]))
-        none = np.empty(0, np.int64)
-        edges = [np.concatenate([*x, none]) for x in (sources, targets, prices)]
-        self.axis = Axis(simplex.size, component.group, edges[0], edges[1], edges[2].astype(float))
-
-    def counts(self, cells: Array) -> Array:
-        working = self.simplex.vectors(cells)
-        return np.column_stack([working, self.n - working.sum(axis=1)])
+    def __init__(self, component: Component, positions: list[int]) -> None:
+        self.component, self.positions, self.n = component, positions, len(positions)
+        self.simplex = Simplex(component.n_levels - 1, self.n)
+        self.load = int(component.load[0])
+        self.prices = np.where(component.replaceable, component.replacement_cost, np.inf)
 
     def count(self, levels: Array) -> Array:
-        width = self.top + 1
+        """`[n, level]`, from the levels of this group's components."""
+        width = self.component.n_levels
         flat = (levels + width * np.arange(len(levels))[:, None]).ravel()
         return np.bincount(flat, minlength=width * len(levels)).reshape(-1, width)
 
-    def moves(self, matrix: Array) -> Array:
-        """For each pair, the chance of moving from a to b, having not moved to a level between."""
-        a, b = self.pairs.T
-        further = np.triu(matrix, 1)[:, ::-1].cumsum(axis=1)[:, ::-1]
-        left = matrix[a, a] + further[a, b]
-        moves: Array = np.divide(matrix[a, b], left, out=np.zeros(len(a)), where=left > 0)
-        return moves
+    def passes(self, matrix: Array, n_working: int, transposed: bool) -> Passes:
+        """A step of wear as one pass per pair of levels.
+
+        In time, components leave the highest level first, so that none moves twice, and each tries
+        the levels above its own from the top down. An expectation takes these passes in reverse.
+        """
+        top = len(matrix) - 1
+        a, b = np.triu_indices(top + 1, 1)
+        left = np.triu(matrix).cumsum(axis=1)[a, b]  # the chance of not having gone further
+        chances = np.divide(matrix[a, b], left, out=np.zeros(len(a)), where=left > 0)
+        # Level a sinks from the highest place, past the levels above it, to its own.
+        places, chances = np.append(REVERSAL, top - (b - a)), np.append(0, chances)
+        if transposed:
+            places, chances = places[::-1].copy(), chances[::-1].copy()
+        return Passes(places, chances, self.simplex.below, n_working, transposed)
 
 
 class CountForm(TensorForm):
     """The multinomial step factors into one binomial pass per pair of levels."""
 
     def __init__(self, model: ComponentModel) -> None:
-        self.groups = [_Group(kind, len(at)) for kind, at in model.kinds.items()]
-        self._positions = list(model.kinds.values())
-        super().__init__(model, [group.axis for group in self.groups])
-        # A block fixes how many work in each group, and with that the load.
-        options = [range(g.n + 1) if g.loaded else [g.n] for g in self.groups]
-        self._blocks = sorted(itertools.product(*options), key=sum, reverse=True)
-        self._work = sum(math.prod(self._reach(block)) for block in self._blocks) * 30
-        self._moves = cache(self._find_moves)
+        self.groups = [_Group(kind, at) for kind, at in model.kinds.items()]
+        super().__init__(model, tuple(group.simplex.size for group in self.groups))
+        # Each component may add a rounding error in each pass that it takes part in.
+        self.rounding = max(self.rounding, 2 * sum(model.sizes) * float(np.finfo(float).eps))
+        options = [range(g.n + 1) if g.load else [g.n] for g in self.groups]
+        self._blocks = {block: self._boxes(block) for block in itertools.product(*options)}
+        self._passes = cache(self._find_passes)
 
     def cells(self, levels: Array) -> Array:
         cells = np.zeros(len(levels), np.int64)
-        for group, at in zip(self.groups, self._positions, strict=True):
-            cells = cells * group.simplex.size + group.simplex.rank(group.count(levels[:, at]))
+        for group in self.groups:
+            own = group.simplex.rank(group.count(levels[:, group.positions]))
+            cells = cells * group.simplex.size + own
         return cells
 
     def levels(self, cells: Array) -> Array:
+        if len(self.groups) == 1:
+            return sorted_levels(cells.astype(np.int64), self.groups[0].simplex.below)
         levels = np.empty((len(cells), len(self.model.components)), np.int64)
-        for group, at, counts in self._split(cells):
-            every = np.tile(np.arange(group.top + 1), len(cells))
-            levels[:, at] = np.repeat(every, counts.ravel()).reshape(-1, group.n)
+        for group, own in zip(self.groups, np.unravel_index(cells, self.shape), strict=True):
+            levels[:, group.positions] = sorted_levels(own.copy(), group.simplex.below)
         return levels
 
     def replaced(self, levels: Array, cells: Array) -> Array:
-        replaced = np.zeros(levels.shape, bool)
+        replaced, after = np.zeros(levels.shape, bool), self.levels(cells)
         rows = np.arange(len(levels))
-        for group, at, counts in self._split(cells):
-            left = group.count(levels[:, at]) - counts
+        for group in self.groups:
+            at = group.positions
+            left = group.count(levels[:, at]) - group.count(after[:, at])
             for i in at:  # among equals, the first ones
                 replaced[:, i] = left[rows, levels[:, i]] > 0
                 left[rows, levels[:, i]] -= 1
         return replaced
 
-    def expect(self, values: Array, mode: int, out: Array) -> None:
+    def expect(self, values: Array, mode: int, out: Array, scratch: Array = NOTHING) -> None:
         source, target = values.reshape(self.shape), out.reshape(self.shape)
-        blocks = iter(self._blocks)
-
-        def work(thread: int) -> None:
-            for block in blocks:
-                reach = self._reach(block)
-                box = self._buffer(f"work {thread}")[: math.prod(reach)].reshape(reach)
-                box[...] = source[tuple(map(slice, reach))]
-                self._passes(box, block, mode, transposed=False)
-                target[self._own(block)] = box[self._own(block)]
-
-        in_parallel(work, min(len(self._blocks), n_threads(self._work)))
+        room = scratch if len(scratch) else self.buffer("box")
+        for block, (own, reach) in self._blocks.items():
+            read = source[reach]
+            box = room[: read.size].reshape(read.shape)
+            box[...] = read
+            self._wear(box, self._passes(block, mode, False))
+            target[own] = box[own]
 
     def push(self, mass: Array, mode: int, out: Array) -> None:
         source, target = mass.reshape(self.shape), out.reshape(self.shape)
-        for block in self._blocks:
-            if source[self._own(block)].any():
-                box = np.zeros(self._reach(block))
-                box[self._own(block)] = source[self._own(block)]
-                self._passes(box, block, mode, transposed=True)
-                target[tuple(map(slice, box.shape))] += box
+        for block, (own, reach) in self._blocks.items():
+            if source[own].any():
+                box = np.zeros(source[reach].shape)
+                box[own] = source[own]
+                self._wear(box, self._passes(block, mode, True))
+                target[reach] += box
 
-    def _split(self, cells: Array) -> list[tuple[_Group, list[int], Array]]:
-        parts = zip(self.groups, self._positions, np.unravel_index(cells, self.shape), strict=True)
-        return [(group, at, group.counts(part)) for group, at, part in parts]
+    def relax(self, best: Best, group: int) -> None:
+        for axis, own in enumerate(self.groups):
+            if own.component.group == group:
+                relax_counts(best, _around(self.shape, axis), own.simplex.below, own.prices)
 
-    def _reach(self, block: tuple[int, ...]) -> list[int]:
-        return [g.simplex.up_to(k) for g, k in zip(self.groups, block, strict=True)]
+    def _boxes(self, block: Block) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+        """The cells of a block, and those that they can reach."""
+        pairs = list(zip(self.groups, block, strict=True))
+        own = (slice(g.simplex.up_to(k - 1) if g.load else 0, g.simplex.up_to(k)) for g, k in pairs)
+        return tuple(own), tuple(slice(g.simplex.up_to(k)) for g, k in pairs)
 
-    def _own(self, block: tuple[int, ...]) -> tuple[slice, ...]:
-        return tuple(
-            slice(g.simplex.up_to(k - 1) if g.loaded else 0, g.simplex.up_to(k))
-            for g, k in zip(self.groups, block, strict=True)
-        )
+    def _find_passes(self, block: Block, mode: int, transposed: bool) -> list[Passes]:
+        load = sum(k * group.load for group, k in zip(self.groups, block, strict=True))
+        found = []
+        for group, n_working in zip(self.groups, block, strict=True):
+            wear, others = self.model.wear_of(group.component), max(0, load - group.load)
+            matrix = wear.matrices(mode, [others], group.component.n_levels)[0]
+            found.append(group.passes(matrix, n_working, transposed))
+        return found
 
-    def _find_moves(self, axis: int, mode: int, load: int) -> Array:
-        component = self.groups[axis].component
-        others = max(0, load - int(component.load[0]))
-        matrix = self.model.wear_of(component).matrices(mode, [others], component.n_levels)[0]
-        return self.groups[axis].moves(matrix)
-
-    def _passes(self, box: Array, block: tuple[int, ...], mode: int, transposed: bool) -> None:
-        load = sum(k * int(g.component.load[0]) for g, k in zip(self.groups, block, strict=True))
-        for axis, (group, working) in enumerate(zip(self.groups, block, strict=True)):
-            _passes(
-                box.reshape(math.prod(box.shape[:axis]), box.shape[axis], -1),
-                working, self._moves(axis, mode, load), group.top, transposed,
-                group.pairs, group.lines, group.lengths, group.working,
-            )  # fmt: skip
+    def _wear(self, box: Array, passes: list[Passes]) -> None:
+        for axis, own in enumerate(passes):
+            task = partial(apply_passes, box.reshape(_around(box.shape, axis)), own)
+            in_stages(task, len(own.chances), 8 * box.size)
 
 
-@compiled
-def _passes(
-    box: Array, n_working: int, moves: Array, top: int, transposed: bool,
-    pairs: Array, lines: Array, lengths: Array, working: Array,
-) -> None:  # fmt: skip
-    """Apply every pair's binomial along the middle axis of `box`.
-
-    In time, components leave the highest level first, so that none moves twice, and each tries the
-    levels above its own from the lowest up. An expectation takes these passes in reverse.
-    """
-    u = np.uint64
-    order = np.argsort(pairs[:, 0] * (top + 1) - pairs[:, 1])
-    weights = np.zeros((n_working + 1, n_working + 1))  # [at a before, at a after]
-    old = np.empty(n_working + 1)
-    flat, size, inner = box.ravel(), box.shape[1], u(box.shape[2])
-    for turn in range(len(order)):
-        pair = order[len(order) - 1 - turn] if transposed else order[turn]
-        p = moves[pair]
-        if p == 0:
-            continue
-        weights[0, 0] = 1.0
-        for n in range(1, n_working + 1):
-            weights[n, 0] = p * weights[n - 1, 0]
-            for m in range(1, n + 1):
-                weights[n, m] = p * weights[n - 1, m] + (1 - p) * weights[n - 1, m - 1]
-        cells, to_failure = lines[pair], pairs[pair, 1] == top
-        for outer in range(len(box)):
-            for t in range(inner):
-                base, first = u(outer * size) * inner + t, u(0)
-                for line in range(lengths.shape[1]):
-                    spare = n_working - working[pair, line]
-                    if spare < 0:
-                        break
-                    length = u(min(lengths[pair, line], spare + 1) if to_failure
-                               else lengths[pair, line])  # fmt: skip
-                    for n in range(length):
-                        old[n] = flat[base + cells[first + n] * inner]
-                    if transposed:
-                        for m in range(length):
-                            total = 0.0
-                            for n in range(m, length):
-                                total += weights[n, m] * old[n]
-                            flat[base + cells[first + m] * inner] = total
-                    else:
-                        for n in range(u(1), length):
-                            total = 0.0
-                            for m in range(n + u(1)):
-                                total += weights[n, m] * old[m]
-                            flat[base + cells[first + n] * inner] = total
-                    first += u(lengths[pair, line])
+def _around(shape: tuple[int, ...], axis: int) -> tuple[int, int, int]:
+    """The sizes before an axis, of it, and after it."""
+    return math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])

@@ -2,14 +2,14 @@
 
 import math
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbm_baselines.solving.forms.base import Criterion, Form, chunks
+from cbm_baselines.solving.forms.base import NO_POSTS, Best, Criterion, Form, chunks
 from cbm_baselines.solving.forms.simplex import Simplex
 from cbm_envs.interface import Array, RenewalModel, renewal_step
-from cbm_envs.machine.compiler import compiled
+from cbm_envs.machine.compiler import compiled, inlined
 from cbm_envs.machine.threads import over_range
 
 
@@ -24,6 +24,7 @@ class LatticeForm(Form):
         self._runs = [Simplex(length, cap) for length, cap in model.caps]
         self.n_states = math.prod(run.size for run in self._runs)
         self.n_posts = self.n_states * len(model.probabilities)
+        self.action_sizes = np.array([2, len(model.probabilities)])
         n_events = model.probabilities.shape[1]
         self._next = np.zeros((self.n_states, n_events), np.int32)
         self._features = np.empty((self.n_states, model.costs.shape[1]))
@@ -62,7 +63,7 @@ class LatticeForm(Form):
     def rows(self, posts: Array) -> Any:
         from scipy.sparse import csr_array
 
-        settings, states = np.divmod(posts, self.n_states)
+        settings, states = np.divmod(posts.astype(np.int64), self.n_states)
         starts = np.arange(len(posts) + 1) * self._next.shape[1]
         entries = self.model.probabilities[settings].ravel(), self._next[states].ravel(), starts
         rows = csr_array(entries, (len(posts), self.n_states))
@@ -73,43 +74,62 @@ class LatticeForm(Form):
         self, values: Array, criterion: Criterion, residual: Array, posts: Array | None = None
     ) -> None:
         model = self.model
-        task = partial(
-            _backup, values, math.log(criterion.discount), self._next, self._features,
-            self._forced, model.probabilities, model.costs, model.durations,
-            model.replacement_cost, residual, np.empty(0, np.int64) if posts is None else posts,
-        )  # fmt: skip
-        over_range(task, self.n_states, self.n_posts)
+        lattice = _Lattice(
+            self._next,
+            self._features,
+            self._forced,
+            model.probabilities,
+            model.costs,
+            model.durations,
+            model.replacement_cost,
+            math.log(criterion.discount),
+        )
+        found = Best(residual, NO_POSTS if posts is None else posts)
+        over_range(partial(_backup, values, lattice, found), self.n_states, self.n_posts)
+
+
+class _Lattice(NamedTuple):
+    successors: Array  # [state, event]
+    features: Array  # [state, feature]
+    forced: Array  # [state]
+    probabilities: Array  # [setting, event]
+    costs: Array  # [setting, feature]
+    durations: Array  # [setting, feature]
+    replacement_cost: float
+    log_discount: float
 
 
 @compiled
-def _backup(
-    values: Array, log_discount: float, successors: Array, features: Array, forced: Array,
-    probabilities: Array, costs: Array, durations: Array, replacement_cost: float,
-    residual: Array, posts: Array, start: int, stop: int,
-) -> None:  # fmt: skip
-    n_settings = len(probabilities)
+def _backup(values: Array, lattice: _Lattice, found: Best, start: int, stop: int) -> None:
+    """The least of (cost + E v' - v) / duration, over settings and over keeping or replacing."""
+    n_settings = len(lattice.probabilities)
     totals, times = np.empty((2, n_settings)), np.empty((2, n_settings))  # [kept or new, setting]
-    for turn in range(start - 1, stop):
-        new = int(turn < start)
-        s = 0 if new else turn
-        for m in range(n_settings):
-            cost = time = ahead = 0.0
-            for f in range(features.shape[1]):
-                cost += features[s, f] * costs[m, f]
-                time += features[s, f] * durations[m, f]
-            for event in range(successors.shape[1]):
-                ahead += probabilities[m, event] * values[successors[s, event]]
-            if log_discount:
-                ahead *= math.exp(log_discount * time)
-            totals[new, m], times[new, m] = cost + ahead + new * replacement_cost, time
-        if new:
-            continue
+    for setting in range(n_settings):
+        total, times[1, setting] = _run_from(values, lattice, 0, setting)
+        totals[1, setting] = total + lattice.replacement_cost
+    for s in range(start, stop):
+        for setting in range(n_settings):
+            totals[0, setting], times[0, setting] = _run_from(values, lattice, s, setting)
         best, post = np.inf, 0
-        for new in range(int(forced[s]), 2):
-            for m in range(n_settings):
-                rate = (totals[new, m] - values[s]) / times[new, m]
+        for new in range(int(lattice.forced[s]), 2):
+            for setting in range(n_settings):
+                rate = (totals[new, setting] - values[s]) / times[new, setting]
                 if rate < best:
-                    best, post = rate, m * len(values) + (0 if new else s)
-        residual[s] = best
-        if len(posts):
-            posts[s] = post
+                    best, post = rate, setting * len(values) + (0 if new else s)
+        found.totals[s] = best
+        if len(found.posts):
+            found.posts[s] = post
+
+
+@inlined
+def _run_from(values: Array, lattice: _Lattice, s: int, setting: int) -> tuple[float, float]:
+    """The expected cost plus next value, and the expected duration, of running from state `s`."""
+    cost = time = ahead = 0.0
+    for f in range(lattice.features.shape[1]):
+        cost += lattice.features[s, f] * lattice.costs[setting, f]
+        time += lattice.features[s, f] * lattice.durations[setting, f]
+    for event in range(lattice.successors.shape[1]):
+        ahead += lattice.probabilities[setting, event] * values[lattice.successors[s, event]]
+    if lattice.log_discount:
+        ahead *= math.exp(lattice.log_discount * time)
+    return cost + ahead, time

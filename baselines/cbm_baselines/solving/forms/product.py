@@ -2,52 +2,67 @@
 
 import itertools
 import math
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbm_baselines.solving.forms.base import chunks
-from cbm_baselines.solving.forms.tensor import Axis, TensorForm
+from cbm_baselines.solving.forms.axis_products import (
+    Boxes,
+    Matrices,
+    Products,
+    Replacements,
+    multiply_boxes,
+    relax_axes,
+)
+from cbm_baselines.solving.forms.base import Best, chunks
+from cbm_baselines.solving.forms.tensor import NOTHING, TensorForm
 from cbm_envs.interface import Array, Component, ComponentModel, wear_laws
 from cbm_envs.machine.compiler import compiled
-from cbm_envs.machine.threads import in_parallel, n_threads, over_range
+from cbm_envs.machine.threads import in_parallel, in_stages, n_threads
+
+WHOLE_UP_TO = 2**16  # cells of a box; a larger one is taken level by level of its first axis
 
 
-class _Blocks(NamedTuple):
-    """Boxes of cells in which every component has one load, and so one transition matrix."""
+class _Job(NamedTuple):
+    """A thread's boxes, and the numbers that it needs room for."""
 
-    spans: Array  # [block, axis, 5]: first and length of the box, of its successors; first row
-    starts: Array  # the matrices of all blocks, as one CSR
-    columns: Array
-    chances: Array
+    boxes: Array
+    room: int
 
 
 class ProductForm(TensorForm):
     """The expectation is one matrix product per axis, within each box of constant loads."""
 
     def __init__(self, model: ComponentModel) -> None:
-        axes = {kind: _axis(kind) for kind in model.kinds}
-        self._strides = model.n_states // np.cumprod(model.sizes)
-        self._blocks: dict[tuple[int, bool], tuple[_Blocks, list[Array], list[int]]] = {}
-        super().__init__(model, [axes[component] for component in model.components])
+        self._sizes = np.array(model.sizes)
+        self._strides = model.n_states // self._sizes.cumprod()
+        self._plans: dict[tuple[int, bool], tuple[Products, list[_Job]]] = {}
+        super().__init__(model, model.sizes)
+        self._replacements = [
+            self._list_replacements(g) for g in range(len(model.group_setup_cost))
+        ]
 
     def cells(self, levels: Array) -> Array:
         cells: Array = levels @ self._strides
         return cells
 
     def levels(self, cells: Array) -> Array:
-        return _unravel(cells.astype(np.int64), np.array(self.shape))
+        return _unravel(cells.astype(np.int64), self._sizes)
 
     def replaced(self, levels: Array, cells: Array) -> Array:
         replaced: Array = levels != self.levels(cells)
         return replaced
 
-    def expect(self, values: Array, mode: int, out: Array) -> None:
-        self._apply(values, mode, out, transposed=False)
+    def expect(self, values: Array, mode: int, out: Array, scratch: Array = NOTHING) -> None:
+        self._apply(values, (mode, False), out, scratch)
 
     def push(self, mass: Array, mode: int, out: Array) -> None:
-        self._apply(mass, mode, out, transposed=True)
+        self._apply(mass, (mode, True), out, NOTHING)
+
+    def relax(self, best: Best, group: int) -> None:
+        own = self._replacements[group]
+        in_stages(partial(relax_axes, best, own), len(own.sizes), self.n_states)
 
     def rows(self, posts: Array) -> Any:
         from scipy.sparse import csr_array, vstack
@@ -55,101 +70,134 @@ class ProductForm(TensorForm):
         pieces = []
         for part in chunks(len(posts)):
             modes, cells = np.divmod(posts[part], self.n_states)
-            laws = wear_laws(self.model, self.levels(cells), self.choices[modes])
+            laws = wear_laws(self.model, self.levels(cells), self.modes[modes])
             ends = np.cumsum([0] + [targets.shape[1] for targets, _ in laws])
             offsets = np.hstack([x * s for (x, _), s in zip(laws, self._strides, strict=True)])
             widths = np.prod([np.count_nonzero(p, axis=1) for _, p in laws], axis=0)
             starts = np.append(0, widths.cumsum())
-            columns, chances = np.empty(starts[-1], np.int32), np.empty(starts[-1])
-            _multiply_out(offsets, np.hstack([p for _, p in laws]), ends, starts, columns, chances)
-            shape = (len(cells), self.n_states)
-            pieces.append(csr_array((chances, columns, starts.astype(np.int32)), shape))
+            joint = Matrices(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1]))
+            _multiply_out(offsets, np.hstack([p for _, p in laws]), ends, joint)
+            entries = joint.chances, joint.columns, starts.astype(np.int32)
+            pieces.append(csr_array(entries, (len(cells), self.n_states)))
         return vstack(pieces, format="csr") if len(pieces) > 1 else pieces[0]
 
-    def _apply(self, source: Array, mode: int, out: Array, transposed: bool) -> None:
-        if (mode, transposed) not in self._blocks:
-            self._blocks[mode, transposed] = self._plan(mode, transposed)
-        blocks, shares, sizes = self._blocks[mode, transposed]
-        work = [self._buffer(f"work {thread}", 2 * size) for thread, size in enumerate(sizes)]
+    def _list_replacements(self, group: int) -> Replacements:
+        axes = [i for i, part in enumerate(self.model.components) if part.group == group]
+        targets = np.arange(max(self.shape))[None].repeat(len(axes), axis=0)
+        prices = np.zeros(targets.shape)
+        for row, axis in enumerate(axes):
+            part = self.model.components[axis]
+            np.copyto(targets[row, : part.n_levels], part.replaced_to, where=part.replaceable)
+            prices[row, : part.n_levels] = part.replacement_cost
+        return Replacements(self._sizes[axes], self._strides[axes], targets, prices)
+
+    def _apply(self, source: Array, key: tuple[int, bool], out: Array, scratch: Array) -> None:
+        if key not in self._plans:
+            products = self._list_products(*key)
+            self._plans[key] = products, _share_out(products)
+        products, jobs = self._plans[key]
+        if len(jobs) == 1:
+            room = scratch if len(scratch) >= jobs[0].room else self.buffer("work", jobs[0].room)
+            return multiply_boxes(source, out, products, jobs[0].boxes, room)
+        rooms = []
+        for thread, job in enumerate(jobs):
+            if len(scratch) >= job.room:
+                rooms.append(scratch[: job.room])
+                scratch = scratch[job.room :]
+            else:
+                rooms.append(self.buffer(f"work {thread}", job.room))
         in_parallel(
-            lambda t: _apply(source, out, transposed, self._strides, *blocks, shares[t], work[t]),
-            len(shares),
+            lambda t: multiply_boxes(source, out, products, jobs[t].boxes, rooms[t]), len(jobs)
         )
 
-    def _plan(self, mode: int, transposed: bool) -> tuple[_Blocks, list[Array], list[int]]:
-        """The blocks of a mode, shared out among threads, and each thread's largest."""
+    def _list_products(self, mode: int, transposed: bool) -> Products:
+        """A box for each way to pick one run of constant load per component."""
         components = self.model.components
         runs = [load_runs(component) for component in components]
-        picks = np.array(list(itertools.product(*(range(len(r)) for r in runs))))
-        totals = sum(np.array([load for *_, load in r])[picks[:, i]] for i, r in enumerate(runs))
-        spans = np.empty((len(picks), len(components), 5), np.int64)
-        lengths, columns, chances, n_rows = [], [], [], 0
+        picks = np.array(list(itertools.product(*runs)))  # [box, axis, first or stop or load]
+        own = Boxes(picks[..., 0].copy(), picks[..., 1] - picks[..., 0])
+        others = picks[..., 2].sum(axis=1, keepdims=True) - picks[..., 2]
+        least, most = others.min(axis=0), others.max(axis=0)
+        n_rows = (most - least + 1) * self._sizes
+        rows = n_rows.cumsum() - n_rows + (others - least) * self._sizes
+        dense = np.zeros((n_rows.sum(), max(self.shape)))
+        row = 0
         for i, component in enumerate(components):
-            others = np.asarray(totals) - np.array([load for *_, load in runs[i]])[picks[:, i]]
-            wear, loads = self.model.wear_of(component), np.arange(others.min(), others.max() + 1)
-            matrices = wear.matrices(self.choices[mode, i], loads, component.n_levels)
-            for j, (first, stop, _) in enumerate(runs[i]):
-                at, dense = np.flatnonzero(picks[:, i] == j), matrices
-                reached = np.flatnonzero(dense[:, first:stop].any(axis=(0, 1)))
-                dense = dense[:, first:stop, reached[0] : reached[-1] + 1]
-                box = [first, dense.shape[1], reached[0], dense.shape[2]]
-                if transposed:
-                    dense, box = dense.transpose(0, 2, 1), box[2:] + box[:2]
-                spans[at, i, :4] = box
-                spans[at, i, 4] = n_rows + (others[at] - loads[0]) * dense.shape[1]
-                n_rows += dense.shape[0] * dense.shape[1]
-                present = dense != 0
-                lengths.append(present.sum(axis=2).ravel())
-                columns.append(present.nonzero()[2])
-                chances.append(dense[present])
-        starts = np.append(0, np.concatenate(lengths).cumsum())
-        blocks = _Blocks(spans, starts, np.concatenate(columns), np.concatenate(chances))
-        sizes = np.maximum(spans[..., 1], spans[..., 3]).prod(axis=1)
-        # Transposed blocks overlap where they write, so they stay on one thread.
-        n = 1 if transposed else min(len(sizes), n_threads(sizes.sum() * len(components)))
-        shares: list[list[int]] = [[] for _ in range(n)]
-        taken = [0.0] * n
-        for block in np.argsort(-sizes):
-            thread = taken.index(min(taken))
-            shares[thread].append(block)
-            taken[thread] += sizes[block] * math.log(1 + sizes[block])
-        return blocks, [np.array(share) for share in shares], [sizes[s[0]] for s in shares]
+            wear, loads = self.model.wear_of(component), np.arange(least[i], most[i] + 1)
+            matrices = wear.matrices(self.modes[mode, i], loads, component.n_levels)
+            matrices = matrices.transpose(0, 2, 1) if transposed else matrices
+            dense[row : row + n_rows[i], : component.n_levels] = matrices.reshape(n_rows[i], -1)
+            row += n_rows[i]
+        at, columns = dense.nonzero()
+        stacked = Matrices(at.searchsorted(np.arange(row + 1)), columns.copy(), dense[at, columns])
+        reach = _reach(own, rows, dense, self._sizes, transposed)
+        written, read = (reach, own) if transposed else (own, reach)
+        products = Products(written, read, rows, stacked, self._sizes, self._strides, transposed)
+        return _split_large(products) if self.n_states > WHOLE_UP_TO else products
 
 
-class StencilForm(ProductForm):
-    """For loads that change with nearly every level: each cell's few successors are listed."""
+class LoadRun(NamedTuple):
+    """Consecutive levels with one load."""
 
-    sparse = True
-
-    @cached_property
-    def _matrices(self) -> list[Any]:
-        cells = np.arange(self.n_states)
-        return [self.rows(cells + mode * self.n_states) for mode in range(len(self.choices))]
-
-    def expect(self, values: Array, mode: int, out: Array) -> None:
-        matrix = self._matrices[mode]
-        task = partial(_multiply, matrix.indptr, matrix.indices, matrix.data, values, out)
-        over_range(task, len(out), matrix.nnz)
-
-    def rows(self, posts: Array) -> Any:
-        if "_matrices" in vars(self) and len(self.choices) == 1:
-            return self._matrices[0][posts]
-        return super().rows(posts)
+    first: int
+    stop: int
+    load: int
 
 
-def load_runs(component: Component) -> list[tuple[int, int, int]]:
-    """The runs of levels with one load: first, stop, load."""
-    load = component.load
-    cuts = [0, *(np.flatnonzero(load[1:] != load[:-1]) + 1).tolist(), component.n_levels]
-    return [(a, b, int(load[a])) for a, b in itertools.pairwise(cuts)]
+def load_runs(component: Component) -> list[LoadRun]:
+    runs, first = [], 0
+    for load, levels in itertools.groupby(component.load.tolist()):
+        runs.append(LoadRun(first, first := first + len(list(levels)), load))
+    return runs
 
 
-def _axis(component: Component) -> Axis:
-    # From the top down, so that no level is reached that has itself been replaced already.
-    levels = np.arange(component.n_levels)
-    sources = np.flatnonzero(component.replaceable & (component.replaced_to < levels))[::-1].copy()
-    targets, prices = component.replaced_to[sources], component.replacement_cost[sources]
-    return Axis(component.n_levels, component.group, sources, targets, prices)
+def _box_sizes(products: Products) -> Array:
+    """The most cells that each box has on its way through the products."""
+    lengths = np.maximum(products.written.lengths, products.read.lengths)
+    lengths[products.written.lengths[:, 0] == 1, 0] = 1
+    return np.asarray(lengths.prod(axis=1))
+
+
+def _split_large(products: Products) -> Products:
+    large = (_box_sizes(products) > WHOLE_UP_TO) & (len(products.shape) > 2)
+    copies = np.where(large, products.written.lengths[:, 0], 1)
+    old = np.arange(len(copies)).repeat(copies)
+    written, read = (
+        Boxes(x.firsts[old], x.lengths[old]) for x in (products.written, products.read)
+    )
+    written.firsts[:, 0] += np.arange(len(old)) - (copies.cumsum() - copies)[old]
+    written.lengths[large[old], 0] = 1
+    return products._replace(written=written, read=read, rows=products.rows[old])
+
+
+def _share_out(products: Products) -> list[_Job]:
+    sizes = _box_sizes(products)
+    # Transposed boxes overlap where they write, so they stay on one thread.
+    n = 1 if products.add else min(len(sizes), n_threads(sizes.sum() * len(products.shape)))
+    if n == 1:
+        return [_Job(np.arange(len(sizes)), 2 * int(sizes.max()))]
+    shares: list[list[int]] = [[] for _ in range(n)]
+    taken = [0.0] * n
+    for box in np.argsort(-sizes):
+        thread = taken.index(min(taken))
+        shares[thread].append(box)
+        taken[thread] += sizes[box] * math.log(1 + sizes[box])
+    return [_Job(np.array(share), 2 * int(sizes[share[0]])) for share in shares]
+
+
+@compiled
+def _reach(own: Boxes, rows: Array, dense: Array, sizes: Array, transposed: bool) -> Boxes:
+    """The smallest boxes that hold all successors of the boxes `own`."""
+    reach = Boxes(np.empty_like(rows), np.empty_like(rows))
+    for box, axis in np.ndindex(rows.shape):
+        matrix = dense[rows[box, axis] :]
+        lowest, highest = int(sizes[axis]), -1
+        for x in range(own.firsts[box, axis], own.firsts[box, axis] + own.lengths[box, axis]):
+            for y in range(sizes[axis]):
+                if matrix[y, x] if transposed else matrix[x, y]:
+                    lowest, highest = min(lowest, y), max(highest, y)
+        reach.firsts[box, axis], reach.lengths[box, axis] = lowest, highest - lowest + 1
+    return reach
 
 
 @compiled
@@ -164,21 +212,12 @@ def _unravel(cells: Array, shape: Array) -> Array:
 
 
 @compiled
-def _multiply(
-    starts: Array, columns: Array, chances: Array, values: Array, out: Array, start: int, stop: int
-) -> None:
-    for row in range(start, stop):
-        total = 0.0
-        for k in range(starts[row], starts[row + 1]):
-            total += chances[k] * values[columns[k]]
-        out[row] = total
+def _multiply_out(offsets: Array, laws: Array, ends: Array, joint: Matrices) -> None:
+    """Joint rows from each component's row, leaving out impossible moves.
 
-
-@compiled
-def _multiply_out(
-    offsets: Array, laws: Array, ends: Array, starts: Array, columns: Array, chances: Array
-) -> None:
-    """Joint rows from each component's row, leaving out impossible moves."""
+    Component i's outcomes are the columns from `ends[i]` to `ends[i + 1]` of `offsets` and `laws`.
+    """
+    starts, columns, chances = joint
     for row in range(len(offsets)):
         first, length = starts[row], 1
         columns[first], chances[first] = 0, 1.0
@@ -192,82 +231,3 @@ def _multiply_out(
                         columns[new], chances[new] = column + offsets[row, k], chance * laws[row, k]
                         new += 1
             length *= width
-
-
-@compiled
-def _apply(
-    source: Array, out: Array, add: bool, strides: Array, spans: Array,
-    starts: Array, columns: Array, chances: Array, blocks: Array, work: Array,
-) -> None:  # fmt: skip
-    """Gather each block, multiply along every axis, and scatter the result.
-
-    Each product contracts the leading axis and writes the result as the trailing one, so the inner
-    loops always run over long contiguous stretches, and the axes end up in their first order.
-    """
-    u = np.uint64
-    n_axes, tile = len(strides), 256
-    sums = np.empty(tile)
-    inner = np.empty(2048, np.uint64)
-    digits = np.zeros(n_axes, np.int64)
-    for block in blocks:
-        span = spans[block]
-        here, there = work[: len(work) // 2], work[len(work) // 2 :]
-        size = 0
-        for side in (2, 0):  # gather the successors' box, then scatter to the block's own
-            n_inner, split = 1, n_axes
-            inner[0] = 0
-            while split and n_inner * span[split - 1, side + 1] <= len(inner):
-                split -= 1
-                for level in range(1, span[split, side + 1]):
-                    for t in range(n_inner):
-                        inner[level * n_inner + t] = inner[t] + u(level * strides[split])
-                n_inner *= span[split, side + 1]
-            base, size = 0, 1
-            for axis in range(n_axes):
-                base += span[axis, side] * strides[axis]
-                size *= span[axis, side + 1]
-            for done in range(0, size, n_inner):
-                cell, at = u(base), u(done)
-                if side:
-                    for t in range(u(n_inner)):
-                        here[at + t] = source[cell + inner[t]]
-                elif add:
-                    for t in range(u(n_inner)):
-                        out[cell + inner[t]] += here[at + t]
-                else:
-                    for t in range(u(n_inner)):
-                        out[cell + inner[t]] = here[at + t]
-                for axis in range(split - 1, -1, -1):
-                    digits[axis] += 1
-                    base += strides[axis]
-                    if digits[axis] < span[axis, side + 1]:
-                        break
-                    base -= digits[axis] * strides[axis]
-                    digits[axis] = 0
-            for axis in range(n_axes if side else 0):
-                n_out, n_in, first_row = span[axis, 1], span[axis, 3], span[axis, 4]
-                if n_out == 1 and n_in == 1:  # a failed component stays failed
-                    continue
-                rest = size // n_in
-                for done in range(0, rest, tile):
-                    run = u(min(tile, rest - done))
-                    for a in range(n_out):
-                        k, stop = starts[first_row + a], starts[first_row + a + 1]
-                        if (stop - k) % 2:
-                            p, x = chances[k], u(columns[k] * rest + done)
-                            for t in range(run):
-                                sums[t] = p * here[x + t]
-                            k += 1
-                        else:
-                            for t in range(run):
-                                sums[t] = 0.0
-                        while k < stop:
-                            p, x = chances[k], u(columns[k] * rest + done)
-                            q, y = chances[k + 1], u(columns[k + 1] * rest + done)
-                            for t in range(run):
-                                sums[t] += p * here[x + t] + q * here[y + t]
-                            k += 2
-                        at, step = u(done * n_out + a), u(n_out)
-                        for t in range(run):
-                            there[at + t * step] = sums[t]
-                here, there, size = there, here, rest * n_out

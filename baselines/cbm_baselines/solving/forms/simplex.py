@@ -14,24 +14,24 @@ class Simplex:
         self.length, self.cap = length, cap
         self.size = math.comb(length + cap, length)
         # below[j, s]: how many vectors of j + 1 entries have a sum below s.
-        self._below = np.array(
+        self.below = np.array(
             [[math.comb(s + j, j + 1) for s in range(cap + 2)] for j in range(length)], np.int64
         )
 
     def up_to(self, total: int) -> int:
         """How many vectors have a sum of at most `total`."""
-        return int(self._below[-1, total + 1])
+        return int(self.below[-1, total + 1])
 
     def rank(self, vectors: Array) -> Array:
         sums, ranks = np.zeros((2, len(vectors)), np.int64)
         for j in range(self.length):
             sums += vectors[:, j]
-            ranks += self._below[j][sums]
+            ranks += self.below[j][sums]
         return np.asarray(ranks)
 
     def vectors(self, ranks: Array) -> Array:
         sums = np.empty((self.length, len(ranks)), np.int64)
         for j in reversed(range(self.length)):
-            sums[j] = np.searchsorted(self._below[j], ranks, side="right") - 1
-            ranks = ranks - self._below[j][sums[j]]
+            sums[j] = np.searchsorted(self.below[j], ranks, side="right") - 1
+            ranks = ranks - self.below[j][sums[j]]
         return np.diff(sums, axis=0, prepend=0).T

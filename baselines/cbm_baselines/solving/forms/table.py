@@ -1,10 +1,11 @@
 """The form of a model that is a sparse table already."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from cbm_baselines.solving.forms.base import Criterion, Form
+from cbm_baselines.solving.forms.base import Choices, Criterion, Form
 from cbm_envs.interface import Array, TableModel
 
 
@@ -17,7 +18,7 @@ class TableForm(Form):
         self.model, self.start = model, model.start
         self.n_states, self.n_posts = model.n_states, model.costs.size
         self.durations = model.durations[np.isfinite(model.costs)]
-        self._table = model.transitions
+        self.action_sizes = np.array(model.costs.shape[1:])
 
     def index(self, observations: Array) -> Array:
         return observations[:, 0]
@@ -33,27 +34,32 @@ class TableForm(Form):
         return np.asarray(posts[:, None].astype(np.int64) % self.model.costs.shape[1])
 
     def rows(self, posts: Array) -> Any:
-        return self._table[posts]
+        return self.model.transitions[posts]
 
     def backup(
         self, values: Array, criterion: Criterion, residual: Array, posts: Array | None = None
     ) -> None:
         costs, durations = self.model.costs, self.model.durations
-        ahead = criterion.keep(durations) * (self._table @ values).reshape(costs.shape)
+        ahead = criterion.keep(durations) * (self.model.transitions @ values).reshape(costs.shape)
         rates = (costs + ahead - values[:, None]) / criterion.weight(durations)
         residual[:] = rates.min(axis=1)
         if posts is not None:
             posts[:] = np.arange(0, costs.size, costs.shape[1]) + rates.argmin(axis=1)
 
-    def ignore_unreachable(self) -> bool:
-        """Send the states that the start cannot reach straight to it. Returns whether any exist."""
+    def choices(self, states: Array) -> Choices:
+        at, actions = np.isfinite(self.model.costs[states]).nonzero()
+        return Choices(states[at], *self.outcome(states[at, None], actions[:, None]))
+
+    def reachable(self, state: int, posts_of: Callable[[Array], Array] | None = None) -> Array:
+        if posts_of is not None:
+            return super().reachable(state, posts_of)
         from scipy.sparse import csgraph, csr_array
 
-        entries = self._table.tocoo()
-        states = entries.row // self.model.costs.shape[1]
-        graph = csr_array((entries.data, (states, entries.col)), (self.n_states,) * 2)
-        reached = np.zeros(self.n_states, bool)
-        reached[csgraph.breadth_first_order(graph, self.start, return_predecessors=False)] = True
-        columns = np.where(reached[states], entries.col, self.start)
-        self._table = csr_array((entries.data, (entries.row, columns)), entries.shape)
-        return not reached.all()
+        # Forbidden actions have empty rows, so a state's rows together are its edges.
+        table, n = self.model.transitions, self.n_states
+        graph = csr_array(
+            (table.data, table.indices, table.indptr[:: self.n_actions].copy()), (n, n)
+        )
+        reached = np.zeros(n, bool)
+        reached[csgraph.breadth_first_order(graph, state, return_predecessors=False)] = True
+        return reached

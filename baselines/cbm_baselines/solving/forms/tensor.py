@@ -1,30 +1,43 @@
-"""What the product and count forms share: the minimum over actions, one axis at a time."""
+"""What the product and count forms share: a backup that never lists the sets of replacements.
+
+    stay(y) = min over inspections of (their cost + running costs(y) + keep * E[v | y])
+    act(x)  = min over y that replacements lead to from x of (their prices + stay(y))
+    T v(x)  = state cost(x) + min(stay(x), set-up cost + act(x))
+
+The minimum in `act` is taken one component at a time. With waits, all of it is done for each wait.
+"""
 
 import abc
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbm_baselines.solving.forms.base import Criterion, Form, chunks
+from cbm_baselines.solving.forms.base import NO_POSTS, Best, Criterion, Form, chunks
 from cbm_envs.interface import Array, ComponentModel, ComponentSimulator
-from cbm_envs.machine.compiler import compiled
+from cbm_envs.machine.compiler import compiled_in_place
 from cbm_envs.machine.threads import over_range
 
-NO_POSTS = np.empty(0, np.int64)
+NOTHING = np.empty(0)
+LEVELS_AT_ONCE = 2**17
 
 
-class Axis(NamedTuple):
-    """The replacements along one axis, in the order in which their minimum is taken."""
+class CodedCosts(NamedTuple):
+    """The cost of state s is `prices[codes[s]]`, or `prices[s]` if there are no codes."""
 
-    size: int
-    group: int
-    sources: Array
-    targets: Array
     prices: Array
+    codes: Array
+
+
+class _Wait(NamedTuple):
+    """What turns one wait's totals into residuals."""
+
+    setup_cost: float
+    weight: float
+    is_first: bool
 
 
 class TensorForm(Form):
@@ -33,19 +46,19 @@ class TensorForm(Form):
     A mode is the rest of an action once replacements are made: a wait, or a set of inspections.
     """
 
-    def __init__(self, model: ComponentModel, axes: list[Axis]) -> None:
-        self.model, self.axes = model, axes
+    def __init__(self, model: ComponentModel, shape: tuple[int, ...]) -> None:
+        self.model, self.shape = model, shape
         self.simulator = ComponentSimulator(model)
-        self.shape = tuple(axis.size for axis in axes)
-        self.n_states = math.prod(self.shape)
-        self.durations = model.durations
+        self.n_states = math.prod(shape)
+        self.durations, self.action_sizes = model.durations, self.simulator.action_sizes
         n = len(model.components)
-        # choices[mode, component] selects the component's wear.
+        # modes[mode, component] selects the component's wear.
         if model.inspected:
-            self.choices = np.array(list(itertools.product((0, 1), repeat=n)))
+            self.modes = np.array(list(itertools.product((0, 1), repeat=n)))
         else:
-            self.choices = np.repeat(np.arange(len(self.durations))[:, None], n, axis=1)
-        self.n_posts = len(self.choices) * self.n_states
+            self.modes = np.arange(len(self.durations))[:, None].repeat(n, axis=1)
+        self.n_posts = len(self.modes) * self.n_states
+        self.lean = len(self.modes) == 1
         self.start = int(self.cells(np.zeros((1, n), np.int64))[0])
         self._buffers: dict[str, Array] = {}
 
@@ -55,19 +68,23 @@ class TensorForm(Form):
 
     @abc.abstractmethod
     def levels(self, cells: Array) -> Array:
-        """Levels `[n, component]` of each cell."""
+        """Levels `[n, component]` of each cell. Counted components come in rising order."""
 
     @abc.abstractmethod
     def replaced(self, levels: Array, cells: Array) -> Array:
         """Which components to replace to get from `levels` to `cells`."""
 
     @abc.abstractmethod
-    def expect(self, values: Array, mode: int, out: Array) -> None:
-        """Write the expected `values` after wear, from every cell."""
+    def expect(self, values: Array, mode: int, out: Array, scratch: Array = NOTHING) -> None:
+        """Write the expected `values` after wear, from every cell. `scratch` is memory to spare."""
 
     @abc.abstractmethod
     def push(self, mass: Array, mode: int, out: Array) -> None:
         """Add to `out` where wear takes `mass`: the transpose of `expect`."""
+
+    @abc.abstractmethod
+    def relax(self, best: Best, group: int) -> None:
+        """Lower `best` to its minimum over all replacements in a group, at their own prices."""
 
     def index(self, observations: Array) -> Array:
         return self.cells(self.simulator.restore(observations))
@@ -86,28 +103,40 @@ class TensorForm(Form):
         modes, cells = np.divmod(posts.astype(np.int64), self.n_states)
         columns = [self.replaced(self.simulator.restore(observations), cells)]
         if self.model.inspected:
-            columns.append(self.choices[modes])
+            columns.append(self.modes[modes])
         if self.model.waits is not None:
             columns.append(modes[:, None])
         return np.hstack(columns).astype(np.int64)
 
     def lookahead(self, values: Array) -> Callable[[Array], Array]:
-        expected = np.empty((len(self.choices), self.n_states))
+        expected = np.empty((len(self.modes), self.n_states))
         missing = set(range(len(expected)))
 
         def look(posts: Array) -> Array:
             # A policy may use few of the modes, so each is worked out when first asked for.
-            asked = (
-                np.bincount(posts.ravel() // self.n_states).nonzero()[0]
-                if len(missing) > 1
-                else missing
-            )
-            for mode in missing & set(asked):
+            asked = missing
+            if len(missing) > 1:
+                asked = set(np.bincount(posts.ravel() // self.n_states).nonzero()[0])
+            for mode in missing & asked:
                 self.expect(values, int(mode), expected[mode])
                 missing.remove(mode)
             return np.asarray(expected.ravel()[posts])
 
         return look
+
+    def posts_from(self, states: Array) -> Array:
+        found = np.zeros(self.n_states, bool)
+        found[states] = True
+        for i, component in enumerate(self.model.components):
+            after = np.arange(component.n_levels)
+            after = np.where(component.replaceable, component.replaced_to, after)
+            cells = np.flatnonzero(found)
+            for part in self._chunks(len(cells)):
+                levels = self.levels(cells[part])
+                levels[:, i] = after[levels[:, i]]
+                found[self.cells(levels)] = True
+        allowed = True if self.mode_costs is None else np.isfinite(self.mode_costs)
+        return np.flatnonzero(np.broadcast_to(found & allowed, (len(self.modes), len(found))))
 
     def successors(self, posts: Array) -> Array:
         return super().successors(posts) if self.sparse else np.flatnonzero(self._spread(posts))
@@ -129,98 +158,112 @@ class TensorForm(Form):
     def backup(
         self, values: Array, criterion: Criterion, residual: Array, posts: Array | None = None
     ) -> Array | None:
-        keep, weight = criterion.keep(self.durations), criterion.weight(self.durations)
-        several = len(self.durations) > 1
-        stay = self._buffer("stay")
-        best = self._buffer("best") if several else residual
-        pace = self._buffer("pace") if several else np.empty(0)
-        stay_posts = best_posts = chosen = NO_POSTS
-        if posts is not None:
-            chosen = posts
-        for wait in range(len(self.durations)):
-            self._after_wear(values, wait, keep[wait], stay)
+        found = Best(residual, NO_POSTS if posts is None else posts)
+        stay = Best(self.buffer("stay"), np.empty_like(found.posts))
+        act, pace = found, NOTHING
+        if len(self.durations) > 1:
+            act, pace = Best(self.buffer("act"), np.empty_like(found.posts)), self.buffer("pace")
+        for wait, duration in enumerate(self.durations.tolist()):
+            self._stay(values, wait, criterion.keep(duration), stay, act.totals)
+            act.totals[:] = stay.totals
             if posts is not None:
-                stay_posts = np.arange(self.n_states, dtype=posts.dtype) + wait * self.n_states
-            for mode in range(1, len(self.choices) if self.model.inspected else 0):
-                self._after_wear(values, mode, keep[0], best)
-                if posts is not None:
-                    better = np.flatnonzero(best < stay)
-                    stay_posts[better] = better + mode * self.n_states
-                np.minimum(stay, best, out=stay)
-            np.copyto(best, stay)
-            best_posts = stay_posts.copy()
-            self._replace(best, best_posts)
-            arguments = (
-                values, stay, stay_posts, best, best_posts, self.model.setup_cost,
-                self._state_costs, weight[wait], wait == 0, residual, chosen, pace,
-            )  # fmt: skip
-            over_range(partial(_finish, *arguments), len(stay), len(stay))
-        return pace if several else None
+                act.posts[:] = stay.posts
+            self._act(act)
+            terms = _Wait(self.model.setup_cost, criterion.weight(duration), wait == 0)
+            task = partial(_finish, values, stay, act, self.state_costs, terms, found, pace)
+            over_range(task, len(values), len(values))
+        return pace if len(pace) else None
 
     def release(self) -> None:
         self._buffers.clear()
-        for name in ("_state_costs", "_mode_costs"):
+        for name in ("state_costs", "mode_costs"):
             vars(self).pop(name, None)
 
-    def _buffer(self, name: str, size: int | None = None) -> Array:
+    def buffer(self, name: str, size: int | None = None) -> Array:
+        """Memory that is kept between calls."""
         size = self.n_states if size is None else size
         if name not in self._buffers or len(self._buffers[name]) < size:
             self._buffers[name] = np.empty(size)
         return self._buffers[name]
 
-    def _after_wear(self, values: Array, mode: int, keep: float, out: Array) -> None:
-        self.expect(values, mode, out)
+    def _stay(self, values: Array, wait: int, keep: float, stay: Best, spare: Array) -> None:
+        self._after_wear(values, wait, keep, stay.totals, spare)
+        if len(stay.posts):
+            first = wait * self.n_states
+            stay.posts[:] = np.arange(first, first + self.n_states, dtype=stay.posts.dtype)
+        for mode in range(1, len(self.modes) if self.model.inspected else 0):
+            self._after_wear(values, mode, keep, spare, NOTHING)
+            if len(stay.posts):
+                better = np.flatnonzero(spare < stay.totals)
+                stay.posts[better] = better + mode * self.n_states
+            np.minimum(stay.totals, spare, out=stay.totals)
+
+    def _after_wear(self, values: Array, mode: int, keep: float, out: Array, spare: Array) -> None:
+        self.expect(values, mode, out, spare)
         if keep != 1:
             out *= keep
-        if self._mode_costs is not None:
-            out += self._mode_costs[mode]
+        if self.mode_costs is not None:
+            out += self.mode_costs[mode]
 
-    def _replace(self, best: Array, posts: Array) -> None:
-        """Lower `best` to its minimum over all sets of replacements, without the set-up cost."""
+    def _act(self, act: Best) -> None:
         for group, setup in enumerate(self.model.group_setup_cost):
-            within, within_posts = (best.copy(), posts.copy()) if setup else (best, posts)
-            for position, axis in enumerate(self.axes):
-                if axis.group == group:
-                    self._relax(within, within_posts, position)
-            if setup:
-                within += setup
-                if len(posts):
-                    np.copyto(posts, within_posts, where=within < best)
-                np.minimum(best, within, out=best)
+            if not setup:
+                self.relax(act, group)
+                continue
+            within = Best(act.totals + setup, act.posts.copy())
+            self.relax(within, group)
+            if len(act.posts):
+                np.copyto(act.posts, within.posts, where=within.totals < act.totals)
+            np.minimum(act.totals, within.totals, out=act.totals)
 
-    def _relax(self, best: Array, posts: Array, position: int) -> None:
-        axis = self.axes[position]
-        inner = math.prod(self.shape[position + 1 :])
-        edges = (axis.size, inner, axis.sources, axis.targets, axis.prices)
-        over_range(partial(_relax, best, posts, *edges), len(best) // axis.size, len(best))
+    def _chunks(self, length: int) -> list[slice]:
+        return chunks(length, 1 + LEVELS_AT_ONCE // len(self.model.components))
 
-    @cached_property
-    def _state_costs(self) -> Array:
-        cost = self.model.state_cost
-        table = np.empty(self.n_states if cost else 0)
-        for part in chunks(len(table)):
-            table[part] = cost(self.levels(np.arange(part.start, part.stop))) if cost else 0
-        return table
+    def all_levels(self) -> Iterator[tuple[slice, Array]]:
+        """The levels of every cell, a run of cells at a time."""
+        for part in self._chunks(self.n_states):
+            yield part, self.levels(np.arange(part.start, part.stop))
 
     @cached_property
-    def _mode_costs(self) -> Array | None:
+    def state_costs(self) -> CodedCosts:
+        """A byte per state, for as long as the cost takes few values."""
+        cost, no_codes = self.model.state_cost, np.empty(0, np.uint8)
+        if cost is None:
+            return CodedCosts(NOTHING, no_codes)
+        if self.n_states < LEVELS_AT_ONCE:
+            return CodedCosts(np.concatenate([cost(x) for _, x in self.all_levels()]), no_codes)
+        known: dict[float, int] = {}
+        prices, codes = NOTHING, np.zeros(self.n_states, np.uint8)
+        for part, levels in self.all_levels():
+            costs = cost(levels)
+            if len(codes):
+                distinct = np.unique(costs)
+                own = np.array([known.setdefault(x, len(known)) for x in distinct.tolist()])
+                if len(known) <= 256:
+                    codes[part] = own[distinct.searchsorted(costs)]
+                    continue
+                prices, codes = np.array(list(known))[codes], no_codes
+            prices[part] = costs
+        return CodedCosts(np.array(list(known)) if len(codes) else prices, codes)
+
+    @cached_property
+    def mode_costs(self) -> Array | None:
         """`[mode, cell]`: what is paid after replacements; infinite where a rule forbids it."""
-        model = self.model
+        model, simulator = self.model, self.simulator
         if not has_mode_costs(model):
             return None
-        table = np.empty((len(self.choices), self.n_states))
-        for part in chunks(self.n_states):
-            levels = self.levels(np.arange(part.start, part.stop))
-            forced = self.simulator.flags("forced", levels).any(axis=1)
-            actions = np.zeros((len(levels), len(self.simulator.action_sizes)))
-            for mode, choice in enumerate(self.choices):
+        before = model.state_cost.name if model.state_cost else None
+        parts = [2 + i for i, name in enumerate(simulator.parts) if name != before]
+        table = np.empty((len(self.modes), self.n_states))
+        for part, levels in self.all_levels():
+            forced = simulator.flags("forced", levels).any(axis=1)
+            actions = np.zeros((len(levels), len(simulator.action_sizes)))
+            for mode, choice in enumerate(self.modes):
                 rest = actions[:, levels.shape[1] :]
                 rest[:] = choice[: rest.shape[1]]
-                made = self.simulator.decide(levels, actions)
+                made = simulator.decide(levels, actions)
                 barred = forced | (made.inspect > choice).any(axis=1)
-                table[mode, part] = np.where(barred, np.inf, made.outcome[0])
-            if model.state_cost:
-                table[:, part] -= self._state_costs[part]
+                table[mode, part] = np.where(barred, np.inf, made.outcome[parts].sum(axis=0))
         return table
 
 
@@ -229,57 +272,31 @@ def has_mode_costs(model: ComponentModel) -> bool:
     return bool(own or model.inspected or model.step_cost or model.running_cost)
 
 
-@compiled
-def _relax(
-    best: Array, posts: Array, size: int, inner: int,
-    sources: Array, targets: Array, prices: Array, start: int, stop: int,
-) -> None:  # fmt: skip
-    """One axis's replacements, on the fibres `start` to `stop` along it."""
-    u = np.uint64
-    if inner < 8 and not len(posts):  # too short to vectorise: go fibre by fibre
-        base, within = start // inner * size * inner, start % inner
-        for _ in range(stop - start):
-            for edge in range(len(sources)):
-                here = u(base + within + sources[edge] * inner)
-                there = u(base + within + targets[edge] * inner)
-                best[here] = min(best[here], best[there] + prices[edge])
-            within += 1
-            if within == inner:
-                base, within = base + size * inner, 0
-        return
-    while start < stop:
-        within = start % inner
-        run = min(inner - within, stop - start, 2048)
-        base = (start - within) * size + within
-        for edge in range(len(sources)):
-            here, there = u(base + sources[edge] * inner), u(base + targets[edge] * inner)
-            price = prices[edge]
-            if len(posts):
-                for t in range(u(run)):
-                    if best[there + t] + price < best[here + t]:
-                        best[here + t] = best[there + t] + price
-                        posts[here + t] = posts[there + t]
-            else:
-                for t in range(u(run)):
-                    best[here + t] = min(best[here + t], best[there + t] + price)
-        start += run
-
-
-@compiled
+@compiled_in_place
 def _finish(
-    values: Array, stay: Array, stay_posts: Array, best: Array, best_posts: Array, setup: float,
-    state_costs: Array, weight: float, first: bool, residual: Array, posts: Array, pace: Array,
-    start: int, stop: int,
-) -> None:  # fmt: skip
-    scale = 1 / weight
+    values: Array,
+    stay: Best,
+    act: Best,
+    costs: CodedCosts,
+    wait: _Wait,
+    found: Best,
+    pace: Array,
+    start: int,
+    stop: int,
+) -> None:
+    """The residual (T v - v) / weight, wherever this wait's is the least so far."""
+    scale = 1 / wait.weight
     for s in range(np.uint64(start), np.uint64(stop)):
-        act = best[s] + setup
-        total = min(stay[s], act) - values[s]
-        if len(state_costs):
-            total += state_costs[s]
-        if first or total * scale < residual[s]:
-            if len(posts):
-                posts[s] = best_posts[s] if act < stay[s] else stay_posts[s]
+        acting = act.totals[s] + wait.setup_cost
+        total = min(stay.totals[s], acting)
+        if len(costs.codes):
+            total += costs.prices[costs.codes[s]]
+        elif len(costs.prices):
+            total += costs.prices[s]
+        residual = (total - values[s]) * scale
+        if wait.is_first or residual < found.totals[s]:
+            if len(found.posts):
+                found.posts[s] = act.posts[s] if acting < stay.totals[s] else stay.posts[s]
             if len(pace):
-                pace[s] = weight
-            residual[s] = total * scale
+                pace[s] = wait.weight
+            found.totals[s] = residual
