@@ -20,13 +20,17 @@ def parameter(
     whole: bool = False,
     per: str | None = None,
     choices: Sequence[Any] | None = None,
+    added: bool = False,
 ) -> Any:
     """Declare a field of a `System`: by default a finite number that is not negative.
 
     With `per="n_components"` it takes one number or one per component, and is stored as a tuple
     of that length. A callable `default` is given the system, with the earlier fields checked, and
     returns the default. With `choices` the value is one of those instead of a number.
+    Mark a parameter as `added` if the system was in use without it: left at its default, it then
+    does not change the name under which the system's solutions are stored.
     """
+    limits = {"at_least": at_least, "above": above, "at_most": at_most, "below": below}
 
     def check(name: str, value: Any, system: Any) -> Any:
         if value is None and callable(default):
@@ -35,30 +39,36 @@ def parameter(
             if not isinstance(value, str) or value not in choices:
                 raise ValueError(f"{name} must be one of {list(choices)}, got {value!r}")
             return value
-
-        def one(item: Any) -> Any:
-            return check_number(
-                name, item, at_least=at_least, above=above, at_most=at_most, below=below,
-                whole=whole,
-            )  # fmt: skip
-
         if per is None:
-            return one(value)
-        length = getattr(system, per)
-        if not is_list(value):
-            return (one(value),) * length
-        if len(value) != length:
-            raise ValueError(
-                f"{name} takes one number or {length} ({per}={length}), got {len(value)}"
-            )
-        return tuple(one(item) for item in value)
+            return check_number(name, value, whole=whole, **limits)
+        return per_item(name, value, system, per, whole=whole, **limits)
 
-    return custom(None if callable(default) else default, check)
+    return custom(None if callable(default) else default, check, added=added)
 
 
-def custom(default: Any, check: Callable[[str, Any, Any], Any]) -> Any:
+def custom(default: Any, check: Callable[[str, Any, Any], Any], *, added: bool = False) -> Any:
     """Declare a field whose stored value is `check(name, value, system)`."""
-    return dataclasses.field(default=default, metadata={"check": check})
+    return dataclasses.field(default=default, metadata={"check": check, "added": added})
+
+
+def added_parameters(system: Any) -> dict[str, bool]:
+    """The parameters of `system` that are marked as `added`, and whether each is at its default."""
+    found = {}
+    for field in dataclasses.fields(system):
+        if field.metadata.get("added"):
+            default = field.metadata["check"](field.name, field.default, system)
+            found[field.name] = repr(getattr(system, field.name)) == repr(default)
+    return found
+
+
+def per_item(name: str, value: Any, system: Any, per: str, **limits: Any) -> tuple[Any, ...]:
+    """Check one number, or as many as the system's `per` says; return a tuple of that length."""
+    length: int = getattr(system, per)
+    if not is_list(value):
+        return (check_number(name, value, **limits),) * length
+    if len(value) != length:
+        raise ValueError(f"{name} takes one number or {length} ({per}={length}), got {len(value)}")
+    return tuple(check_number(name, item, **limits) for item in value)
 
 
 def is_list(value: Any) -> bool:

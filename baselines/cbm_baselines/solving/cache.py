@@ -14,6 +14,7 @@ import numpy as np
 
 from cbm_envs.interface import Array, System
 from cbm_envs.machine.files import atomic_file
+from cbm_envs.parameters import added_parameters
 
 VERSION = 1
 
@@ -21,7 +22,12 @@ VERSION = 1
 def fingerprint(system: System) -> str:
     """A digest of a system's class and of the parameters that bear on its optimum."""
     digest = hashlib.sha256(type(system).__qualname__.encode())
+    added = added_parameters(system)
     for name, value in system.parameters().items():
+        if name in added:
+            if added[name]:  # at its default: the digest stays what it was without the parameter
+                continue
+            digest.update(name.encode())
         if hasattr(value, "indptr"):
             value = np.concatenate([value.indptr, value.indices, value.data])
         if name != "horizon":
