@@ -58,10 +58,10 @@ def load_sharing(s):
 
 
 def series(s):
-    n, top = s.n_components, s.n_levels - 1
+    n, tops = s.n_components, np.broadcast_to(s.n_levels, s.n_components) - 1
 
     def point(i, level):
-        return max(0, level - 0.5) * s.failure_threshold[i] / (top - 1)
+        return max(0, level - 0.5) * s.failure_threshold[i] / (tops[i] - 1)
 
     def below(i, level, limit, t):
         return special.gammainc(s.shape[i] * t, max(0, limit - point(i, level)) / s.scale[i])
@@ -70,7 +70,7 @@ def series(s):
     def wait(y, t):
         rows = []
         for i in range(n):
-            edges = np.linspace(0, s.failure_threshold[i], top)
+            edges = np.linspace(0, s.failure_threshold[i], tops[i])
             rows.append(np.diff([0, *(below(i, y[i], edge, t) for edge in edges), 1]))
 
         def alive(u):
@@ -79,15 +79,15 @@ def series(s):
         return reduce(_joint, rows), t - integrate.quad(alive, 0, t)[0]
 
     def step(x, a):
-        replaced = [a[i] or x[i] == top for i in range(n)]
+        replaced = [a[i] or x[i] == tops[i] for i in range(n)]
         cost = s.inspection_cost + s.setup_cost * any(replaced)
         for i in np.flatnonzero(replaced):
-            cost += s.preventive_cost[i] if x[i] < top else s.corrective_cost[i]
+            cost += s.preventive_cost[i] if x[i] < tops[i] else s.corrective_cost[i]
         t = (a[-1] + 1) * s.interval_step
         row, down = wait(tuple(0 if replaced[i] else x[i] for i in range(n)), t)
         return row, cost + s.downtime_cost * down, t
 
-    return _dense(_grid(*[top + 1] * n), _grid(*[2] * n, s.n_intervals), step)
+    return _dense(_grid(*tops + 1), _grid(*[2] * n, s.n_intervals), step)
 
 
 def geometric(s):

@@ -32,7 +32,7 @@ def series(rng):
     n, alike = int(rng.integers(1, 4)), rng.random() < 0.5
     return {
         "n_components": n,
-        "n_levels": int(rng.integers(3, 6)),
+        "n_levels": rng.integers(3, 6, None if alike else n),
         "shape": _each(rng, n, 0.5, 2, alike),
         "scale": _each(rng, n, 0.3, 1, alike),
         "setup_cost": rng.uniform(0, 30),

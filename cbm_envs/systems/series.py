@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -10,10 +10,38 @@ from cbm_envs.arrays import Array
 from cbm_envs.machine.compiler import compiled
 from cbm_envs.models.components import Component, ComponentModel, SharedCost, share
 from cbm_envs.models.wear import Wear, require_table
-from cbm_envs.parameters import parameter
+from cbm_envs.parameters import custom, parameter, per_item
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.simulators.components import ComponentSimulator
 from cbm_envs.system import Case, System
+
+
+class _Grid(NamedTuple):
+    """A component's gamma process and its levels. Wear is in units of the scale."""
+
+    shape: float
+    margin: float  # the failure threshold
+    n_levels: int
+
+    @property
+    def edges(self) -> Array:
+        """Each working level's upper edge."""
+        return np.linspace(0, self.margin, self.n_levels - 1)
+
+    @property
+    def points(self) -> Array:
+        """The point from which each working level is left."""
+        return np.append(0, (self.edges[1:] + self.edges[:-1]) / 2)
+
+    def levels_of(self, n_finer: int) -> Array:
+        """The level that holds the upper edge of each level of a finer grid."""
+        return np.ceil(np.arange(n_finer) * (self.n_levels - 2) / (n_finer - 2)).astype(np.int64)
+
+
+def _check_levels(name: str, value: Any, system: "Series") -> int | tuple[int, ...]:
+    """One number where all components agree."""
+    counts = per_item(name, value, system, "n_components", at_least=3, at_most=100_000, whole=True)
+    return counts[0] if len(set(counts)) == 1 else counts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +59,7 @@ class Series(System):
 
     Parameters, with the paper's symbols (* takes one number or one per component):
         n_components: 2 in the paper.
-        n_levels: M.
+        n_levels: * M.
         shape: * a, per unit of time.
         scale: * xi.
         failure_threshold: * L.
@@ -48,7 +76,7 @@ class Series(System):
     """
 
     n_components: int = parameter(2, at_least=1, at_most=100_000, whole=True)
-    n_levels: int = parameter(12, at_least=3, at_most=100_000, whole=True)
+    n_levels: int | tuple[int, ...] = custom(12, _check_levels)
     shape: tuple[float, ...] = parameter(1.0, above=0, per="n_components")
     scale: tuple[float, ...] = parameter(1 / 3, above=0, per="n_components")
     failure_threshold: tuple[float, ...] = parameter(2.0, above=0, per="n_components")
@@ -62,6 +90,12 @@ class Series(System):
     dynamics: str = parameter("grid", choices=("grid", "continuous"))
 
     @property
+    def level_counts(self) -> tuple[int, ...]:
+        """Each component's number of levels."""
+        given = self.n_levels
+        return given if isinstance(given, tuple) else (given,) * self.n_components
+
+    @property
     def intervals(self) -> Array:
         return self.interval_step * np.arange(1, self.n_intervals + 1)
 
@@ -72,14 +106,15 @@ class Series(System):
     def model(self) -> ComponentModel:
         # Only the threshold in units of the scale matters.
         margins = np.divide(self.failure_threshold, self.scale).tolist()
-        survival = cache(partial(self._survival, margins))
+        grids = list(map(_Grid, self.shape, margins, self.level_counts))
+        survival = cache(partial(self._survival, grids))
 
         def downtime(levels: Array, waits: Array) -> Array:
             share_down = _share_down(np.ascontiguousarray(levels), waits.copy(), *survival())
             return np.asarray(self.downtime_cost * self.intervals[waits] * share_down)
 
         return ComponentModel(
-            share(self._component, self.shape, margins, self.preventive_cost, self.corrective_cost),
+            share(self._component, grids, self.preventive_cost, self.corrective_cost),
             setup_cost=self.setup_cost,
             step_cost=self.inspection_cost,
             waits=self.intervals.tolist(),
@@ -89,57 +124,51 @@ class Series(System):
     def simulator(self) -> Simulator:
         return super().simulator() if self.dynamics == "grid" else _GammaSimulator(self)
 
-    def _component(
-        self, shape: float, margin: float, preventive: float, corrective: float
-    ) -> Component:
+    def _component(self, grid: _Grid, preventive: float, corrective: float) -> Component:
         return Component(
-            wear=partial(self._wear, shape, margin),
-            replacement_cost=np.append(np.full(self.n_levels - 1, preventive), corrective),
+            wear=partial(self._wear, grid),
+            replacement_cost=np.append(np.full(grid.n_levels - 1, preventive), corrective),
             must_replace=True,
         )
 
-    def _grid(self, margin: float) -> tuple[Array, Array]:
-        """Each working level's upper edge and the point from which it is left."""
-        edges = np.linspace(0, margin, self.n_levels - 1)
-        return edges, np.append(0, (edges[1:] + edges[:-1]) / 2)
-
-    def _wear(self, shape: float, margin: float) -> Wear:
+    def _wear(self, grid: _Grid) -> Wear:
         """Equation (4)."""
         from scipy.special import gammaincc
 
-        require_table(self.n_intervals * self.n_levels**2, "n_levels or n_intervals")
-        edges, points = self._grid(margin)
+        require_table(self.n_intervals * grid.n_levels**2, "n_levels or n_intervals")
+        edges, points = grid.edges, grid.points
         # Distances repeat along the diagonals, and the gamma function is the costly part.
         cell = edges[1] / 2
         halves = np.rint(np.maximum(edges - points[:, None], 0) / cell).astype(np.int64)
-        beyond = gammaincc(shape * self.intervals[:, None], cell * np.arange(halves.max() + 1))
-        matrices = np.zeros((self.n_intervals, self.n_levels, self.n_levels))
+        beyond = gammaincc(grid.shape * self.intervals[:, None], cell * np.arange(halves.max() + 1))
+        matrices = np.zeros((self.n_intervals, grid.n_levels, grid.n_levels))
         matrices[:, :-1] = np.maximum(-np.diff(beyond[:, halves], prepend=1, append=0), 0)
         matrices[:, -1, -1] = 1
         return Wear.from_matrices(matrices)
 
-    def _survival(self, margins: list[float]) -> tuple[Array, Array, Array]:
+    def _survival(self, grids: list[_Grid]) -> tuple[Array, Array, Array]:
         """Equations (6) and (7), as the last three arguments of `_share_down`."""
         from scipy.special import gammainc, roots_legendre
 
-        kinds = list(zip(self.shape, margins, strict=True))
+        most = max(self.level_counts)
         previous = np.inf
         for n_nodes in 2 ** np.arange(3, 13):
             nodes, weights = roots_legendre(n_nodes)
             times = self.intervals[:, None, None] * (nodes + 1) / 2
             tables = {}
-            for shape, margin in set(kinds):
-                left = margin - self._grid(margin)[1]
-                tables[shape, margin] = np.zeros((self.n_intervals, self.n_levels, n_nodes))
-                tables[shape, margin][:, :-1] = gammainc(shape * times, left[:, None])
-            # The sharpest integrands: one component alone, and all at the same level.
-            stack = [*tables.values(), np.prod([tables[kind] for kind in kinds], axis=0)]
+            for grid in set(grids):
+                left = grid.margin - grid.points
+                tables[grid] = np.zeros((self.n_intervals, most, n_nodes))
+                tables[grid][:, : len(left)] = gammainc(grid.shape * times, left[:, None])
+            # The sharpest integrands: one component alone, and all equally worn.
+            alike = [tables[grid][:, grid.levels_of(most)] for grid in grids]
+            stack = [*tables.values(), np.prod(alike, axis=0)]
             integrals = np.array(stack) @ weights
             if abs(integrals - previous).max() < 1e-7:  # the finer rule is far better still
-                numbers = {kind: i for i, kind in enumerate(tables)}
+                numbers = {grid: i for i, grid in enumerate(tables)}
                 with np.errstate(divide="ignore"):
                     logs = np.log(stack[:-1])
-                return np.array([numbers[kind] for kind in kinds]), logs, weights / 2
+                return np.array([numbers[grid] for grid in grids]), logs, weights / 2
             previous = integrals
         raise ValueError("shape is too large for the intervals: downtime cannot be integrated")
 
@@ -171,13 +200,13 @@ class _GammaSimulator(ComponentSimulator):
         self.system = system
         self._shape = np.array(system.shape)
         self._scale = np.divide(system.scale, system.failure_threshold)
+        self._bins = np.array(system.level_counts) - 2.0
 
     def start(self, n: int) -> Array:
         return np.zeros((n, self.n))
 
     def observe(self, state: Array) -> Array:
-        bins = self.system.n_levels - 2
-        return np.asarray(np.minimum(np.ceil(state * bins), bins + 1).astype(np.int64))
+        return np.asarray(np.minimum(np.ceil(state * self._bins), self._bins + 1), np.int64)
 
     def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
         decision = self.decide(self.observe(state), actions)

@@ -1,7 +1,13 @@
 """Bad parameters are refused by name."""
 
+from dataclasses import make_dataclass
+
 import gymnasium as gym
 import pytest
+
+from cbm_baselines.solving.cache import fingerprint
+from cbm_envs import parameter
+from cbm_envs.systems.series import Series
 
 
 @pytest.mark.parametrize(
@@ -19,6 +25,8 @@ import pytest
         ("Series", {"dynamics": "smooth"}, "dynamics"),
         ("Series", {"scale": 0}, "scale"),
         ("Series", {"n_levels": 2}, "n_levels"),
+        ("Series", {"n_levels": [5, 2]}, "n_levels must be at least 3"),
+        ("Series", {"n_levels": [5, 6, 7]}, "n_levels takes one number or 2"),
         ("Geometric", {"failure_probability": [0.5, 0.6]}, "failure_probability"),
         ("Geometric", {"reliability_levels": [0.5, 1]}, "reliability_levels"),
         ("Geometric", {"max_failures": 50_000}, "max_failures"),
@@ -36,3 +44,10 @@ def test_bad_parameters_are_named(name, parameters, named):
     for build in (gym.make, gym.make_vec):
         with pytest.raises((ValueError, TypeError), match=named):
             build(f"cbm/{name}-v0", **parameters)
+
+
+def test_added_parameters_change_a_fingerprint_only_when_they_are_set():
+    fields = [(name, tuple, parameter(0, per="n_components", added=True)) for name in "ab"]
+    later = make_dataclass("Series", fields, bases=(Series,), frozen=True, kw_only=True)
+    assert fingerprint(later()) == fingerprint(later(a=[0, 0])) == fingerprint(Series())
+    assert len({fingerprint(x) for x in (later(), later(a=1), later(b=1), later(a=1, b=1))}) == 4

@@ -99,12 +99,12 @@ def best_monotone_rule(env: Any) -> MonotoneRule:
                 return float(values[0])
             waits = np.where(better, totals.argmin(axis=0), waits)
 
-    allowed = range(1, system.n_levels)
-    if len(kinds) == 1 and len(allowed) <= 12 and form.n_states <= 200:
-        pairs = itertools.combinations_with_replacement(reversed(allowed), 2)
+    allowed = [range(1, component.n_levels) for component in kinds]
+    if len(kinds) == 1 and len(allowed[0]) <= 12 and form.n_states <= 200:
+        pairs = itertools.combinations_with_replacement(reversed(allowed[0]), 2)
         return rules[min(pairs, key=cost)]
-    start = np.repeat([allowed[3 * len(allowed) // 4], allowed[len(allowed) // 2]], len(kinds))
-    return rules[descend(cost, start.tolist(), [allowed] * len(start))]
+    start = [own[3 * len(own) // 4] for own in allowed] + [own[len(own) // 2] for own in allowed]
+    return rules[descend(cost, start, allowed * 2)]
 
 
 class Resolution(NamedTuple):
@@ -132,7 +132,8 @@ def resolution_study(
 
 def policies(system: Series) -> dict[str, Policy]:
     grid = replace(system, dynamics="grid")
-    found: dict[str, Policy] = {"opportunistic": best_threshold(grid, opportunistic=True)}
+    rule = best_threshold(grid, opportunistic=True, relative=True)
+    found: dict[str, Policy] = {"opportunistic": rule}
     if system.laws.n_states <= 500:
         found["monotone"] = best_monotone_rule(grid)
         found["policy iteration"] = policy_iteration(grid)[0]

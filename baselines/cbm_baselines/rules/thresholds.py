@@ -21,13 +21,15 @@ class ThresholdPolicy:
 
     Each threshold is one number or one per component. `waits`, for systems that choose a wait,
     gives its index for each level of the worst component left. With a `quorum`, nothing is
-    replaced until that many components are due.
+    replaced until that many components are due. With `tops`, each component's last level, levels
+    are first stretched to the longest of those scales, and thresholds and `waits` refer to that.
     """
 
     preventive: Any
     opportunistic: Any = None
     waits: Sequence[int] | None = None
     quorum: int = 1
+    tops: Sequence[int] | None = None
 
     @property
     def symmetric(self) -> bool:
@@ -35,6 +37,8 @@ class ThresholdPolicy:
 
     def __call__(self, observations: Any) -> Array:
         levels = np.asarray(observations)
+        if self.tops is not None:
+            levels = np.ceil(levels * float(max(self.tops)) / self.tops).astype(np.int64)
         replace = levels >= self.preventive
         if self.quorum > 1:
             replace &= replace.sum(axis=-1, keepdims=True) >= self.quorum
@@ -75,10 +79,13 @@ def descend(
             return best
 
 
-def best_threshold(env: Any, *, opportunistic: bool = False) -> ThresholdPolicy:
+def best_threshold(
+    env: Any, *, opportunistic: bool = False, relative: bool = False
+) -> ThresholdPolicy:
     """The best threshold common to all components, or the best preventive-opportunistic pair.
 
     Up to 13 levels every threshold and pair is tried; beyond, and for waits, the search is local.
+    A `relative` threshold is the same share of each component's levels, where their numbers differ.
     """
     system = system_of(env)
     model = system.laws
@@ -87,6 +94,7 @@ def best_threshold(env: Any, *, opportunistic: bool = False) -> ThresholdPolicy:
     ):
         raise ValueError("threshold rules need components whose levels are always in view")
     top = max(model.sizes) - 1
+    tops = tuple(n - 1 for n in model.sizes) if relative and min(model.sizes) <= top else None
     levels, n_waits = range(1, top + 1), len(model.durations)
 
     def rule(x: tuple[int, ...]) -> ThresholdPolicy:
@@ -94,7 +102,7 @@ def best_threshold(env: Any, *, opportunistic: bool = False) -> ThresholdPolicy:
         if model.waits is not None:  # from x[2] when all are new, then x[3] down to x[4]
             knots = np.interp(range(top + 1), [0, 1, max(2, x[0] - 1)], x[2:])
             waits = tuple(np.rint(knots).astype(int).tolist())
-        return ThresholdPolicy(x[0], min(x[:2]) if opportunistic else None, waits)
+        return ThresholdPolicy(x[0], min(x[:2]) if opportunistic else None, waits, tops=tops)
 
     by_rule = cache(lambda policy: search_rate(system, policy))
 

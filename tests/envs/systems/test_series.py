@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
+import brute_force
 from cbm_baselines import (
     LongestIntervalWarning,
     evaluate,
@@ -31,3 +33,20 @@ def test_continuous_downtime_has_the_grids_expectation_from_new():
         actions = np.tile([0.0, 0, 14], (40_000, 1))
         costs.append(engine.step(engine.start(40_000), actions, np.random.default_rng(0))[-1])
     assert costs[1].mean() == pytest.approx(costs[0][0], abs=4 * costs[1].std() / 200)
+
+
+def test_each_component_has_its_own_number_of_levels():
+    env = make("Series", n_levels=[4, 9], n_intervals=3, interval_step=1.5, downtime_cost=40)
+    assert env.observation_space.nvec.tolist() == [4, 9]
+    dense = brute_force.series(env.unwrapped.system)
+    assert solve(env).cost_rate == pytest.approx(brute_force.optimal_rate(dense), 1e-6)
+    assert make("Series", n_levels=[7, 7]).unwrapped.system.n_levels == 7
+
+
+def test_continuous_wear_is_shown_on_each_components_own_levels():
+    engine = make("Series", dynamics="continuous", n_levels=[4, 9]).unwrapped.system.engine
+    state = engine.start(20_000)
+    engine.step(state, np.tile([0.0, 0, 14], (20_000, 1)), np.random.default_rng(0))
+    for levels, n in zip(engine.observe(state).T, (4, 9), strict=True):
+        chances = np.diff([0, *stats.gamma(3, scale=1 / 3).cdf(np.linspace(0, 2, n - 1)), 1])
+        assert np.bincount(levels) / 20_000 == pytest.approx(chances, abs=0.012)
