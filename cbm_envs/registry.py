@@ -4,6 +4,7 @@ import sys
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.envs.registration import find_highest_version
 
 from cbm_envs.parameters import unknown
 from cbm_envs.system import System, build_system
@@ -31,6 +32,11 @@ def register(env_id: str, system: type[System], **parameters: Any) -> None:
 def registered_ids() -> list[str]:
     """Every id made by `register`, users' own included."""
     return [name for name, spec in gym.registry.items() if spec.entry_point == ENTRY_POINT]
+
+
+def latest_id(name: str) -> str:
+    """The id of the newest version of a built-in case, such as `Bridge2`."""
+    return f"cbm/{name}-v{find_highest_version('cbm', name) or 0}"
 
 
 def make_system(env_id: str, parameters: dict[str, Any] | None = None) -> System:

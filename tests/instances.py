@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 import brute_force
-import cbm_envs  # noqa: F401
+from cbm_envs.registry import latest_id
 
 
 def _each(rng, n, low, high, alike):
@@ -87,7 +87,7 @@ def bridge(rng):
         "operating_cost": rng.uniform(0, 100),
         "max_wait": int(rng.integers(1, 4)),
         "refinement": 1,
-        "dynamics": str(rng.choice(["consistent", "published"])),
+        "dynamics": str(rng.choice(["diffusion", "consistent", "published"])),
     }
 
 
@@ -102,7 +102,7 @@ SYSTEMS = list(MAKERS)
 
 
 def make(name, **parameters):
-    return gym.make(f"cbm/{name}-v0", **parameters)
+    return gym.make(latest_id(name), **parameters)
 
 
 @lru_cache(60)

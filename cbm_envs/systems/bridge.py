@@ -12,6 +12,7 @@ from cbm_envs.models.components import Component, ComponentModel
 from cbm_envs.models.wear import Wear, require_table
 from cbm_envs.parameters import alternating, check_list, check_number, custom, is_list, parameter
 from cbm_envs.system import Case, System
+from cbm_envs.systems.bridge_ageing import diffusion_chain, published_laws, rising_chain
 
 REPAIR_COSTS = (
     (7200, 13000, 16000, 19000, 45000, 57000),
@@ -35,6 +36,16 @@ def _per_condition(default: Callable[[Any], Any]) -> Any:
     return custom(None, check)
 
 
+def _check_widths(name: str, value: Any, system: "Bridge") -> tuple[Any, ...]:
+    """An entry per type: a number, or a row that `Bridge` holds against its number of classes."""
+    given = alternating("n_types", 4.0, 5.0)(system) if value is None else value
+    if not is_list(given) or (len(given) != system.n_types and not any(map(is_list, given))):
+        given = [given] * system.n_types
+    if len(given) != system.n_types:
+        raise ValueError(f"{name} takes one row or one per type ({system.n_types})")
+    return tuple((check_list if is_list(x) else check_number)(name, x, above=0) for x in given)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Bridge(System):
     """Concrete components that carbonate unseen, and share set-up costs by type and overall.
@@ -56,7 +67,8 @@ class Bridge(System):
         counts: the number of components of each type.
         drift: * A; the mean depth after t years is `A * sqrt(t)` mm.
         spread: * b; its deviation is `b * sqrt(t)`.
-        class_width: * mm per condition class.
+        class_width: * mm per condition class. For unequal classes, put a row of their widths in
+            the place of a number. A flat list that is as long as `counts` is one number per type.
         repair_cost: a row, or one per type: the price in each class, the last being failure.
             It includes both set-up costs, as in Table 1.
         inspection_cost: * including both set-up costs.
@@ -69,9 +81,10 @@ class Bridge(System):
         operating_cost: a number, a row or one row per type: per year, in each working class.
         max_wait: M, the longest time between inspections.
         refinement: levels per condition class.
-        dynamics: "consistent" is one yearly chain, so that looking cannot change the ageing.
-            "published" is the paper's law, in which each inspection resets the depth to the middle
-            of its class.
+        dynamics: "diffusion", which the `-v1` ids set, is a yearly chain with the paper's mean and
+            deviation at every age. "consistent", that of `-v0` and of the bare class, is one with
+            about three quarters of that deviation. "published" is the paper's law, in which each
+            inspection resets the depth to the middle of its class.
         horizon: years per episode.
     """
 
@@ -80,7 +93,7 @@ class Bridge(System):
     )
     drift: tuple[float, ...] = _per_type(3.22, 3.22, above=0)
     spread: tuple[float, ...] = _per_type(0.6, 1.0, above=0)
-    class_width: tuple[float, ...] = _per_type(4.0, 5.0, above=0)
+    class_width: tuple[float | tuple[float, ...], ...] = custom(None, _check_widths)
     repair_cost: tuple[tuple[float, ...], ...] = _per_condition(
         alternating("n_types", *REPAIR_COSTS)
     )
@@ -94,7 +107,7 @@ class Bridge(System):
     operating_cost: tuple[tuple[float, ...], ...] = _per_condition(lambda _: 0.0)
     max_wait: int = parameter(25, at_least=1, at_most=1000, whole=True)
     refinement: int = parameter(3, at_least=1, at_most=100, whole=True)
-    dynamics: str = parameter("consistent", choices=("consistent", "published"))
+    dynamics: str = parameter("consistent", choices=("diffusion", "consistent", "published"))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -104,6 +117,12 @@ class Bridge(System):
                 raise ValueError("repair_cost needs a price per condition class and for failure")
             if len(self.operating_cost[kind]) not in (1, len(prices) - 1):
                 raise ValueError(f"operating_cost takes 1 or {len(prices) - 1} numbers per type")
+            if np.shape(self.class_width[kind]) not in ((), (len(prices) - 1,)):
+                raise ValueError(
+                    f"class_width takes one number or one per type ({self.n_types}), or rows with "
+                    f"a width for each of the {len(prices) - 1} classes that repair_cost prices "
+                    f"before failure; got {self.class_width[kind]}"
+                )
             repair, inspect = self.setups(kind)
             name = "{}, which includes the set-up costs,".format
             check_number(name("repair_cost"), min(prices), at_least=repair)
@@ -130,14 +149,21 @@ class Bridge(System):
             group_inspection_setup_cost=self.type_inspection_setup_cost,
         )
 
+    def class_edges(self, kind: int) -> Array:
+        """The depth in mm at which each condition class begins, the last being failure."""
+        widths = np.broadcast_to(self.class_width[kind], len(self.repair_cost[kind]) - 1)
+        return np.append(0, widths.cumsum())
+
     def levels(self, kind: int) -> tuple[Array, Array]:
         """The depth in mm that each level stands for, and its condition class."""
-        n_classes, width = len(self.repair_cost[kind]) - 1, self.class_width[kind]
+        edges = self.class_edges(kind)
+        widths = np.append(np.diff(edges), edges[-1] - edges[-2])  # failure is like the last class
         if self.dynamics == "published":
-            return (np.arange(n_classes + 1) + 0.5) * width, np.arange(n_classes + 1)
-        bins = np.arange(n_classes * self.refinement + 1)
-        depths = (bins + 0.5) * width / self.refinement
-        return np.append(0, depths), np.append(0, bins // self.refinement)
+            return edges + widths / 2, np.arange(len(edges))
+        n = self.refinement
+        classes, bins = np.divmod(np.arange((len(edges) - 1) * n + 1), n)
+        depths = (n * edges[classes] + (bins + 0.5) * widths[classes]) / n
+        return np.append(0, depths), np.append(0, classes)
 
     def yearly_costs(self, kind: int) -> Array:
         """What a year costs that starts at each true level."""
@@ -147,22 +173,16 @@ class Bridge(System):
 
     def ageing(self, kind: int) -> Array:
         """`[t, x, y]`: the chance of level y, t years after seeing level x, for t to `max_wait`."""
-        from scipy.special import ndtr
-
-        depths = self.levels(kind)[0]
-        n, drift, spread = len(depths), self.drift[kind], self.spread[kind]
-        laws = np.tile(np.eye(n), (self.max_wait + 1, 1, 1))
-        if self.dynamics == "consistent":
-            yearly = _yearly_chain(depths, drift, spread)
-            for t in range(self.max_wait):
-                laws[t + 1] = laws[t] @ yearly
+        depths, drift, spread = self.levels(kind)[0], self.drift[kind], self.spread[kind]
+        laws = np.tile(np.eye(len(depths)), (self.max_wait + 1, 1, 1))
+        if self.dynamics == "published":
+            years = np.arange(1, self.max_wait + 1)
+            laws[1:] = published_laws(depths, self.class_edges(kind)[1:], drift, spread, years)
             return laws
-        edges = np.arange(1, n) * self.class_width[kind]
-        years = np.arange(1, self.max_wait + 1)[:, None, None]
-        means = np.sqrt(depths[:, None] ** 2 + drift**2 * years)
-        beyond = ndtr((means - edges) / (spread * np.sqrt(years)))
-        beyond[:, edges < depths[:, None]] = 1  # mass below the level stays in it
-        laws[1:] = -np.diff(beyond, prepend=1, append=0)
+        chain = diffusion_chain if self.dynamics == "diffusion" else rising_chain
+        yearly = chain(depths, drift, spread)
+        for t in range(self.max_wait):
+            laws[t + 1] = laws[t] @ yearly
         return laws
 
     def _component(self, kind: int) -> Component:
@@ -199,58 +219,15 @@ class Bridge(System):
         )
 
 
-def _yearly_chain(depths: Array, drift: float, spread: float) -> Array:
-    """One year of carbonation on a grid, never going back, with the paper's mean.
-
-    A normal depth is split between its two neighbouring grid points, which keeps its mean. What
-    lies below the present depth stays there, so the normal is shifted down until the mean is again
-    `sqrt(depth**2 + drift**2)`. Splitting adds variance, so the normal is narrowed until the
-    deviation is `spread`, or as near as the grid allows.
-    """
-    from scipy.special import ndtr
-
-    n, cell = len(depths), depths[-1] - depths[-2]
-    n_beyond = min(int((drift + 10 * spread) / cell), 10_000) + 2
-    points = np.append(depths, depths[-1] + cell * np.arange(1, n_beyond))
-    target = np.sqrt(depths**2 + drift**2)[:, None]
-    rises = np.maximum(points - depths[:, None], 0)
-
-    def law(centre: Array, width: Array) -> Array:
-        z = (centre - points) / width
-        excess = width * (z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
-        beyond = np.where(rises[:, 1:] > 0, -np.diff(excess) / np.diff(points), 1)
-        chances: Array = np.maximum(-np.diff(beyond, prepend=1, append=0), 0)
-        return chances
-
-    def bisect(low: Array, high: Array, too_high: Callable[[Array], Array], steps: int) -> Array:
-        for _ in range(steps):
-            middle = (low + high) / 2
-            above = too_high(middle)
-            low, high = np.where(above, low, middle), np.where(above, middle, high)
-        return np.asarray((low + high) / 2)
-
-    def centred(width: Array) -> Array:
-        def too_high(centre: Array) -> Array:
-            return np.asarray((law(centre, width) @ points)[:, None] > target)
-
-        return law(bisect(target - 12 * width, target + width, too_high, 40), width)
-
-    def too_wide(width: Array) -> Array:
-        return np.asarray(
-            (centred(width) * (points - target) ** 2).sum(axis=1, keepdims=True) > spread**2
-        )
-
-    chain = centred(bisect(np.zeros((n, 1)), np.full((n, 1), 3 * spread), too_wide, 12))
-    chain[chain < 1e-12] = 0  # rounding error of the differences above
-    chain = np.column_stack([chain[:, : n - 1], chain[:, n - 1 :].sum(axis=1)])
-    return np.asarray(chain / chain.sum(axis=1, keepdims=True))
-
-
+RUNGS = {
+    "Bridge1": {"counts": [1, 0]},
+    "Bridge2": {"counts": [1, 1]},
+    "Bridge4": {"counts": [2, 2]},
+    "Bridge": {},
+}
 CASES = [
-    Case("Bridge1-v0", {"counts": [1, 0]}, "bridge"),
-    Case("Bridge2-v0", {"counts": [1, 1]}, "bridge"),
-    Case("Bridge4-v0", {"counts": [2, 2]}, "bridge"),
-    Case("Bridge-v0", {}, "bridge"),
+    *(Case(f"{name}-v1", {"dynamics": "diffusion", **x}, "bridge") for name, x in RUNGS.items()),
+    *(Case(f"{name}-v0", x) for name, x in RUNGS.items()),
     Case("Bridge-Published-v0", {"dynamics": "published"}),
     Case("Bridge-Published-Type1-v0", {"dynamics": "published", "counts": [1, 0]}),
     Case("Bridge-Published-Type2-v0", {"dynamics": "published", "counts": [0, 1]}),

@@ -9,7 +9,7 @@ from typing import Any
 
 from cbm_baselines import plot_policy, solve
 from cbm_envs.machine.files import write_text
-from cbm_envs.registry import make_system
+from cbm_envs.registry import latest_id, make_system
 from cbm_experiments.fit.figure import fit_figure
 from cbm_experiments.fit.readings import read_readings
 from cbm_experiments.fit.regression import fit
@@ -31,7 +31,7 @@ PICTURES = {
 
 def manual(name: str) -> str:
     """A system's docstring as Markdown, with each parameter's default."""
-    system = make_system(f"cbm/{name}-v0")
+    system = make_system(latest_id(name))
     text, listing = re.split(r"\n(?=Parameters)", inspect.getdoc(system) or "")
     text = re.sub(r"\n(Observation|Action|Parts of the cost):", r"\n- **\1:**", text)
     text = text.replace("\n- **Parts", "\n- **Reward:** minus the cost.\n- **Parts")
@@ -200,7 +200,7 @@ def pages() -> list[Path]:
 def draw() -> None:
     folder, ladders = ROOT / "docs" / "figures", gather(RESULTS / "study")
     for name, case in PICTURES.items():
-        system = make_system(f"cbm/{case}-v0")
+        system = make_system(latest_id(case))
         figure, (ax,) = figures.panels(1, 1, height=3.4)
         plot_policy(system, solve(system).policy, ax).set_title(system.caveat, fontsize=9)
         figures.save(figure, folder / f"{name}.png")

@@ -14,7 +14,7 @@ from stable_baselines3.common.env_checker import check_env as check_env_sb3
 
 from cbm_baselines import evaluate, solve
 from cbm_envs import check_system
-from cbm_envs.registry import LADDERS, registered_ids
+from cbm_envs.registry import LADDERS, latest_id, registered_ids
 from instances import SYSTEMS, make, random_policy
 
 IDS = [name for name in registered_ids() if name.startswith("cbm/")]
@@ -64,7 +64,7 @@ def test_ladders_grow():
 @pytest.mark.parametrize("name", SIMULATORS)
 @pytest.mark.parametrize("n", [None, 3])
 def test_pickled_env_continues_the_same_run(name, n):
-    env = gym.make_vec(f"cbm/{name}-v0", n) if n else make(name)
+    env = gym.make_vec(latest_id(name), n) if n else make(name)
     env.action_space.seed(0)
     env.reset(seed=5)
     for _ in range(5):
@@ -78,7 +78,7 @@ def test_pickled_env_continues_the_same_run(name, n):
 @pytest.mark.parametrize("name", SIMULATORS)
 def test_single_and_vector_envs_have_the_same_distribution(name):
     n, steps = 200, 12
-    env, envs = make(name), gym.make_vec(f"cbm/{name}-v0", 10 * n)
+    env, envs = make(name), gym.make_vec(latest_id(name), 10 * n)
     assert type(envs).__name__ == "MaintenanceVectorEnv"
     policy = (lambda x: x // 2) if name == "Tabular" else random_policy(env)
 
@@ -97,7 +97,7 @@ def test_single_and_vector_envs_have_the_same_distribution(name):
 
 @pytest.mark.parametrize("name", SIMULATORS)
 def test_a_batch_of_one_replays_the_single_env(name):
-    env, envs = make(name), gym.make_vec(f"cbm/{name}-v0", 1)
+    env, envs = make(name), gym.make_vec(latest_id(name), 1)
     env.reset(seed=3), envs.reset(seed=3), env.action_space.seed(0)
     for _ in range(50):
         action = env.action_space.sample()
@@ -120,7 +120,7 @@ def test_simulator_follows_the_model(name):
 )
 @pytest.mark.parametrize("which", ["optimal", "random"])
 def test_simulated_cost_agrees_with_exact_cost(name, which):
-    env, envs = make(name), gym.make_vec(f"cbm/{name}-v0", 400, horizon=1e12)
+    env, envs = make(name), gym.make_vec(latest_id(name), 400, horizon=1e12)
     policy = solve(env).policy if which == "optimal" else random_policy(env)
     exact = evaluate(env, policy)
     assert exact.exact

@@ -8,13 +8,14 @@ import gymnasium as gym
 import numpy as np
 
 from cbm_baselines import evaluate, heuristics, lower_bound, solve
+from cbm_envs.registry import latest_id
 from cbm_experiments.benchmark.solving import Row
 
 N_SEEDS, STEPS = 100, 64_000
 
 
 def estimators(name: str, heuristic: str, steadier: str) -> Row:
-    env = gym.make(f"cbm/{name}-v0")
+    env = gym.make(latest_id(name))
     policy = heuristics(env)[heuristic]
     exact = evaluate(env, policy)
     row: Row = {"policy": heuristic, "gap": exact.gap, "seeds": N_SEEDS, "steps": STEPS}
@@ -29,7 +30,7 @@ def estimators(name: str, heuristic: str, steadier: str) -> Row:
 
 
 def bound(name: str, **parameters: Any) -> Row:
-    env = gym.make(f"cbm/{name}-v0", **parameters)
+    env = gym.make(latest_id(name), **parameters)
     return {"bound": lower_bound(env), "optimum": solve(env).cost_rate}
 
 

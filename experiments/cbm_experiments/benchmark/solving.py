@@ -15,6 +15,7 @@ from cbm_baselines import solve
 from cbm_baselines.solving.plan import plan
 from cbm_envs import fleet
 from cbm_envs.interface import system_of
+from cbm_envs.registry import latest_id
 
 Row = dict[str, Any]
 
@@ -31,7 +32,7 @@ def timed(work: Callable[[], Any], budget: float = 3.0) -> tuple[float, Any]:
 
 def warm_up() -> None:
     for name in ("Fleet4", "MixedFleet4", "Series", "Geometric1", "Tubes"):
-        solve(gym.make(f"cbm/{name}-v0"), cache=False)
+        solve(gym.make(latest_id(name)), cache=False)
 
 
 def measure(name: str, goal: float | None, **parameters: Any) -> Row:
@@ -45,7 +46,7 @@ def measure(name: str, goal: float | None, **parameters: Any) -> Row:
             peak = max(peak, process.memory_info().rss)
 
     threading.Thread(target=watch, daemon=True).start()
-    make = partial(gym.make, f"cbm/{name}-v0", **parameters)
+    make = partial(gym.make, latest_id(name), **parameters)
     seconds, best = timed(lambda: solve(make(), cache=False))
     done.set()
     return {

@@ -10,6 +10,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from cbm_envs.registry import latest_id
 from cbm_experiments.benchmark.solving import Row, timed
 
 SYSTEMS = ("LoadSharing", "Series", "Geometric", "Tubes", "Bridge")
@@ -37,7 +38,7 @@ def _stepper(env: Any, steps: int) -> Callable[[], float]:
 
 def beside_cartpole(batched: bool) -> Row:
     make: Any = partial(gym.make_vec, num_envs=BATCH) if batched else gym.make
-    ids = {"CartPole": "CartPole-v1"} | {name: f"cbm/{name}-v0" for name in SYSTEMS}
+    ids = {"CartPole": "CartPole-v1"} | {name: latest_id(name) for name in SYSTEMS}
     runs = {name: _stepper(make(i), 1_000 if batched else 10_000) for name, i in ids.items()}
     rounds = [
         {name: run() for name, run in runs.items()} for _ in range(9)
@@ -57,7 +58,7 @@ def by_size() -> Row:
     row: Row = {name: {} for name in sizes}
     for name, size in sizes.items():
         for n in (10, 100, 1000):
-            run = _stepper(gym.make_vec(f"cbm/{name}-v0", BATCH, **size(n)), 5_000 // n)
+            run = _stepper(gym.make_vec(latest_id(name), BATCH, **size(n)), 5_000 // n)
             row[name][n] = 1e9 / n / statistics.median(run() for _ in range(3))
     return row
 

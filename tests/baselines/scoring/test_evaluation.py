@@ -102,7 +102,7 @@ def test_the_advantage_estimate_of_the_optimal_policy_has_no_noise():
     [("Bridge", "lower bound", "control"), ("MixedFleet30", "best known", "simulation")],
 )
 def test_scores_beyond_exact_solution_name_their_reference(name, reference, method):
-    env = make(name)
+    env = gym.make(f"cbm/{name}-v0")
     worse, *_, better = (evaluate(env, x, steps=200_000) for x in heuristics(env).values())
     assert (better.reference, better.method, better.exact) == (reference, method, False)
     assert -0.01 < better.gap < 0.12 < worse.gap

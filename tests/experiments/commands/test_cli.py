@@ -10,7 +10,7 @@ def test_list(cbm):
     rows = {row["id"]: row for row in cbm("list", "--json")[1]}
     assert rows["cbm/Fleet20-v0"]["n_states"] == 53_130
     assert rows["cbm/Fleet40-v0"]["n_joint_states"] == 6**40
-    assert rows["cbm/Bridge-v0"]["reference"] == "lower bound"
+    assert rows["cbm/Bridge-v1"]["reference"] == "lower bound"
     assert "60,466,176" in cbm("list")[1]
 
 
