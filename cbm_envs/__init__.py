@@ -10,13 +10,17 @@ from cbm_envs.registry import register
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.system import System
 from cbm_envs.systems.load_sharing import fleet, mixed_fleet
+from cbm_envs.systems.tabular import FreeEndWarning
+from cbm_envs.systems.tabular_arrays import AmbiguousLayoutWarning
 
 __version__ = "0.1.0"
 __all__ = [
+    "AmbiguousLayoutWarning",
     "Component",
     "ComponentModel",
     "CostRateReward",
     "FlatActions",
+    "FreeEndWarning",
     "SharedCost",
     "Simulator",
     "System",

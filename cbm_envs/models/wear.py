@@ -8,7 +8,18 @@ import numpy as np
 from cbm_envs.arrays import Array
 from cbm_envs.machine.memory import require_memory
 
-ROW_TOLERANCE = 1e-6  # rows of float32 probabilities miss 1 by a few times 1e-8
+ROW_TOLERANCE = 1e-6
+
+
+def is_single(values: Array) -> Array:
+    """Which values are numbers of single precision, whatever type they have been given since."""
+    with np.errstate(over="ignore"):
+        return np.asarray(values == values.astype(np.float32))
+
+
+def row_tolerance(n_entries: Array, single: Any) -> Array:
+    """By how much rows of probabilities may miss 1. In `single` precision each entry adds to it."""
+    return np.asarray(np.minimum(ROW_TOLERANCE + single * n_entries * 2.0**-24, 1e-3))
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +36,17 @@ class Wear:
     probabilities: Array
 
     def __post_init__(self) -> None:
-        totals = self.probabilities.sum(axis=-1, keepdims=True)
-        if not ((self.probabilities >= 0).all() and (abs(totals - 1) <= ROW_TOLERANCE).all()):
+        chances = np.asarray(self.probabilities, float)
+        totals = chances.sum(axis=-1, keepdims=True)
+        errors = abs(totals[..., 0] - 1)
+        off = ~(errors <= ROW_TOLERANCE)  # few rows or none, so only these get a closer look
+        allowed = row_tolerance((chances[off] != 0).sum(axis=-1), is_single(chances[off]).all(-1))
+        if not ((chances >= 0).all() and (errors[off] <= allowed).all()):
             raise ValueError(
                 "wear probabilities must not be negative and must sum to 1, "
                 f"got sums from {totals.min():g} to {totals.max():g}"
             )
-        object.__setattr__(self, "probabilities", self.probabilities / totals)
+        object.__setattr__(self, "probabilities", chances / totals)
 
     @classmethod
     def from_increments(cls, probabilities: Any) -> Self:
@@ -46,9 +61,9 @@ class Wear:
     def from_matrices(cls, matrices: Any) -> Self:
         """`matrices[..., x, y]` is the chance of going from level `x` to `y`.
 
-        Give one matrix, or one per choice.
+        Give one matrix, or one per choice, dense or sparse.
         """
-        dense = np.asarray(matrices, float)
+        dense = _dense(matrices)
         if dense.ndim not in (2, 3) or dense.shape[-1] != dense.shape[-2]:
             raise ValueError(f"wear matrices must be square, got shape {dense.shape}")
         dense = dense.reshape(-1, 1, *dense.shape[-2:])
@@ -71,6 +86,14 @@ class Wear:
         cells = targets + n_levels * np.arange(n_rows).reshape(-1, n_levels, 1)
         dense = np.bincount(cells.ravel(), chances.ravel(), n_rows * n_levels)
         return dense.reshape(-1, n_levels, n_levels)
+
+
+def _dense(matrices: Any) -> Array:
+    if hasattr(matrices, "toarray"):
+        matrices = matrices.toarray()
+    elif isinstance(matrices, list | tuple) or getattr(matrices, "dtype", None) == np.object_:
+        matrices = [x.toarray() if hasattr(x, "toarray") else x for x in matrices]
+    return np.asarray(matrices, float)
 
 
 def require_table(n_entries: int, parameters: str) -> None:

@@ -1,5 +1,6 @@
 """Any finite decision process, from users' arrays."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,9 +8,15 @@ import numpy as np
 
 from cbm_envs.arrays import Array
 from cbm_envs.models.table import TableModel
-from cbm_envs.models.wear import ROW_TOLERANCE
 from cbm_envs.parameters import check_number, parameter
 from cbm_envs.system import Case, System
+from cbm_envs.systems.tabular_arrays import (
+    LAYOUTS,
+    normalise,
+    read_per_action,
+    read_transitions,
+    reject,
+)
 
 # A machine that is good, worn or broken; action 0 runs it and action 1 renews it first.
 EXAMPLE_TRANSITIONS = [
@@ -20,6 +27,10 @@ EXAMPLE_TRANSITIONS = [
 EXAMPLE_COSTS = [[0.0, 4.0], [1.0, 4.0], [12.0, 10.0]]
 
 
+class FreeEndWarning(UserWarning):
+    """A table can end where nothing is paid, so the long-run rate ignores all that came before."""
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Tabular(System):
     """A Markov or semi-Markov decision process given as arrays. Without any, a small example.
@@ -28,10 +39,12 @@ class Tabular(System):
     Action: the action's number.
 
     Parameters:
-        transitions: `P[s, a, s']`, dense or sparse; or a sparse matrix with a row `s * A + a` per
-            state and action; or a list of one sparse matrix `P[s, s']` per action.
+        transitions: `P[s, a, s']`, dense or sparse; or a matrix with a row `s * A + a` per state
+            and action; or a matrix `P[s, s']` per action; or as `layout` says.
         costs: `c[s, a]`. `inf` forbids an action, whose transitions and duration are then ignored.
         durations: `t[s, a]`, or one number; by default 1.
+        layout: the order of the axes of `transitions`: "state-action-next", "action-state-next"
+            or "state-next-action". With "auto", the shape tells.
         start: the state in which episodes start.
         on_forbidden: "raise" makes a forbidden action an error. "first_allowed" takes the state's
             first allowed action instead, for agents that cannot use masks.
@@ -41,6 +54,7 @@ class Tabular(System):
     transitions: Any = None
     costs: Any = None
     durations: Any = None
+    layout: str = parameter("auto", choices=("auto", *LAYOUTS), added=True)
     start: int = parameter(0, whole=True)
     on_forbidden: str = parameter("raise", choices=("raise", "first_allowed"))
 
@@ -50,23 +64,36 @@ class Tabular(System):
         super().__post_init__()
         if (self.transitions is None) != (self.costs is None):
             raise ValueError("give both transitions and costs")
-        costs = _numbers("costs", EXAMPLE_COSTS if self.costs is None else self.costs)
-        if costs.ndim != 2 or not costs.size:
-            raise ValueError(f"costs must have shape [states, actions], got {costs.shape}")
-        _reject("costs", np.isnan(costs) | (costs == -np.inf), costs, "must be a number or inf")
+        example = self.costs is None
+        table = read_transitions(EXAMPLE_TRANSITIONS if example else self.transitions, self.layout)
+        shape = table.shape[1], table.shape[0] // table.shape[1]
+        given = EXAMPLE_COSTS if example else self.costs
+        costs = read_per_action("costs", given, shape, self.layout)
+        reject("costs", np.isnan(costs) | (costs == -np.inf), costs, "must be a number or inf")
         allowed = np.isfinite(costs)
         if not allowed.any(axis=1).all():
             raise ValueError(f"costs forbid every action in state {allowed.any(axis=1).argmin()}")
-        durations = _numbers("durations", 1.0 if self.durations is None else self.durations)
-        if durations.shape not in ((), costs.shape):
-            raise ValueError(f"durations must have shape {costs.shape}, got {durations.shape}")
+        given = 1.0 if self.durations is None else self.durations
+        if np.isscalar(given) or getattr(given, "shape", None) == ():
+            given = np.full(shape, given)
+        durations = read_per_action("durations", given, shape, self.layout)
         positive = np.isfinite(durations) & (durations > 0)
         durations = np.where(allowed, durations, 1.0)
-        _reject("durations", allowed & ~positive, durations, "must be positive and finite")
+        reject("durations", allowed & ~positive, durations, "must be positive and finite")
         check_number("start", self.start, below=len(costs))
-        given = EXAMPLE_TRANSITIONS if self.transitions is None else self.transitions
-        table = _distributions(_sparse_rows(given, *costs.shape), allowed)
-        for name, value in (("transitions", table), ("costs", costs), ("durations", durations)):
+        normalise(table, allowed)
+        if (end := _free_end(table, costs, self.start)) is not None:
+            warnings.warn(
+                f"from state {end}, which can be reached from the start, there is no way back and "
+                "nothing more to pay. Every policy that ends there can have a long-run rate of 0, "
+                "and so a gap of 0, whatever it paid before. Use discount= or horizon= in solve "
+                "and evaluate, or lead that state back to the start",
+                FreeEndWarning,
+                stacklevel=2,
+            )
+        # What is stored has the standard form, so a copy must not be read by the given layout.
+        stored = {"transitions": table, "costs": costs, "durations": durations, "layout": "auto"}
+        for name, value in stored.items():
             object.__setattr__(self, name, value)
 
     def model(self) -> TableModel:
@@ -76,56 +103,29 @@ class Tabular(System):
         return TableModel(self.transitions, self.costs, self.durations, stand_ins, self.start)
 
 
-def _numbers(name: str, value: Any) -> Array:
-    try:
-        return np.array(value.toarray() if hasattr(value, "toarray") else value, float, order="C")
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be a rectangular array of numbers") from None
+def _free_end(table: Any, costs: Array, start: int) -> int | None:
+    """A state that `start` can reach and never return from, where nothing need be paid again.
 
-
-def _reject(name: str, bad: Array, values: Array, rule: str) -> None:
-    if bad.any():
-        state, action = np.argwhere(bad)[0]
-        raise ValueError(
-            f"{name} for state {state}, action {action} {rule}, got {values[state, action]:.9g}"
-        )
-
-
-def _sparse_rows(given: Any, n_states: int, n_actions: int) -> Any:
-    """Any accepted form as a fresh CSR array `[state * action, state]`, never made dense."""
+    It lies in a closed class. There is none to report if nothing on the way costs anything.
+    """
     from scipy import sparse
 
-    flat = (n_states * n_actions, n_states)
-    if isinstance(given, list | tuple) and given and all(map(sparse.issparse, given)):
-        if [matrix.shape for matrix in given] != [(n_states, n_states)] * n_actions:
-            raise ValueError(f"transitions needs {n_actions} matrices of {n_states} by {n_states}")
-        by_state = np.arange(flat[0]).reshape(n_actions, n_states).T.ravel()
-        return sparse.csr_array(sparse.vstack(given), dtype=float)[by_state]
-    if not sparse.issparse(given):
-        given = _numbers("transitions", given)
-    if given.shape not in (flat, (n_states, n_actions, n_states)):
-        raise ValueError(
-            f"transitions must have shape {(n_states, n_actions, n_states)} or {flat} "
-            f"to match costs, got {given.shape}"
-        )
-    return sparse.csr_array(given.reshape(flat), dtype=float, copy=True)
+    n_states, n_actions = costs.shape
+    moves = table.data, table.indices, table.indptr[::n_actions]
+    graph = sparse.csr_array(moves, shape=(n_states, n_states), copy=True)  # under any action
+    free = costs.min(axis=1) == 0
+    if not (free & (graph @ ~free == 0)).any():  # the usual case needs no search
+        return None
+    from scipy.sparse import csgraph
 
-
-def _distributions(table: Any, allowed: Array) -> Any:
-    table.sum_duplicates()
-    rows = np.repeat(np.arange(allowed.size), np.diff(table.indptr))
-    table.data[~allowed.ravel()[rows]] = 0
-    table.data[(table.data < 0) & (table.data > -1e-12)] = 0  # as 1 - a - b can leave
-    worst = np.zeros(allowed.size)
-    improper = ~(np.isfinite(table.data) & (table.data >= 0))
-    worst[rows[improper]] = table.data[improper]
-    worst = worst.reshape(allowed.shape)
-    _reject("transitions", worst != 0, worst, "must hold probabilities")
-    totals = np.bincount(rows, table.data, allowed.size).reshape(allowed.shape)
-    _reject("transitions", allowed & (abs(totals - 1) > ROW_TOLERANCE), totals, "must sum to 1")
-    table.data /= np.where(allowed, totals, 1).ravel()[rows]
-    table.eliminate_zeros()
-    return table
+    graph.sum_duplicates()
+    reached = csgraph.breadth_first_order(graph, start, return_predecessors=False)
+    classes = csgraph.connected_components(graph, connection="strong")[1]
+    sources, targets = (classes[states] for states in graph.nonzero())
+    ruled_out = np.concatenate([sources[sources != targets], classes[~free], [classes[start]]])
+    ends = reached[~np.isin(classes[reached], ruled_out)]
+    paid = np.nan_to_num(costs[reached], posinf=0).any()
+    return int(ends[0]) if len(ends) and paid else None
 
 
 CASES = [Case("Tabular-v0")]
