@@ -2,18 +2,23 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cbm_envs.arrays import Array
-from cbm_envs.machine.compiler import compiled
+from cbm_envs.machine.compiler import compiled_in_place, inlined
 from cbm_envs.models.renewal import RenewalModel
 from cbm_envs.parameters import check_list, custom, parameter
 from cbm_envs.simulators.base import Simulator, bit_masks
 from cbm_envs.system import Case, System
+from cbm_envs.systems.geometric_life import GeneralLife, WeibullLife, check_lifetime, life_of
 
 TYPES = "n_failure_types"
+# The rows of a step's outcome, and the columns of its noise.
+COST, DURATION, REPLACEMENT, PREVENTIVE, CORRECTIVE, DOWNTIME = range(6)
+LIFE_DRAW, TYPE_DRAW, REPAIR_DRAW = range(3)
 
 
 def _spread(first: float, last: float) -> Any:
@@ -42,8 +47,10 @@ class Geometric(System):
     than two types, the defaults are spread evenly between the slides' two values):
         n_failure_types: k.
         failure_probability: * p_s, summing to 1; by default 0.45 and 0.55.
-        life_scale: eta, of the Weibull life of a new unit.
-        life_shape: beta.
+        lifetime: F, the law of a new unit's life: "weibull", "gamma" or "lognormal", with the next
+            two parameters; or any frozen continuous distribution of `scipy.stats`, without them.
+        life_scale: eta; of a lognormal life, the median.
+        life_shape: beta; of a lognormal life, the deviation of its logarithm.
         repair_time: mu, the mean of the exponential repair time of a new unit.
         preventive_life_factor: a.
         preventive_repair_factor: b.
@@ -61,6 +68,7 @@ class Geometric(System):
 
     n_failure_types: int = parameter(2, at_least=1, at_most=10_000, whole=True)
     failure_probability: tuple[float, ...] = parameter(_chances, at_most=1, per=TYPES)
+    lifetime: str | GeneralLife = custom("weibull", check_lifetime, added=True)
     life_scale: float = parameter(2000.0, above=0)
     life_shape: float = parameter(1.5, at_least=0.05)
     repair_time: float = parameter(240.0)
@@ -89,6 +97,15 @@ class Geometric(System):
         logs = abs(self.log_factors())
         if (logs[0] * self.max_preventive + logs[1:].max(axis=0) * self.max_failures).max() > 300:
             raise ValueError("lives or repair times overflow: lower max_preventive or max_failures")
+        tuned = (self.life_scale, self.life_shape) != (Geometric.life_scale, Geometric.life_shape)
+        if self.life is self.lifetime and tuned:
+            raise ValueError("life_scale and life_shape apply only where lifetime is a name")
+
+    @cached_property
+    def life(self) -> WeibullLife | GeneralLife:
+        """F, the law of a new unit's life."""
+        given = self.lifetime
+        return life_of(given, self.life_scale, self.life_shape) if isinstance(given, str) else given
 
     def log_factors(self) -> Array:
         """`[counter, 2]`: what one count adds to the logarithms of the life and the repair time."""
@@ -102,12 +119,7 @@ class Geometric(System):
 
     def mean_run(self, reliability: Any) -> Any:
         """The mean time until a new unit fails or its reliability falls to `reliability`."""
-        from scipy.special import gammainc
-
-        with np.errstate(divide="ignore"):
-            hazard = -np.log(reliability)
-        mean_life = self.life_scale * math.gamma(1 + 1 / self.life_shape)
-        return mean_life * gammainc(1 / self.life_shape, hazard)
+        return self.life.mean_run(reliability)
 
     def model(self) -> RenewalModel:
         levels, chances, logs = (
@@ -134,32 +146,46 @@ class Geometric(System):
         return _GeometricSimulator(self)
 
 
+def _records(**columns: Any) -> Array:
+    """Columns of floats as one array of records, which compiled code takes as cheaply as any."""
+    rows = np.column_stack(list(columns.values())).astype(float)
+    return rows.view([(name, float) for name in columns]).ravel()
+
+
 class _GeometricSimulator(Simulator):
     parts = ("replacement", "preventive", "corrective", "downtime")
 
     def __init__(self, system: Geometric) -> None:
         assert isinstance(system.laws, RenewalModel)
-        self.model = system.laws
+        self.model, self._life = system.laws, system.life
         self.observation_sizes = np.array(self.model.limits) + 1
         self.action_sizes = np.array([2, len(system.reliability_levels)])
+        self._weibull = isinstance(self._life, WeibullLife)
+        self._unit = _records(
+            weibull=self._weibull,
+            life_scale=system.life_scale,
+            life_exponent=1 / system.life_shape,
+            repair_time=system.repair_time,
+            replacement_cost=system.replacement_cost,
+            downtime_cost=system.downtime_cost,
+            max_preventive=system.max_preventive,
+            max_failures=system.max_failures,
+        )
         levels = np.array(system.reliability_levels)
-        with np.errstate(divide="ignore"):
-            planned = system.life_scale * (-np.log(levels)) ** (1 / system.life_shape)
+        self._levels = _records(reliability=levels, age=self._life.age_at(levels))
         totals = system.chances().cumsum()
-        self._tables = (
-            np.column_stack([levels, planned]),
-            np.column_stack([totals / totals[-1], system.corrective_cost]),
-            system.log_factors(),
-            np.array([
-                system.life_scale, 1 / system.life_shape, system.repair_time,
-                system.replacement_cost, system.preventive_cost, system.downtime_cost,
-                system.max_preventive, system.max_failures,
-            ]),
-        )  # fmt: skip
+        self._events = _records(
+            log_life=system.log_factors()[:, 0],
+            log_repair=system.log_factors()[:, 1],
+            cost=[system.preventive_cost, *system.corrective_cost],
+            share_up_to=[0, *totals / totals[-1]],  # of the failures, up to this type
+        )
 
     def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
-        outcome = np.zeros((6, len(state)))
-        _step(state, actions, rng.random((len(state), 3)), outcome, *self._tables)
+        noise, outcome = rng.random((len(state), 3)), np.empty((6, len(state)))
+        if not self._weibull:  # compiled code cannot call SciPy
+            outcome[DURATION] = self._life.age_at(1 - noise[:, LIFE_DRAW])
+        _step(state, actions, noise, outcome, self._unit, self._levels, self._events)
         return outcome
 
     def masks(self, observations: Array) -> Array:
@@ -168,41 +194,67 @@ class _GeometricSimulator(Simulator):
         return np.hstack([bit_masks(forced, np.zeros_like(forced)), levels])
 
 
-@compiled
+@inlined
+def _is_capped(unit: Any, counts: Array) -> Any:
+    failures = 0
+    for event in range(1, len(counts)):
+        failures += counts[event]
+    return (counts[0] >= unit["max_preventive"]) | (failures >= unit["max_failures"])
+
+
+@inlined
+def _failure_type(events: Array, draw: float) -> int:
+    """Type s, counted from 1, with the chance p_s."""
+    event = 1
+    for earlier in range(1, len(events) - 1):
+        event += events[earlier]["share_up_to"] <= draw
+    return event
+
+
+@compiled_in_place
 def _step(
-    counts: Array, actions: Array, noise: Array, outcome: Array,
-    levels: Array, types: Array, logs: Array, settings: Array,
-) -> None:  # fmt: skip
-    scale, exponent, repair_time, replacement, preventive, downtime, max_pm, max_failures = settings
+    counts: Array,
+    actions: Array,
+    noise: Array,
+    outcome: Array,
+    units: Array,
+    levels: Array,
+    events: Array,
+) -> None:
+    """Advance `counts[env, event]`, where event 0 is a preventive action and s a failure of type s.
+
+    Fills `outcome[row, env]`. Unless lives are Weibull, its durations must come as the age at which
+    a new unit would fail on this draw.
+    """
+    unit = units[0]
     for env in range(len(counts)):
-        failures = 0
-        for j in range(1, counts.shape[1]):
-            failures += counts[env, j]
-        replace = (actions[env, 0] > 0) | (counts[env, 0] >= max_pm) | (failures >= max_failures)
-        outcome[2, env] = replace * replacement
-        log_life = log_repair = 0.0
-        for j in range(counts.shape[1]):
-            counts[env, j] *= 1 - replace
-            log_life += counts[env, j] * logs[j, 0]
-            log_repair += counts[env, j] * logs[j, 1]
-        level = int(actions[env, 1])
-        survival = 1 - noise[env, 0]  # the reliability at which this life would end
-        if survival <= levels[level, 0]:
-            counts[env, 0] += 1
-            outcome[1, env] = math.exp(log_life) * levels[level, 1]
-            outcome[3, env] = preventive
+        replace = (actions[env, 0] > 0) | _is_capped(unit, counts[env])
+        log_life = log_repair = 0.0  # relative to a new unit
+        for event in range(counts.shape[1]):
+            counts[env, event] *= 1 - replace
+            log_life += counts[env, event] * events[event]["log_life"]
+            log_repair += counts[env, event] * events[event]["log_repair"]
+        level = levels[np.uint64(actions[env, 1])]  # unsigned, so never tested for being negative
+        survival = 1 - noise[env, LIFE_DRAW]  # the reliability at which this life would end
+        if survival <= level["reliability"]:
+            event, repair = 0, 0.0
+            life = math.exp(log_life) * level["age"]
+            outcome[PREVENTIVE, env], outcome[CORRECTIVE, env] = events[event]["cost"], 0.0
         else:
-            kind = 0
-            for j in range(len(types) - 1):
-                kind += types[j, 0] <= noise[env, 1]
-            counts[env, 1 + kind] += 1
-            life = scale * math.exp(log_life + exponent * math.log(-math.log(survival)))
-            mean_repair = repair_time * math.exp(log_repair + logs[1 + kind, 1])
-            repair = -mean_repair * math.log(1 - noise[env, 2])
-            outcome[1, env] = life + repair
-            outcome[4, env] = types[kind, 1]
-            outcome[5, env] = downtime * repair
-        outcome[0, env] = outcome[2, env] + outcome[3, env] + outcome[4, env] + outcome[5, env]
+            event = _failure_type(events, noise[env, TYPE_DRAW])
+            if unit["weibull"]:
+                log_age = unit["life_exponent"] * math.log(-math.log(survival))
+                life = unit["life_scale"] * math.exp(log_life + log_age)
+            else:
+                life = math.exp(log_life) * outcome[DURATION, env]
+            mean_repair = unit["repair_time"] * math.exp(log_repair + events[event]["log_repair"])
+            repair = -mean_repair * math.log(1 - noise[env, REPAIR_DRAW])
+            outcome[PREVENTIVE, env], outcome[CORRECTIVE, env] = 0.0, events[event]["cost"]
+        counts[env, event] += 1
+        replacement, downtime = replace * unit["replacement_cost"], repair * unit["downtime_cost"]
+        outcome[REPLACEMENT, env], outcome[DOWNTIME, env] = replacement, downtime
+        outcome[COST, env] = replacement + events[event]["cost"] + downtime
+        outcome[DURATION, env] = life + repair
 
 
 CASES = [

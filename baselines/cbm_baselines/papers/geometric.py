@@ -1,5 +1,6 @@
 """The (R, N) policy of Zhang, Xie and Gaudoin (2013), and its cost rate in closed form."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,7 +10,11 @@ from cbm_envs.interface import Array, Policy, system_of
 from cbm_envs.parameters import check_number
 from cbm_envs.systems.geometric import Geometric
 
-__all__ = ["FailureLimitPolicy", "cost_rate", "optimise"]
+__all__ = ["FailureLimitPolicy", "NoOptimumWarning", "cost_rate", "optimise"]
+
+
+class NoOptimumWarning(UserWarning):
+    """The pair that `optimise` returns is only where its search had to stop."""
 
 
 def cost_rate(env: Any, reliability: float, n_failures: int, *, repair_last: bool = True) -> float:
@@ -46,7 +51,10 @@ class Optimum(NamedTuple):
 
 
 def optimise(env: Any, *, repair_last: bool = True) -> Optimum:
-    """The two steps of the slides: the best R for each N up to `max_failures`, then the best N."""
+    """The two steps of the slides: the best R for each N up to `max_failures`, then the best N.
+
+    Warns if the next N would do better, or if endless repair is as cheap as any pair.
+    """
     from scipy.optimize import minimize_scalar
 
     system = system_of(env, Geometric)
@@ -62,7 +70,19 @@ def optimise(env: Any, *, repair_last: bool = True) -> Optimum:
         r = float(min(grid[at], refined, key=rate))
         return Optimum(r, n, float(rate(r)))
 
-    return min(map(best_for, range(1, system.max_failures + 1)), key=lambda x: x.cost_rate)
+    *allowed, beyond = map(best_for, range(1, system.max_failures + 2))
+    best = min(allowed, key=lambda x: x.cost_rate)
+    # Repairs that grow without end fill all the time, so the rate tends to the downtime cost.
+    endless = system.repair_time > 0 and system.log_factors()[:, 1].any()
+    if endless and best.cost_rate >= system.downtime_cost * (1 - 1e-9):
+        why = "none costs less than endless repair, whose rate is downtime_cost"
+    elif beyond.cost_rate < best.cost_rate * (1 - 1e-12):
+        why = "a later replacement costs less, so raise max_failures"
+    else:
+        return best
+    message = f"no pair (R, N) up to max_failures={system.max_failures} is optimal: {why}"
+    warnings.warn(message, NoOptimumWarning, stacklevel=2)
+    return best
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The closed form of the geometric process."""
 
 import pytest
+from scipy import stats
 
 from cbm_baselines import (
     evaluate,
@@ -25,6 +26,7 @@ def test_geometric_closed_form():
         ({}, 0.6488),
         ({}, 0.0),
         ({"n_failure_types": 1}, 0.5),
+        ({"lifetime": stats.uniform(500, 3000)}, 0.5),
         ({"preventive_life_factor": 1, "preventive_repair_factor": 1}, 0.5),
     ],
 )
@@ -34,3 +36,19 @@ def test_geometric_closed_form_is_the_envs_rate(parameters, r):
     )
     rate = evaluate(env, geometric.FailureLimitPolicy(0, 6)).cost_rate
     assert rate == pytest.approx(geometric.cost_rate(env, r, 6), 1e-7)
+
+
+def test_a_pair_that_is_only_the_end_of_the_search_is_not_passed_off_as_optimal():
+    with pytest.warns(geometric.NoOptimumWarning, match="raise max_failures"):
+        assert geometric.optimise(make("Geometric", max_failures=6)).n_failures == 6
+    assert geometric.optimise(make("Geometric", max_failures=7)).n_failures == 7
+    with pytest.warns(geometric.NoOptimumWarning, match="endless repair"):
+        geometric.optimise(make("Geometric", replacement_cost=2e6))
+
+
+def test_an_exponential_life_is_the_same_in_every_form_and_gets_no_preventive_action():
+    lives = [{"life_shape": 1}, {"lifetime": "gamma", "life_shape": 1}]
+    lives.append({"lifetime": stats.expon(scale=2000)})
+    first, *others = (geometric.optimise(make("Geometric", max_failures=9, **x)) for x in lives)
+    assert first.reliability == 0
+    assert others == [pytest.approx(first, 1e-9)] * 2
