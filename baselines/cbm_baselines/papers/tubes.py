@@ -13,9 +13,10 @@ from cbm_envs.interface import Array, Policy, system_of
 from cbm_envs.parameters import check_list, check_number
 from cbm_envs.systems.tubes import Tubes
 
-__all__ = ["TubesRule", "anneal", "full_search", "ignoring_interaction"]
+__all__ = ["TubesRule", "anneal", "full_search", "ignoring_interaction", "individual_guess"]
 
 MAX_TRIALS = 200  # per temperature; Appendix A would wait for ever where nothing is accepted
+SCHEDULES = ("exponential", "linear")
 
 
 @dataclass(frozen=True)
@@ -64,43 +65,95 @@ def anneal(
     final_temperature: float = 1e-4,
     cooling: float = 0.9,
     required_accepted: int = 20,
+    schedule: str = "exponential",
+    initial_guess: TubesRule | Sequence[float] | None = None,
 ) -> TubesRule:
     """Appendices A and B, by default with the settings of Table 1. Returns the best rule seen.
 
     A worse rule is accepted with probability `exp(-increase / temperature)`; the paper prints the
     opposite sign.
+
+    schedule: "exponential" multiplies the temperature by `cooling`. "linear" spreads as many
+        temperatures evenly from the initial to the final one.
+    initial_guess: a rule, such as `individual_guess(env)`, or thresholds. By default the safety
+        limits.
     """
     system, rng = system_of(env, Tubes), np.random.default_rng(seed)
-    temperature = check_number("initial_temperature", initial_temperature, above=0)
-    check_number("final_temperature", final_temperature, above=0)
-    check_number("cooling", cooling, above=0, below=1)
+    temperatures = cool(schedule, initial_temperature, final_temperature, cooling)
     check_number("required_accepted", required_accepted, at_least=1, whole=True)
     objective = Objective(system)
     limits = np.append(system.safety_limit, 1.0)
     deviations = np.append(np.divide(system.safety_limit, 6), 1.0)
     n_free = system.n_components + bool(system.inspection_cost)
-    current = np.append(system.safety_limit, 0.5 if system.inspection_cost else 1.0)
+    current = _start(system, initial_guess)
     cost = objective(current)
     best = cost, current
-    while temperature >= final_temperature:
+    for temperature in temperatures:
         accepted = 0
         for _ in range(MAX_TRIALS):
             trial, i = current.copy(), rng.integers(n_free)
-            while (
-                not 0
-                < (value := current[i] + rng.normal(0, deviations[i] * temperature))
-                < limits[i]
-            ):
-                pass
-            trial[i] = value
+            trial[i] = _perturb(current[i], deviations[i] * temperature, limits[i], rng)
             new = objective(trial)
             if new <= cost or rng.random() < math.exp((cost - new) / temperature):
                 current, cost, accepted = trial, new, accepted + 1
                 best = min(best, (cost, current), key=lambda pair: pair[0])
             if accepted == required_accepted:
                 break
-        temperature *= cooling
     return _rule(system, best[1], best[0])
+
+
+def cool(schedule: str, initial: float, final: float, cooling: float) -> list[float]:
+    """The temperatures of `anneal`, in turn."""
+    if schedule not in SCHEDULES:
+        raise ValueError(f"schedule must be one of {SCHEDULES}, got {schedule!r}")
+    temperature = check_number("initial_temperature", initial, above=0)
+    check_number("final_temperature", final, above=0)
+    check_number("cooling", cooling, above=0, below=1)
+    temperatures = []
+    while temperature >= final:
+        temperatures.append(temperature)
+        temperature *= cooling
+    if schedule == "linear":
+        return list(np.linspace(initial, final, len(temperatures)))
+    return temperatures
+
+
+def _start(system: Tubes, guess: TubesRule | Sequence[float] | None) -> Array:
+    """The thresholds of a guess, then its reliability."""
+    reliability = guess.reliability if isinstance(guess, TubesRule) else 0.5
+    given = guess.thresholds if isinstance(guess, TubesRule) else guess
+    thresholds = check_list("initial_guess", system.safety_limit if given is None else given)
+    if len(thresholds) != system.n_components or np.greater(thresholds, system.safety_limit).any():
+        raise ValueError(
+            f"initial_guess takes a threshold per tube, up to the safety limits "
+            f"{system.safety_limit}; got {thresholds}"
+        )
+    return np.append(thresholds, reliability if system.inspection_cost else 1.0)
+
+
+def _perturb(value: float, deviation: float, limit: float, rng: np.random.Generator) -> float:
+    """Appendix B: a normal step, drawn again until it stays within the bounds."""
+    while True:
+        moved = value + rng.normal(0, deviation)
+        if 0 < moved < limit:
+            return moved
+
+
+def individual_guess(env: Any) -> TubesRule:
+    """Section 5.4: each variable at its own best value, for tubes that foul independently.
+
+    Each is found by complete search, with the others at `anneal`'s default guess.
+    """
+    system = system_of(env, Tubes)
+    independent, start = Objective(replace(system, interaction_scale=0)), _start(system, None)
+    axes = [np.arange(limit, 0, -system.grid_step) for limit in system.safety_limit]
+    axes.append(np.linspace(0.01, 0.99, 99) if system.inspection_cost else np.ones(1))
+    guess = []
+    for i, values in enumerate(axes):
+        trials = np.tile(start, (len(values), 1))
+        trials[:, i] = values
+        guess.append(min(trials, key=independent)[i])
+    return _rule(system, guess, Objective(system)(guess))
 
 
 def full_search(

@@ -1,16 +1,40 @@
 """Appendix C of the tubes paper: the average cost of a rule over the horizon, by simulation."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cbm_envs.interface import Array, per_system
-from cbm_envs.machine.compiler import compiled
+from cbm_envs.machine.compiler import compiled, compiled_in_place, inlined
 from cbm_envs.systems.tubes import Tubes
 
 N_PATHS = 8
 N_KNOTS = 257  # at which interaction curves are tabulated
+# The parameters of `Tubes` that each record of `_Laws.tubes` holds.
+PER_TUBE = (
+    "rate_growth",
+    "spread",
+    "safety_limit",
+    "preventive_cost",
+    "corrective_cost",
+    "preventive_residual",
+    "corrective_residual",
+)
+
+
+class _Laws(NamedTuple):
+    tubes: Array  # a record per tube
+    rates: Array  # [tube, knot]: a clean tube's daily rise, by the sum of the others' pressures
+    knot_step: float
+    setup_cost: float
+    inspection_cost: float
+    max_wait: int
+
+
+class _Rule(NamedTuple):
+    thresholds: Array
+    reliability: float
 
 
 def survival(system: Tubes, pressures: Array, days: Array) -> Array:
@@ -19,7 +43,7 @@ def survival(system: Tubes, pressures: Array, days: Array) -> Array:
     Each pressure is taken to be normal around the mean path, with the daily variances added up.
     """
     chances = np.empty(len(days))
-    _run(*_laws(system), np.array(pressures, float), days.astype(np.int64), chances, *_NO_RULE)
+    _survive(_laws(system), np.array(pressures, float, order="C"), days.astype(np.int64), chances)
     return chances
 
 
@@ -40,93 +64,100 @@ class Objective:
         """`rule` is the thresholds in Pa, then the reliability."""
         system = self.system
         # A rule sees levels, so thresholds within one grid step act alike.
-        x = np.append(
-            np.floor(np.divide(rule[:-1], system.grid_step) + 1e-9), np.round(rule[-1], 3)
-        )
-        if (key := x.tobytes()) not in self._known:
-            x[:-1] = (x[:-1] + 0.5) * system.grid_step
-            nothing = np.empty((0, 0)), np.empty(0, np.int64), np.empty(0)
-            spent = _run(*_laws(system), *nothing, x, self._noise, self._pressures)
+        levels = np.floor(np.divide(rule[:-1], system.grid_step) + 1e-9)
+        reliability = float(np.round(rule[-1], 3))
+        if (key := np.append(levels, reliability).tobytes()) not in self._known:
+            seen = _Rule((levels + 0.5) * system.grid_step, reliability)
+            spent = _follow(_laws(system), seen, self._noise, self._pressures)
             days = self._pressures.reshape(-1, system.n_components)
             self._known[key] = float(spent / len(days) + system.daily_loss(days).mean())
         return self._known[key]
 
 
-_NO_RULE = np.empty(0), np.empty((0, 0, 0)), np.empty((0, 0, 0))
-
-
 @per_system
-def _laws(system: Tubes) -> tuple[Array, ...]:
+def _laws(system: Tubes) -> _Laws:
     others = np.linspace(0, 2 * sum(system.safety_limit), N_KNOTS)
-    tubes = (
-        system.rate_growth,
-        system.spread,
-        system.safety_limit,
-        system.preventive_cost,
-        system.corrective_cost,
-        system.preventive_residual,
-        system.corrective_residual,
+    columns = (getattr(system, name) for name in PER_TUBE)
+    return _Laws(
+        tubes=np.array(list(zip(*columns, strict=True)), [(name, float) for name in PER_TUBE]),
+        rates=np.array([system.mean_rise(i, 0.0, others) for i in range(system.n_components)]),
+        knot_step=float(others[1]),
+        setup_cost=system.setup_cost,
+        inspection_cost=system.inspection_cost,
+        max_wait=system.max_wait,
     )
-    return (
-        np.array([system.mean_rise(i, 0.0, others) for i in range(system.n_components)]),
-        np.array(tubes),
-        np.array([others[1], system.setup_cost, system.inspection_cost, system.max_wait]),
-    )
+
+
+@inlined
+def _foul(laws: _Laws, pressures: Array) -> None:
+    """Equations (7) and (8): add a day's mean rise to `pressures[tube]`."""
+    total = 0.0
+    for i in range(len(pressures)):
+        total += pressures[i]
+    for i in range(len(pressures)):
+        at = min((total - pressures[i]) / laws.knot_step, N_KNOTS - 1.001)
+        knot = int(at)
+        low, high = laws.rates[i, knot], laws.rates[i, knot + 1]
+        rate = low + (at - knot) * (high - low)
+        pressures[i] += max(rate + laws.tubes[i]["rate_growth"] * pressures[i], 0)
+
+
+@inlined
+def _reliability(laws: _Laws, means: Array, days: int) -> float:
+    """Equation (10), for pressures that have had `days` to stray from `means[tube]`."""
+    chance = 1.0
+    for i in range(len(means)):
+        tube = laws.tubes[i]
+        z = (means[i] - tube["safety_limit"]) / (tube["spread"] * math.sqrt(2 * days) + 1e-12)
+        chance *= math.erfc(z) / 2 if z > -6 else 1.0
+    return chance
+
+
+@inlined
+def _clean(laws: _Laws, rule: _Rule, pressures: Array) -> float:
+    """Section 5.1: clean each tube that is due, whatever the others need. Returns the cost."""
+    cost, cleaned = 0.0, False
+    for i in range(len(pressures)):
+        tube = laws.tubes[i]
+        if pressures[i] > tube["safety_limit"]:
+            pressures[i], cleaned = tube["corrective_residual"], True
+            cost += tube["corrective_cost"]
+        elif pressures[i] > rule.thresholds[i]:
+            pressures[i], cleaned = min(pressures[i], tube["preventive_residual"]), True
+            cost += tube["preventive_cost"]
+    return cost + cleaned * laws.setup_cost
+
+
+@compiled_in_place
+def _survive(laws: _Laws, pressures: Array, days: Array, chances: Array) -> None:
+    """Fill `chances[row]`, moving `pressures[row, tube]` along their mean path."""
+    for row in range(len(days)):
+        for _ in range(days[row]):
+            _foul(laws, pressures[row])
+        chances[row] = _reliability(laws, pressures[row], days[row])
 
 
 @compiled
-def _run(
-    rates: Array, tubes: Array, settings: Array, starts: Array, waits: Array, chances: Array,
-    rule: Array, noise: Array, pressures: Array,
-) -> float:  # fmt: skip
-    """Fill `chances` for `starts`; then follow `rule` on `noise` and return what it spends."""
-    growth, spread, limit, preventive, corrective, preventive_left, corrective_left = tubes
-    knot, setup, inspection, max_wait = settings
-    n = len(rates)
-
-    def drift(pressure: Array) -> None:
-        total = pressure.sum()
-        for i in range(n):
-            at = min((total - pressure[i]) / knot, rates.shape[1] - 1.001)
-            k = int(at)
-            rate = rates[i, k] + (at - k) * (rates[i, k + 1] - rates[i, k])
-            pressure[i] += max(rate + growth[i] * pressure[i], 0)
-
-    def within(mean: Array, days: int) -> float:
-        chance = 1.0
-        for i in range(n):
-            z = (mean[i] - limit[i]) / (spread[i] * math.sqrt(2 * days) + 1e-12)
-            chance *= math.erfc(z) / 2 if z > -6 else 1.0
-        return chance
-
-    for row in range(len(starts)):
-        for _ in range(waits[row]):
-            drift(starts[row])
-        chances[row] = within(starts[row], waits[row])
-
+def _follow(laws: _Laws, rule: _Rule, noise: Array, history: Array) -> float:
+    """What `rule` spends on `noise[path, day, tube]`. Fills `history` with the pressures left."""
+    n_paths, n_days, n_tubes = noise.shape
     spent = 0.0
-    for path in range(len(noise)):
-        pressure, mean, days = np.zeros(n), np.zeros(n), 0
-        for day in range(noise.shape[1]):
-            if days == 0:
-                cleaned = False
-                for i in range(n):  # every tube in its own right, as section 5.1 has it
-                    if pressure[i] > limit[i]:
-                        pressure[i], cleaned = corrective_left[i], True
-                        spent += corrective[i]
-                    elif pressure[i] > rule[i]:
-                        pressure[i], cleaned = min(pressure[i], preventive_left[i]), True
-                        spent += preventive[i]
-                    mean[i] = pressure[i]
-                spent += cleaned * setup
-            for i in range(n):
-                pressures[path, day, i] = pressure[i]
-            drift(pressure)
-            for i in range(n):
-                pressure[i] = max(pressure[i] + spread[i] * noise[path, day, i], 0)
-            if inspection:
-                drift(mean)
-                days += 1
-                if days == max_wait or within(mean, days) < rule[n]:
-                    spent, days = spent + inspection, 0
+    for path in range(n_paths):
+        pressures, expected, days_unseen = np.zeros(n_tubes), np.zeros(n_tubes), 0
+        for day in range(n_days):
+            if days_unseen == 0:
+                spent += _clean(laws, rule, pressures)
+                for i in range(n_tubes):
+                    expected[i] = pressures[i]
+            for i in range(n_tubes):
+                history[path, day, i] = pressures[i]
+            _foul(laws, pressures)
+            for i in range(n_tubes):
+                pressures[i] = max(pressures[i] + laws.tubes[i]["spread"] * noise[path, day, i], 0)
+            if laws.inspection_cost:
+                _foul(laws, expected)
+                days_unseen += 1
+                doubtful = _reliability(laws, expected, days_unseen) < rule.reliability
+                if doubtful or days_unseen == laws.max_wait:
+                    spent, days_unseen = spent + laws.inspection_cost, 0
     return spent

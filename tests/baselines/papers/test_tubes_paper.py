@@ -1,5 +1,8 @@
 """The annealing of the tubes paper."""
 
+from dataclasses import replace
+
+import numpy as np
 import pytest
 
 from cbm_baselines import (
@@ -8,6 +11,7 @@ from cbm_baselines import (
     solve,
 )
 from cbm_baselines.papers import tubes
+from cbm_baselines.papers.heuristics import _PAPERS
 from cbm_baselines.papers.tubes_objective import Objective
 from cbm_baselines.rates.policies import as_rows
 from cbm_baselines.rates.simulation import simulate
@@ -41,10 +45,68 @@ def test_the_annealers_simulation_is_the_envs(parameters):
     assert Objective(system)([120, 109, 0.6]) == pytest.approx(rate, abs=0.6)
 
 
-def test_inspected_tubes_are_scored_by_simulation():
+def test_inspected_tubes_are_scored_by_simulation(monkeypatch):
     env = make("Tubes-Inspected")
+    system = env.unwrapped.system
     with pytest.raises(ValueError, match="no exact solution"):
         solve(env)
-    score = evaluate(env, tubes.TubesRule(env, (60, 60), 0.5), steps=50_000)
-    assert (score.exact, score.method, score.reference) == (False, "simulation", "best known")
-    assert score.interval[0] > score.reference_rate
+    # The annealer's own simulation, over a century, says what each rule should cost.
+    century, annealed = Objective(replace(system, horizon=36_500)), tubes.anneal(env)
+    best = century([*annealed.thresholds, annealed.reliability])
+    # With one candidate for the best known policy, the runs that rank them can be short.
+    monkeypatch.setitem(_PAPERS, type(system), lambda _: {"annealing": annealed})
+    monkeypatch.setattr(type(system), "settling_steps", 3000)
+    # Inspecting at the least doubt, and so cleaning early, is clearly worse.
+    for reliability, least_gap in ((0.5, 0.005), (1, 0.02)):
+        score = evaluate(env, tubes.TubesRule(env, (60, 60), reliability), steps=50_000)
+        assert (score.exact, score.method, score.reference) == (False, "simulation", "best known")
+        assert score.interval[0] > score.reference_rate == pytest.approx(best, abs=0.2)
+        expected = (century([60, 60, reliability]) - best) / (best - system.offset)
+        assert least_gap < score.gap == pytest.approx(expected, abs=0.004)
+
+
+def test_cooling_schedules():
+    assert tubes.cool("exponential", 8, 1, 0.5) == [8, 4, 2, 1]
+    assert tubes.cool("linear", 10, 1, 0.5) == [10, 7, 4, 1]
+
+
+def test_linear_cooling_takes_another_road_to_about_the_best_rule():
+    env = make("Tubes", horizon=600, grid_step=2)
+    linear, exponential = (
+        tubes.anneal(env, schedule=x, cooling=0.7) for x in tubes.SCHEDULES[::-1]
+    )
+    assert linear.thresholds != exponential.thresholds
+    assert linear.cost_rate == pytest.approx(tubes.full_search(env).cost_rate, abs=0.15)
+
+
+def test_the_individual_guess_is_each_tubes_own_best_where_the_loss_is_a_sum():
+    def loss(pressures):
+        return (pressures**2).sum(axis=1) / 200
+
+    system = make("Tubes", horizon=400, grid_step=5, loss=loss).unwrapped.system
+    guess = tubes.individual_guess(system)
+    assert guess.thresholds == tubes.full_search(replace(system, interaction_scale=0)).thresholds
+    assert np.less(guess.thresholds, system.safety_limit).all()
+    assert guess.cost_rate == Objective(system)([*guess.thresholds, 1])
+
+
+def test_annealing_starts_from_the_guess():
+    env = make("Tubes-Inspected", horizon=400)
+    frozen = {"initial_temperature": 1e-9, "final_temperature": 1e-9}
+    guess = tubes.individual_guess(env)
+    assert guess.cost_rate < Objective(guess.system)([140, 110, 0.5])
+    for start, expected in (
+        (guess, (*guess.thresholds, guess.reliability)),
+        ([50, 60], (50, 60, 0.5)),
+    ):
+        rule = tubes.anneal(env, initial_guess=start, **frozen)
+        assert (*rule.thresholds, rule.reliability) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "bad",
+    [{"schedule": "cubic"}, *({"initial_guess": x} for x in ([141, 9], [9], [-1, 9], "best"))],
+)
+def test_bad_settings_of_the_annealing_are_named(bad):
+    with pytest.raises(ValueError, match=next(iter(bad))):
+        tubes.anneal(make("Tubes"), **bad)
