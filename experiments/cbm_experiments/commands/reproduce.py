@@ -9,11 +9,12 @@ from cbm_experiments.reproduce import bridge, geometric, load_sharing, series, t
 from cbm_experiments.reproduce.finding import UNEXPLAINED
 from cbm_experiments.text import Output, markdown, table
 
-HEADER = ["figure", "printed", "computed", "verdict", "note"]
+HEADER = ["figure", "printed", "computed", "verdict", "predicted", "note"]
 INTRODUCTION = (
     "# The published figures, recomputed\n\n"
     "`cbm reproduce --out docs/reproduction.md` writes this page. Where a source and a correct "
-    "calculation disagree, the project keeps the calculation."
+    "calculation disagree, the project keeps the calculation. A difference counts as known only "
+    "while ours is the value that its explanation predicts."
 )
 
 

@@ -11,22 +11,31 @@ class Finding(NamedTuple):
     printed: str
     computed: str
     verdict: str
+    predicted: str = ""
     reason: str = ""
 
 
-def _judge(agrees: bool, known: str) -> tuple[str, str]:
-    return (AGREES, "") if agrees else (KNOWN if known else UNEXPLAINED, known)
+class Known(NamedTuple):
+    """Why ours should differ from the printed figure, and what it should then be."""
+
+    reason: str
+    predicted: float
+    within: float = 0.0
 
 
-def compare(
-    figure: str, printed: float, computed: float, within: float, note: str = "", known: str = ""
-) -> Finding:
-    """`known` explains a difference beyond `within`; `note` explains a wide `within`."""
-    verdict, reason = _judge(abs(printed - computed) <= within, known)
-    if verdict == AGREES:
-        verdict = f"{AGREES} within {within:.2g}"
-    return Finding(figure, f"{printed:g}", f"{computed:.6g}", verdict, reason or note)
+def compare(figure: str, printed: float, computed: float, within: float, note: str = "") -> Finding:
+    """`note` explains a wide `within`."""
+    verdict = f"{AGREES} within {within:.2g}" if abs(printed - computed) <= within else UNEXPLAINED
+    return Finding(figure, f"{printed:g}", f"{computed:.6g}", verdict, reason=note)
 
 
-def same(figure: str, printed: Any, computed: Any, known: str = "") -> Finding:
-    return Finding(figure, str(printed), str(computed), *_judge(printed == computed, known))
+def same(figure: str, printed: Any, computed: Any, note: str = "") -> Finding:
+    verdict = AGREES if printed == computed else UNEXPLAINED
+    return Finding(figure, str(printed), str(computed), verdict, reason=note)
+
+
+def explain(figure: str, printed: float, computed: float, known: Known) -> Finding:
+    """Ours must be what the explanation predicts. Any other value fails, even the printed one."""
+    verdict = KNOWN if abs(known.predicted - computed) <= known.within else UNEXPLAINED
+    predicted = f"{known.predicted:g}" + f" within {known.within:.2g}" * bool(known.within)
+    return Finding(figure, f"{printed:g}", f"{computed:.6g}", verdict, predicted, known.reason)

@@ -1,24 +1,26 @@
 """Figures of Zhang, Xie and Gaudoin (2013), as their slides give them."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cbm_baselines.papers.geometric import cost_rate, optimise
+from cbm_baselines.papers.geometric import NoOptimumWarning, cost_rate, optimise
 from cbm_envs.registry import make_system
-from cbm_experiments.reproduce.finding import Finding, compare, same
+from cbm_experiments.reproduce.finding import Finding, Known, explain, same
 
 SOURCE = "Geometric process: Zhang, Xie and Gaudoin (2013)"
-# A cost, what it is said to move, and which way.
+# A cost, what it is said to move, which way, and the multiples of the example's that are tried.
 CLAIMS = (
-    ("preventive_cost", "R", -1),
-    ("corrective_cost", "R", 1),
-    ("corrective_cost", "N", -1),
-    ("replacement_cost", "N", 1),
+    ("preventive_cost", "R", -1, (0.5, 1, 2, 4, 6)),
+    ("corrective_cost", "R", 1, (0.5, 1, 2, 4, 6)),
+    ("corrective_cost", "N", -1, (0.5, 1, 2, 4, 6)),
+    ("replacement_cost", "N", 1, (0.25, 0.5, 1, 1.5, 2)),
 )
 LIMIT = (
-    "The claims hold while the cost rate is below the downtime cost of 100. Beyond that, as at 8 "
-    "times the repair cost, endless repair is cheaper than any replacement."
+    "The claims hold while the cost rate is below the downtime cost of 100. At 8 times the repair "
+    "cost, or 3 times the replacement cost, endless repair is cheaper than any replacement and no "
+    "N is optimal. A row fails if it rests on such a case, or on the cap on the failures."
 )
 
 
@@ -29,17 +31,32 @@ def findings() -> Iterator[Finding]:
         f"The printed pair does not minimise the printed formula: C(0.6488, 6) = "
         f"{cost_rate(system, 0.6488, 6):.4f}, while C({best.reliability:.4f}, {best.n_failures}) = "
         f"{best.cost_rate:.4f}. Without the last repair the minimum is "
-        f"C({journal.reliability:.4f}, {journal.n_failures}) = {journal.cost_rate:.4f}."
+        f"C({journal.reliability:.4f}, {journal.n_failures}) = {journal.cost_rate:.4f}. The "
+        "predictions are the formula's minimum by a separate calculation."
     )
-    yield compare("Optimal R", 0.6488, best.reliability, 5e-5, known=why)
-    yield same("Optimal N", 6, best.n_failures, known=why)
-    for name, moved, way in CLAIMS:
-        costs = np.mean(getattr(system, name)) * np.array([0.5, 1, 2, 4, 6])
-        optima = [optimise(make_system("cbm/Geometric-v0", {name: cost})) for cost in costs]
-        values = np.array([x.reliability if moved == "R" else x.n_failures for x in optima])
-        holds = bool((way * np.diff(values) >= 0).all() and values[0] != values[-1])
-        verb = "rises" if way > 0 else "falls"
-        claim = f"{moved} {verb} with {name}, from half to 6 times the example's"
-        found = same(claim, True, holds)
-        shown = ", ".join(f"{value:.3g}" for value in values)
-        yield found._replace(printed=verb, computed=shown, reason=LIMIT)
+    yield explain("Optimal R", 0.6488, best.reliability, Known(why, 0.5770, 5e-5))
+    yield explain("Optimal N", 6, best.n_failures, Known(why, 7))
+    for claim in CLAIMS:
+        yield trend(*claim)
+
+
+def trend(name: str, moved: str, way: int, multiples: Sequence[float]) -> Finding:
+    """Whether the optimal R or N moves that `way` as the cost `name` grows."""
+    example = np.mean(getattr(make_system("cbm/Geometric-v0"), name))
+    values = np.array([_optimal(moved, {name: example * multiple}) for multiple in multiples])
+    holds = bool((way * np.diff(values) >= 0).all() and values[0] != values[-1])
+    verb = "rises" if way > 0 else "falls"
+    span = f"from {multiples[0]:g} to {multiples[-1]:g} times the example's"
+    found = same(f"{moved} {verb} with {name}, {span}", True, holds, LIMIT)
+    shown = ", ".join("none" if np.isnan(value) else f"{value:.3g}" for value in values)
+    return found._replace(printed=verb, computed=shown)
+
+
+def _optimal(moved: str, parameters: dict[str, float]) -> float:
+    """The optimal R or N, or NaN if there is none."""
+    try:
+        with warnings.catch_warnings(action="error", category=NoOptimumWarning):
+            best = optimise(make_system("cbm/Geometric-v0", parameters))
+    except NoOptimumWarning:
+        return np.nan
+    return best.reliability if moved == "R" else best.n_failures

@@ -28,4 +28,4 @@ def findings() -> Iterator[Finding]:
     ):
         ours = tuple(map(int, rule.thresholds)), objective([*rule.thresholds, 1.0])
         computed = "{}, {:.1f} a day (stand-in, simulated)".format(*ours)
-        yield Finding(name, f"{thresholds}, {cost} a day", computed, NO_DATA, WHY)
+        yield Finding(name, f"{thresholds}, {cost} a day", computed, NO_DATA, reason=WHY)
