@@ -5,15 +5,14 @@ import importlib
 import json
 import os
 import random
-import tomllib
 from collections.abc import Callable, Iterator
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
 
 from cbm_agents.agent import FORMAT, VERSION, Agent, spaces_of
-from cbm_envs.interface import System, system_of
+from cbm_agents.settings import default_settings
+from cbm_envs.interface import system_of
 from cbm_envs.machine.extras import require_extra
 from cbm_envs.parameters import check_number, unknown
 
@@ -22,7 +21,6 @@ AGENTS = {
     "dqn": ("cbm_agents.dqn", "DQNAgent"),
     "structured": ("cbm_agents.structured.agent", "StructuredAgent"),
 }
-OWN_AGENT_STEPS = 100_000
 
 
 def find_agent(name: str) -> Any:
@@ -36,14 +34,6 @@ def find_agent(name: str) -> Any:
     if not callable(found):
         raise ValueError(f"agent {name!r}: module {module} has no function {attribute!r}")
     return found
-
-
-def default_settings(name: str, system: System) -> dict[str, Any]:
-    """The agent's common settings, overlaid with those for this kind of system."""
-    tables = tomllib.loads((files("cbm_agents") / "settings.toml").read_text()).get(name)
-    if tables is None:
-        return {"steps": OWN_AGENT_STEPS}
-    return dict(tables["default"] | tables.get(type(system).__name__, {}))
 
 
 def train(

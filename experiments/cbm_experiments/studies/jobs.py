@@ -17,7 +17,7 @@ from typing import Any
 import gymnasium as gym
 
 from cbm_agents import Agent, UnsuitableError, train
-from cbm_agents.training import default_settings
+from cbm_agents.settings import default_settings
 from cbm_baselines import Score, evaluate, heuristics, solve
 from cbm_baselines.bounds.shares import can_bound
 from cbm_baselines.rates.simulation import DEFAULT_STEPS, FINE_STEPS
