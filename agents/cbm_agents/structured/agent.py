@@ -23,7 +23,7 @@ class StructuredAgent(Agent):
     """
 
     name = "structured"
-    symmetric = True  # identical components share their weights
+    symmetric = True  # `act` never sees in which order identical components come
     network: ValueNetwork
 
     def __init__(self, system: System, settings: dict[str, Any]) -> None:
@@ -32,9 +32,14 @@ class StructuredAgent(Agent):
         self.network = ValueNetwork(self.effects, settings["width"], settings["head"])
 
     def act(self, observations: Array) -> Array:
+        # Shared weights are not enough for symmetry: ties and rounding go by the columns' order.
         levels = self.effects.simulator.restore(observations)
-        choice = searcher(self.effects, self.network, rounds=4)(levels)
-        return self.effects.actions(choice.options, choice.settings)
+        order = self.effects.sorted_columns(levels)
+        search = searcher(self.effects, self.network, rounds=4)
+        choice = search(np.take_along_axis(levels, order, axis=1))
+        options = np.empty_like(choice.options)
+        np.put_along_axis(options, order, choice.options, axis=1)
+        return self.effects.actions(options, choice.settings)
 
     def learn(self, steps: int, seed: int, report: Callable[[int], None]) -> None:
         settings, network = self.settings, self.network

@@ -63,6 +63,13 @@ class Effects:
             self.features = np.hstack([twice * (1 - flag), twice * flag, flag])
             self.row_kinds, self.new_rows = np.tile(self.row_kinds, 2), np.tile(self.new_rows, 2)
 
+    def sorted_columns(self, levels: Array) -> Array:
+        """`[state, place]`: the columns, with identical components sorted by level among them."""
+        order = np.empty(levels.shape, np.int64)
+        places = np.argsort(self.first, kind="stable")
+        order[:, places] = np.argsort(levels + self.first, axis=1, kind="stable")
+        return order
+
     def least_options(self, levels: Array) -> Array:
         """What happens when nothing is asked for."""
         if isinstance(self.model, RenewalModel):
