@@ -52,11 +52,7 @@ class _TimedBuffer(ReplayBuffer):
         faded = np.maximum(self._decay * self._durations[at], 1e-12)
         spread = -np.expm1(-faded) / faded  # the step's cost falls evenly over its length
         rewards = (self.rewards[at] + self._offset * self._durations[at]) * spread / self._scale
-        columns = (
-            np.zeros(len(faded)),
-            SHRINK * rewards,
-            np.exp(-faded),
-        )  # episodes never terminate
+        columns = np.zeros(len(faded)), SHRINK * rewards, np.exp(-faded)  # episodes never terminate
         ended, rewards, discounts = (column.astype(np.float32)[:, None] for column in columns)
         data = self.observations[at], self.actions[at], self.next_observations[at]
         return ReplayBufferSamples(*map(torch.from_numpy, (*data, ended, rewards, discounts)))
@@ -71,10 +67,8 @@ class DQNAgent(ModelFreeAgent):
         except ValueError as error:
             raise UnsuitableError(f"dqn declines: {error}") from None
         super().__init__(system, settings, flat_actions=True)
-        passed = (
-            "batch_size", "train_freq", "target_update_interval",
-            "exploration_fraction", "exploration_initial_eps", "exploration_final_eps",
-        )  # fmt: skip
+        passed = ["batch_size", "train_freq", "target_update_interval", "exploration_fraction"]
+        passed += ["exploration_initial_eps", "exploration_final_eps"]
         self._model = DQN(
             "MlpPolicy",
             self.env,

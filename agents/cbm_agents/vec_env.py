@@ -5,6 +5,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 
 from cbm_envs.faces.vector import MaintenanceVectorEnv
@@ -24,9 +25,10 @@ class SB3VecEnv(VecEnv):
     num_envs: by default as many as a vector `env` has, else 256.
     flat_actions: number the joint actions, for DQN.
     cost_rate_reward: apply `VectorCostRateReward`, for steps of unequal length.
+    step_infos: give each copy its `cost`, `duration` and parts of the cost at every step. Without,
+        which is quicker, it gets them only when its episode ends. `last_info` has them as arrays.
 
-    An info is filled only when an episode ends, with SB3's keys and `episode`. `last_info` has the
-    step's costs and durations, as arrays.
+    It is its own `Monitor`: at an episode's end, `episode` in the info has the unshaped return.
     """
 
     def __init__(
@@ -36,6 +38,7 @@ class SB3VecEnv(VecEnv):
         *,
         flat_actions: bool = False,
         cost_rate_reward: bool = False,
+        step_infos: bool = True,
     ) -> None:
         self.system = system_of(env)
         given = getattr(env, "num_envs", 256) if num_envs is None else num_envs
@@ -56,13 +59,15 @@ class SB3VecEnv(VecEnv):
             actions = gym.spaces.Discrete(count_flat_actions(self._sizes))
         super().__init__(self._batch.num_envs, self._batch.single_observation_space, actions)
         self.last_info: dict[str, Any] = {}
-        self._episodes = np.zeros((2, self.num_envs))  # return, length
+        self._step_infos = step_infos
+        self._keys = ("cost", "duration", *self.system.engine.parts)
+        self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, np.int64)
         self._actions = np.empty(0)
 
     def reset(self) -> Array:
         observations, _ = self._env.reset(seed=self._seeds[0])
         self._reset_seeds()
-        self._episodes[:] = 0
+        self._returns[:], self._lengths[:] = 0, 0
         return np.asarray(observations)
 
     def step_async(self, actions: Array) -> None:
@@ -71,17 +76,24 @@ class SB3VecEnv(VecEnv):
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         observations, rewards, _, ended, info = self._env.step(self._actions)
         self.last_info = info
-        self._episodes[0] -= info["cost"]
-        self._episodes[1] += 1
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        self._returns -= info["cost"]
+        self._lengths += 1
+        infos = self._per_copy(info) if self._step_infos else [{} for _ in range(self.num_envs)]
         for i in ended.nonzero()[0]:
-            infos[i] = {
+            infos[i] = {key: float(info[key][i]) for key in self._keys} | {
                 "terminal_observation": info["final_obs"][i],
                 "TimeLimit.truncated": True,
-                "episode": {"r": float(self._episodes[0, i]), "l": int(self._episodes[1, i])},
+                "episode": {"r": float(self._returns[i]), "l": int(self._lengths[i])},
             }
-            self._episodes[:, i] = 0
+            self._returns[i], self._lengths[i] = 0, 0
         return observations, rewards.astype(np.float32), ended, infos
+
+    def _per_copy(self, info: dict[str, Any]) -> list[dict[str, Any]]:
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        for key in self._keys:
+            for own, value in zip(infos, info[key].tolist(), strict=True):
+                own[key] = value
+        return infos
 
     def action_masks(self) -> Array:
         masks = self._batch.action_masks()
@@ -94,7 +106,9 @@ class SB3VecEnv(VecEnv):
         return list(self._batch.render())
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        return [getattr(self._batch, attr_name) for _ in self._get_indices(indices)]
+        # A `VecEnv`'s spaces are one copy's, and the batch's are not.
+        owner = self if attr_name in ("observation_space", "action_space") else self._batch
+        return [getattr(owner, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
         if len(list(self._get_indices(indices))) != self.num_envs:
@@ -108,4 +122,5 @@ class SB3VecEnv(VecEnv):
         return [results[i] for i in self._get_indices(indices)]
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+        # Told of a monitor, `evaluate_policy` reads `episode` instead of summing shaped rewards.
+        return [wrapper_class is Monitor for _ in self._get_indices(indices)]
