@@ -25,7 +25,9 @@ ROOT = Path(__file__).parents[1]
 LAYERS = {
     "cbm_envs": "arrays machine parameters models simulators system systems registry faces",
     "cbm_baselines": "solving rates rules papers bounds scoring",
-    "cbm_experiments": "text reading studies reports fit reproduce benchmark manual commands",
+    "cbm_experiments": (
+        "parameters tables reading studies reports fit reproduce benchmark manual commands"
+    ),
 }
 MAY_IMPORT = {
     "cbm_envs": set(),

@@ -11,10 +11,10 @@ from pathlib import Path
 import psutil
 
 from cbm_envs.machine.extras import require_extra
-from cbm_envs.machine.files import write_text
+from cbm_envs.machine.files import require_writable, write_text
 from cbm_envs.machine.threads import n_cores
 from cbm_experiments.benchmark import peers, scores, solving, stepping
-from cbm_experiments.studies.jobs import versions
+from cbm_experiments.studies.execution import versions
 
 MEASUREMENTS = {**peers.ROWS, **solving.ROWS, **stepping.ROWS, **scores.ROWS}
 
@@ -35,9 +35,10 @@ def main() -> None:
     if not names:
         parser.error(f"no such row. Choose from: {', '.join(MEASUREMENTS)}")
     try:
+        require_writable(arguments.out)
         if set(names) & set(peers.ROWS):
             require_extra("peers", "quantecon", "mdpsolver", "mdptoolbox")
-    except ImportError as error:
+    except (ImportError, ValueError) as error:
         parser.error(str(error))
     rows = json.loads(arguments.out.read_text())["rows"] if arguments.out.exists() else {}
     for name in names:

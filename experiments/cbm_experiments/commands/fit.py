@@ -4,9 +4,10 @@ from argparse import Namespace
 
 from cbm_envs.machine.extras import require_extra
 from cbm_envs.systems.tubes_file import write_model
+from cbm_experiments.commands import Output
 from cbm_experiments.fit.readings import read_readings
 from cbm_experiments.fit.regression import fit
-from cbm_experiments.text import Output, table
+from cbm_experiments.tables import table
 
 
 def run(arguments: Namespace) -> Output:
@@ -31,7 +32,7 @@ def run(arguments: Namespace) -> Output:
     write_model(out, records)
 
     from cbm_experiments.fit.figure import fit_figure
-    from cbm_experiments.reports.figures import save
+    from cbm_experiments.reports.drawing import save
 
     save(fit_figure(fits), plot)
     rows = [

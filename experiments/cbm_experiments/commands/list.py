@@ -7,7 +7,8 @@ from cbm_baselines.scoring.evaluation import is_solvable
 from cbm_baselines.solving.plan import plan
 from cbm_envs.machine.memory import format_count
 from cbm_envs.registry import LADDERS, make_system, registered_ids
-from cbm_experiments.text import Output, table
+from cbm_experiments.commands import Output
+from cbm_experiments.tables import table
 
 
 def run(arguments: Namespace) -> Output:

@@ -4,10 +4,11 @@ from argparse import Namespace
 from collections import Counter
 from typing import Any
 
-from cbm_envs.machine.files import write_text
+from cbm_envs.machine.files import require_writable, write_text
+from cbm_experiments.commands import Output
 from cbm_experiments.reproduce import bridge, geometric, load_sharing, series, tubes
 from cbm_experiments.reproduce.finding import UNEXPLAINED
-from cbm_experiments.text import Output, markdown, table
+from cbm_experiments.tables import markdown, table
 
 HEADER = ["figure", "printed", "computed", "verdict", "predicted", "note"]
 INTRODUCTION = (
@@ -19,6 +20,8 @@ INTRODUCTION = (
 
 
 def run(arguments: Namespace) -> Output:
+    if arguments.out:
+        require_writable(arguments.out)
     text, page, data = [], [], list[dict[str, Any]]()
     for source in (load_sharing, series, geometric, tubes, bridge):
         found = list(source.findings())

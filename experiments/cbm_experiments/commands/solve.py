@@ -6,7 +6,8 @@ from cbm_baselines import solve
 from cbm_baselines.scoring.policy_map import has_map, map_text, policy_map
 from cbm_envs.machine.memory import format_count
 from cbm_envs.registry import make_system
-from cbm_experiments.text import Output, label, parse_settings
+from cbm_experiments.commands import Output
+from cbm_experiments.parameters import label, parse_settings
 
 FIELDS = ("cost_rate", "lower", "upper", "n_states", "exact", "method", "sweeps", "seconds")
 

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cbm_experiments.fit.regression import TubeFit
-from cbm_experiments.reports.figures import panels, styled
+from cbm_experiments.reports.drawing import panels, styled
 
 MAX_POINTS = 2_000
 

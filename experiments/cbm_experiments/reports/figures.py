@@ -1,49 +1,25 @@
 """The figures of benchmarks and reports."""
 
-import io
 import math
 from collections import defaultdict
 from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
-from cbm_baselines.scoring.policy_map import PolicyMap, draw_map
-from cbm_envs.machine.files import atomic_file
-from cbm_experiments.reports.results import Line, Rung
+from cbm_baselines.scoring.policy_map import draw_map
+from cbm_experiments.reports.drawing import panels, styled
+from cbm_experiments.reports.ladders import Ladders, Line, Rung
+from cbm_experiments.reports.rows import Row, by_system
+from cbm_experiments.studies.runs import PackedMap
+from cbm_experiments.tables import percent
 
-# Names come from users, and are text even if they hold dollar signs.
-styled = mpl.rc_context({
-    "text.parse_math": False, "font.size": 9, "axes.titlesize": 10,
-    "axes.spines.top": False, "axes.spines.right": False, "svg.hashsalt": "cbm",
-})  # fmt: skip
 COLOURS = {"structured": "#0072b2", "ppo": "#d55e00", "dqn": "#009e73"}
 OTHER, GREY = "#aa4499", "#777777"
 SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
-
-
-@styled
-def render(figure: Figure, kind: str) -> bytes:
-    image = io.BytesIO()
-    figure.savefig(image, format=kind, dpi=110, metadata={"Date": None} if kind == "svg" else {})
-    return image.getvalue()
-
-
-def save(figure: Figure, path: Path) -> None:
-    with atomic_file(path) as file:
-        file.write(render(figure, "png"))
-
-
-def panels(n: int, columns: int, width: float = 3.3, height: float = 2.7) -> tuple[Figure, Any]:
-    columns = min(n, columns)
-    rows = math.ceil(n / columns)
-    figure = Figure(figsize=(max(6.5, width * columns), height * rows + 0.5), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(n)]
 
 
 def _colour(name: str | None) -> str:
@@ -101,18 +77,15 @@ def _mark_edge(ax: Any, rungs: list[Rung]) -> None:
 
 
 @styled
-def bench_figure(rows: list[dict[str, Any]], notes: list[str]) -> Figure:
-    systems = list(dict.fromkeys(row["system"] for row in rows))
+def bench_figure(rows: list[Row], notes: list[str]) -> Figure:
+    systems = by_system(rows)
     figure, axes = panels(len(systems), 1, 7.5, 0.9 + 0.25 * len(rows) / len(systems))
-    for ax, system in zip(axes, systems, strict=True):
-        own = [row for row in rows if row["system"] == system]
-        gaps = [100 * (row["gap"] or 0) for row in own]
-        agents = [None if row["seed"] is None else row["policy"] for row in own]
-        names = [r["policy"] + ("" if r["seed"] is None else f" (seed {r['seed']})") for r in own]
-        bars = ax.barh(range(len(own)), gaps, color=list(map(_colour, agents)), tick_label=names)
-        texts = ["n/a" if r["gap"] is None else f"{100 * r['gap']:.2f}%" for r in own]
-        ax.bar_label(bars, texts, padding=3)
-        ax.set(title=system, xlabel=f"gap to the {own[0]['reference']} (%)")
+    for ax, (system, own) in zip(axes, systems.items(), strict=True):
+        gaps = [100 * row.score.gap if math.isfinite(row.score.gap) else 0 for row in own]
+        colours, names = [_colour(row.agent) for row in own], [row.title for row in own]
+        bars = ax.barh(range(len(own)), gaps, color=colours, tick_label=names)
+        ax.bar_label(bars, [percent(row.score.gap) for row in own], padding=3)
+        ax.set(title=system, xlabel=f"gap to the {own[0].score.reference} (%)")
         ax.invert_yaxis()
         ax.margins(x=0.15)
     if notes:
@@ -121,27 +94,27 @@ def bench_figure(rows: list[dict[str, Any]], notes: list[str]) -> Figure:
 
 
 @styled
-def gap_figure(ladders: dict[str, list[Rung]]) -> Figure:
+def gap_figure(ladders: Ladders) -> Figure:
     figure, axes = panels(len(ladders), 4 if len(ladders) in (4, 7, 8) else 3)
     names: dict[str, str | None] = {}
     for ax, (ladder, rungs) in zip(axes, ladders.items(), strict=True):
         series: dict[str, list[tuple[Rung, Line]]] = defaultdict(list)
         for rung in rungs:
-            if rung.heuristics:
-                series["best heuristic"].append((rung, min(rung.heuristics, key=Line.median)))
-            others = [100 * line.median() for line in rung.heuristics]
+            if best := rung.best_heuristic:
+                series["best heuristic"].append((rung, best))
+            others = [100 * line.median_gap for line in rung.heuristics]
             ax.plot([rung.size] * len(others), others, "_", color=GREY, markersize=5)
             for line in rung.agents:
                 series[line.name].append((rung, line))
         for name, points in series.items():
             names[name] = points[0][1].agent
             colour = _colour(names[name])
-            sizes, gaps = [r.size for r, _ in points], [100 * x.median() for _, x in points]
+            sizes, gaps = [r.size for r, _ in points], [100 * x.median_gap for _, x in points]
             for i, ((first, _), (second, _)) in enumerate(pairwise(points)):
                 dashes = "-" if first.reference == second.reference else "--"
                 ax.plot(sizes[i : i + 2], gaps[i : i + 2], dashes, color=colour, linewidth=1.3)
             for (rung, line), gap in zip(points, gaps, strict=True):
-                spread = 100 * np.array(line.values("gap"))
+                spread = 100 * np.array(line.gaps)
                 ax.vlines(
                     rung.size, spread.min(), spread.max(), color=colour, linewidth=4, alpha=0.35
                 )
@@ -168,8 +141,8 @@ def training_figure(rungs: list[Rung]) -> Figure:
     legend = {}
     for ax, rung in zip(axes, rungs, strict=True):
         for line in rung.agents:
-            for run in line.runs:
-                steps, gaps = np.array(run["curve"], float).T
+            for row in line.rows:
+                steps, gaps = np.array(row.run.curve, float).reshape(-1, 2).T
                 style = {"color": _colour(line.agent), "linewidth": 1, "markersize": 3}
                 legend[line.name] = ax.plot(steps, 100 * gaps, "o-", **style)[0]
         ax.set(title=rung.title, xlabel="simulated steps", xscale="log")
@@ -181,11 +154,11 @@ def training_figure(rungs: list[Rung]) -> Figure:
 
 
 @styled
-def solver_figure(ladders: dict[str, list[Rung]]) -> Figure:
+def solver_figure(ladders: Ladders) -> Figure:
     figure, (ax,) = panels(1, 1, 7.5, 3.2)
     for ladder, rungs in ladders.items():
-        solved = [(r.n_states, r.baselines["solver"]) for r in rungs if r.baselines]
-        points = [(math.log10(n), solver["seconds"]) for n, solver in solved if solver]
+        solved = [(r.n_states, r.baselines.solver) for r in rungs if r.baselines]
+        points = [(math.log10(n), solver.seconds) for n, solver in solved if solver]
         if points:
             ax.plot(*zip(*points, strict=True), "o-", label=ladder, markersize=4)
     ax.set(yscale="log", ylabel="seconds")
@@ -198,10 +171,9 @@ def solver_figure(ladders: dict[str, list[Rung]]) -> Figure:
 
 
 @styled
-def maps_figure(maps: dict[str, dict[str, Any]]) -> Figure:
+def maps_figure(maps: dict[str, PackedMap]) -> Figure:
     figure, axes = panels(len(maps), 4, 3.0, 2.4)
     for ax, (title, stored) in zip(axes, maps.items(), strict=True):
-        codes = [list(map(int, column)) for column in stored["replace"]]
-        draw_map(PolicyMap(**stored)._replace(replace=codes), ax, legend=ax is axes[-1])
+        draw_map(stored.unpack(), ax, legend=ax is axes[-1])
         ax.set_title(title)
     return figure

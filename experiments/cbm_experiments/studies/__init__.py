@@ -1,1 +1,5 @@
-"""Training and scoring many agents: jobs, where they run, and the records that they leave."""
+"""Training and scoring many agents.
+
+A `study_file` lists `jobs`. Their `execution` gives `runs`, which a `folder` stores by their
+`encoding` as JSON. `dispatch` sees to that, on local `processes` or on a `cluster`.
+"""

@@ -1,6 +1,7 @@
 """The `cbm` command."""
 
 import importlib.util
+import json
 from pathlib import Path
 
 import pytest
@@ -74,7 +75,7 @@ def test_bench(cbm):
     Path("mine.py").write_text(
         "def agent(env, steps, seed):\n    print('noise')\n    return lambda x: x >= 3 + seed\n"
     )
-    status, rows, _ = cbm(
+    status, rows, err = cbm(
         "bench",
         "cbm/LoadSharing-v0",
         "--agent",
@@ -97,6 +98,31 @@ def test_bench(cbm):
     assert gaps["ppo", 0] > 0
     assert Path("here/bench.png").stat().st_size > 5000
     assert len(list(Path("here").glob("*.safetensors"))) == 2
+    assert json.loads(Path("here/bench.json").read_text()) == rows
+    keys = "policy cost_rate gap excess exact interval reference reference_rate method system seed"
+    assert {*keys.split(), "steps", "train_seconds"} <= rows[0].keys()
+    assert len(Path("here/runs.jsonl").read_text().splitlines()) == 5
+    assert "\r" not in err  # no progress bar, as this is no terminal
+
+
+@pytest.mark.parametrize("out", ["file/within", "wrong kind"])
+@pytest.mark.parametrize("words", ["bench", "scale study.toml", "report .", "reproduce"])
+def test_out_is_checked_before_any_work(cbm, words, out):
+    Path("file").touch()
+    Path("study.toml").write_text('[[ladder]]\nname = "fleet"')
+    (Path.mkdir if words == "reproduce" else Path.touch)(Path("wrong kind"))
+    status, _, err = cbm(*words.split(), "--out", out)
+    assert status == 2
+    assert err.startswith(f"cbm: error: cannot write to {out}")
+
+
+def test_the_benchmarks_out_is_checked_before_any_work(monkeypatch, capsys, tmp_path):
+    from cbm_experiments.benchmark.__main__ import main
+
+    monkeypatch.setattr("sys.argv", ["benchmark", "start", "--out", str(tmp_path)])
+    with pytest.raises(SystemExit):
+        main()
+    assert "cannot write to" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", ["Series", "Geometric1", "Tubes", "Bridge1", "Tabular"])

@@ -1,6 +1,5 @@
-"""Studies: resuming, failures, clusters and reports."""
+"""Studies: resuming, failures, clusters and study files."""
 
-import csv
 import json
 import os
 import shutil
@@ -10,8 +9,9 @@ import time
 from pathlib import Path
 
 import pytest
+from distributed import Client
 
-from cbm_experiments.studies.study import read_study
+from cbm_experiments.studies.study_file import read_study
 
 AGENTS = """
 import os, pathlib, time
@@ -23,6 +23,16 @@ def good(env, steps, seed):
         time.sleep(0.05)
     return lambda levels: levels >= 3 + seed % 2
 
+def forks(env, steps, seed):
+    import gymnasium as gym
+    from cbm_envs.machine.threads import n_threads
+
+    envs = gym.make_vec(env.spec, 1, "async")
+    envs.reset(seed=seed)
+    envs.close()
+    assert n_threads(1e12) == 1
+    return lambda levels: levels >= 4
+
 def raises(env, steps, seed):
     raise KeyError("no luck")
 
@@ -31,7 +41,7 @@ def dies(env, steps, seed):
 """
 STUDY = """
 agents = {agents}
-seeds = 4
+seeds = {seeds}
 
 [[ladder]]
 name = "größe"
@@ -44,9 +54,9 @@ def study(cbm, tmp_path, monkeypatch):
     monkeypatch.setenv("CALLS", str(tmp_path / "calls"))
     Path("trial_agents.py").write_text(AGENTS)
 
-    def write(*agents):
+    def write(*agents, seeds=4):
         names = json.dumps([f"trial_agents:{name}" for name in agents])
-        Path("study.toml").write_text(STUDY.format(agents=names), "utf-8")
+        Path("study.toml").write_text(STUDY.format(agents=names, seeds=seeds), "utf-8")
 
     write("good")
     return write
@@ -65,12 +75,12 @@ def wait_until(condition):
 
 
 def stored():
-    return {path.name: path.read_bytes() for path in Path("runs/study").glob("*.json")}
+    return set(Path("runs/study/runs.jsonl").read_text().splitlines())
 
 
-def start(*words):
+def start(*words, **options):
     return subprocess.Popen(
-        [sys.executable, "-m", "cbm_experiments", "scale", "study.toml", *words]
+        [sys.executable, "-m", "cbm_experiments", "scale", "study.toml", *words], **options
     )
 
 
@@ -84,62 +94,113 @@ def test_a_killed_study_resumes_with_nothing_lost_or_repeated(cbm, study):
     Path("calls.hold").unlink()
     assert cbm("scale", "study.toml", "--workers", 1, "--json")[1]["ran"] == 2
     assert [seed for seed, _ in calls()] == [0, 1, 2, 2, 3]
-    assert before.items() < stored().items()
-    record = json.loads(stored()[max(stored())])
+    assert before < stored()
+    record = json.loads(max(stored()))
     assert record["job"]["parameters"] == {"rate": [0.6, 0.8]}
     assert {"numpy", "cbm-envs"} <= record["versions"].keys()
     assert cbm("scale", "study.toml", "--json")[1]["ran"] == 0
 
 
 def test_a_failed_run_does_not_end_the_rest(cbm, study):
-    study("dies", "raises", "good")
-    Path("study.toml").write_text(
-        Path("study.toml").read_text("utf-8").replace("= 4", "= [7]"), "utf-8"
-    )
+    study("dies", "raises", "good", seeds=[7])
     status, data, _ = cbm("scale", "study.toml", "--workers", 1, "--json")
     assert status == 1
     assert sorted(why[:11] for why in data["failed"].values()) == ["KeyError: '", "its process"]
     assert len(stored()) == 2
 
 
-@pytest.mark.filterwarnings(
+class Cluster:
+    """A Dask scheduler on this machine's loopback, and workers that each have their own folder."""
+
+    def __init__(self, folder):
+        self.folder, self.processes = folder, []
+
+    def start(self):
+        card = self.folder / "scheduler.json"
+        self.launch("dask_scheduler", "--port", "0", "--scheduler-file", card)
+        wait_until(lambda: card.exists() and card.read_text().endswith("}"))
+        self.address = json.loads(card.read_text())["address"]
+        assert self.address.startswith("tcp://127.0.0.1:")
+
+    def launch(self, module, *words):
+        home = self.folder / f"node{len(self.processes)}"
+        home.mkdir()
+        shutil.copy("trial_agents.py", home)
+        command = [sys.executable, "-m", f"distributed.cli.{module}", "--host", "127.0.0.1", *words]
+        own = os.environ | {"CBM_CACHE_DIR": str(home)}
+        own.pop("CBM_THREADS", None)
+        quiet = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        self.processes.append(subprocess.Popen(command + quiet, cwd=home, env=own))
+        return self.processes[-1]
+
+    def add_worker(self, *words):
+        return self.launch("dask_worker", self.address, *words)
+
+    def run_study(self):
+        """Returns once the scheduler has its jobs."""
+        self.processes.append(study := start("--scheduler", self.address, stdout=subprocess.PIPE))
+        with Client(self.address, set_as_default=False) as client:
+            wait_until(
+                lambda: client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+            )
+        return study
+
+
+@pytest.fixture
+def cluster(study, tmp_path):
+    cluster = Cluster(tmp_path)
+    try:
+        cluster.start()
+        yield cluster
+    finally:
+        for process in cluster.processes:
+            process.kill()
+            process.communicate()
+
+
+DASK_LEAKS = pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
-def test_a_dask_cluster_survives_losing_a_worker(study, tmp_path):
-    def launch(module, folder, *words):
-        (tmp_path / folder).mkdir()
-        shutil.copy("trial_agents.py", tmp_path / folder)
-        command = [sys.executable, "-m", f"distributed.cli.{module}", "--host", "127.0.0.1", *words]
-        own = os.environ | {"CBM_CACHE_DIR": str(tmp_path / folder)}
-        quiet = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-        processes.append(subprocess.Popen(command + quiet, cwd=tmp_path / folder, env=own))
 
-    processes, card = [], tmp_path / "scheduler.json"
+
+@DASK_LEAKS
+def test_a_dask_cluster_survives_losing_a_worker(cluster, tmp_path):
     Path("calls.hold").touch()
-    try:
-        launch("dask_scheduler", "scheduler", "--port", "0", "--scheduler-file", card)
-        wait_until(lambda: card.exists() and card.read_text().endswith("}"))
-        address = json.loads(card.read_text())["address"]
-        assert address.startswith("tcp://127.0.0.1:")
-        for folder in ("first", "second"):
-            launch("dask_worker", folder, address, "--nthreads", "1", "--no-nanny")
-        processes.append(client := start("--scheduler", address))
-        wait_until(lambda: 2 in dict(calls()))
-        (victim,) = [process for process in processes if process.pid == dict(calls())[2]]
-        victim.kill()
-        victim.wait()
-        Path("calls.hold").unlink()
-        assert client.wait(120) == 0
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
+    workers = [cluster.add_worker("--nthreads", "1", "--no-nanny") for _ in range(2)]
+    client = cluster.run_study()
+    wait_until(lambda: 2 in dict(calls()))
+    (victim,) = [process for process in workers if process.pid == dict(calls())[2]]
+    victim.kill()
+    victim.wait()
+    Path("calls.hold").unlink()
+    assert client.wait(120) == 0
     assert len(stored()) == 5
     assert len({pid for seed, pid in calls() if seed == 2}) == 2
     assert not list(tmp_path.glob("*/runs"))
 
 
-@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+@DASK_LEAKS
+def test_dask_workers_that_join_late_are_checked_limited_and_may_start_processes(
+    cluster, study, cbm
+):
+    study("forks", seeds=1)
+    client = cluster.run_study()
+    crowded = cluster.add_worker("--nthreads", "2", "--no-nanny")
+    assert client.communicate(timeout=120)[0].count(b"--nthreads 1") == 2
+    assert client.returncode == 1
+    status, _, err = cbm("scale", "study.toml", "--scheduler", cluster.address)
+    assert status == 2  # now that it is there from the start
+    assert "--nthreads 1" in err
+    assert not Path("runs").exists()
+
+    crowded.terminate()
+    crowded.wait()
+    cluster.add_worker("--nthreads", "1")  # by default under a nanny, as a daemon
+    status, data, _ = cbm("scale", "study.toml", "--scheduler", cluster.address, "--json")
+    assert (status, data["failed"], len(stored())) == (0, {}, 2)
+
+
+@pytest.mark.filterwarnings("ignore::cbm_experiments.studies.study_file.AssumedEncodingWarning")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_study_files_saved_on_windows(study, encoding):
     expected, text = read_study(Path("study.toml")), Path("study.toml").read_text("utf-8")
@@ -165,25 +226,3 @@ def test_a_bad_study_is_refused_before_anything_runs(cbm, study, old, new, named
     assert "study.toml" in err
     assert named in err
     assert not Path("runs").exists()
-
-
-@pytest.mark.filterwarnings("default:.*not a whole run")
-def test_format_1_of_runs_is_reported_and_users_text_stays_text(cbm, request):
-    shutil.copytree(request.config.rootpath / "tests" / "data" / "runs-v1", "runs")
-    nasty = "=1+1 <script>$\\x$|"
-    for path in Path("runs").iterdir():
-        path.write_text(json.dumps(json.loads(path.read_text()) | {"ladders": [nasty]}))
-    Path("runs/torn.json").write_text('{"format": "cbm-r')
-    status, _, err = cbm("report", "runs")
-    assert status == 0
-    assert "torn.json" in err
-    page = Path("runs/report/report.html").read_text("utf-8")
-    assert "<script" not in page
-    assert "&lt;script&gt;" in page
-    assert page.count("<img") == page.count('src="data:') == 4
-    assert "\\<script\\>" in Path("runs/report/report.md").read_text("utf-8")
-    rows = list(csv.DictReader(Path("runs/report/results.csv").read_text("utf-8").splitlines()))
-    assert {row["ladder"] for row in rows} == {"'" + nasty}
-    optimal = next(row for row in rows if row["policy"] == "optimal")
-    assert float(optimal["cost_rate"]) == pytest.approx(1.604329, 1e-6)
-    assert "ppo" in {row["policy"] for row in rows}

@@ -1,6 +1,5 @@
-"""Tables and numbers as text, and parameters from it."""
+"""Tables for a terminal, for Markdown and for a spreadsheet."""
 
-import ast
 import csv
 import io
 import math
@@ -9,53 +8,24 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 
-class Output(NamedTuple):
-    """What a subcommand shows: `text`, or with `--json` its `data`."""
+class Table(NamedTuple):
+    """The arguments of `table`, `markdown` and `spreadsheet`."""
 
-    text: str
-    data: Any
-    status: int = 0
+    header: list[str]
+    rows: list[list[Any]]
 
-
-def parse_settings(words: Iterable[str]) -> dict[str, Any]:
-    """`name=value` words. Values are numbers, fractions such as 1/3, lists, or plain text."""
-    settings = {}
-    for word in words:
-        name, equals, text = word.partition("=")
-        if not (equals and name and text):
-            raise ValueError(f"expected name=value, got {word!r}")
-        if name in settings:
-            raise ValueError(f"{name} is given twice")
-        try:
-            settings[name] = _value(ast.parse(text.strip(), mode="eval").body)
-        except (SyntaxError, ValueError, TypeError, ZeroDivisionError):
-            settings[name] = text
-    return settings
-
-
-def _value(node: ast.expr) -> Any:
-    match node:
-        case ast.List(items) | ast.Tuple(items):
-            return [_value(item) for item in items]
-        case ast.BinOp(left, ast.Div(), right):
-            return _value(left) / _value(right)
-        case ast.Name(name) if name != "None":
-            return float(name)  # nan and inf
-    return ast.literal_eval(node)
-
-
-def label(env_id: str, settings: dict[str, Any]) -> str:
-    words = [f"{name}={value}".replace(" ", "") for name, value in settings.items()]
-    return " ".join([env_id, *words])
+    @classmethod
+    def of(cls, rows: Iterable[dict[str, Any]]) -> "Table":
+        """From rows that each give their cells under the same headings."""
+        listed = list(rows)
+        header = list(listed[0]) if listed else []
+        return cls(header, [[row[heading] for heading in header] for row in listed])
 
 
 def percent(fraction: float | None) -> str:
-    return "n/a" if fraction is None else f"{100 * fraction:,.2f}%"
-
-
-def finite(number: float) -> float | None:
-    """JSON has no infinity."""
-    return number if math.isfinite(number) else None
+    if fraction is None or not math.isfinite(fraction):
+        return "n/a"
+    return f"{100 * fraction:,.2f}%"
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

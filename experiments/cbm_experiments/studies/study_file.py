@@ -1,43 +1,48 @@
-"""Study files, and the folders in which their runs are stored."""
+"""Reading the TOML file that describes a study."""
 
-import json
 import tomllib
 import warnings
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from cbm_agents.training import find_agent
-from cbm_envs.machine.files import write_text
 from cbm_envs.parameters import check_number, unknown
 from cbm_envs.registry import LADDERS, make_system
 from cbm_experiments.reading import read_text
-from cbm_experiments.studies.jobs import FORMAT, VERSION, Job
+from cbm_experiments.studies.jobs import Entry, Job
 
 COMMON = ("agents", "seeds", "steps", "curve")
 
 
-class Entry(NamedTuple):
-    """A job and where it stands in the study."""
-
-    ladder: str
-    job: Job
+class AssumedEncodingWarning(UserWarning):
+    """A study file does not say how it is encoded."""
 
 
 def read_study(path: Path) -> list[Entry]:
-    """All jobs, checked, rung by rung with the baselines first."""
+    """All jobs, checked and each once, rung by rung with the baselines first."""
     text, assumed = read_text(path, 10**6)
     if assumed:
-        warnings.warn(f"{path} is not Unicode, so it was read as Windows-1252", stacklevel=2)
+        message = f"{path} is not Unicode, so it was read as Windows-1252"
+        warnings.warn(message, AssumedEncodingWarning, stacklevel=2)
     try:
         study = tomllib.loads(text)
         _only(study, (*COMMON, "ladder"))
         ladders = study.pop("ladder", None)
         if not (isinstance(ladders, list) and ladders and all(type(x) is dict for x in ladders)):
             raise ValueError("it needs at least one [[ladder]] table")
-        return [entry for ladder in ladders for entry in _ladder(study | ladder)]
+        return _merged([entry for ladder in ladders for entry in _ladder(study | ladder)])
     except (ValueError, TypeError, ImportError) as error:
         hint = ". Write paths with / or in single quotes" if "\\" in str(error) else ""
         raise ValueError(f"{path}: {error}{hint}") from None
+
+
+def _merged(entries: list[Entry]) -> list[Entry]:
+    """A job that stands on several ladders is done once."""
+    merged: dict[str, Entry] = {}
+    for job, ladders in entries:
+        earlier = merged[name].ladders if (name := job.name()) in merged else ()
+        merged[name] = Entry(job, tuple(dict.fromkeys(earlier + ladders)))
+    return list(merged.values())
 
 
 def _only(table: dict[str, Any], known: tuple[str, ...]) -> None:
@@ -56,7 +61,7 @@ def _ladder(table: dict[str, Any]) -> list[Entry]:
     if not isinstance(rungs, list) or not rungs:
         raise ValueError(f"rungs of ladder {name!r} must be a list of ids or tables")
     common = {key: table[key] for key in COMMON if key in table}
-    return [Entry(name, job) for rung in rungs for job in _rung(common, rung)]
+    return [Entry(job, (name,)) for rung in rungs for job in _rung(common, rung)]
 
 
 def _rung(common: dict[str, Any], given: Any) -> list[Job]:
@@ -82,21 +87,3 @@ def _rung(common: dict[str, Any], given: Any) -> list[Job]:
         steps = None if steps is None else check_number("steps", steps, at_least=1, whole=True)
         jobs += [Job(env_id, parameters, agent, seed, steps, curve) for seed in seeds]
     return jobs
-
-
-def write_run(path: Path, record: dict[str, Any]) -> None:
-    lines = [f" {json.dumps(k)}: {json.dumps(v, allow_nan=False)}" for k, v in record.items()]
-    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
-
-
-def read_run(path: Path) -> dict[str, Any] | None:
-    """A stored run; None if it is missing or damaged. One from a later release is an error."""
-    try:
-        record = json.loads(path.read_bytes())
-        kind, version = record["format"], record["version"]
-    except (FileNotFoundError, ValueError, KeyError, TypeError):
-        return None
-    if kind == FORMAT and version != VERSION:
-        raise ValueError(f"{path} has format version {version!r}; this release reads {VERSION}")
-    whole = kind == FORMAT and {"job", "scores", "n_joint_states", "ladders"} <= record.keys()
-    return record if whole else None

@@ -1,0 +1,51 @@
+"""The `<!-- generated: name -->` sections of the docs. Running this package rewrites them."""
+
+import re
+import textwrap
+from pathlib import Path
+
+from cbm_envs.registry import latest_id
+from cbm_experiments.manual.performance import performance_sections
+from cbm_experiments.manual.systems import system_page
+from cbm_experiments.reports import study_report
+from cbm_experiments.reports.document import as_markdown
+from cbm_experiments.reports.ladders import gather
+from cbm_experiments.tables import markdown
+
+ROOT = Path(__file__).parents[3]
+RESULTS = ROOT / "experiments" / "results"
+SYSTEMS = ("LoadSharing", "Series", "Geometric", "Tubes", "Bridge", "Tabular")
+WIDTH = 100
+# No line may break within code, or before what Markdown would take for the start of a block.
+UNBREAKABLE = re.compile(r"`[^`]*`| (?=[-+*>#=]|\d+[.)](?: |$))")
+
+
+def sections() -> dict[str, str]:
+    ladders = gather(RESULTS / "study")
+    study = as_markdown([study_report.how_to_read(ladders), *study_report.details(ladders)])
+    found = {name: system_page(latest_id(name)) for name in SYSTEMS}
+    found |= performance_sections(RESULTS / "performance.json")
+    found["headline"] = markdown(*study_report.summary(ladders))
+    found["study"] = re.sub(r"\]\((\w+\.png)\)", r"](figures/\1)", study)
+    return {name: "\n".join(map(wrapped, text.split("\n"))) for name, text in found.items()}
+
+
+def wrapped(line: str) -> str:
+    """A paragraph or an item of a list, broken into lines. Tables and the like stay whole."""
+    if line.startswith(("|", "#", "![")):
+        return line
+    glued = UNBREAKABLE.sub(lambda found: found[0].replace(" ", "\0"), line)
+    indent = "  " if line.startswith("- ") else ""
+    text = textwrap.fill(
+        glued, WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
+    return text.replace("\0", " ")
+
+
+def filled(text: str, known: dict[str, str]) -> str:
+    pattern = r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)"
+    return re.sub(pattern, lambda m: f"{m[1]}{known[m[2]]}\n{m[3]}", text, flags=re.S)
+
+
+def pages() -> list[Path]:
+    return [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

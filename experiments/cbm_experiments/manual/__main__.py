@@ -1,0 +1,41 @@
+"""Draw the figures of the docs, and fill their generated sections."""
+
+from cbm_baselines import plot_policy, solve
+from cbm_envs.machine.files import write_text
+from cbm_envs.registry import latest_id, make_system
+from cbm_experiments.fit.figure import fit_figure
+from cbm_experiments.fit.readings import read_readings
+from cbm_experiments.fit.regression import fit
+from cbm_experiments.manual import RESULTS, ROOT, filled, pages, sections
+from cbm_experiments.reports import figures
+from cbm_experiments.reports.drawing import panels, save
+from cbm_experiments.reports.ladders import gather
+
+# Each system's picture, and the id that it shows.
+PICTURES = {
+    "load-sharing": "LoadSharing",
+    "series": "Series",
+    "geometric": "Geometric",
+    "tubes": "Tubes",
+    "bridge": "Bridge2",
+}
+
+
+def draw() -> None:
+    folder, ladders = ROOT / "docs" / "figures", gather(RESULTS / "study")
+    for name, case in PICTURES.items():
+        system = make_system(latest_id(case))
+        figure, (ax,) = panels(1, 1, height=3.4)
+        plot_policy(system, solve(system).policy, ax).set_title(system.caveat, fontsize=9)
+        save(figure, folder / f"{name}.png")
+    save(figures.gap_figure(ladders), folder / "gaps.png")
+    save(figures.solver_figure(ladders), folder / "solver.png")
+    sample = read_readings(ROOT / "examples" / "tubes-simulated.csv")
+    save(fit_figure(fit(sample)), folder / "fit.png")
+
+
+if __name__ == "__main__":
+    draw()
+    generated = sections()
+    for page in pages():
+        write_text(page, filled(page.read_text("utf-8"), generated))

@@ -1,0 +1,103 @@
+"""The tables of the performance page, from the benchmark's stored rows."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from cbm_experiments.tables import Table, markdown, percent
+
+Measured = dict[str, Any]  # a row as the benchmark stored it
+Cells = dict[str, Any]  # by heading
+
+
+def performance_sections(path: Path) -> dict[str, str]:
+    document = json.loads(path.read_text())
+    rows = document["rows"]
+
+    def each(prefix: str, cells: Callable[[str, Measured], Cells]) -> list[Cells]:
+        return [cells(k.removeprefix(prefix), x) for k, x in rows.items() if k.startswith(prefix)]
+
+    ours = rows["peers: cbm-envs"]["seconds"]
+    tables = {
+        "peers": Table.of(each("peers: ", lambda name, row: _peer(name, row, ours))),
+        "solves": Table.of(each("solve: ", _solve)),
+        "stepping": _stepping(rows["step: single"], rows["step: batched"]),
+        "sizes": _sizes(rows["step: by size"]),
+        "start": Table(["command", "seconds"], [[k, f"{x:.2f}"] for k, x in rows["start"].items()]),
+        "estimators": Table.of(each("estimate: ", _estimator)),
+        "bounds": Table.of(each("bound: ", _bound)),
+        "grid": Table.of(each("grid: ", _grid)),
+    }
+    libraries = ", ".join(f"{name} {number}" for name, number in document["versions"].items())
+    sections = {name: markdown(*table) for name, table in tables.items()}
+    return sections | {"hardware": f"Measured on {document['hardware']}, with {libraries}."}
+
+
+def _peer(name: str, row: Measured, our_seconds: float) -> Cells:
+    return {
+        "solver": name,
+        "method": row["method"],
+        "cost rate": f"{row['cost_rate']:.6f}",
+        "seconds": f"{row['seconds']:.3g}",
+        "times ours": f"{row['seconds'] / our_seconds:.0f}",
+    }
+
+
+def _solve(name: str, row: Measured) -> Cells:
+    sizes = row["peak_bytes"], row["added_bytes"], row["estimated_bytes"]
+    return {
+        "system": name + " (stand-in data)" * ("Tubes" in name),
+        "states": f"{row['n_states']:,}",
+        "optimum": f"{(row['lower'] + row['upper']) / 2:.6g}",
+        "sweeps": row["sweeps"],
+        "seconds": f"{row['seconds']:.3g}",
+        "MB: peak / added / estimate": " / ".join(f"{size / 1e6:,.0f}" for size in sizes),
+    }
+
+
+def _stepping(single: Measured, batched: Measured) -> Table:
+    def speed(name: str, row: Measured) -> list[str]:
+        return [f"{row[name]:,.0f}", f"{row[name] / row['CartPole']:.2f}"]
+
+    return Table(
+        ["env", "one env", "times CartPole", "1,024 envs", "times CartPole"],
+        [[name, *speed(name, single), *speed(name, batched)] for name in single],
+    )
+
+
+def _sizes(by_size: Measured) -> Table:
+    rows = [[name, *(f"{x:.0f}" for x in row.values())] for name, row in by_size.items()]
+    return Table(["env", "10", "100", "1,000"], rows)
+
+
+def _estimator(name: str, row: Measured) -> Cells:
+    own, plain = row[row["method"]], row["simulation"]
+    return {
+        "system": name,
+        "policy": row["policy"],
+        "gap": percent(row["gap"]),
+        "method": row["method"],
+        "its interval covers": f"{own['covered']} of {row['seeds']}",
+        "simulation's covers": f"{plain['covered']} of {row['seeds']}",
+        "simulation's variance over its": f"{plain['variance'] / own['variance']:,.0f}",
+    }
+
+
+def _bound(name: str, row: Measured) -> Cells:
+    return {
+        "system": name,
+        "lower bound": f"{row['bound']:.6g}",
+        "optimum": f"{row['optimum']:.6g}",
+        "below it by": percent(1 - row["bound"] / row["optimum"]),
+    }
+
+
+def _grid(step: str, row: Measured) -> Cells:
+    return {
+        "grid_step": step,
+        "states": f"{row['n_states']:,}",
+        "long-run optimum": f"{row['average']:.3f}",
+        "1826-day optimum": f"{row['horizon']:.3f}",
+        "long-run policy on continuous wear (95%)": "{:.2f} to {:.2f}".format(*row["continuous"]),
+    }

@@ -1,0 +1,117 @@
+"""A study's runs, gathered into ladders, rungs and a line per policy."""
+
+import math
+import statistics
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from cbm_envs.registry import LADDERS
+from cbm_experiments.reports.rows import Row, rows_of
+from cbm_experiments.studies.folder import read_runs
+from cbm_experiments.studies.runs import Run
+
+
+@dataclass
+class Line:
+    """One policy on one rung: a row per seed."""
+
+    name: str
+    rows: list[Row]
+
+    @property
+    def agent(self) -> str | None:
+        return self.rows[0].agent
+
+    @property
+    def gaps(self) -> list[float]:
+        return [row.score.gap for row in self.rows]
+
+    @property
+    def median_gap(self) -> float:
+        return statistics.median(self.gaps)
+
+    @property
+    def median_row(self) -> Row:
+        """The better of the two in the middle, if their number is even."""
+        return self.rows[self.gaps.index(statistics.median_low(self.gaps))]
+
+
+@dataclass
+class Rung:
+    """One system. `declined` has the reason of each agent that cannot take it."""
+
+    title: str
+    n_states: int
+    n_joint_states: int
+    caveat: str
+    baselines: Run | None = None
+    lines: list[Line] = field(default_factory=list)
+    declined: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def size(self) -> float:
+        """The decimal logarithm of the number of joint states."""
+        return math.log10(self.n_joint_states)
+
+    @property
+    def reference(self) -> str:
+        return self.lines[0].rows[0].score.reference if self.lines else "n/a"
+
+    @property
+    def agents(self) -> list[Line]:
+        return [line for line in self.lines if line.agent]
+
+    @property
+    def heuristics(self) -> list[Line]:
+        """Without the optimum, under whichever name."""
+        optimal = ("optimal", "policy iteration")
+        return [line for line in self.lines if not line.agent and line.name not in optimal]
+
+    @property
+    def best_heuristic(self) -> Line | None:
+        return min(self.heuristics, key=lambda line: line.median_gap, default=None)
+
+    def add(self, run: Run) -> None:
+        if run.job.agent is None:
+            self.baselines = run
+        elif run.declined:
+            self.declined[run.job.agent] = run.declined
+        for row in rows_of(run):
+            self._line_for(row).rows.append(row)
+
+    def _line_for(self, row: Row) -> Line:
+        """Runs with other settings are other lines: a median never mixes budgets."""
+        namesakes = [line for line in self.lines if line.rows[0].policy == row.policy]
+        for line in namesakes:
+            if line.rows[0].run.settings == row.run.settings:
+                return line
+        self.lines.append(Line(row.policy + (f" #{len(namesakes) + 1}" if namesakes else ""), []))
+        return self.lines[-1]
+
+
+Ladders = dict[str, list[Rung]]
+
+
+def gather(folder: Path) -> Ladders:
+    """Each ladder's rungs, from small to large."""
+    if not folder.is_dir():
+        raise ValueError(f"{folder} is not a folder")
+    runs = read_runs(folder).values()
+    if not runs:
+        raise ValueError(f"{folder} holds no runs. Make some with cbm scale")
+    ladders: dict[str, dict[str, Rung]] = {}
+    for run in sorted(runs, key=lambda run: (run.job.agent or "", run.job.seed, run.name)):
+        for ladder in run.ladders:
+            empty = Rung(run.job.system, run.n_states, run.n_joint_states, run.caveat)
+            ladders.setdefault(ladder, {}).setdefault(empty.title, empty).add(run)
+    order = [name for name in ladders if name not in LADDERS] + list(LADDERS)
+    return {
+        name: sorted(ladders[name].values(), key=lambda rung: rung.size)
+        for name in order
+        if name in ladders
+    }
+
+
+def every_rung(ladders: Ladders) -> list[Rung]:
+    """Each system once, though it may stand on several ladders."""
+    return list({rung.title: rung for rungs in ladders.values() for rung in rungs}.values())
