@@ -22,7 +22,7 @@ class LaterVersionError(ValueError):
 
 
 def encode(run: Run) -> dict[str, Any]:
-    record = {"format": FORMAT, "version": VERSION} | plain(run)
+    record: dict[str, Any] = {"format": FORMAT, "version": VERSION} | plain(run)
     record |= {key: str(Decimal(record[key])) for key in COUNTS}  # `str` alone limits the digits
     scores = [{"policy": policy} | score for policy, score in record["scores"].items()]
     return record | {"scores": scores}
