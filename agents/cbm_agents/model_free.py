@@ -77,7 +77,7 @@ class ModelFreeAgent(Agent):
                 f"{self.name} cannot avoid forbidden actions: set on_forbidden='first_allowed'"
             )
         self.features = Features(system, settings["ramps"])
-        self.batch = SB3VecEnv(system, settings["n_envs"], step_infos=False, **adapter)
+        self.batch = SB3VecEnv(system, settings["n_envs"], **adapter)
         self.env = FeatureEnv(self.batch, self.features)
 
     def learning_rate(self, remaining: float) -> float:

@@ -25,8 +25,8 @@ class SB3VecEnv(VecEnv):
     num_envs: by default as many as a vector `env` has, else 256.
     flat_actions: number the joint actions, for DQN.
     cost_rate_reward: apply `VectorCostRateReward`, for steps of unequal length.
-    step_infos: give each copy its `cost`, `duration` and parts of the cost at every step. Without,
-        which is quicker, it gets them only when its episode ends. `last_info` has them as arrays.
+    step_infos: give each copy its `cost`, `duration` and parts of the cost at every step, which is
+        slower. Otherwise it gets them when its episode ends. `last_info` has them as arrays.
 
     It is its own `Monitor`: at an episode's end, `episode` in the info has the unshaped return.
     """
@@ -38,7 +38,7 @@ class SB3VecEnv(VecEnv):
         *,
         flat_actions: bool = False,
         cost_rate_reward: bool = False,
-        step_infos: bool = True,
+        step_infos: bool = False,
     ) -> None:
         self.system = system_of(env)
         given = getattr(env, "num_envs", 256) if num_envs is None else num_envs
