@@ -70,7 +70,11 @@ def resume(folder: Path, entries: Iterable[Entry]) -> list[Entry]:
 
 
 def _lines(folder: Path) -> list[str]:
-    text = read_text(folder / RUNS, MAX_BYTES)[0] if (folder / RUNS).exists() else ""
+    if not (folder / RUNS).exists():
+        return []
+    text, assumed = read_text(folder / RUNS, MAX_BYTES)
+    if assumed:  # a wrong guess would be written back
+        raise ValueError(f"{folder / RUNS} is not Unicode. Save it as UTF-8")
     return [line.strip("\ufeff \t") for line in text.replace("\0", "").split("\n")]
 
 

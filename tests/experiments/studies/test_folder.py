@@ -123,6 +123,13 @@ def test_a_later_format_is_refused(tmp_path):
         read_runs(tmp_path)
 
 
+def test_a_file_in_a_code_page_is_refused(tmp_path):
+    line = json.dumps(encode(replace(PPO, ladders=("размер",))), ensure_ascii=False)
+    (tmp_path / "runs.jsonl").write_text(line, "cp1251")
+    with pytest.raises(ValueError, match="Save it as UTF-8"):
+        read_runs(tmp_path)
+
+
 def test_an_interrupted_write_loses_nothing(tmp_path, monkeypatch):
     def interrupt(_):
         raise KeyboardInterrupt
