@@ -10,20 +10,9 @@ import torch
 from cbm_agents import UnsuitableError, load, train
 from cbm_baselines import evaluate
 from instances import make
+from small_systems import SMALL, states
 
 AGENTS = ["ppo", "dqn", "structured"]
-SMALL = {
-    "LoadSharing": {"n_components": 3},
-    "Series": {"n_levels": 6},
-    "Geometric": {"max_preventive": 12, "max_failures": 8},
-    "Tubes": {"grid_step": 10},
-    "Bridge": {"counts": [1, 1], "refinement": 1, "max_wait": 6},
-}
-
-
-def states(env, n=300):
-    sizes = env.unwrapped.system.engine.observation_sizes
-    return np.random.default_rng(0).integers(sizes, size=(n, len(sizes)))
 
 
 @pytest.mark.parametrize("name", SMALL)
