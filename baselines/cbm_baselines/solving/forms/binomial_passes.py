@@ -10,7 +10,7 @@ swaps its two: as in a bubble sort, every pair meets once, and all end up in the
 Tensors come as `[outer, cell, inner]`: the other groups' axes are before and after this one's.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -185,7 +185,7 @@ def _mix_and_swap(flat: Array, lines: _Lines, passes: Passes, mixer: _Mixer) -> 
 
 
 @inlined
-def _address(lines: _Lines, passes: Passes, row: np.uint64) -> np.uint64:
+def _address(lines: _Lines, passes: Passes, row: Any) -> np.uint64:
     step = passes.below[np.uint64(lines.place), np.uint64(lines.lowest) + row]
     return np.uint64(lines.first + step * lines.stride)
 
