@@ -1,6 +1,7 @@
 """Gymnasium environments for condition-based maintenance. Importing registers the `cbm/` ids."""
 
 from cbm_envs.checker import check_system
+from cbm_envs.faces.starts import UnknownOptionWarning
 from cbm_envs.faces.wrappers import CostRateReward, FlatActions, VectorCostRateReward
 from cbm_envs.machine.memory import TooLargeError
 from cbm_envs.models.components import Component, ComponentModel, SharedCost
@@ -25,6 +26,7 @@ __all__ = [
     "Simulator",
     "System",
     "TooLargeError",
+    "UnknownOptionWarning",
     "VectorCostRateReward",
     "Wear",
     "check_system",

@@ -7,6 +7,7 @@ import numpy as np
 
 from cbm_envs.arrays import Array
 from cbm_envs.faces.rendering import RENDER_METADATA, check_render_mode, render
+from cbm_envs.faces.starts import read_options, start_states
 from cbm_envs.system import System, build_system
 
 # Summed durations may fall a rounding error short of the horizon.
@@ -40,9 +41,11 @@ class MaintenanceEnv(gym.Env[Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        super().reset(seed=seed)
+        """Start new, or at the observation `options["state"]`."""
         engine = self.system.engine
-        self._state, self._time = engine.start(1), 0.0
+        state = start_states(engine, read_options(options, ["state"]).get("state"), None)
+        super().reset(seed=seed)
+        self._state, self._time = state, 0.0
         return engine.show(engine.observe(self._state))[0], {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:

@@ -72,9 +72,12 @@ class ComponentTeam(ParallelEnv):  # type: ignore[misc]
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
-        self._observation, _ = self._env.reset(seed=seed)
+        """Start new, or at `options["state"]`: the whole system, as `state()` shows it."""
+        if isinstance(options, Mapping) and list(options) == ["options"]:
+            options = None  # PettingZoo's own checker tries the argument with this
+        self._observation, info = self._env.reset(seed=seed, options=options)
         self.agents = list(self.possible_agents)
-        return self._observe(), {agent: {} for agent in self.agents}
+        return self._observe(), {agent: dict(info) for agent in self.agents}
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
         if not self.agents:

@@ -9,6 +9,7 @@ from gymnasium.vector.utils import batch_space
 from cbm_envs.arrays import Array
 from cbm_envs.faces.rendering import RENDER_METADATA, check_render_mode, render
 from cbm_envs.faces.single import HORIZON_SLACK
+from cbm_envs.faces.starts import read_options, start_states
 from cbm_envs.parameters import check_number
 from cbm_envs.system import System, build_system
 
@@ -56,14 +57,18 @@ class MaintenanceVectorEnv(VectorEnv[Any, Any, Any]):
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
+        """Start the copies of `options["reset_mask"]`, or all: new, or at `options["state"]`."""
+        chosen = read_options(options, ["state", "reset_mask"])
+        which = np.asarray(chosen.get("reset_mask", np.ones(self.num_envs, bool)))
+        if which.shape != (self.num_envs,) or which.dtype != bool:
+            raise ValueError(f"reset_mask must be {self.num_envs} booleans")
+        states = start_states(self.system.engine, chosen.get("state"), self.num_envs)
         if isinstance(seed, list | tuple):  # one seed per copy, as Gymnasium's own vector envs take
             given = [item for item in seed if item is not None]
             seed = int(np.random.SeedSequence(given).generate_state(1)[0]) if given else None
         super().reset(seed=seed)
-        which = np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool)))
-        if which.shape != (self.num_envs,) or which.dtype != bool:
-            raise ValueError(f"reset_mask must be {self.num_envs} booleans")
         self._renew(which)
+        self._state[which] = states[which]
         if self._ended is not None:
             self._ended = self._ended[~which[self._ended]]
         return self._observe(), {}

@@ -15,7 +15,8 @@ class Simulator(abc.ABC):
     """Steps a batch of copies of a system. It holds no state and no random generator of its own.
 
     Observations and actions are rows of whole numbers: entry `j` is below `observation_sizes[j]`
-    or `action_sizes[j]`. `parts` names the parts of the cost.
+    or `action_sizes[j]`. `parts` names the parts of the cost. A simulator that shows real numbers
+    instead returns a `Box` from `observation_space`.
     """
 
     observation_sizes: Array
@@ -32,8 +33,17 @@ class Simulator(abc.ABC):
         return state.copy()
 
     def restore(self, observations: Array) -> Array:
-        """A state that shows `observations`, in fresh memory."""
-        return np.array(observations, np.int64, order="C")
+        """A state that shows checked `observations`, in fresh memory.
+
+        By default the state is the observation. A simulator with its own `observe` must say here
+        which hidden state an observation stands for, or it cannot start at one.
+        """
+        if type(self).observe is not Simulator.observe:
+            raise ValueError(
+                f"cannot start at an observation: {type(self).__name__} has its own observe, so it "
+                "needs a restore(observations) that returns the hidden states which show them"
+            )
+        return np.array(observations, self.start(1).dtype, order="C")
 
     @abc.abstractmethod
     def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
@@ -76,10 +86,7 @@ class Simulator(abc.ABC):
     def check_actions(self, actions: Any, n: int | None) -> Array:
         """Users' actions as a float array `[n, action]`; `n=None` stands for a single action."""
         shape = self._action_shape if n is None else (n, *self._action_shape)
-        try:
-            given = np.asarray(actions)
-        except ValueError:
-            given = np.asarray(actions, object)
+        given = as_array(actions)
         if given.shape != shape or given.dtype.kind not in "biuf":
             raise ValueError(
                 f"the action must be numbers of shape {shape} for the action space "
@@ -94,18 +101,34 @@ class Simulator(abc.ABC):
 
     def check_observations(self, observations: Any) -> tuple[Array, bool]:
         """Users' observations as an array `[n, observation]`, and whether it was a single one."""
-        given = np.asarray(observations)
-        shape = () if self.scalar else (len(self.observation_sizes),)
-        single = given.shape == shape
-        if given.dtype.kind in "iuf" and (single or given.shape[1:] == shape):
-            rows = given.astype(np.float64, order="C").reshape(-1, len(self.observation_sizes))
-            bad = _first_outside(rows, self.observation_sizes)
-            if bad < 0:
-                return rows.astype(np.int64), single
-            given = rows[bad]
-        raise ValueError(
-            f"observation {given} is outside the observation space {self.observation_space()}"
-        )
+        given, space = as_array(observations), self._observation_space
+        single = given.shape == space.shape
+        if given.dtype.kind in "iuf" and (single or given.shape[1:] == space.shape):
+            batch = given[None] if single else given
+            if isinstance(space, spaces.Box):
+                rows = batch.astype(space.dtype)
+                outside = np.argwhere(~((rows >= space.low) & (rows <= space.high)))
+                if not len(outside):
+                    return rows, single
+                bad = outside[0, 0]
+            else:
+                rows = batch.astype(np.float64, order="C").reshape(-1, len(self.observation_sizes))
+                if (bad := _first_outside(rows, self.observation_sizes)) < 0:
+                    return rows.astype(np.int64), single
+            given = batch[bad]
+        raise ValueError(f"observation {given} is outside the observation space {space}")
+
+    @cached_property
+    def _observation_space(self) -> spaces.Space[Any]:
+        return self.observation_space()
+
+
+def as_array(given: Any) -> Array:
+    """Users' input as an array: of objects, if it is ragged."""
+    try:
+        return np.asarray(given)
+    except ValueError:
+        return np.asarray(given, object)
 
 
 @compiled

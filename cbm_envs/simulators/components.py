@@ -74,6 +74,9 @@ class ComponentSimulator(Simulator):
         return _look_up(state, labels, first[0])
 
     def restore(self, observations: Array) -> Array:
+        return self._levels(observations)
+
+    def _levels(self, observations: Array) -> Array:
         digits = observations.reshape(len(observations), -1, self.n)
         levels = np.zeros((len(observations), self.n), np.int64)
         for place in range(digits.shape[1]):
@@ -99,7 +102,7 @@ class ComponentSimulator(Simulator):
         return Decision(post, inspect, wait.astype(np.int64), outcome)
 
     def masks(self, observations: Array) -> Array:
-        levels = self.restore(observations)
+        levels = self._levels(observations)
         masks = [bit_masks(self.flags("forced", levels), ~self.flags("replaceable", levels))]
         if self.model.inspected:
             forced = self.flags("must_inspect", levels)

@@ -208,6 +208,10 @@ class _GammaSimulator(ComponentSimulator):
     def observe(self, state: Array) -> Array:
         return np.asarray(np.minimum(np.ceil(state * self._bins), self._bins + 1), np.int64)
 
+    def restore(self, observations: Array) -> Array:
+        """The wear is the middle of its bin, from which the model too leaves a level."""
+        return np.asarray(np.maximum(observations - 0.5, 0) / (self.observation_sizes - 2))
+
     def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
         decision = self.decide(self.observe(state), actions)
         outcome = decision.outcome

@@ -248,6 +248,18 @@ class _PressureSimulator(Simulator):
     def observe(self, state: Array) -> Array:
         return state[:, self.n : self.n + len(self.observation_sizes)].astype(np.int64)
 
+    def restore(self, observations: Array) -> Array:
+        """Pressures were those of the levels seen, and have risen at their mean rates since."""
+        system, state = self.system, self.start(len(observations))
+        state[:, self.n : self.n + observations.shape[1]] = observations
+        pressure, days = observations[:, : self.n] * system.grid_step, state[:, -1]
+        for day in range(int(days.max(initial=0))):
+            pressure[days > day] += system.mean_rises(pressure[days > day])
+        if system.dynamics == "grid":
+            pressure = np.rint(pressure / system.grid_step) * system.grid_step
+        state[:, : self.n] = pressure
+        return state
+
     def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
         system, n = self.system, self.n
         pressure, seen, days = state[:, :n], state[:, n:-1], state[:, -1]

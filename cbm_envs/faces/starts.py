@@ -1,0 +1,49 @@
+"""The options of `reset`, and the states in which they start an episode."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cbm_envs.arrays import Array
+from cbm_envs.parameters import unknown
+from cbm_envs.simulators.base import Simulator
+
+
+class UnknownOptionWarning(UserWarning):
+    """`reset` was given an option that it does not have."""
+
+
+def read_options(options: Any, known: Sequence[str]) -> Mapping[str, Any]:
+    """The options as a mapping. Others than the `known` only warn: a wrapper may read them."""
+    if options is None:
+        return {}
+    if not isinstance(options, Mapping):
+        raise ValueError(f"options must be a dict such as {{'state': ...}}, got {options!r}")
+    for name in options:
+        if name not in known:
+            message = f"reset ignores the {unknown('option', str(name), known)}"
+            warnings.warn(message, UnknownOptionWarning, stacklevel=3)
+    return options
+
+
+def start_states(engine: Simulator, observations: Any, n: int | None) -> Array:
+    """Hidden states for `options["state"]`: one observation, or `n` of them for a vector env."""
+    if observations is None:
+        return engine.start(n or 1)
+    try:
+        rows, single = engine.check_observations(observations)
+    except ValueError as error:
+        raise ValueError(f"options['state']: {error}") from None
+    if not single and len(rows) != n:
+        wanted = "one observation" + (f", or one per copy ({n})" if n else "")
+        raise ValueError(f"options['state'] takes {wanted}, got a batch of {len(rows)}")
+    states, new = engine.restore(rows), engine.start(1)
+    fits = states.shape == (len(rows), *new.shape[1:]) and states.dtype == new.dtype
+    if not (fits and np.allclose(engine.observe(states), rows, rtol=0, atol=1e-5)):
+        raise ValueError(
+            f"cannot start at options['state']: {type(engine).__name__}.restore must return states "
+            "of the type and shape that start returns, which show the observations given"
+        )
+    return np.repeat(states, n or 1, axis=0) if single else states
