@@ -83,7 +83,11 @@ class System(abc.ABC):
         known = [field.name for field in dataclasses.fields(cls)]
         for name in parameters:
             if name not in known:
-                raise TypeError(unknown("parameter", name, known))
+                # Python's own words come first: TorchRL offers keywords, and drops them on these.
+                raise TypeError(
+                    f"{cls.__name__} got an unexpected keyword argument {name!r}: "
+                    + unknown("parameter", name, known)
+                )
         return cls(**parameters)
 
     def parameters(self) -> dict[str, Any]:

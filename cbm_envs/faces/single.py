@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from cbm_envs.arrays import Array
+from cbm_envs.faces.encoding import Encoding
 from cbm_envs.faces.rendering import RENDER_METADATA, check_render_mode, render
 from cbm_envs.faces.starts import read_options, start_states
 from cbm_envs.system import System, build_system
@@ -18,20 +19,28 @@ MAX_REMEMBERED = 2**14
 class MaintenanceEnv(gym.Env[Any, Any]):
     """One copy of a system, starting new.
 
-    The reward is minus the cost; `info` holds `cost`, `duration` and the parts of the cost.
+    The reward is minus the cost; `info` holds `cost`, `duration` and the parts of the cost, which
+    are all zero at a reset. `Encoding` describes `float_observations` and `flat_actions`.
     Episodes never terminate, and are truncated once the system's `horizon` of time has passed.
     """
 
     metadata = RENDER_METADATA
 
     def __init__(
-        self, system: str | type[System] | System, render_mode: str | None = None, **parameters: Any
+        self,
+        system: str | type[System] | System,
+        render_mode: str | None = None,
+        *,
+        float_observations: bool | str = False,
+        flat_actions: bool = False,
+        **parameters: Any,
     ) -> None:
         self.system = build_system(system, parameters)
         self.render_mode = check_render_mode(render_mode)
         engine = self.system.engine
-        self.observation_space = engine.observation_space()
-        self.action_space = engine.action_space()
+        self.encoding = Encoding(self.system, float_observations, flat_actions)
+        self.observation_space = self.encoding.observation_space
+        self.action_space = self.encoding.action_space
         self._keys = ("cost", "duration", *engine.parts)
         self._end = self.system.horizon * HORIZON_SLACK
         self._state = engine.start(1)
@@ -42,28 +51,33 @@ class MaintenanceEnv(gym.Env[Any, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         """Start new, or at the observation `options["state"]`."""
-        engine = self.system.engine
-        state = start_states(engine, read_options(options, ["state"]).get("state"), None)
+        given = read_options(options, ["state"]).get("state")
+        state = start_states(self.encoding, given, None)
         super().reset(seed=seed)
         self._state, self._time = state, 0.0
-        return engine.show(engine.observe(self._state))[0], {}
+        return self._observe(), dict.fromkeys(self._keys, 0.0)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        engine = self.system.engine
-        outcome = engine.step(self._state, self._check(action), self.np_random)
+        outcome = self.system.engine.step(self._state, self._check(action), self.np_random)
         values = outcome.ravel().tolist()
         self._time += values[1]
-        observation = engine.observe(self._state)[(0, 0) if engine.scalar else 0]
         info = dict(zip(self._keys, values))  # noqa: B905 (the keyword costs 3% of a step)
-        return observation, -values[0], False, self._time >= self._end, info
+        return self._observe(), -values[0], False, self._time >= self._end, info
+
+    def _observe(self) -> Any:
+        return self.encoding.observations(self.system.engine.observe(self._state))[0]
 
     def _check(self, action: Any) -> Array:
         """Checking takes a fifth of a step, so small actions that passed are remembered."""
-        if not isinstance(action, np.ndarray) or action.size > 32 or action.dtype.hasobject:
-            return self.system.engine.check_actions(action, None)
-        key = action.dtype, action.shape, action.tobytes()
+        key: Any
+        if isinstance(action, np.ndarray) and action.size <= 32 and not action.dtype.hasobject:
+            key = action.dtype, action.shape, action.tobytes()
+        elif isinstance(action, int | np.integer):
+            key = type(action), action
+        else:
+            return self.encoding.actions(action, None)
         if (row := self._checked.get(key)) is None:
-            row = self.system.engine.check_actions(action, None)
+            row = self.encoding.actions(action, None)
             if len(self._checked) < MAX_REMEMBERED:
                 self._checked[key] = row
         return row
@@ -71,7 +85,7 @@ class MaintenanceEnv(gym.Env[Any, Any]):
     def action_masks(self) -> Array:
         """Which action values have an effect now, in the layout of sb3-contrib's MaskablePPO."""
         engine = self.system.engine
-        masks: Array = engine.masks(engine.observe(self._state))[0]
+        masks: Array = self.encoding.masks(engine.masks(engine.observe(self._state)))[0]
         return masks
 
     def render(self) -> Any:

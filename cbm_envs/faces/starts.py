@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from cbm_envs.arrays import Array
+from cbm_envs.faces.encoding import Encoding
 from cbm_envs.parameters import unknown
-from cbm_envs.simulators.base import Simulator
 
 
 class UnknownOptionWarning(UserWarning):
@@ -28,12 +28,13 @@ def read_options(options: Any, known: Sequence[str]) -> Mapping[str, Any]:
     return options
 
 
-def start_states(engine: Simulator, observations: Any, n: int | None) -> Array:
+def start_states(encoding: Encoding, observations: Any, n: int | None) -> Array:
     """Hidden states for `options["state"]`: one observation, or `n` of them for a vector env."""
+    engine = encoding.system.engine
     if observations is None:
         return engine.start(n or 1)
     try:
-        rows, single = engine.check_observations(observations)
+        rows, single = encoding.read_observations(observations)
     except ValueError as error:
         raise ValueError(f"options['state']: {error}") from None
     if not single and len(rows) != n:

@@ -7,17 +7,21 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from cbm_envs.arrays import Array
+from cbm_envs.faces.encoding import Encoding
 from cbm_envs.faces.rendering import RENDER_METADATA, check_render_mode, render
 from cbm_envs.faces.single import HORIZON_SLACK
 from cbm_envs.faces.starts import read_options, start_states
-from cbm_envs.parameters import check_number
+from cbm_envs.parameters import check_number, is_list
 from cbm_envs.system import System, build_system
+
+SPACES = ("observation_space", "action_space")
 
 
 class MaintenanceVectorEnv(VectorEnv[Any, Any, Any]):
     """`num_envs` copies of `MaintenanceEnv` in one call, drawing from one random generator.
 
     `autoreset_mode` is any of Gymnasium's three; its vector wrappers expect the default.
+    `disable_env_checker` is taken as `gym.make` takes it; there is no checker here to disable.
     """
 
     metadata = RENDER_METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
@@ -29,21 +33,26 @@ class MaintenanceVectorEnv(VectorEnv[Any, Any, Any]):
         max_episode_steps: int | None = None,
         render_mode: str | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        *,
+        float_observations: bool | str = False,
+        flat_actions: bool = False,
+        disable_env_checker: bool | None = None,
         **parameters: Any,
     ) -> None:
         self.system = build_system(system, parameters)
         self.num_envs = check_number("num_envs", num_envs, at_least=1, whole=True)
         self.render_mode = check_render_mode(render_mode)
-        self._mode = AutoresetMode(autoreset_mode)
-        self.metadata = self.metadata | {"autoreset_mode": self._mode}
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
         self._max_steps = None
         if max_episode_steps not in (None, -1):
             self._max_steps = check_number(
                 "max_episode_steps", max_episode_steps, at_least=1, whole=True
             )
         engine = self.system.engine
-        self.single_observation_space = engine.observation_space()
-        self.single_action_space = engine.action_space()
+        self.encoding = Encoding(self.system, float_observations, flat_actions)
+        self.single_observation_space = self.encoding.observation_space
+        self.single_action_space = self.encoding.action_space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._keys = ("cost", "duration", *engine.parts)
@@ -53,6 +62,7 @@ class MaintenanceVectorEnv(VectorEnv[Any, Any, Any]):
         self._time = np.zeros(self.num_envs)
         self._steps = np.zeros(self.num_envs, np.int64)
         self._ended: Array | None = None
+        self._notes: dict[str, tuple[Any, ...]] = {}
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
@@ -62,20 +72,18 @@ class MaintenanceVectorEnv(VectorEnv[Any, Any, Any]):
         which = np.asarray(chosen.get("reset_mask", np.ones(self.num_envs, bool)))
         if which.shape != (self.num_envs,) or which.dtype != bool:
             raise ValueError(f"reset_mask must be {self.num_envs} booleans")
-        states = start_states(self.system.engine, chosen.get("state"), self.num_envs)
-        if isinstance(seed, list | tuple):  # one seed per copy, as Gymnasium's own vector envs take
-            given = [item for item in seed if item is not None]
-            seed = int(np.random.SeedSequence(given).generate_state(1)[0]) if given else None
-        super().reset(seed=seed)
+        states = start_states(self.encoding, chosen.get("state"), self.num_envs)
+        super().reset(seed=self._join_seeds(seed) if is_list(seed) else seed)
         self._renew(which)
         self._state[which] = states[which]
         if self._ended is not None:
             self._ended = self._ended[~which[self._ended]]
-        return self._observe(), {}
+        info = {key: np.zeros(self.num_envs) for key in self._keys}
+        return self._observe(), info | {key: which.copy() for key in self._mask_keys}
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         engine, n = self.system.engine, self.num_envs
-        outcome = engine.step(self._state, engine.check_actions(actions, n), self.np_random)
+        outcome = engine.step(self._state, self.encoding.actions(actions, n), self.np_random)
         self._time += outcome[1]
         present = np.ones(outcome.shape, bool)
         if self._max_steps:
@@ -91,23 +99,65 @@ class MaintenanceVectorEnv(VectorEnv[Any, Any, Any]):
         info: dict[str, Any] = dict(zip(self._keys, outcome, strict=True))
         info.update(zip(self._mask_keys, present, strict=True))
         ended = truncated.nonzero()[0]
-        if len(ended) and self._mode is AutoresetMode.NEXT_STEP:
+        if len(ended) and self.autoreset_mode is AutoresetMode.NEXT_STEP:
             self._ended = ended
-        elif len(ended) and self._mode is AutoresetMode.SAME_STEP:
+        elif len(ended) and self.autoreset_mode is AutoresetMode.SAME_STEP:
             self._add_final(info, truncated)
             self._renew(ended)
         return self._observe(), -outcome[0], np.zeros(n, bool), truncated, info
 
     def action_masks(self) -> Array:
         """`MaintenanceEnv.action_masks` for every copy."""
-        return self.system.engine.masks(self.system.engine.observe(self._state))
+        engine = self.system.engine
+        return self.encoding.masks(engine.masks(engine.observe(self._state)))
 
     def render(self) -> Any:
         rows = zip(self.system.engine.observe(self._state), self._time, strict=True)
         return tuple(render(self.render_mode, self.system, row, time) for row, time in rows)
 
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """Each copy's attribute `name`, or the result of its `action_masks` or `render`."""
+        if name in ("action_masks", "render"):
+            return tuple(getattr(self, name)(*args, **kwargs))
+        if name in self._notes:
+            return tuple(x(*args, **kwargs) if callable(x) else x for x in self._notes[name])
+        value = getattr(self, f"single_{name}" if name in SPACES else name)
+        if callable(value):
+            raise AttributeError(f"batched copies have no method {name!r} of their own")
+        return (value,) * self.num_envs
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """As `call`, which is what it means in Gymnasium's own vector envs."""
+        return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Give the copies an attribute of your own, or a `render_mode`: one value, or one each."""
+        each = tuple(values) if isinstance(values, list | tuple) else (values,) * self.num_envs
+        if len(each) != self.num_envs:
+            raise ValueError(f"values must be one value or {self.num_envs}, got {len(each)}")
+        if name == "render_mode":
+            if any(mode != each[0] for mode in each):
+                raise ValueError("the copies share their render_mode, so give them all the same")
+            self.render_mode = check_render_mode(each[0])
+        elif hasattr(self, name) or name in self.system.parameters():
+            raise AttributeError(f"{name} is fixed when the batch is made: make another instead")
+        else:
+            self._notes[name] = each
+
+    def _join_seeds(self, seeds: Any) -> int | None:
+        """One seed for the shared generator from one per copy, as Gymnasium's vector envs take."""
+        if len(seeds) != self.num_envs:
+            raise ValueError(
+                f"seed must be one seed or a list of {self.num_envs}, got {len(seeds)}"
+            )
+        given = [seed for seed in seeds if seed is not None]
+        for seed in given:
+            if not isinstance(seed, int | np.integer) or seed < 0:
+                raise ValueError(f"each seed must be an integer of at least 0, got {seed!r}")
+        return int(np.random.SeedSequence(given).generate_state(1)[0]) if given else None
+
     def _observe(self) -> Array:
-        return self.system.engine.show(self.system.engine.observe(self._state))
+        return self.encoding.observations(self.system.engine.observe(self._state))
 
     def _renew(self, which: Array) -> None:
         self._state[which], self._time[which], self._steps[which] = self._new, 0, 0

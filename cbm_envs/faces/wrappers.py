@@ -8,39 +8,23 @@ import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 
 from cbm_envs.arrays import Array
-from cbm_envs.machine.memory import format_count
+from cbm_envs.faces.encoding import count_flat_actions, flatten_masks, unflatten_actions
 from cbm_envs.parameters import check_number
 from cbm_envs.system import system_of
 
-MAX_FLAT_ACTIONS = 2**16
-
-
-def count_flat_actions(sizes: Array, limit: int = MAX_FLAT_ACTIONS) -> int:
-    """The number of joint actions; a `ValueError` if there are more than `limit`."""
-    count = math.prod(sizes.tolist())
-    if count > limit:
-        raise ValueError(
-            f"this system has {format_count(count)} flat actions, more than the {limit:,} that "
-            "can be listed here. Use an agent that takes the action entry by entry, such as PPO"
-        )
-    return int(count)
-
-
-def unflatten_actions(flat: Any, sizes: Array) -> Array:
-    """Joint actions `[..., action]` from their numbers; the last entry counts fastest."""
-    return np.stack(np.unravel_index(np.asarray(flat, np.int64), tuple(sizes)), axis=-1)
-
-
-def flatten_masks(masks: Array, sizes: Array) -> Array:
-    """Masks `[n, joint action]` from masks entry by entry."""
-    joint = np.ones((len(masks), 1), bool)
-    for mask in np.split(masks, np.cumsum(sizes)[:-1], axis=1):
-        joint = (joint[:, :, None] & mask[:, None, :]).reshape(len(masks), -1)
-    return joint
+__all__ = [
+    "CostRateReward",
+    "FlatActions",
+    "RunningRate",
+    "VectorCostRateReward",
+    "count_flat_actions",
+    "flatten_masks",
+    "unflatten_actions",
+]
 
 
 class FlatActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Numbers the joint actions, for agents such as DQN that take only `Discrete`.
+    """Numbers the joint actions of an env that exists already, as `flat_actions=True` does.
 
     `evaluate` accepts the wrapped env with a policy that returns these numbers.
     """
@@ -49,6 +33,8 @@ class FlatActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructorA
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.ActionWrapper.__init__(self, env)
         self._sizes = system_of(env).engine.action_sizes
+        if isinstance(env.action_space, gym.spaces.Discrete):  # numbered already
+            self._sizes = np.array([env.action_space.n])
         self.action_space = gym.spaces.Discrete(count_flat_actions(self._sizes))
 
     def action(self, action: Any) -> Any:
@@ -103,6 +89,7 @@ class VectorCostRateReward(VectorWrapper):
 
     def __init__(self, env: VectorEnv[Any, Any, Any], memory: float | None = None) -> None:
         super().__init__(env)
+        self.autoreset_mode = env.metadata.get("autoreset_mode")  # TorchRL looks for it here
         self._rate = RunningRate(max(5_000, 50 * env.num_envs) if memory is None else memory)
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:

@@ -141,3 +141,54 @@ def test_a_masked_value_acts_like_the_allowed_one(name):
         np.testing.assert_equal(engine.step(twin, allowed, np.random.default_rng(step)), outcome)
         np.testing.assert_equal(twin, state)
     assert masked > 10
+
+
+@pytest.mark.parametrize("name", [*SYSTEMS, "Tabular"])
+def test_the_info_of_reset_has_the_keys_of_a_step(name):
+    env = make(name)
+    info = env.reset()[1]
+    assert info == dict.fromkeys(env.step(env.action_space.sample())[-1], 0)
+    infos = []
+    for mode in (None, "sync"):
+        envs = gym.make_vec(f"cbm/{name}-v0", 2, vectorization_mode=mode)
+        envs.reset()
+        infos.append(envs.reset(options={"reset_mask": np.array([False, True])})[1])
+    np.testing.assert_equal(*infos)
+
+
+def test_the_copies_answer_as_those_of_gymnasiums_own_vector_env():
+    keywords = {"render_mode": "ansi", "disable_env_checker": True}
+    both = [gym.make_vec("cbm/Bridge2-v0", 3, mode, **keywords) for mode in (None, "sync")]
+    for envs in both:
+        envs.reset(seed=[1, None, 3], options={"state": [16, 2, 0, 1]})
+        envs.set_attr("label", ["a", "b", "c"]), envs.set_attr("site", "north")
+        for wrong in ([1, 2], [1, 2, 3, 4]):
+            with pytest.raises(ValueError, match="seed"):
+                envs.reset(seed=wrong)
+            with pytest.raises(ValueError, match="alues"):
+                envs.set_attr("label", wrong)
+        with pytest.raises(AttributeError):
+            envs.get_attr("nothing")
+    names = "action_masks render action_space observation_space system render_mode label site"
+    for name in names.split():
+        np.testing.assert_equal(*(envs.call(name) for envs in both))
+        np.testing.assert_equal(*(envs.get_attr(name) for envs in both))
+    assert both[0].autoreset_mode is both[1].autoreset_mode
+
+
+def test_what_batched_copies_cannot_do_alone_is_refused():
+    envs = gym.make_vec("cbm/LoadSharing-v0", 2)
+    with pytest.raises(AttributeError, match="no method 'reset'"):
+        envs.call("reset")
+    for name in ("setup_cost", "system", "action_space"):
+        with pytest.raises(AttributeError, match="fixed"):
+            envs.set_attr(name, 1)
+    with pytest.raises(ValueError, match="share"):
+        envs.set_attr("render_mode", ["ansi", None])
+    envs.set_attr("render_mode", "ansi")
+    assert envs.call("render")[1].startswith("time 0")
+
+
+def test_an_unknown_keyword_is_refused_in_the_words_on_which_torchrl_drops_it():
+    with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'"):
+        make("LoadSharing", frameskip=1)

@@ -106,12 +106,12 @@ class Halves(Simulator):
         return np.ones((2, len(state)))
 
 
-def own(**methods):
+def own(float_observations=False, **methods):
     class Own(LoadSharing):
         def simulator(self):
             return type("Mine", (Halves,), methods)()
 
-    return MaintenanceEnv(Own)
+    return MaintenanceEnv(Own, float_observations=float_observations)
 
 
 def test_an_own_simulator_starts_where_it_is_told_or_refuses():
@@ -124,8 +124,10 @@ def test_an_own_simulator_starts_where_it_is_told_or_refuses():
     assert own(restore=lambda _, x: 2 * x).reset(options=options)[0].tolist() == [3, 1]
 
 
-def test_real_observations_are_checked_against_their_box():
+@pytest.mark.parametrize("floats", [False, True, "one_hot"])
+def test_real_observations_pass_through_and_are_checked_against_their_box(floats):
     env = own(
+        floats,
         observation_space=lambda _: gym.spaces.Box(0, 1, (2,)),
         start=lambda _, n: np.zeros((n, 2)),
         observe=lambda _, state: state.astype(np.float32),
