@@ -24,7 +24,7 @@ ROOT = Path(__file__).parents[1]
 # From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = {
     "cbm_envs": "arrays machine parameters models simulators system systems registry faces",
-    "cbm_baselines": "solving rates rules papers bounds scoring",
+    "cbm_baselines": "solving rates rules papers bounds references scoring",
     "cbm_experiments": (
         "parameters tables reading studies reports fit reproduce benchmark manual commands"
     ),

@@ -2,6 +2,7 @@
 
 from cbm_baselines.bounds.shares import lower_bound
 from cbm_baselines.papers.heuristics import heuristics
+from cbm_baselines.references import Reference, reference
 from cbm_baselines.rules.thresholds import ThresholdPolicy, best_threshold
 from cbm_baselines.scoring.evaluation import DriftWarning, Score, evaluate
 from cbm_baselines.scoring.policy_map import plot_policy
@@ -18,6 +19,7 @@ __all__ = [
     "LongestIntervalWarning",
     "MultichainError",
     "RecordRegret",
+    "Reference",
     "Score",
     "Solution",
     "ThresholdPolicy",
@@ -27,6 +29,7 @@ __all__ = [
     "heuristics",
     "lower_bound",
     "plot_policy",
+    "reference",
     "solve",
     "to_arrays",
     "worst_states",

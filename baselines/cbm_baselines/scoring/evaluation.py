@@ -7,20 +7,15 @@ from typing import Any, Literal
 
 from cbm_baselines.bounds.control import steadied_costs
 from cbm_baselines.bounds.shares import can_bound, lower_bound
-from cbm_baselines.papers.heuristics import heuristics
 from cbm_baselines.rates.exact import TABULATE_UP_TO, NotTabulable, exact_rate, is_symmetric
 from cbm_baselines.rates.policies import as_rows
-from cbm_baselines.rates.simulation import DEFAULT_STEPS, FINE_STEPS, N_COPIES, simulate
-from cbm_baselines.solving.bracket import MultichainError
-from cbm_baselines.solving.plan import plan
+from cbm_baselines.rates.simulation import DEFAULT_STEPS, N_COPIES, simulate
+from cbm_baselines.references import optimum, reference
 from cbm_baselines.solving.solution import Solution
-from cbm_baselines.solving.solver import solve
-from cbm_envs.interface import System, per_system, system_of
+from cbm_envs.interface import System, system_of
 from cbm_envs.machine.memory import TooLargeError
 from cbm_envs.parameters import check_number
 
-# `evaluate` does not start by itself a solve whose sweeps take more arithmetic than this.
-MAX_WORK = 10**10
 METHODS = ("auto", "exact", "advantage", "control", "simulation")
 DRIFTING = (
     "the simulated rate still drifts with steps={:,}, so it may be further from the long-run rate "
@@ -127,43 +122,9 @@ def relative_gap(excess: float, scale: float) -> float:
     return math.copysign(math.inf, excess) if excess else 0.0
 
 
-def is_solvable(system: System) -> bool:
-    """Whether its model is within reach, as far as size tells."""
-    return system.fidelity != "none" and plan(system.laws, quick=True).work <= MAX_WORK
-
-
-@per_system
-def optimum(system: System) -> Solution | None:
-    """The long-run solution, if it is within reach."""
-    try:
-        return solve(system) if is_solvable(system) else None
-    except (TooLargeError, MultichainError):
-        return None
-
-
 def _reference(system: System, solution: Solution | None) -> tuple[Reference, float]:
     if solution is not None and solution.exact:
         return "optimum", solution.cost_rate
     if can_bound(system):
         return "lower bound", lower_bound(system)
-    return "best known", _best_known(system, solution)
-
-
-@per_system
-def _best_known(system: System, solution: Solution | None) -> float:
-    known = [*heuristics(system).values(), *([solution.policy] if solution else [])]
-    return _best_rate(system, known)
-
-
-def _best_rate(system: System, policies: list[Any]) -> float:
-    """Its error enters every gap, so policies that may be best get longer runs than a score."""
-    exact, rough = [], []
-    for policy in policies:
-        act = as_rows(system, policy)
-        try:
-            exact.append(sum(exact_rate(system, act, is_symmetric(policy))) / 2)
-        except (NotTabulable, TooLargeError):
-            rough.append((act, simulate(system, act)))
-    least = min(exact + [found.rate + found.half_width for _, found in rough])
-    rivals = [act for act, found in rough if found.rate - found.half_width <= least]
-    return min(exact + [simulate(system, act, FINE_STEPS).rate for act in rivals])
+    return "best known", reference(system).upper

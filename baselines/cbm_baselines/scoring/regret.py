@@ -8,7 +8,7 @@ import numpy as np
 
 from cbm_baselines.rates.policies import as_rows
 from cbm_baselines.rates.simulation import DEFAULT_STEPS, N_COPIES, count_copies, rollout
-from cbm_baselines.scoring.evaluation import optimum
+from cbm_baselines.references import optimum
 from cbm_baselines.solving.solution import Solution
 from cbm_baselines.solving.solver import solve
 from cbm_envs.interface import Array, System, system_of

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from cbm_baselines.bounds.shares import can_bound
-from cbm_baselines.scoring.evaluation import is_solvable
+from cbm_baselines.references import is_solvable
 from cbm_baselines.solving.plan import plan
 from cbm_envs.machine.memory import format_count
 from cbm_envs.registry import LADDERS, make_system, registered_ids

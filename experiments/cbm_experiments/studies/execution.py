@@ -20,7 +20,7 @@ from cbm_agents import Agent, UnsuitableError, train
 from cbm_baselines import DriftWarning, Score, evaluate, heuristics, solve
 from cbm_baselines.bounds.shares import can_bound
 from cbm_baselines.rates.simulation import DEFAULT_STEPS, FINE_STEPS
-from cbm_baselines.scoring.evaluation import optimum
+from cbm_baselines.references import optimum
 from cbm_baselines.scoring.policy_map import has_map, policy_map
 from cbm_baselines.solving.plan import plan
 from cbm_envs import __version__

@@ -1,0 +1,8 @@
+"""What a policy is compared with: a bracket on the optimum, and the best policy that we have."""
+
+from cbm_baselines.references.lookup import reference
+from cbm_baselines.references.record import Reference
+from cbm_baselines.references.solvable import is_solvable, optimum
+from cbm_baselines.references.table import shipped
+
+__all__ = ["Reference", "is_solvable", "optimum", "reference", "shipped"]

@@ -1,0 +1,29 @@
+"""The optimum, where it is within reach."""
+
+from cbm_baselines.solving.bracket import MultichainError
+from cbm_baselines.solving.plan import plan
+from cbm_baselines.solving.solution import Solution
+from cbm_baselines.solving.solver import solve
+from cbm_envs.interface import System, per_system
+from cbm_envs.machine.memory import TooLargeError
+
+# No solve starts unasked whose sweeps take more arithmetic than this.
+MAX_WORK = 10**10
+
+
+def is_solvable(system: System) -> bool:
+    """Whether its model is within reach, as far as size tells."""
+    return system.fidelity != "none" and plan(system.laws, quick=True).work <= MAX_WORK
+
+
+def optimum(system: System, discount: float | None = None) -> Solution | None:
+    """The solution of its model, if that is within reach. It is worked out once."""
+    return _optimum(system, discount)
+
+
+@per_system
+def _optimum(system: System, discount: float | None) -> Solution | None:
+    try:
+        return solve(system, discount=discount) if is_solvable(system) else None
+    except (TooLargeError, MultichainError):
+        return None
