@@ -23,7 +23,7 @@ from cbm_envs.models.wear import Wear
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.simulators.components import ComponentSimulator
 from cbm_envs.simulators.exact_step import renewal_step, step_law, wear_laws
-from cbm_envs.system import System, per_system, system_of
+from cbm_envs.system import System, per_system, system_of, systems_of
 
 __all__ = [
     "Array",
@@ -42,5 +42,6 @@ __all__ = [
     "renewal_step",
     "step_law",
     "system_of",
+    "systems_of",
     "wear_laws",
 ]

@@ -137,13 +137,25 @@ def system_of(env: Any) -> System: ...
 def system_of(env: Any, kind: type[S]) -> S: ...
 def system_of(env: Any, kind: type = System) -> Any:
     """The system behind an environment, single or vector, wrapped or not."""
-    found = env
-    if not isinstance(env, System):
-        inner = getattr(env, "unwrapped", env)
-        if copies := getattr(inner, "envs", None):
-            inner = copies[0].unwrapped
-        found = getattr(inner, "system", None)
+    found = systems_of(env)[0]
     if not isinstance(found, kind):
-        wanted = "cbm-envs" if kind is System else kind.__name__
-        raise TypeError(f"env must be a {wanted} environment, as gym.make returns it; got {env!r}")
+        raise TypeError(f"env must be a {kind.__name__} environment; got {env!r}")
     return found
+
+
+def systems_of(env: Any) -> list[System]:
+    """The system of each copy that has one of its own."""
+    inner = getattr(env, "unwrapped", env)
+    if isinstance(inner, System):
+        return [inner]
+    if copies := getattr(inner, "envs", None):
+        return [system for copy in copies for system in systems_of(copy)]
+    if isinstance(found := getattr(inner, "system", None), System):
+        return [found]
+    # Copies in other processes send theirs once. Asking for what is not there would end them.
+    ask = getattr(inner, "env_method", None) or getattr(inner, "call", None)
+    if ask and not hasattr(inner, "cbm_systems") and all(ask("has_wrapper_attr", "tape")):
+        inner.cbm_systems = list(ask("get_wrapper_attr", "system"))
+    if not hasattr(inner, "cbm_systems"):
+        raise TypeError(f"env must be a cbm-envs environment, as gym.make returns it; got {env!r}")
+    return list(inner.cbm_systems)

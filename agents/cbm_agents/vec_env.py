@@ -2,18 +2,15 @@
 
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 
+from cbm_envs.faces.encoding import Encoding
 from cbm_envs.faces.vector import MaintenanceVectorEnv
 from cbm_envs.faces.wrappers import (
     VectorCostRateReward,
-    count_flat_actions,
-    flatten_masks,
-    unflatten_actions,
 )
 from cbm_envs.interface import Array, system_of
 from cbm_envs.parameters import check_number
@@ -44,20 +41,19 @@ class SB3VecEnv(VecEnv):
         given = getattr(env, "num_envs", 256) if num_envs is None else num_envs
         spec = getattr(env, "spec", None)
         limit = spec and (spec.max_episode_steps or spec.kwargs.get("max_episode_steps"))
-        self._batch = MaintenanceVectorEnv(
+        encoding = getattr(getattr(env, "unwrapped", env), "encoding", None)
+        self.native = MaintenanceVectorEnv(
             self.system,
             check_number("num_envs", given, at_least=1, whole=True),
             max_episode_steps=limit,
             render_mode=getattr(env, "render_mode", None),
             autoreset_mode=AutoresetMode.SAME_STEP,
+            float_observations=_floats(encoding),
+            flat_actions=flat_actions or bool(encoding and encoding.flat),
         )
-        self._env = VectorCostRateReward(self._batch) if cost_rate_reward else self._batch
-        self._sizes = self.system.engine.action_sizes
-        self._flat = flat_actions and not self.system.engine.scalar
-        actions = self._batch.single_action_space
-        if self._flat:
-            actions = gym.spaces.Discrete(count_flat_actions(self._sizes))
-        super().__init__(self._batch.num_envs, self._batch.single_observation_space, actions)
+        self._env = VectorCostRateReward(self.native) if cost_rate_reward else self.native
+        spaces = self.native.single_observation_space, self.native.single_action_space
+        super().__init__(self.native.num_envs, *spaces)
         self.last_info: dict[str, Any] = {}
         self._step_infos = step_infos
         self._keys = ("cost", "duration", *self.system.engine.parts)
@@ -65,13 +61,21 @@ class SB3VecEnv(VecEnv):
         self._actions = np.empty(0)
 
     def reset(self) -> Array:
-        observations, _ = self._env.reset(seed=self._seeds[0])
+        observations, _ = self._env.reset(seed=self._seeds[0], options=self._joint_options())
+        self._reset_options()
         self._reset_seeds()
         self._returns[:], self._lengths[:] = 0, 0
         return np.asarray(observations)
 
+    def _joint_options(self) -> dict[str, Any]:
+        """What `set_options` gave each copy, as the native batch takes it."""
+        first = self._options[0]
+        if any(own.keys() != first.keys() for own in self._options):
+            raise ValueError("set_options must give all copies the same keys")
+        return {key: np.array([own[key] for own in self._options]) for key in first}
+
     def step_async(self, actions: Array) -> None:
-        self._actions = unflatten_actions(actions, self._sizes) if self._flat else actions
+        self._actions = actions
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         observations, rewards, _, ended, info = self._env.step(self._actions)
@@ -96,31 +100,34 @@ class SB3VecEnv(VecEnv):
         return infos
 
     def action_masks(self) -> Array:
-        masks = self._batch.action_masks()
-        return flatten_masks(masks, self._sizes) if self._flat else masks
+        return self.native.action_masks()
 
     def close(self) -> None:
         self._env.close()
 
     def get_images(self) -> list[Any]:
-        return list(self._batch.render())
+        return list(self.native.render())
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
         # A `VecEnv`'s spaces are one copy's, and the batch's are not.
-        owner = self if attr_name in ("observation_space", "action_space") else self._batch
+        owner = self if attr_name in ("observation_space", "action_space") else self.native
         return [getattr(owner, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
         if len(list(self._get_indices(indices))) != self.num_envs:
             raise ValueError("the copies share their attributes, so set them for all or none")
-        setattr(self._batch, attr_name, value)
+        setattr(self.native, attr_name, value)
 
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
         if method_name not in ("action_masks", "render"):
             raise AttributeError(f"batched copies have no method {method_name!r} of their own")
-        results = self.action_masks() if method_name == "action_masks" else self._batch.render()
+        results = self.action_masks() if method_name == "action_masks" else self.native.render()
         return [results[i] for i in self._get_indices(indices)]
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
         # Told of a monitor, `evaluate_policy` reads `episode` instead of summing shaped rewards.
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]
+
+
+def _floats(encoding: Encoding | None) -> bool | str:
+    return "one_hot" if encoding and encoding.one_hot else bool(encoding and encoding.scaled)

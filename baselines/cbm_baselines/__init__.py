@@ -4,9 +4,11 @@ from cbm_baselines.bounds.shares import lower_bound
 from cbm_baselines.papers.heuristics import heuristics
 from cbm_baselines.references import Reference, reference
 from cbm_baselines.rules.thresholds import ThresholdPolicy, best_threshold
-from cbm_baselines.scoring.evaluation import DriftWarning, Score, evaluate
+from cbm_baselines.scoring.actors import OneAtATime, WithMemory
+from cbm_baselines.scoring.evaluation import DriftWarning, evaluate
 from cbm_baselines.scoring.policy_map import plot_policy
 from cbm_baselines.scoring.regret import RecordRegret, worst_states
+from cbm_baselines.scoring.score import Score
 from cbm_baselines.solving.bracket import ConvergenceError, MultichainError
 from cbm_baselines.solving.export import to_arrays
 from cbm_baselines.solving.solution import Solution
@@ -18,12 +20,14 @@ __all__ = [
     "DriftWarning",
     "LongestIntervalWarning",
     "MultichainError",
+    "OneAtATime",
     "RecordRegret",
     "Reference",
     "Score",
     "Solution",
     "ThresholdPolicy",
     "UnprovenSymmetryWarning",
+    "WithMemory",
     "best_threshold",
     "evaluate",
     "heuristics",

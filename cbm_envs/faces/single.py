@@ -1,5 +1,7 @@
 """The Gymnasium environment of any system."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -9,6 +11,7 @@ from cbm_envs.arrays import Array
 from cbm_envs.faces.encoding import Encoding
 from cbm_envs.faces.rendering import RENDER_METADATA, check_render_mode, render
 from cbm_envs.faces.starts import read_options, start_states
+from cbm_envs.faces.tape import Taped
 from cbm_envs.system import System, build_system
 
 # Summed durations may fall a rounding error short of the horizon.
@@ -16,7 +19,7 @@ HORIZON_SLACK = 1 - 1e-10
 MAX_REMEMBERED = 2**14
 
 
-class MaintenanceEnv(gym.Env[Any, Any]):
+class MaintenanceEnv(Taped, gym.Env[Any, Any]):
     """One copy of a system, starting new.
 
     The reward is minus the cost; `info` holds `cost`, `duration` and the parts of the cost, which
@@ -91,3 +94,12 @@ class MaintenanceEnv(gym.Env[Any, Any]):
     def render(self) -> Any:
         observation = self.system.engine.observe(self._state)[0]
         return render(self.render_mode, self.system, observation, self._time)
+
+    @contextlib.contextmanager
+    def pretending(self, state: Array, time: float) -> Iterator[None]:
+        """Not for users: be in another state for a moment, to see if a policy looks at the env."""
+        before, self._state, self._time = (self._state, self._time), state[None].copy(), time
+        try:
+            yield
+        finally:
+            self._state, self._time = before

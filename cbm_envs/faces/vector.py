@@ -11,13 +11,14 @@ from cbm_envs.faces.encoding import Encoding
 from cbm_envs.faces.rendering import RENDER_METADATA, check_render_mode, render
 from cbm_envs.faces.single import HORIZON_SLACK
 from cbm_envs.faces.starts import read_options, start_states
+from cbm_envs.faces.tape import Taped
 from cbm_envs.parameters import check_number, is_list
 from cbm_envs.system import System, build_system
 
 SPACES = ("observation_space", "action_space")
 
 
-class MaintenanceVectorEnv(VectorEnv[Any, Any, Any]):
+class MaintenanceVectorEnv(Taped, VectorEnv[Any, Any, Any]):
     """`num_envs` copies of `MaintenanceEnv` in one call, drawing from one random generator.
 
     `autoreset_mode` is any of Gymnasium's three; its vector wrappers expect the default.

@@ -42,6 +42,14 @@ class FlatActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructorA
             raise ValueError(f"action {action!r} is outside the action space {self.action_space}")
         return unflatten_actions(action, self._sizes).reshape(self.env.action_space.shape or ())
 
+    def actions(self, actions: Any) -> Array:
+        """`action` for a batch."""
+        given = np.asarray(actions)
+        if given.ndim != 1 or not np.isin(given, np.arange(self._sizes.prod())).all():
+            raise ValueError(f"actions {given} are not a batch from {self.action_space}")
+        inner = self.env.action_space.shape or ()
+        return unflatten_actions(given, self._sizes).reshape(len(given), *inner)
+
     def action_masks(self) -> Array:
         """Which numbers stand for actions in which every entry has an effect."""
         masks = self.env.get_wrapper_attr("action_masks")()

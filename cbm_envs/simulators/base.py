@@ -28,6 +28,10 @@ class Simulator(abc.ABC):
         """The hidden state of `n` new systems, one row each."""
         return np.zeros((n, len(self.observation_sizes)), np.int64)
 
+    def draw_start(self, n: int, rng: np.random.Generator) -> Array:
+        """How episodes begin: as `start`, unless the first observation is random."""
+        return self.start(n)
+
     def observe(self, state: Array) -> Array:
         """What the agent sees, `[n, observation]`, in fresh memory."""
         return state.copy()

@@ -44,7 +44,8 @@ def _tuned(system: System) -> dict[str, Policy]:
 def _generic(system: System) -> dict[str, Policy]:
     model, sizes = system.laws, system.engine.action_sizes
     if isinstance(model, TableModel):
-        return {"myopic": (model.costs / model.durations).argmin(axis=1).__getitem__}
+        cheapest = (model.costs / model.durations).argmin(axis=1)
+        return {"myopic": lambda states: cheapest[states]}
     if isinstance(model, ComponentModel) and not model.inspected:
         return {
             "threshold": best_threshold(system),

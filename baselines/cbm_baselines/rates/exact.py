@@ -1,15 +1,17 @@
-"""A policy's cost rate by itself: exactly if it can be tabulated, else by simulation."""
+"""The exact cost of a policy that is a function of the present observation."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from cbm_baselines.rates.chain import Chain
-from cbm_baselines.solving.bracket import ConvergenceError
-from cbm_baselines.solving.forms.base import Criterion, Form
-from cbm_baselines.solving.forms.counts import CountForm
+from cbm_baselines.rates.chain import Behaviour, Chain, tabulate
+from cbm_baselines.solving.bracket import Bracket, ConvergenceError
+from cbm_baselines.solving.forms.base import Form
+from cbm_baselines.solving.objective import Objective
 from cbm_baselines.solving.plan import plan
-from cbm_envs.interface import Policy, System, per_system
+from cbm_envs.interface import Array, Policy, System, per_system
 from cbm_envs.machine.memory import format_count
 
 TABULATE_UP_TO = 2_000_000  # states, unless asked for
@@ -22,29 +24,51 @@ class NotTabulable(ValueError):
 def exact_rate(
     system: System, act: Policy, symmetric: bool = False, limit: float = TABULATE_UP_TO
 ) -> tuple[float, float]:
-    """Proven bounds on the cost rate of `act`. `symmetric` says that it may be listed on counts."""
+    """Proven bounds on the cost rate of `act`, which is taken at its word if `symmetric`."""
+    objective = Objective()
+    chain = Chain(form_for(system, symmetric, limit), act, objective.criterion)
+    return chain_cost(chain, objective)[:2]
+
+
+def form_for(system: System, symmetric: bool, limit: float) -> Form:
+    """The form on which a policy is listed: counts, if it is `symmetric` and they apply."""
     if system.fidelity != "exact":
         raise NotTabulable("the env is not a finite model")
-    size = plan(system.laws, counts=symmetric, quick=True).n_states
+    if (size := plan(system.laws, counts=symmetric, quick=True).n_states) <= limit:
+        size = plan(system.laws, counts=symmetric).n_states
     if size > limit:
         raise NotTabulable(f"{format_count(size)} states are too many to list")
-    form = _form(system, symmetric)
-    chain = Chain(form, act, Criterion())
-    rng = np.random.default_rng(0)
-    sample = form.observations(rng.choice(chain.states, 4096))
-    actions = act(sample)
-    if (act(sample) != actions).any():
-        raise NotTabulable("the policy is random or has memory")
-    if isinstance(form, CountForm):
-        shuffled = sample.copy()
-        for at in form.model.kinds.values():
-            shuffled[:, at] = rng.permuted(sample[:, at], axis=1)
-        if (form.outcome(shuffled, act(shuffled))[0] != form.outcome(sample, actions)[0]).any():
-            return exact_rate(system, act, False, limit)
+    return _form(system, symmetric)
+
+
+def chain_cost(chain: Chain, objective: Objective) -> Bracket:
     try:
-        return chain.cost()[:2]
+        return chain.total(objective.horizon) if objective.horizon else chain.cost()
     except ConvergenceError as error:
         raise NotTabulable(str(error)) from None
+
+
+def total_by_time(form: Form, behave: Callable[..., Any], objective: Objective) -> Bracket:
+    """The cost up to the horizon of a policy `behave(observations, time=time)`."""
+    stages, states = [], np.array([form.start])
+    for time in range(objective.horizon or 0):
+        at_time: Behaviour = partial(behave, time=time)
+        stages.append(tabulate(form, at_time, states))
+        states = form.successors(stages[-1][0].posts)
+    signed = any(choices.costs.min() < 0 for choices, _ in stages)
+
+    def total(cost_of: Callable[[Array], Array]) -> float:
+        values: Array = np.zeros(form.n_states)
+        for choices, chances in reversed(stages):
+            ahead = objective.criterion.discount * form.lookahead(values)(choices.posts)
+            values = np.bincount(
+                choices.states, chances * (cost_of(choices.costs) + ahead), len(values)
+            )
+        return float(values[form.start])
+
+    found = total(np.positive)
+    slack = len(stages) * form.rounding * (total(np.abs) if signed else found)
+    return Bracket(found - slack, found + slack, slack)
 
 
 @per_system

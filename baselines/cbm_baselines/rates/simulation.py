@@ -1,56 +1,31 @@
-"""Estimating rates by simulating many independent copies."""
+"""Estimating a long-run rate, or a total, from independent runs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from cbm_baselines.rates.runs import N_COPIES, Schedule, Steps, run_batch
+from cbm_baselines.solving.objective import Objective
 from cbm_envs.interface import Array, Policy, System
 
-N_COPIES, FEWEST_COPIES = 256, 16
 DEFAULT_STEPS = 512_000
 FINE_STEPS = 8 * DEFAULT_STEPS
 
+Measure = Callable[[Steps], Array]
+
 
 class Estimate(NamedTuple):
-    """A ratio of totals, with the half-width of its 95% confidence interval.
+    """A rate or a total, with the half-width of its normal 95% confidence interval.
 
-    It is `drifting` if the early and late halves of the runs differ by far more than chance.
+    drifting: the early and late halves of the runs differ by far more than chance.
+    exposure: what was divided by: the time that counted, or the number of runs.
     """
 
     rate: float
     half_width: float
     drifting: bool
-
-
-def count_copies(system: System, steps: int) -> int:
-    """Many, for speed; but fewer and longer runs for a system that is slow to forget its start."""
-    return min(max(steps // system.settling_steps, FEWEST_COPIES), N_COPIES)
-
-
-def rollout(
-    system: System, act: Policy, steps: int, seed: int, n_copies: int
-) -> Iterator[tuple[tuple[Array, Array], Array, Array, Array]]:
-    """Yield the copies that count, with their observations, actions and outcomes, step by step.
-
-    Copies come as an index: the half of its run that each is in, and its number.
-    The all-new start flatters, so each copy first runs for 10 to 30% of its steps uncounted. The
-    staggering keeps copies that wear in step from all being cut at the same phase.
-    """
-    engine, rng = system.engine, np.random.default_rng(seed)
-    length = max(10, steps // n_copies)
-    first = np.linspace(0.1 * length, 0.3 * length, n_copies).astype(int)
-    last = first + int(0.7 * length)
-    middle = (first + last) / 2
-    state = engine.start(n_copies)
-    for step in range(last[-1]):
-        shown = engine.observe(state)
-        actions = act(shown)
-        outcome = engine.step(state, actions, rng)
-        if step >= first[0]:
-            counted = slice(last.searchsorted(step, "right"), first.searchsorted(step, "right"))
-            copies = (step >= middle[counted]).astype(int), np.arange(n_copies)[counted]
-            yield copies, shown[counted], actions[counted], outcome[:, counted]
+    exposure: float = 1.0
 
 
 def simulate(
@@ -62,17 +37,65 @@ def simulate(
     n_copies: int | None = None,
 ) -> Estimate:
     """The rate of cost, or of `measure(observations, actions)`, per unit of time."""
-    from scipy.special import stdtrit
+    schedule = Schedule.of(system, Objective(), steps, N_COPIES)
+    if n_copies:
+        schedule = Schedule(n_copies, max(10, steps // n_copies))
+    runs = run_batch(system, lambda rows, _: act(rows), schedule, np.random.default_rng(seed))
+    return estimate_rate(
+        runs, schedule, lambda x: x.costs if measure is None else measure(x.shown, x.actions)
+    )
 
-    n_copies = n_copies or count_copies(system, steps)
-    halves, clocks = np.zeros((2, 2, n_copies))
-    for copies, shown, actions, outcome in rollout(system, act, steps, seed, n_copies):
-        halves[copies] += outcome[0] if measure is None else measure(shown, actions)
-        clocks[copies] += outcome[1]
+
+def after_warm_up(chunks: Iterable[Steps], schedule: Schedule) -> Iterator[tuple[Steps, Array]]:
+    """The steps that count towards a long-run rate, and whether each is in its run's later half.
+
+    The all-new start flatters, so each run's first 10 to 30% are left out. The staggering keeps
+    runs that wear in step from all being cut at the same phase.
+    """
+    first = np.linspace(0.1 * schedule.length, 0.3 * schedule.length, schedule.n_runs).astype(int)
+    length = int(0.7 * schedule.length)
+    for steps in chunks:
+        place = steps.numbers - first[steps.runs]
+        counts = (place >= 0) & (place < length)
+        if counts.all():
+            yield steps, place >= length / 2
+        elif counts.any():
+            yield steps.where(counts), place[counts] >= length / 2
+
+
+def estimate_rate(chunks: Iterable[Steps], schedule: Schedule, measure: Measure) -> Estimate:
+    n = schedule.n_runs
+    halves, clocks = np.zeros((2, 2, n))
+    for steps, late in after_warm_up(chunks, schedule):
+        cells = steps.runs + n * late
+        halves += np.bincount(cells, measure(steps), 2 * n).reshape(2, n)
+        clocks += np.bincount(cells, steps.durations, 2 * n).reshape(2, n)
     totals, times = halves.sum(axis=0), clocks.sum(axis=0)
     rate = totals.sum() / times.sum()
-    error = (totals - rate * times).std(ddof=1) / np.sqrt(n_copies) / times.mean()
+    half_width = _half_width((totals - rate * times) / times.mean())
+    # Runs that settle in different classes, with steps of different lengths, weigh equally.
+    if abs((own := totals / times).mean() - rate) > half_width and schedule.length > 100:
+        rate, half_width = own.mean(), _half_width(own) + abs(own.mean() - rate)
     early, late = halves - rate * clocks
-    chance = 4 * (late - early).std(ddof=1) / np.sqrt(n_copies) + 1e-9 * abs(totals).mean()
+    chance = 4 * (late - early).std(ddof=1) / np.sqrt(n) + 1e-9 * abs(totals).mean()
     drifting = bool(abs((late - early).mean()) > chance)
-    return Estimate(float(rate), float(stdtrit(n_copies - 1, 0.975) * error), drifting)
+    return Estimate(float(rate), half_width, drifting, float(times.sum()))
+
+
+def estimate_total(
+    chunks: Iterable[Steps], schedule: Schedule, measure: Measure, objective: Objective
+) -> Estimate:
+    """The mean over runs of the discounted sum, up to any horizon."""
+    totals = np.zeros(schedule.n_runs)
+    for steps in chunks:
+        if objective.horizon:
+            steps = steps.where(steps.numbers < objective.horizon)
+        weights = objective.criterion.keep(steps.elapsed)
+        totals += np.bincount(steps.runs, weights * measure(steps), len(totals))
+    return Estimate(float(totals.mean()), _half_width(totals), False, len(totals))
+
+
+def _half_width(samples: Array) -> float:
+    from scipy.special import stdtrit
+
+    return float(stdtrit(len(samples) - 1, 0.975) * samples.std(ddof=1) / np.sqrt(len(samples)))

@@ -1,6 +1,6 @@
 """The optimum, where it is within reach."""
 
-from cbm_baselines.solving.bracket import MultichainError
+from cbm_baselines.solving.bracket import ConvergenceError, MultichainError
 from cbm_baselines.solving.plan import plan
 from cbm_baselines.solving.solution import Solution
 from cbm_baselines.solving.solver import solve
@@ -25,5 +25,5 @@ def optimum(system: System, discount: float | None = None) -> Solution | None:
 def _optimum(system: System, discount: float | None) -> Solution | None:
     try:
         return solve(system, discount=discount) if is_solvable(system) else None
-    except (TooLargeError, MultichainError):
+    except (TooLargeError, MultichainError, ConvergenceError):
         return None

@@ -35,6 +35,12 @@ class ThresholdPolicy:
     def symmetric(self) -> bool:
         return np.ndim(self.preventive) == 0 and np.ndim(self.opportunistic) == 0
 
+    @property
+    def raw(self) -> bool:
+        """Whole thresholds are levels. Others are meant for what a wrapper makes of the levels."""
+        given = [x for x in (self.preventive, self.opportunistic) if x is not None]
+        return all(np.all(np.mod(np.nan_to_num(x), 1) == 0) for x in given)
+
     def __call__(self, observations: Any) -> Array:
         levels = np.asarray(observations)
         if self.tops is not None:

@@ -1,54 +1,49 @@
-"""`evaluate`: a policy's cost rate, and how far it is from the best reference there is."""
+"""`evaluate`: what a policy costs when it steps an env, and how far that is from optimal."""
 
 import math
 import warnings
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from cbm_baselines.bounds.control import steadied_costs
-from cbm_baselines.bounds.shares import can_bound, lower_bound
-from cbm_baselines.rates.exact import TABULATE_UP_TO, NotTabulable, exact_rate, is_symmetric
-from cbm_baselines.rates.policies import as_rows
-from cbm_baselines.rates.simulation import DEFAULT_STEPS, N_COPIES, simulate
-from cbm_baselines.references import optimum, reference
+from cbm_baselines.rates.chain import Chain
+from cbm_baselines.rates.exact import (
+    TABULATE_UP_TO,
+    NotTabulable,
+    chain_cost,
+    form_for,
+    is_symmetric,
+    total_by_time,
+)
+from cbm_baselines.rates.runs import N_COPIES
+from cbm_baselines.rates.simulation import estimate_rate, estimate_total
+from cbm_baselines.references import is_solvable, optimum, reference
+from cbm_baselines.scoring.entrant import Entrant
+from cbm_baselines.scoring.habits import UNSTEADY, keeps_its_word, repeats_its_table
+from cbm_baselines.scoring.intervals import Sample, largest_event, limits
+from cbm_baselines.scoring.meters import choose_meter
+from cbm_baselines.scoring.score import Score, Standard, compare
+from cbm_baselines.solving.bracket import Bracket
+from cbm_baselines.solving.forms.counts import CountForm
+from cbm_baselines.solving.objective import Objective
 from cbm_baselines.solving.solution import Solution
-from cbm_envs.interface import System, system_of
+from cbm_baselines.solving.solver import solve
+from cbm_envs.interface import System, per_system, system_of
 from cbm_envs.machine.memory import TooLargeError
 from cbm_envs.parameters import check_number
 
 METHODS = ("auto", "exact", "advantage", "control", "simulation")
-DRIFTING = (
-    "the simulated rate still drifts with steps={:,}, so it may be further from the long-run rate "
-    "than its interval says. Give evaluate more steps"
-)
-
-Reference = Literal["optimum", "lower bound", "best known"]
 
 
 class DriftWarning(RuntimeWarning):
     """A simulation was too short to forget its start."""
 
 
-@dataclass(frozen=True)
-class Score:
-    """A policy's long-run cost per unit of time, from the all-new state.
+class _Cost(NamedTuple):
+    """A long-run rate, or a total."""
 
-    gap: `excess` as a fraction of the size of `reference_rate`, not counting any constant benefit.
-        Against a lower bound it overstates the true gap; against the best known it understates it.
-    excess: `cost_rate - reference_rate`.
-    exact: whether `cost_rate` was calculated, not estimated.
-    interval: proven bounds on `cost_rate` if exact, else a 95% confidence interval.
-    reference: what it is compared with.
-    method: "exact", "advantage", "control" or "simulation".
-    """
-
-    cost_rate: float
-    gap: float
-    excess: float
-    exact: bool
-    interval: tuple[float, float]
-    reference: Reference
-    reference_rate: float
+    point: float
+    lower: float
+    upper: float
     method: str
 
 
@@ -56,75 +51,163 @@ def evaluate(
     env: Any,
     policy: Any,
     *,
+    discount: float | None = None,
+    horizon: int | None = None,
+    deterministic: bool = True,
     method: str = "auto",
-    steps: int = DEFAULT_STEPS,
+    steps: int | None = None,
     seed: int = 0,
     solution: Solution | None = None,
 ) -> Score:
-    """Score a function from a batch of observations to a batch of actions, or an SB3 model.
+    """Score what `policy` costs when it steps `env`, through whatever wrappers that has.
 
+    policy: a function from a batch of observations to a batch of actions; an object with
+        Stable-Baselines3's `predict`; or a `OneAtATime` or a `WithMemory`.
+    discount, horizon: as for `solve`. The expected total is then the score's `value`.
+    deterministic: passed on to `predict`.
     method: "exact" tabulates the policy and solves for its rate. "advantage" simulates it and sums
         the regret of its actions, which needs the optimum. "control" sums its costs less a control
-        variate, which needs independent wear. "simulation" sums its plain costs. "auto" takes the
-        first that applies, tabulating up to two million states.
-    steps, seed: of a simulation; up to 256 copies share the steps, of which 30% are warm-up.
-    solution: the result of `solve(env)`. Otherwise it is solved here, once per env, if feasible.
+        variate. "simulation" sums its plain costs. "auto" takes the first that applies, tabulating
+        up to two million states.
+    steps, seed: of a simulation. By default 512,000 steps, and fewer where each takes long.
+    solution: the result of `solve` for this env. Otherwise it is solved here, if need be.
     """
-    system, act = system_of(env), as_rows(env, policy)
+    system = system_of(env)
     if method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, got {method!r}")
-    steps = check_number("steps", steps, at_least=10 * N_COPIES, whole=True)
+    if steps is not None:
+        steps = check_number("steps", steps, at_least=10 * N_COPIES, whole=True)
     seed = check_number("seed", seed, whole=True)
-    act(system.engine.observe(system.engine.start(2)))  # a broken policy fails before a long solve
-    if solution is None:
-        solution = optimum(system)
-    elif not (solution._values.objective.is_long_run and solution._solves(system)):
-        raise ValueError("solution must be solve(env) of this env, without discount or horizon")
-    kind, rate = _reference(system, solution)
-
-    def score(lower: float, upper: float, how: str) -> Score:
-        cost_rate = (lower + upper) / 2
-        excess = cost_rate - rate
-        if how == "exact" and solution is not None and lower <= solution.upper:
-            excess = 0.0  # within the solver's tolerance
-        gap = relative_gap(excess, rate - system.offset)
-        return Score(cost_rate, gap, excess, how == "exact", (lower, upper), kind, rate, how)
-
-    def estimate(measure: Any) -> tuple[float, float]:
-        found = simulate(system, act, steps, seed, measure)
-        if found.drifting:
-            warnings.warn(DRIFTING.format(steps), DriftWarning, stacklevel=3)
-        return found.rate, found.half_width
-
-    if method in ("auto", "exact"):
-        limit = TABULATE_UP_TO if method == "auto" else math.inf
-        try:
-            return score(*exact_rate(system, act, is_symmetric(policy), limit), "exact")
-        except (NotTabulable, TooLargeError) as error:
-            if method == "exact":
-                raise ValueError(f"method='exact' does not apply: {error}") from None
-    if solution is not None and solution.exact and method in ("auto", "advantage"):
-        show, regret = system.engine.show, solution.regret
-        excess, half = estimate(lambda x, a: regret(show(x), show(a)))
-        return score(solution.lower + excess - half, solution.upper + excess + half, "advantage")
-    if method == "advantage":
-        raise ValueError("method='advantage' needs the exact optimum, which this env does not have")
-    if method == "control" and not can_bound(system):
-        raise ValueError("method='control' needs components that wear independently on a grid")
-    steadied = steadied_costs(system) if method != "simulation" and can_bound(system) else None
-    cost_rate, half = estimate(steadied)
-    return score(cost_rate - half, cost_rate + half, "control" if steadied else "simulation")
+    if not isinstance(deterministic, bool):
+        raise ValueError(f"deterministic must be True or False, got {deterministic!r}")
+    objective = Objective.checked(system, discount, horizon)
+    if solution is not None and not _fits(system, objective, solution):
+        raise ValueError("solution must be solve(env) of this env, at this discount and horizon")
+    entrant = Entrant(env, policy, objective, deterministic, seed)
+    cost = _calculated(entrant, method, solution) or _simulated(
+        entrant, method, solution, steps, seed
+    )
+    rate, *interval = (x / objective.length for x in cost[:3])
+    standard = _standard(system, objective, solution)
+    score = compare(rate, (interval[0], interval[1]), cost.method, standard, system.offset)
+    if objective.is_long_run:
+        return score
+    return replace(score, value=cost.point, value_interval=(cost.lower, cost.upper))
 
 
-def relative_gap(excess: float, scale: float) -> float:
-    if abs(scale) > 1e-11 * abs(excess):
-        return excess / abs(scale)
-    return math.copysign(math.inf, excess) if excess else 0.0
+@per_system
+def _fits(system: System, objective: Objective, solution: Solution) -> bool:
+    if not isinstance(solution, Solution):
+        return False
+    return solution._values.objective == objective and solution._solves(system)
 
 
-def _reference(system: System, solution: Solution | None) -> tuple[Reference, float]:
+@per_system
+def _optimum(system: System, objective: Objective) -> Solution | None:
+    if not objective.horizon:
+        return optimum(system, objective.discount)
+    try:
+        return solve(system, **objective._asdict()) if is_solvable(system) else None
+    except TooLargeError:
+        return None
+
+
+def _standard(system: System, objective: Objective, solution: Solution | None) -> Standard:
+    if solution is None and objective.horizon:
+        solution = _optimum(system, objective)
     if solution is not None and solution.exact:
-        return "optimum", solution.cost_rate
-    if can_bound(system):
-        return "lower bound", lower_bound(system)
-    return "best known", reference(system).upper
+        return Standard(solution.lower, solution.upper, exact=True)
+    if objective.horizon:
+        return _best_known_total(system, objective)
+    found, length = reference(system, objective.discount), objective.length
+    return Standard(
+        found.lower / length, found.upper / length, found.exact, found.upper_error / length
+    )
+
+
+@per_system
+def _best_known_total(system: System, objective: Objective) -> Standard:
+    """Without an optimum for the horizon: the grid's, or else the best policy for the long run."""
+    grid = _optimum(system, objective)
+    entrant = Entrant(system, grid.policy if grid else reference(system).policy, objective)
+    cost = _calculated(entrant, "auto", None) or _simulated(entrant, "auto", None, None, 2**31)
+    length = objective.length
+    return Standard(-math.inf, cost.point / length, False, (cost.upper - cost.point) / length)
+
+
+def _calculated(entrant: Entrant, method: str, solution: Solution | None) -> _Cost | None:
+    if method not in ("auto", "exact"):
+        return None
+    try:
+        limit = TABULATE_UP_TO if method == "auto" else math.inf
+        claimed = is_symmetric(entrant.policy)
+        found = _tabulated(entrant, claimed, limit) or _tabulated(entrant, False, limit)
+    except (NotTabulable, TooLargeError) as error:
+        if method == "exact":
+            raise ValueError(f"method='exact' does not apply: {error}") from None
+        if solution is None or not (solution.exact and entrant.is_plainly(solution.policy)):
+            return None
+        found = Bracket(*(x * entrant.objective.length for x in (solution.lower, solution.upper)))
+    assert found is not None
+    return _Cost(found.middle, found.lower, found.upper, "exact")
+
+
+def _tabulated(entrant: Entrant, symmetric: bool, limit: float) -> Bracket | None:
+    """None if the claim of symmetry is false."""
+    objective, timed = entrant.objective, entrant.actor.timed
+    if entrant.why_inexact:
+        raise NotTabulable(entrant.why_inexact)
+    if (n_choices := entrant.n_choices()) == math.inf:
+        raise NotTabulable("the policy is random, over too many actions to list")
+    per_state = n_choices * max(1, (objective.horizon or 0) * timed / 8) * (1 + 9 * entrant.is_slow)
+    vouched = entrant.trusted and entrant.actor.is_ours
+    if symmetric and not vouched and (timed or entrant.is_random):
+        return None
+    form = form_for(entrant.system, symmetric, limit / per_state)
+    if timed:
+        return total_by_time(form, entrant.behave, objective)
+    with entrant.watching():
+        chain = Chain(form, entrant.behave, objective.criterion)
+        if not (
+            entrant.trusted or repeats_its_table(entrant.play, form, chain.states, chain.posts)
+        ):
+            entrant.step_for_real(UNSTEADY)
+    if entrant.why_inexact:
+        raise NotTabulable(entrant.why_inexact)
+    counted = isinstance(form, CountForm) and not vouched
+    if counted and not keeps_its_word(entrant.play, form, chain.states):  # type: ignore[arg-type]
+        return None
+    return chain_cost(chain, objective)
+
+
+def _simulated(
+    entrant: Entrant, method: str, solution: Solution | None, steps: int | None, seed: int
+) -> _Cost:
+    system, objective = entrant.system, entrant.objective
+    if solution is None and method in ("auto", "advantage") and system.fidelity == "exact":
+        solution = _optimum(system, objective)
+    meter = choose_meter(system, objective, solution, method)
+    steps = steps or entrant.default_steps
+    schedule, sample, was_stepped = entrant.schedule(steps), Sample(steps), entrant.stepped
+    with entrant.watching():
+        runs = sample.watch(entrant.runs(schedule, seed))
+        if objective.is_long_run:
+            found = estimate_rate(runs, schedule, meter.measure)
+        else:
+            found = estimate_total(runs, schedule, meter.measure, objective)
+    if entrant.stepped and not was_stepped:  # it turned out to toss coins, in some rare state
+        return _simulated(entrant, method, solution, min(steps, entrant.default_steps), seed)
+    if found.drifting:
+        warnings.warn(
+            f"the simulated rate still drifts with steps={steps:,}, so it may be further from the "
+            "long-run rate than its interval says. Give evaluate more steps",
+            DriftWarning,
+            stacklevel=3,
+        )
+    play = None if entrant.why_inexact or entrant.actor.timed else entrant.play
+    with entrant.seeded(seed):
+        lower, upper = limits(found, largest_event(system, sample.steps, meter.measure, play))
+    if meter.method == "advantage" and objective.is_long_run:
+        lower = max(lower, 0.0)
+    base = meter.base
+    return _Cost(base.middle + found.rate, base.lower + lower, base.upper + upper, meter.method)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbm_baselines.rates.policies import as_rows
+from cbm_baselines.scoring.entrant import Entrant
 from cbm_envs.interface import ComponentModel, RenewalModel, system_of
 from cbm_envs.machine.extras import require_extra
 
@@ -42,7 +42,10 @@ def policy_map(env: Any, policy: Any) -> PolicyMap:
         )
     shown = np.zeros((sizes[0] * sizes[1], len(sizes)), np.int64)
     shown[:, :2] = np.indices(sizes[:2].tolist()).reshape(2, -1).T
-    actions = as_rows(env, policy)(shown).astype(np.int64)
+    entrant = Entrant(env, policy)
+    if entrant.stepped:
+        raise ValueError(f"a policy map needs a function of the observation: {entrant.why_inexact}")
+    actions = entrant.play(shown).astype(np.int64)
     # Show what happens: forced bits are on and void ones off.
     can = engine.masks(shown)
     bits = [(actions[:, j] & can[:, 2 * j + 1]) | ~can[:, 2 * j] for j in (0, 1)]
@@ -62,7 +65,7 @@ def policy_map(env: Any, policy: Any) -> PolicyMap:
 def map_text(found: PolicyMap) -> str:
     """At most about 26 rows and columns; a cell that keeps shows its note."""
     codes = np.array(found.replace)
-    marks = ".12B" if len(found.names) == 4 else ".R"
+    marks = [".", "R1", "R2", "R12"] if len(found.names) == 4 else [".", "R"]
     xs, ys = (sorted({*range(0, n, -(-n // 26)), n - 1}) for n in codes.shape)
     width = 4 if found.notes is None else 5
 

@@ -6,9 +6,10 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
-from cbm_baselines.rates.policies import as_rows
-from cbm_baselines.rates.simulation import DEFAULT_STEPS, N_COPIES, count_copies, rollout
+from cbm_baselines.rates.runs import N_COPIES
+from cbm_baselines.rates.simulation import DEFAULT_STEPS, after_warm_up
 from cbm_baselines.references import optimum
+from cbm_baselines.scoring.entrant import Entrant
 from cbm_baselines.solving.solution import Solution
 from cbm_baselines.solving.solver import solve
 from cbm_envs.interface import Array, System, system_of
@@ -28,6 +29,8 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
     use it to watch an agent, never to train one. Put it inside wrappers that change the spaces.
     """
 
+    only_watches = True
+
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
@@ -44,7 +47,11 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         observation, reward, terminated, truncated, info = self.env.step(action)
         solution = _exact_solution(system_of(self.env))
-        info["regret"] = float(solution.regret(self._observation, action))
+        encoding = self.env.get_wrapper_attr("encoding")
+        before, show = encoding.read_observations(self._observation)[0], encoding.system.engine.show
+        info["regret"] = float(
+            solution.regret(show(before), show(encoding.actions(action, None)))[0]
+        )
         self._observation = np.array(observation)
         return observation, reward, terminated, truncated, info
 
@@ -64,26 +71,28 @@ def worst_states(
     env: Any, policy: Any, *, top: int = 10, steps: int = DEFAULT_STEPS, seed: int = 0
 ) -> list[Loss]:
     """The mistakes that cost a policy most. Regrets are exact; shares are simulated."""
-    system = system_of(env)
     top = check_number("top", top, at_least=1, whole=True)
     steps = check_number("steps", steps, at_least=10 * N_COPIES, whole=True)
+    entrant = Entrant(env, policy, seed=seed)
+    system, schedule = entrant.system, entrant.schedule(steps)
     solution, show = _exact_solution(system), system.engine.show
     mistakes, regrets = [], []
-    runs = rollout(system, as_rows(env, policy), steps, seed, count_copies(system, steps))
-    for _, shown, actions, _ in runs:
-        regret = solution.regret(show(shown), show(actions))
+    for taken, _ in after_warm_up(entrant.runs(schedule, seed), schedule):
+        regret = solution.regret(show(taken.shown), show(taken.actions))
         wrong = regret > solution.upper - solution.lower
-        mistakes.append(np.hstack([shown, actions.astype(np.int64)])[wrong])
+        mistakes.append(np.hstack([taken.shown, taken.actions.astype(np.int64)])[wrong])
         regrets.append(regret[wrong])
     rows, which, counts = np.unique(
         np.vstack(mistakes), axis=0, return_inverse=True, return_counts=True
     )
     totals = np.bincount(which.ravel(), np.concatenate(regrets))
-    observations, taken = map(show, np.split(rows, [len(system.engine.observation_sizes)], axis=1))
+    observations, actions = map(
+        show, np.split(rows, [len(system.engine.observation_sizes)], axis=1)
+    )
     return [
         Loss(
             observations[i],
-            taken[i],
+            actions[i],
             solution.policy(observations[i]),
             float(totals[i] / counts[i]),
             float(totals[i] / totals.sum()),

@@ -21,11 +21,10 @@ class OptimalPolicy:
     Under a finite horizon, `time` is the number of steps already taken.
     """
 
-    raw = True
-
     def __init__(self, system: System, form: Form, posts: Array) -> None:
         self.system, self.posts = system, posts
         self.symmetric = isinstance(form, CountForm)
+        self.timed = len(posts) > 1
         vars(self)["form"] = form
 
     @cached_property
@@ -137,7 +136,7 @@ class Solution:
         own = self.policy.system
         if system is own and self._imprint is None:
             return True
-        if type(system) is not type(own) or not _same_parameters(system, own):
+        if type(system) is not type(own) or not same_parameters(system, own):
             return False
         try:
             imprint = self._backed_up(self.policy.form_of(system))
@@ -163,7 +162,7 @@ class Solution:
         return state
 
 
-def _same_parameters(first: System, second: System) -> bool:
+def same_parameters(first: System, second: System) -> bool:
     """But for the length of an episode. Functions are left to the comparison of the laws."""
     ours, theirs = first.parameters(), second.parameters()
     return all(name == "horizon" or _equal(ours[name], theirs[name]) for name in ours)

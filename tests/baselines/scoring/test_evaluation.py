@@ -10,6 +10,7 @@ from cbm_baselines import (
     heuristics,
     solve,
 )
+from cbm_baselines.scoring.score import Standard, compare
 from cbm_envs import FlatActions
 from instances import make
 
@@ -40,8 +41,6 @@ def test_policies_act_through_the_envs_wrappers():
     env = FlatActions(gym.wrappers.FlattenObservation(make("LoadSharing")))
     score = evaluate(env, lambda hot: hot.reshape(-1, 2, 6)[..., 4:].sum(axis=2) @ [2, 1])
     assert score.cost_rate == pytest.approx(plain)
-    with pytest.raises(ValueError, match="FrameStackObservation"):
-        evaluate(gym.wrappers.FrameStackObservation(make("LoadSharing"), 2), np.zeros_like)
 
 
 @pytest.mark.parametrize("policy", [lambda x: x[0] > 3, lambda x: x + 2, lambda x: None, "ppo"])
@@ -72,7 +71,10 @@ def test_intervals_cover_the_exact_rate(name, steadier):
         # A true 95% interval misses more than 5 of 30 about three times in a thousand.
         assert sum(low <= exact <= high for low, high in (x.interval for x in scores)) >= 25
         widths[method] = np.mean([np.ptp(score.interval) for score in scores])
-        assert widths[method] < 6 * np.std([score.cost_rate for score in scores])
+        spread = np.std([score.cost_rate for score in scores])
+        below, above = np.mean([abs(np.subtract(x.interval, x.cost_rate)) for x in scores], axis=0)
+        assert below < 3 * spread
+        assert above < 6 * spread  # this side also allows for a rare event that was not seen
     assert widths[steadier] < widths["simulation"] / 1.5
 
 
@@ -89,12 +91,42 @@ def test_a_simulation_that_still_drifts_warns():
         evaluate(env, np.zeros_like, method="simulation", steps=256_000)
 
 
-def test_the_advantage_estimate_of_the_optimal_policy_has_no_noise():
+def test_a_sample_without_mistakes_has_no_noise_but_proves_nothing():
     env = make("Fleet12")
     best = solve(env)
     score = evaluate(env, lambda x: best.policy(x), steps=20_000)
     assert (score.method, score.reference) == ("advantage", "optimum")
-    assert score.interval == pytest.approx((best.lower, best.upper), 1e-12)
+    assert (score.cost_rate, score.gap_range[0]) == (pytest.approx(best.cost_rate, 1e-12), 0)
+    assert 1e-5 < score.gap_range[1] < 0.01
+
+
+def test_intervals_cover_a_rare_costly_mistake():
+    env = make("Bridge1")
+    best = solve(env)
+
+    def careless(seen):  # optimal, but never looks again at a component last seen at level 5
+        return best.policy(seen) * (seen[:, :1] != 5)
+
+    exact = evaluate(env, careless).cost_rate
+    scores = [evaluate(env, careless, method="advantage", steps=5_000, seed=i) for i in range(40)]
+    assert sum(x.cost_rate < exact - (exact - best.cost_rate) / 2 for x in scores) >= 8  # rare
+    assert sum(x.interval[0] <= exact <= x.interval[1] for x in scores) >= 36
+
+
+@pytest.mark.parametrize(
+    ("cost", "standard", "offset", "expected"),
+    [
+        ((11, 12), Standard(8, 9.5, False, 0.5), 0, (0.1, 0.5)),
+        ((9, 10), Standard(8, 10, False), 0, (0, 0.25)),
+        ((-89, -88), Standard(-92, -90, False), -100, (0.1, 0.5)),
+        ((11, 12), Standard(-np.inf, 10, False), 0, (0.1, np.inf)),
+        ((2, 3), Standard(-1, 1, False), 0, (1, np.inf)),
+        ((-4, -3), Standard(-10, -5, False), 0, (0.2, 0.7)),
+    ],
+)
+def test_the_gap_range_by_hand(cost, standard, offset, expected):
+    score = compare(np.mean(cost), cost, "simulation", standard, offset)
+    assert score.gap_range == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

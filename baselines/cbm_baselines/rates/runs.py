@@ -1,0 +1,81 @@
+"""Simulated runs: how many there are, how long, and their steps."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_baselines.solving.objective import Objective
+from cbm_envs.interface import Array, System
+
+N_COPIES, FEWEST_COPIES, MOST_EPISODES = 256, 16, 2**15
+NEGLIGIBLE = 1e-7  # the discount factor at which a run ends
+CHUNK = 8192  # steps that are handed over at once
+
+Player = Callable[[Array, int], Array]
+"""Rows of actions, from rows of observations and the number of steps taken, 0 in a new run."""
+
+
+class Steps(NamedTuple):
+    """Steps of some runs, in any order. All but the last three are as before the step."""
+
+    runs: Array
+    numbers: Array  # within the run, from 0
+    elapsed: Array
+    states: Array  # the simulator's own
+    shown: Array
+    actions: Array
+    costs: Array
+    durations: Array
+
+    def where(self, which: Array) -> "Steps":
+        return Steps(*(column[which] for column in self))
+
+
+class Schedule(NamedTuple):
+    """Each run goes on until it has taken `length` steps and lasted `time`."""
+
+    n_runs: int
+    length: int
+    time: float = 0.0
+
+    @classmethod
+    def of(
+        cls, system: System, objective: Objective, steps: int, most: int = N_COPIES
+    ) -> "Schedule":
+        """Runs that take about `steps` in all. For the long run, there are `most` at most."""
+        if objective.is_long_run:
+            # Many, for speed; but fewer and longer for a system that is slow to forget its start.
+            n_runs = min(max(steps // system.settling_steps, FEWEST_COPIES), most)
+            return cls(n_runs, max(10, steps // n_runs))
+        time = math.log(NEGLIGIBLE, objective.discount) if 0 < (objective.discount or 0) < 1 else 0  # type: ignore[arg-type]
+        length, time = (objective.horizon, 0) if objective.horizon else (1, time)
+        n_runs = int(steps / max(length, time))
+        return cls(min(max(n_runs, 2 * FEWEST_COPIES), MOST_EPISODES), length, time)
+
+
+def run_batch(
+    system: System,
+    play: Player,
+    schedule: Schedule,
+    rng: np.random.Generator,
+    state: Array | None = None,
+) -> Iterator[Steps]:
+    """All runs side by side, on the system's own simulator: from the start, or from `state`."""
+    engine, n = system.engine, schedule.n_runs
+    state = engine.draw_start(n, rng) if state is None else state
+    elapsed, taken, number = np.zeros(n), [], 0
+    going = True
+    while going:
+        before, shown = state.copy(), engine.observe(state)
+        actions = play(shown, number)
+        outcome = engine.step(state, actions, rng)
+        taken.append((elapsed, before, shown, actions, outcome[0], outcome[1]))
+        elapsed, number = elapsed + outcome[1], number + 1
+        going = number < schedule.length or elapsed.min() < schedule.time
+        if len(taken) * n >= CHUNK or not going:
+            numbers = np.arange(number - len(taken), number).repeat(n)
+            columns = map(np.concatenate, zip(*taken, strict=True))
+            yield Steps(np.tile(np.arange(n), len(taken)), numbers, *columns)
+            taken = []

@@ -1,0 +1,86 @@
+"""What is summed along a run: the cost itself, or something steadier with the same mean."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_baselines.bounds.control import steadied_costs
+from cbm_baselines.bounds.shares import can_bound
+from cbm_baselines.rates.runs import Steps
+from cbm_baselines.rates.simulation import Measure
+from cbm_baselines.solving.bracket import Bracket
+from cbm_baselines.solving.horizon import stages
+from cbm_baselines.solving.objective import Objective
+from cbm_baselines.solving.solution import Solution
+from cbm_envs.interface import Array, System
+
+MOST_VALUES = 30_000_000  # kept for the regrets up to a horizon
+
+
+class Meter(NamedTuple):
+    """The cost is `base` plus the rate, or the total, of `measure`."""
+
+    method: str
+    measure: Measure
+    base: Bracket = Bracket(0.0, 0.0)
+
+
+def choose_meter(
+    system: System, objective: Objective, solution: Solution | None, method: str
+) -> Meter:
+    """The steadiest that applies, or the one that `method` names."""
+    if method in ("auto", "advantage") and solution is not None and solution.exact:
+        n_values = solution.policy.form.n_posts * (objective.horizon or 0)
+        if n_values <= MOST_VALUES or method == "advantage":
+            return _regrets(solution, objective)
+    if method == "advantage":
+        raise ValueError("method='advantage' needs the exact optimum, which this env does not have")
+    if method != "simulation" and objective.is_long_run and can_bound(system):
+        steadied = steadied_costs(system)
+        return Meter("control", lambda steps: steadied(steps.shown, steps.actions))
+    if method == "control":
+        raise ValueError(
+            "method='control' needs the long run, and components that wear independently on a grid"
+        )
+    return Meter("simulation", lambda steps: steps.costs)
+
+
+def _regrets(solution: Solution, objective: Objective) -> Meter:
+    """Any policy costs the optimum plus its regrets, whatever made it choose its actions."""
+    form, values = solution.policy.form, solution._values.numbers
+    lower, upper = solution.lower * objective.length, solution.upper * objective.length
+    regrets = _regrets_by_time(solution, objective) if objective.horizon else None
+
+    def measure(steps: Steps) -> Array:
+        found = regrets(steps) if regrets else solution._advantages(steps.shown, steps.actions)
+        first = steps.numbers == 0
+        if not objective.is_long_run and first.any():  # it may be another start than the optimum's
+            found[first] += values[form.index(steps.shown[first])] - (lower + upper) / 2
+        if np.isnan(found).any():
+            raise ValueError(
+                "the runs met states that the start cannot reach: use method='simulation'"
+            )
+        return found
+
+    # Values that were found in more digits can be too large for their differences to be exact.
+    noise = form.rounding / 16 * float(np.nanmax(abs(values))) / form.durations.min()
+    return Meter("advantage", measure, Bracket(lower - noise, upper + noise))
+
+
+def _regrets_by_time(solution: Solution, objective: Objective) -> Measure:
+    form, discount, horizon = solution.policy.form, objective.criterion.discount, objective.horizon
+    assert horizon is not None
+    values = np.zeros((horizon + 1, form.n_states))
+    for stage in stages(form, discount, horizon):
+        values[stage.time] = stage.values
+    ahead = [form.lookahead(row) for row in values[1:]]
+
+    def regrets(steps: Steps) -> Array:
+        posts, totals, _ = form.outcome(steps.shown, steps.actions)
+        times = np.minimum(steps.numbers, horizon - 1)
+        order = np.argsort(times, kind="stable")
+        for at in np.split(order, np.flatnonzero(np.diff(times[order])) + 1) if len(order) else ():
+            totals[at] += discount * ahead[times[at[0]]](posts[at])
+        return np.asarray(np.maximum(totals - values[times, form.index(steps.shown)], 0))
+
+    return regrets
