@@ -2,9 +2,11 @@
 
 import threading
 import warnings
+import zlib
 from collections.abc import Callable
-from functools import cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from functools import cache, cached_property, update_wrapper
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar, cast
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -23,50 +25,66 @@ class UncachedCodeWarning(RuntimeWarning):
 
 
 def compiled(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile `function` on its first call. It may call `inlined` functions of its own file.
+    """Compile `function` on its first call. It may call compiled and `inlined` functions.
 
     The machine code is cached on disk and releases the GIL, so plain threads run it in parallel.
-    The cache notices changes to that one file only.
     """
-    return _on_first_call(function, ARITHMETIC)
+    return cast(Callable[P, R], _Lazy(function, ARITHMETIC))
 
 
 def compiled_in_place(function: Callable[P, R]) -> Callable[P, R]:
     """`compiled`, for a function that makes no array. Each call then costs less."""
-    return _on_first_call(function, ARITHMETIC | UNCOUNTED)
+    return cast(Callable[P, R], _Lazy(function, ARITHMETIC | UNCOUNTED))
 
 
 def inlined(function: Callable[P, R]) -> Callable[P, R]:
     """A part of a compiled function, which costs no call. It may neither make nor return arrays."""
+    vars(function)["is_inlined"] = True
     _unregistered.append(function)
     return function
 
 
-def _on_first_call(function: Callable[P, R], options: dict[str, Any]) -> Callable[P, R]:
-    machine_code: Any = None
+class _Lazy:
+    """A function that is compiled when it is first called, or first met in compiled code."""
 
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
-        nonlocal machine_code
-        if machine_code is None:
-            with _lock:
-                machine_code = machine_code or _compile(function, options)
-        return machine_code(*arguments)
+    def __init__(self, function: Any, options: dict[str, Any]) -> None:
+        update_wrapper(self, function)
+        self._function, self._options = function, options
 
-    return call  # type: ignore[return-value]
+    def __call__(self, *arguments: Any) -> Any:
+        return self._machine_code(*arguments)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._machine_code._numba_type_
+
+    @cached_property
+    def _machine_code(self) -> Any:
+        import numba
+        from numba.extending import register_jitable
+
+        function = self._function
+        with _lock:
+            while _unregistered:
+                register_jitable(forceinline=True, **ARITHMETIC, **UNCOUNTED)(_unregistered.pop())
+            # Numba's cache watches a function's own file only, so the others go into its name.
+            if others := _files_called(function) - {function.__code__.co_filename}:
+                sources = b"".join(Path(name).read_bytes() for name in sorted(others))
+                function.__qualname__ = f"{function.__name__}_{zlib.crc32(sources):x}"
+        try:
+            return numba.njit(cache=True, nogil=True, **self._options)(function)
+        except RuntimeError:  # nowhere to write a cache
+            _warn_of_no_cache()
+            return numba.njit(nogil=True, **self._options)(function)
 
 
-def _compile(function: Callable[..., Any], options: dict[str, Any]) -> Any:
-    import numba
-    from numba.extending import register_jitable
-
-    while _unregistered:
-        register_jitable(forceinline=True, **ARITHMETIC, **UNCOUNTED)(_unregistered.pop())
-    try:
-        return numba.njit(cache=True, nogil=True, **options)(function)
-    except RuntimeError:  # nowhere to write a cache
-        _warn_of_no_cache()
-        return numba.njit(nogil=True, **options)(function)
+def _files_called(function: Any) -> set[str]:
+    files = {function.__code__.co_filename}
+    for name in function.__code__.co_names:
+        called = function.__globals__.get(name)
+        if isinstance(called, _Lazy) or (called is not function and hasattr(called, "is_inlined")):
+            files |= _files_called(getattr(called, "__wrapped__", called))
+    return files
 
 
 @cache

@@ -2,25 +2,71 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 
 class TooLargeError(ValueError):
     """The work would not fit in this machine's memory."""
 
 
-def available_memory() -> int:
-    """Bytes that a job may use: free memory, capped by a container's or a batch job's limit."""
+class _Controller(NamedTuple):
+    """The files in which a version of control groups keeps its account of memory."""
+
+    mount: str
+    limit: str
+    usage: str
+    reclaimable: tuple[str, ...]  # entries of memory.stat: files that are only cached
+
+
+VERSION_1 = _Controller(
+    "sys/fs/cgroup/memory",
+    "memory.limit_in_bytes",
+    "memory.usage_in_bytes",
+    ("total_inactive_file", "total_active_file"),
+)
+VERSION_2 = _Controller(
+    "sys/fs/cgroup", "memory.max", "memory.current", ("inactive_file", "active_file")
+)
+
+
+def available_memory(root: Path = Path("/")) -> int:
+    """Bytes that a job may still use, on the machine and within any limits that are set on it."""
     import psutil
 
-    limit = int(psutil.virtual_memory().available)
-    with contextlib.suppress(OSError, IndexError):
-        root = Path("/sys/fs/cgroup")
-        own = root / Path("/proc/self/cgroup").read_text().split("::/")[1].strip()
-        for folder in (own, *own.parents):
-            with contextlib.suppress(OSError, ValueError):
-                limit = min(limit, int((folder / "memory.max").read_text()))
-    return limit
+    left = [int(psutil.virtual_memory().available), *_left_in_groups(root)]
+    with contextlib.suppress(ImportError):  # Windows has no such limit
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            left.append(limit - psutil.Process().memory_info().vms)
+    return max(0, min(left))
+
+
+def _left_in_groups(root: Path) -> Iterator[int]:
+    """What each control group above this process has left, as containers and batch jobs set it."""
+    try:
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, name = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        files, group = VERSION_1 if controllers else VERSION_2, Path(name.lstrip("/"))
+        for folder in (root / files.mount / part for part in (group, *group.parents)):
+            with contextlib.suppress(OSError, ValueError):  # no such group here, or no limit
+                yield int((folder / files.limit).read_text()) - _in_use(folder, files)
+
+
+def _in_use(folder: Path, files: _Controller) -> int:
+    used = 0
+    with contextlib.suppress(OSError):
+        used = int((folder / files.usage).read_text())
+        entries = (line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        used -= sum(int(count) for name, count in entries if name in files.reclaimable)
+    return used
 
 
 def require_memory(n_bytes: int, what: str, advice: str) -> None:

@@ -174,9 +174,10 @@ def _tabulated(entrant: Entrant, symmetric: bool, limit: float) -> Bracket | Non
             entrant.step_for_real(UNSTEADY)
     if entrant.why_inexact:
         raise NotTabulable(entrant.why_inexact)
-    counted = isinstance(form, CountForm) and not vouched
-    if counted and not keeps_its_word(entrant.play, form, chain.states):  # type: ignore[arg-type]
-        return None
+    if isinstance(form, CountForm) and not vouched:
+        bare = entrant.policy if entrant.stack.is_bare else None
+        if not keeps_its_word(entrant.play, form, chain.states, bare):
+            return None
     return chain_cost(chain, objective)
 
 

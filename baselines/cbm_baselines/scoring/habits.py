@@ -13,10 +13,10 @@ from cbm_baselines.rates.runs import Player, Schedule, Steps, run_batch
 from cbm_baselines.scoring.traces import traces_of
 from cbm_baselines.solving.forms.base import Form
 from cbm_baselines.solving.forms.counts import CountForm
-from cbm_baselines.solving.symmetry import joint_states, rearrangements
+from cbm_baselines.solving.symmetry import acts_alike, joint_states, rearrangements
 from cbm_envs.interface import Array, System
 
-ALONE = 12  # states about which any function is asked singly
+ALONE = 8  # states about which any function is asked singly
 LONG_CHECK = 20_000  # calls to one that changes what it holds, as a cache or a counter also does
 EXHAUSTIVE_UP_TO = 2_000_000  # joint states
 
@@ -38,7 +38,7 @@ def observe_habits(
     """`functions` are what `play` calls. `pretend` puts the env in each step's state, in turn."""
     before, rng = traces_of(functions), np.random.default_rng(0)
     small = system.fidelity == "exact" and system.laws.n_states <= 4096
-    schedule = Schedule(128, 12) if small else Schedule(32, 256)
+    schedule = Schedule(128, 8) if small else Schedule(32, 256)
     pilot = Steps(*map(np.concatenate, zip(*run_batch(system, play, schedule, rng), strict=True)))
     after = traces_of(functions)
     if after.coins != before.coins:
@@ -60,7 +60,7 @@ def observe_habits(
         order += list(np.resize(by_run, LONG_CHECK)[:, None])
     steady = repeats(pilot, order)
     if steady and after.envs:
-        some = pilot.where(rng.choice(n, 8 * ALONE))
+        some = pilot.where(rng.choice(n, 12 * ALONE))
         steady = repeats(some, ([i] for i in pretend(some)))
     return Habits("" if steady else UNSTEADY, changes or after.opaque)
 
@@ -81,10 +81,13 @@ def repeats_its_table(
     return np.array_equal(form.outcome(shown, actions)[0], posts[sample])
 
 
-def keeps_its_word(act: Callable[[Array], Array], form: CountForm, states: Array) -> bool:
+def keeps_its_word(
+    act: Callable[[Array], Array], form: CountForm, states: Array, bare: Any
+) -> bool:
     """Whether a policy that claims symmetry does the same to every order of the components.
 
-    All orders are tried if they are few enough, else every rotation of each reachable count.
+    `bare` is the policy itself, if nothing stands between it and the levels: what it does with them
+    may prove the claim. Otherwise all orders are tried if they are few enough, else every rotation.
     """
 
     def posts(levels: Array) -> Array:
@@ -92,9 +95,11 @@ def keeps_its_word(act: Callable[[Array], Array], form: CountForm, states: Array
         return form.outcome(shown, act(shown))[0]
 
     parts = np.array_split(states, 1 + len(states) // 4096)
+    rng, kinds = np.random.default_rng(0), list(form.model.kinds.values())
+    if bare and all(acts_alike(bare, form.levels(part), kinds) for part in parts):
+        return True
     known = np.full(form.n_states, -1)
     known[states] = np.concatenate([posts(form.levels(part)) for part in parts])
-    rng, kinds = np.random.default_rng(0), list(form.model.kinds.values())
     orders: Iterator[Array] = joint_states(form.model)
     if form.model.n_states > EXHAUSTIVE_UP_TO:
         orders = (x for part in parts for x in rearrangements(form.levels(part), kinds, rng))

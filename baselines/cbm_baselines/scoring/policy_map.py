@@ -65,7 +65,7 @@ def policy_map(env: Any, policy: Any) -> PolicyMap:
 def map_text(found: PolicyMap) -> str:
     """At most about 26 rows and columns; a cell that keeps shows its note."""
     codes = np.array(found.replace)
-    marks = [".", "R1", "R2", "R12"] if len(found.names) == 4 else [".", "R"]
+    marks = ".FSB" if len(found.names) == 4 else ".R"  # letters, as numbers stand for intervals
     xs, ys = (sorted({*range(0, n, -(-n // 26)), n - 1}) for n in codes.shape)
     width = 4 if found.notes is None else 5
 

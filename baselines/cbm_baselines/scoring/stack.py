@@ -56,6 +56,12 @@ class Stack:
     def all_layers(self) -> list[Layer]:
         return self._outer + [layer for own in self._inner for layer in own]
 
+    @property
+    def is_bare(self) -> bool:
+        """Whether it shows the system's own observations, and takes its own actions."""
+        recoded = self.encoding.scaled or self.encoding.one_hot or self.encoding.flat
+        return not (recoded or any(layer.may_show or layer.may_act for layer in self.layers))
+
     @cached_property
     def pure(self) -> bool:
         known = not self.is_remote and all(layer.pure for layer in self.all_layers)

@@ -30,7 +30,7 @@ class Traces(NamedTuple):
 
 def traces_of(roots: Iterable[Any]) -> Traces:
     """Walks closures, globals that the code names, attributes and containers."""
-    coins: list[Any] = [_numpy_coins(np.random.get_state(legacy=False)), hash(random.getstate())]  # noqa: NPY002
+    coins: list[Any] = [_coins(np.random.mtrand._rand), hash(random.getstate())]
     if torch := sys.modules.get("torch"):
         coins.append(torch.get_rng_state().numpy().tobytes())
     contents: list[Any] = []

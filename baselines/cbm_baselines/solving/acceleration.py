@@ -23,7 +23,7 @@ NO_PACE = np.empty(0)
 TILE = 1024  # states that are worked on at once, within the processor's first cache
 
 
-class _History(NamedTuple):
+class History(NamedTuple):
     """The last steps, in a ring of slots. The newest slot lacks the push that is yet to come."""
 
     changes: Array  # [slot, state]: the push after a step, less the push before it
@@ -35,7 +35,7 @@ class _History(NamedTuple):
     most: float  # the largest count that is stored
 
 
-class _Push(NamedTuple):
+class Push(NamedTuple):
     """f = (residual - centre) * pace, or times `shortest` without a pace; in counts of `unit`."""
 
     residual: Array
@@ -58,6 +58,14 @@ def history_bytes(n: int, lean: bool) -> int:
     return 2 * n * depth * np.dtype(kind).itemsize
 
 
+def new_history(n: int, lean: bool) -> History:
+    depth, kind = _format(n, lean)
+    changes, moves = np.zeros((2, depth, n), kind)
+    change_units, move_units, peaks = np.zeros((3, depth))
+    gram, most = np.zeros((depth, depth)), 0.99 * np.iinfo(kind).max
+    return History(changes, moves, change_units, move_units, peaks, gram, most)
+
+
 class Accelerator:
     """Anderson acceleration, with plain damped steps whenever it stalls.
 
@@ -68,12 +76,8 @@ class Accelerator:
 
     def __init__(self, n: int, durations: Array, lean: bool = False) -> None:
         self._shortest, self._longest = float(durations.min()), float(durations.max())
-        depth, kind = _format(n, lean)
-        changes, moves = np.zeros((2, depth, n), kind)
-        change_units, move_units, peaks = np.zeros((3, depth))
-        gram, most = np.zeros((depth, depth)), 0.99 * np.iinfo(kind).max
-        self._history = _History(changes, moves, change_units, move_units, peaks, gram, most)
-        self._work = n * depth // 2
+        self._history = new_history(n, lean)
+        self._work = self._history.changes.size // 2
         self._threaded = n_threads(self._work) > 1
         self._age = self._stalled = self._plain = 0
         self._patience = 100
@@ -97,10 +101,10 @@ class Accelerator:
             pace = NO_PACE
         else:
             centre, size = np.einsum("s,s", residual, pace) / pace.sum(), span * self._longest
-        push = _Push(residual, pace, centre, self._shortest, size / history.most, self._age)
+        push = Push(residual, pace, centre, self._shortest, size / history.most, self._age)
         self._age += 1
         if not self._threaded:
-            _whole_step(history, push, values)
+            accelerate(history, push, values)
             return
         parts = over_range(partial(_record_part, history, push), len(values), self._work)
         found = np.sum(parts, axis=0)
@@ -121,7 +125,8 @@ WITH_CHANGE, WITH_PUSH, PEAK = range(3)
 
 
 @compiled
-def _whole_step(history: _History, push: _Push, values: Array) -> None:
+def accelerate(history: History, push: Push, values: Array) -> None:
+    """One whole step, on one thread."""
     depth, tile = len(history.gram), np.empty(TILE, np.float32)
     found, weights = np.zeros((3, depth)), np.zeros(depth, np.float32)
     _record(history, push, found, tile, 0, len(values))
@@ -130,14 +135,14 @@ def _whole_step(history: _History, push: _Push, values: Array) -> None:
 
 
 @compiled
-def _record_part(history: _History, push: _Push, start: int, stop: int) -> Array:
+def _record_part(history: History, push: Push, start: int, stop: int) -> Array:
     found = np.zeros((3, len(history.gram)))
     _record(history, push, found, np.empty(TILE, np.float32), start, stop)
     return found
 
 
 @compiled
-def _weigh_parts(history: _History, push: _Push, found: Array) -> Array:
+def _weigh_parts(history: History, push: Push, found: Array) -> Array:
     depth = len(history.gram)
     weights = np.zeros(depth, np.float32)
     _weigh(history, push, found, np.empty((depth, depth + 1)), weights)
@@ -146,19 +151,19 @@ def _weigh_parts(history: _History, push: _Push, found: Array) -> Array:
 
 @compiled
 def _extrapolate_part(
-    history: _History, push: _Push, weights: Array, values: Array, start: int, stop: int
+    history: History, push: Push, weights: Array, values: Array, start: int, stop: int
 ) -> None:
     _extrapolate(history, push, weights, values, np.empty(TILE, np.float32), start, stop)
 
 
 @inlined
-def _push_at(push: _Push, s: np.uint64) -> float:
+def _push_at(push: Push, s: np.uint64) -> float:
     pace = push.pace[s] if len(push.pace) else push.shortest
     return (push.residual[s] - push.centre) * pace  # type: ignore[no-any-return]
 
 
 @inlined
-def _record(history: _History, push: _Push, found: Array, f: Array, start: int, stop: int) -> None:
+def _record(history: History, push: Push, found: Array, f: Array, start: int, stop: int) -> None:
     """Add the push to the newest slot, whose units grow by the push's. Find its inner products."""
     changes, moves, depth = history.changes, history.moves, len(history.gram)
     slot, used = (push.age - 1) % depth, min(push.age, depth)
@@ -191,7 +196,7 @@ def _record(history: _History, push: _Push, found: Array, f: Array, start: int, 
 
 
 @inlined
-def _weigh(history: _History, push: _Push, found: Array, system: Array, weights: Array) -> None:
+def _weigh(history: History, push: Push, found: Array, system: Array, weights: Array) -> None:
     """Each slot's weight in the next move, by least squares; and the units of the next slot.
 
     `system` is room for the normal equations.
@@ -240,8 +245,8 @@ def _eliminate(system: Array, n: int) -> None:
 
 @inlined
 def _extrapolate(
-    history: _History,
-    push: _Push,
+    history: History,
+    push: Push,
     weights: Array,
     values: Array,
     extra: Array,

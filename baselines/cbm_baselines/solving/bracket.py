@@ -43,7 +43,7 @@ class Bracket(NamedTuple):
         cls, residual: Array, values: Array, shortest: float, rounding: float = ROUNDING
     ) -> "Bracket":
         """From the least to the greatest residual. An overflow makes `mean` infinite or NaN."""
-        lower, upper, mean, size = _extent(residual, values)
+        lower, upper, mean, size = extent(residual, values)
         slack = rounding * (size / shortest + max(upper, -lower))
         return cls(lower - slack, upper + slack, slack, mean)
 
@@ -76,7 +76,7 @@ class Bracket(NamedTuple):
 
 
 @compiled_in_place
-def _extent(residual: Array, values: Array) -> tuple[float, float, float, float]:
+def extent(residual: Array, values: Array) -> tuple[float, float, float, float]:
     """The least, greatest and mean residual, and the largest size of a value."""
     lower, upper, total, size = np.inf, -np.inf, 0.0, 0.0
     for s in range(len(residual)):

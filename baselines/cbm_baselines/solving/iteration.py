@@ -8,6 +8,7 @@ from cbm_baselines.solving import precise
 from cbm_baselines.solving.acceleration import Accelerator, plain_step
 from cbm_baselines.solving.bracket import Bracket, ConvergenceError, multichain
 from cbm_baselines.solving.forms.base import Criterion, Form
+from cbm_baselines.solving.head_start import head_start
 from cbm_baselines.solving.linear import DIRECT_BELOW, closed_classes, policy_values
 from cbm_baselines.solving.listing import list_choices
 from cbm_envs.interface import Array
@@ -44,7 +45,8 @@ class Search:
 
     def run(self) -> None:
         """Raises a `ConvergenceError` or a `MultichainError` rather than stop short."""
-        form = self.form
+        form, spare = self.form, self.max_sweeps - 1
+        self.sweeps += head_start(form, self.criterion, self.values, self.tolerance, spare)
         if self.iterate_policies() if form.sparse else self._iterate_values(patient=False):
             return
         reached = form.reachable(form.start)
@@ -111,7 +113,7 @@ class Search:
 
     def _iterate_values(self, patient: bool) -> bool:
         """Ends at rounding error and, unless `patient`, when it stalls."""
-        accelerator = Accelerator(self.form.n_states, self.weights, self.form.lean)
+        accelerator = None
         goal, patience, deadline = np.inf, STALL, 0
         while not self._check():
             bracket = self.bracket
@@ -126,6 +128,7 @@ class Search:
                 patience *= 4
                 deadline = self.sweeps + patience
                 continue
+            accelerator = accelerator or Accelerator(len(self.values), self.weights, self.form.lean)
             accelerator.step(self.values, self.residual, bracket, self._pace)
         return True
 

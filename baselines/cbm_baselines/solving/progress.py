@@ -18,7 +18,7 @@ def announce(plan: Plan, horizon: int | None) -> None:
     seconds = plan.seconds(horizon)
     if seconds < LARGE_SOLVE:
         return
-    unit, length = next(x for x in (("h", 3600), ("min", 60), ("s", 1)) if seconds >= 2 * x[1])
+    unit, length = ("h", 3600) if seconds > 7200 else ("min", 60) if seconds > 120 else ("s", 1)
     print(
         f"solving {format_count(plan.n_states)} states: about {plan.n_bytes / 1e9:.2g} GB of "
         f"memory and, roughly, {float(f'{seconds / length:.1g}'):.0f} {unit}",

@@ -85,6 +85,14 @@ def rearrangements(
                 yield moved
 
 
+def acts_alike(policy: Any, levels: Array, kinds: list[list[int]]) -> bool:
+    """Whether a policy's answers for these levels provably follow any reordering of them."""
+    try:
+        return isinstance(policy(_Unordered(levels.copy(), kinds)), _Unordered)
+    except Exception:
+        return False
+
+
 def _only_pools(cost: SharedCost, levels: Array, wait: int, kinds: list[list[int]]) -> bool:
     try:
         costs = cost.function(_Unordered(levels, kinds), np.full(len(levels), wait))  # type: ignore[arg-type]

@@ -1,5 +1,6 @@
 """`cbm solve`."""
 
+import warnings
 from argparse import Namespace
 
 from cbm_baselines import solve
@@ -12,8 +13,19 @@ from cbm_experiments.parameters import label, parse_settings
 FIELDS = ("cost_rate", "lower", "upper", "n_states", "exact", "method", "sweeps", "seconds")
 
 
+class EpisodeLengthWarning(UserWarning):
+    """The env's `horizon` was given, where the solver's may have been meant."""
+
+
 def run(arguments: Namespace) -> Output:
     settings = parse_settings(arguments.settings)
+    if "horizon" in settings and arguments.horizon is None:
+        warnings.warn(
+            f"horizon={settings['horizon']} only sets when episodes end, and this is still the "
+            f"optimum without an end. For the cost of that many steps, use --horizon",
+            EpisodeLengthWarning,
+            stacklevel=1,
+        )
     system = make_system(arguments.id, settings)
     best = solve(
         system,
@@ -21,7 +33,6 @@ def run(arguments: Namespace) -> Output:
         horizon=arguments.horizon,
         tolerance=arguments.tolerance,
         cache=not arguments.no_cache,
-        progress=True,
     )
     data = {"id": arguments.id} | {name: getattr(best, name) for name in FIELDS}
     data["n_joint_states"] = best.n_joint_states if best.n_joint_states < 10**1000 else None

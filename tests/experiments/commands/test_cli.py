@@ -37,6 +37,27 @@ def test_solve(cbm):
     assert "approximation" in cbm("solve", "cbm/Series-Continuous-v0")[1]
 
 
+def test_a_number_in_a_policy_map_is_always_an_interval(cbm):
+    rows = [
+        x.split("|")[1].split() for x in cbm("solve", "cbm/Series-v0")[1].splitlines() if "|" in x
+    ]
+    assert (rows[0][0], rows[0][-1], rows[-1][-1]) == ("S", "B", "F")
+
+
+@pytest.mark.filterwarnings("default::UserWarning")
+def test_the_two_horizons_are_told_apart(cbm):
+    assert "use --horizon" in cbm("solve", "cbm/LoadSharing-v0", "horizon=20")[2]
+    assert cbm("solve", "cbm/LoadSharing-v0", "--horizon", 20)[2] == ""
+
+
+def test_a_large_solve_says_what_it_takes_and_draws_no_bar_into_a_file(cbm, monkeypatch):
+    monkeypatch.setattr("cbm_baselines.solving.progress.LARGE_SOLVE", 0)
+    monkeypatch.setattr("cbm_baselines.solving.progress.LONG_SOLVE", 0)
+    (line,) = cbm("solve", "cbm/Fleet12-v0")[2].splitlines()
+    assert "6,188 states" in line
+    assert "GB" in line
+
+
 def test_mixed_fleet_8_solves_from_the_command(cbm):
     data = cbm("solve", "cbm/MixedFleet8-v0", "--json", "--no-cache")[1]
     assert data["n_states"] == 6**8

@@ -31,17 +31,20 @@ class _Job(NamedTuple):
     room: int
 
 
+class _Plan(NamedTuple):
+    products: Products
+    jobs: list[_Job]
+
+
 class ProductForm(TensorForm):
     """The expectation is one matrix product per axis, within each box of constant loads."""
 
     def __init__(self, model: ComponentModel) -> None:
         self._sizes = np.array(model.sizes)
         self._strides = model.n_states // self._sizes.cumprod()
-        self._plans: dict[tuple[int, bool], tuple[Products, list[_Job]]] = {}
+        self._plans: dict[tuple[int, bool], _Plan] = {}
         super().__init__(model, model.sizes)
-        self._replacements = [
-            self._list_replacements(g) for g in range(len(model.group_setup_cost))
-        ]
+        self.replacements = [self._list_replacements(g) for g in range(len(model.group_setup_cost))]
 
     def cells(self, levels: Array) -> Array:
         cells: Array = levels @ self._strides
@@ -55,13 +58,13 @@ class ProductForm(TensorForm):
         return replaced
 
     def expect(self, values: Array, mode: int, out: Array, scratch: Array = NOTHING) -> None:
-        self._apply(values, (mode, False), out, scratch)
+        self._apply(values, self.plan_for(mode, False), out, scratch)
 
     def push(self, mass: Array, mode: int, out: Array) -> None:
-        self._apply(mass, (mode, True), out, NOTHING)
+        self._apply(mass, self.plan_for(mode, True), out, NOTHING)
 
     def relax(self, best: Best, group: int) -> None:
-        own = self._replacements[group]
+        own = self.replacements[group]
         in_stages(partial(relax_axes, best, own), len(own.sizes), self.n_states)
 
     def rows(self, posts: Array) -> Any:
@@ -91,11 +94,14 @@ class ProductForm(TensorForm):
             prices[row, : part.n_levels] = part.replacement_cost
         return Replacements(self._sizes[axes], self._strides[axes], targets, prices)
 
-    def _apply(self, source: Array, key: tuple[int, bool], out: Array, scratch: Array) -> None:
-        if key not in self._plans:
-            products = self._list_products(*key)
-            self._plans[key] = products, _share_out(products)
-        products, jobs = self._plans[key]
+    def plan_for(self, mode: int, transposed: bool) -> _Plan:
+        if (mode, transposed) not in self._plans:
+            products = self._list_products(mode, transposed)
+            self._plans[mode, transposed] = _Plan(products, _share_out(products))
+        return self._plans[mode, transposed]
+
+    def _apply(self, source: Array, plan: _Plan, out: Array, scratch: Array) -> None:
+        products, jobs = plan
         if len(jobs) == 1:
             room = scratch if len(scratch) >= jobs[0].room else self.buffer("work", jobs[0].room)
             return multiply_boxes(source, out, products, jobs[0].boxes, room)
@@ -114,7 +120,10 @@ class ProductForm(TensorForm):
         """A box for each way to pick one run of constant load per component."""
         components = self.model.components
         runs = [load_runs(component) for component in components]
-        picks = np.array(list(itertools.product(*runs)))  # [box, axis, first or stop or load]
+        numbers = itertools.chain.from_iterable(
+            map(itertools.chain.from_iterable, itertools.product(*runs))
+        )
+        picks = np.fromiter(numbers, np.int64).reshape(-1, len(runs), 3)  # [box, axis, field]
         own = Boxes(picks[..., 0].copy(), picks[..., 1] - picks[..., 0])
         others = picks[..., 2].sum(axis=1, keepdims=True) - picks[..., 2]
         least, most = others.min(axis=0), others.max(axis=0)
@@ -123,11 +132,12 @@ class ProductForm(TensorForm):
         dense = np.zeros((n_rows.sum(), max(self.shape)))
         row = 0
         for i, component in enumerate(components):
-            wear, loads = self.model.wear_of(component), np.arange(least[i], most[i] + 1)
-            matrices = wear.matrices(self.modes[mode, i], loads, component.n_levels)
-            matrices = matrices.transpose(0, 2, 1) if transposed else matrices
-            dense[row : row + n_rows[i], : component.n_levels] = matrices.reshape(n_rows[i], -1)
-            row += n_rows[i]
+            wear = self.model.wear_of(component)
+            choice = min(self.modes[mode, i], len(wear.jumps) - 1)
+            matrices = dense[row : (row := row + n_rows[i])]
+            jumps = np.array(wear.jumps[choice], np.int64, order="C")
+            chances = np.ascontiguousarray(wear.probabilities[choice])
+            _fill(matrices, jumps, chances, least[i], component.n_levels, transposed)
         at, columns = dense.nonzero()
         stacked = Matrices(at.searchsorted(np.arange(row + 1)), columns.copy(), dense[at, columns])
         reach = _reach(own, rows, dense, self._sizes, transposed)
@@ -183,6 +193,22 @@ def _share_out(products: Products) -> list[_Job]:
         shares[thread].append(box)
         taken[thread] += sizes[box] * math.log(1 + sizes[box])
     return [_Job(np.array(share), 2 * int(sizes[share[0]])) for share in shares]
+
+
+@compiled
+def _fill(
+    matrices: Array, jumps: Array, chances: Array, least: int, n_levels: int, transposed: bool
+) -> None:
+    """Write one matrix below another, for the loads from `least` on, of a `Wear`'s one choice."""
+    for row in range(len(matrices)):
+        number, x = divmod(row, n_levels)
+        load, level = min(least + number, len(jumps) - 1), min(x, jumps.shape[1] - 1)
+        for k in range(jumps.shape[2]):
+            y = min(max(x + jumps[load, level, k], 0), n_levels - 1)
+            if transposed:
+                matrices[row - x + y, x] += chances[load, level, k]
+            else:
+                matrices[row, y] += chances[load, level, k]
 
 
 @compiled

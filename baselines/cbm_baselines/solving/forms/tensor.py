@@ -18,11 +18,12 @@ import numpy as np
 
 from cbm_baselines.solving.forms.base import NO_POSTS, Best, Criterion, Form, chunks
 from cbm_envs.interface import Array, ComponentModel, ComponentSimulator
-from cbm_envs.machine.compiler import compiled_in_place
+from cbm_envs.machine.compiler import compiled_in_place, inlined
 from cbm_envs.machine.threads import over_range
 
 NOTHING = np.empty(0)
 LEVELS_AT_ONCE = 2**17
+RUN = 1024  # states that stay in the processor's first cache
 
 
 class CodedCosts(NamedTuple):
@@ -32,7 +33,7 @@ class CodedCosts(NamedTuple):
     codes: Array
 
 
-class _Wait(NamedTuple):
+class Wait(NamedTuple):
     """What turns one wait's totals into residuals."""
 
     setup_cost: float
@@ -169,8 +170,8 @@ class TensorForm(Form):
             if posts is not None:
                 act.posts[:] = stay.posts
             self._act(act)
-            terms = _Wait(self.model.setup_cost, criterion.weight(duration), wait == 0)
-            task = partial(_finish, values, stay, act, self.state_costs, terms, found, pace)
+            terms = Wait(float(self.model.setup_cost), criterion.weight(duration), wait == 0)
+            task = partial(finish, values, stay, act, self.state_costs, terms, found, pace)
             over_range(task, len(values), len(values))
         return pace if len(pace) else None
 
@@ -273,30 +274,58 @@ def has_mode_costs(model: ComponentModel) -> bool:
 
 
 @compiled_in_place
-def _finish(
+def finish(
     values: Array,
     stay: Best,
     act: Best,
     costs: CodedCosts,
-    wait: _Wait,
+    wait: Wait,
     found: Best,
     pace: Array,
     start: int,
     stop: int,
 ) -> None:
     """The residual (T v - v) / weight, wherever this wait's is the least so far."""
-    scale = 1 / wait.weight
-    for s in range(np.uint64(start), np.uint64(stop)):
-        acting = act.totals[s] + wait.setup_cost
-        total = min(stay.totals[s], acting)
-        if len(costs.codes):
-            total += costs.prices[costs.codes[s]]
-        elif len(costs.prices):
-            total += costs.prices[s]
-        residual = (total - values[s]) * scale
-        if wait.is_first or residual < found.totals[s]:
+    for first in range(start, stop, RUN):
+        last = np.uint64(min(first + RUN, stop))
+        _take_cheaper(stay, act, costs, wait.setup_cost, np.uint64(first), last)
+        _keep_least(values, act, wait, found, pace, np.uint64(first), last)
+
+
+@inlined
+def _take_cheaper(
+    stay: Best, act: Best, costs: CodedCosts, setup_cost: float, first: np.uint64, last: np.uint64
+) -> None:
+    """Turn `act` into T v. Each term has a loop of its own, so that it vectorises."""
+    if len(act.posts):
+        for s in range(first, last):
+            if stay.totals[s] <= act.totals[s] + setup_cost:
+                act.posts[s] = stay.posts[s]
+    for s in range(first, last):
+        act.totals[s] = min(stay.totals[s], act.totals[s] + setup_cost)
+    if len(costs.codes):
+        for s in range(first, last):
+            act.totals[s] += costs.prices[costs.codes[s]]
+    elif len(costs.prices):
+        for s in range(first, last):
+            act.totals[s] += costs.prices[s]
+
+
+@inlined
+def _keep_least(
+    values: Array,
+    act: Best,
+    wait: Wait,
+    found: Best,
+    pace: Array,
+    first: np.uint64,
+    last: np.uint64,
+) -> None:
+    """With a single wait there is no `pace`, and `found` is `act` itself."""
+    for s in range(first, last):
+        act.totals[s] = (act.totals[s] - values[s]) / wait.weight
+    for s in range(first, last if len(pace) else first):
+        if wait.is_first or act.totals[s] < found.totals[s]:
+            found.totals[s], pace[s] = act.totals[s], wait.weight
             if len(found.posts):
-                found.posts[s] = act.posts[s] if acting < stay.totals[s] else stay.posts[s]
-            if len(pace):
-                pace[s] = wait.weight
-            found.totals[s] = residual
+                found.posts[s] = act.posts[s]
