@@ -7,6 +7,7 @@ from cbm_envs.machine.memory import TooLargeError
 from cbm_envs.models.components import Component, ComponentModel, SharedCost
 from cbm_envs.models.wear import Wear
 from cbm_envs.parameters import parameter
+from cbm_envs.processes.process import WearProcess
 from cbm_envs.registry import register
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.system import System
@@ -29,6 +30,7 @@ __all__ = [
     "UnknownOptionWarning",
     "VectorCostRateReward",
     "Wear",
+    "WearProcess",
     "check_system",
     "fleet",
     "mixed_fleet",

@@ -23,7 +23,9 @@ assert not {"torch", "numba", "matplotlib"} & set(sys.modules)
 ROOT = Path(__file__).parents[1]
 # From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = {
-    "cbm_envs": "arrays machine parameters models simulators system systems registry faces",
+    "cbm_envs": (
+        "arrays machine parameters models processes simulators system systems registry faces"
+    ),
     "cbm_baselines": "solving rates rules papers bounds references scoring",
     "cbm_experiments": (
         "parameters tables reading studies reports fit reproduce benchmark manual commands"

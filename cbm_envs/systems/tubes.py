@@ -1,6 +1,5 @@
 """Tubes that speed up each other's fouling (Rasmekomen and Parlikad 2016)."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -123,9 +122,8 @@ class Tubes(System):
     @classmethod
     def create(cls, **parameters: Any) -> Self:
         path = parameters.pop("model_file", None)
-        if path is not None and not isinstance(path, str | os.PathLike):
-            raise ValueError(f"model_file must be a path, got {path!r}")
-        return super().create(**(read_model(path) if path else {}) | parameters)
+        stored = {} if path is None or path == "" else read_model(path, Tubes, parameters)
+        return super().create(**stored | parameters)
 
     @property
     def fidelity(self) -> Literal["exact", "approximate", "none"]:

@@ -1,41 +1,34 @@
-"""The file in which `cbm fit` stores a model of tubes: JSON, with a format version."""
+"""The file in which `cbm fit` stores a model of tubes."""
 
-import json
-import os
-from pathlib import Path
+from collections.abc import Callable, Collection
 from typing import Any
 
-from cbm_envs.machine.files import write_text
+from cbm_envs.machine.model_files import FilePath, Format
 
-FORMAT, VERSION = "cbm-tubes-model", 1
+FORMAT = Format("cbm-tubes-model", 1, "cbm fit for tubes")
 PARAMETERS = ("rate", "spread", "rate_growth", "interaction")
 
 
-def write_model(path: str | os.PathLike[str], tubes: list[dict[str, Any]]) -> None:
+def write_model(path: FilePath, tubes: list[dict[str, Any]]) -> None:
     """Store one record per tube. Keys beyond `PARAMETERS` describe the fit."""
-    document = {"format": FORMAT, "version": VERSION, "tubes": tubes}
-    write_text(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
+    FORMAT.write(path, {"tubes": tubes})
 
 
-def read_model(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The parameters of `Tubes` that a file sets."""
-    try:
-        document = json.loads(Path(path).read_bytes())  # detects UTF-16 and byte-order marks
-    except OSError as error:
-        raise ValueError(f"model_file {path}: {error.strerror}") from None
-    except ValueError as error:
-        raise ValueError(f"model_file {path} is not valid JSON: {error}") from None
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise ValueError(f"model_file {path} was not written by cbm fit")
-    if document.get("version") != VERSION:
-        raise ValueError(
-            f"model_file {path} has format version {document.get('version')!r}, and this release "
-            f"reads version {VERSION}. Upgrade cbm-envs"
-        )
-    try:
-        tubes = document["tubes"]
-        return {"n_components": len(tubes)} | {k: [tube[k] for tube in tubes] for k in PARAMETERS}
-    except (KeyError, TypeError):
-        raise ValueError(
-            f"model_file {path} needs a list 'tubes', each with {', '.join(PARAMETERS)}"
-        ) from None
+def read_model(
+    path: FilePath, system: Callable[..., object], given: Collection[str]
+) -> dict[str, Any]:
+    """The parameters that a file sets, less those `given`. The `system` checks each tube alone."""
+    tubes = FORMAT.read(path).get("tubes")
+    needs = f"needs a list 'tubes', each with {', '.join(PARAMETERS)}"
+    if not (isinstance(tubes, list) and tubes and all(isinstance(x, dict) for x in tubes)):
+        raise ValueError(f"model_file {path} {needs}")
+    names = [name for name in PARAMETERS if name not in given]
+    for number, tube in enumerate(tubes, 1):
+        which = f"tube {number}" + (f" ({tube['name']!r})" if "name" in tube else "")
+        if missing := [name for name in PARAMETERS if name not in tube]:
+            raise ValueError(f"model_file {path} {needs}: {which} lacks {', '.join(missing)}")
+        try:
+            system(n_components=1, **{name: [tube[name]] for name in names})
+        except ValueError as error:
+            raise ValueError(f"model_file {path}, {which}: {error}") from None
+    return {"n_components": len(tubes)} | {name: [tube[name] for tube in tubes] for name in names}

@@ -1,1 +1,1 @@
-"""The `cbm` command: solving, benchmarks, studies and reports. Its modules are not public."""
+"""The `cbm` command: solving, benchmarks, studies and reports. Only `fit` has public names."""

@@ -1,33 +1,72 @@
 """`cbm fit`."""
 
 from argparse import Namespace
+from pathlib import Path
+from typing import Any
 
 from cbm_envs.machine.extras import require_extra
+from cbm_envs.machine.files import require_writable
 from cbm_envs.systems.tubes_file import write_model
 from cbm_experiments.commands import Output
+from cbm_experiments.fit import fit_wear
+from cbm_experiments.fit.layout import Wanted
 from cbm_experiments.fit.readings import read_readings
 from cbm_experiments.fit.regression import fit
 from cbm_experiments.tables import table
 
 
 def run(arguments: Namespace) -> Output:
-    require_extra("fit", "sklearn", "matplotlib")
-    source, out, plot = arguments.readings, arguments.out, arguments.out.with_suffix(".png")
-    if out == plot or source.resolve() in (out.resolve(), plot.resolve()):
+    require_extra("fit", "matplotlib", *["sklearn"] * (not arguments.process))
+    out = arguments.out or Path("wear-model.json" if arguments.process else "tubes-model.json")
+    require_writable(out)
+    plot = out.with_suffix(".png")
+    if out == plot or arguments.readings.resolve() in (out.resolve(), plot.resolve()):
         raise ValueError(f"--out {out} would be overwritten by the plot, or overwrite the readings")
-    readings = read_readings(
-        source,
-        columns=arguments.columns and arguments.columns.split(","),
-        encoding=arguments.encoding,
-        date_order=arguments.date_order,
-        decimal=arguments.decimal,
+    require_writable(plot)
+    columns = arguments.columns.split(",") if arguments.columns else None
+    wanted = Wanted(arguments.unit, arguments.time, arguments.value, columns)
+    spelling = {name: getattr(arguments, name) for name in ("encoding", "date_order", "decimal")}
+    return (_wear if arguments.process else _tubes)(arguments, wanted, spelling, out, plot)
+
+
+def _wear(
+    arguments: Namespace, wanted: Wanted, spelling: dict[str, Any], out: Path, plot: Path
+) -> Output:
+    from cbm_experiments.reports.drawing import save
+
+    found = fit_wear(
+        arguments.readings,
+        arguments.process,
+        direction=arguments.direction,
+        start=arguments.start,
+        **wanted._asdict(),
+        **spelling,
     )
-    for note in readings.notes:
-        print(f"cbm: note: {source}: {note}")
+    _tell(arguments.readings, found.notes)
+    found.save(out)
+    save(found.plot(), plot)
+    advice = (
+        f"Wrote {out} and {plot}. Use it as cbm/Series-v0 model_file={out} failure_threshold=...\n"
+        "Readings say nothing of the reading at which a unit fails, or of costs: give yours."
+    )
+    return Output(f"{found}\n\n{advice}", {"model_file": str(out)} | found.to_dict())
+
+
+def _tubes(
+    arguments: Namespace, wanted: Wanted, spelling: dict[str, Any], out: Path, plot: Path
+) -> Output:
+    if arguments.direction or arguments.start is not None:
+        raise ValueError("--direction and --start go with --process")
+    hint = "\nThat was the fit of interacting tubes. For other wear, give --process auto"
+    try:
+        readings = read_readings(arguments.readings, wanted, **spelling)
+    except ValueError as error:
+        raise ValueError(f"{error}{hint}") from None
+    _tell(arguments.readings, readings.notes)
     try:
         fits = fit(readings)
     except ValueError as error:
-        raise ValueError(f"{source}: {error}") from None
+        raise ValueError(f"{arguments.readings}: {error}{hint}") from None
     records = [found.record for found in fits]
     write_model(out, records)
 
@@ -35,17 +74,27 @@ def run(arguments: Namespace) -> Output:
     from cbm_experiments.reports.drawing import save
 
     save(fit_figure(fits), plot)
-    rows = [
-        [
-            x["name"], x["replacements"], f"{x['rate']:.4g} +- {x['rate_error']:.2g}",
-            f"{x['age_slope']:.2g} +- {x['age_slope_error']:.2g}", f"{x['spread']:.3g}",
-            f"{x['interaction'][1][-1]:.3g} at {x['interaction'][0][-1]:.4g} Pa",
-        ]
-        for x in records
-    ]  # fmt: skip
     header = ["tube", "replacements", "Pa per day", "per day of age", "spread", "interaction"]
     advice = (
         f"Wrote {out} and {plot}. Use it as cbm/Tubes-v0 model_file={out}\n"
         "Readings say nothing of safety_limit, costs or loss: give yours as parameters."
     )
-    return Output(f"{table(header, rows)}\n\n{advice}", {"model_file": str(out), "tubes": records})
+    text = f"{table(header, map(_row, records))}\n\n{advice}"
+    return Output(text, {"model_file": str(out), "tubes": records, "notes": readings.notes})
+
+
+def _row(tube: dict[str, Any]) -> list[Any]:
+    pressures, extra = tube["interaction"]
+    return [
+        tube["name"],
+        tube["replacements"],
+        f"{tube['rate']:.4g} +- {tube['rate_error']:.2g}",
+        f"{tube['age_slope']:.2g} +- {tube['age_slope_error']:.2g}",
+        f"{tube['spread']:.3g}",
+        f"{extra[-1]:.3g} at {pressures[-1]:.4g} Pa",
+    ]
+
+
+def _tell(source: Path, notes: list[str]) -> None:
+    for note in notes:
+        print(f"cbm: note: {source}: {note}")

@@ -1,1 +1,6 @@
-"""Fitting a model of interacting tubes to condition readings."""
+"""Fitting models to condition readings: a process of wear, or the interacting tubes."""
+
+from cbm_experiments.fit.wear.fitting import PoorFitWarning, fit_wear
+from cbm_experiments.fit.wear.result import WearFit
+
+__all__ = ["PoorFitWarning", "WearFit", "fit_wear"]

@@ -3,20 +3,47 @@
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import date
+from functools import cache
 from typing import NamedTuple
+
+import numpy as np
+
+from cbm_envs.interface import Array
+from cbm_experiments.fit import measures
 
 MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none"}
 MONTHS = "january february march april may june july august september october november december"
-CLOCK = re.compile(r"[t ,]+\d{1,2}:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?\d\d)?$")
+CLOCK = re.compile(
+    r"(?:^|[t ,]+)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt|(?P<sign>[+-])(?P<ahead>\d\d):?(?P<ahead_minutes>\d\d)?)?$"
+)
 WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?")
+SUFFIX = re.compile(rf"(?<=\d) ?({measures.ANY.pattern})$", re.I)
+PLAIN = {mark: re.compile(rf"-?[0-9]{{1,30}}([{mark}][0-9]*)?") for mark in ".,"}
 
 
 class Cell(NamedTuple):
     line: int
     text: str
+
+
+class Column(NamedTuple):
+    """`measure` is what a row of units says of it."""
+
+    name: str
+    measure: str
+    texts: Sequence[str]
+    lines: Sequence[int]
+
+    def cells(self) -> Iterator[Cell]:
+        return map(Cell, self.lines, self.texts)
+
+    def cell(self, row: int) -> Cell:
+        return Cell(self.lines[row], self.texts[row])
 
 
 class BadCell(ValueError):
@@ -32,8 +59,12 @@ def tidy(text: str) -> str:
     return " ".join(text.split())
 
 
+def is_missing(text: str) -> bool:
+    return text.lower() in MISSING
+
+
 def _digits(text: str) -> str:
-    text = text.lower().removesuffix("pa").strip().removeprefix("'")
+    text = SUFFIX.sub("", text).lower().removeprefix("'")
     return re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(\D|$))", "", text)
 
 
@@ -41,14 +72,13 @@ def is_number(text: str) -> bool:
     return NUMBER.fullmatch(_digits(text)) is not None
 
 
-def decimal_mark(cells: Sequence[Cell], delimiter: str) -> str:
+def decimal_mark(columns: Iterable[Column], delimiter: str) -> str:
     """The mark that the numbers themselves reveal."""
     doubtful = None
-    for cell in cells:
-        text = _digits(cell.text)
-        if not (marks := re.findall("[.,]", text)) or not NUMBER.fullmatch(text):
+    for cell in (x for column in columns for x in column.cells() if "." in x.text or "," in x.text):
+        if not NUMBER.fullmatch(text := _digits(cell.text)):
             continue
-        if len(marks) > 1:
+        if len(marks := re.findall("[.,]", text)) > 1:
             return str(marks[-1]) if marks[0] != marks[-1] else ".,"[marks[0] == "."]
         if not re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", text):
             return str(marks[0])
@@ -60,7 +90,7 @@ def decimal_mark(cells: Sequence[Cell], delimiter: str) -> str:
 
 def number(cell: Cell, mark: str) -> float:
     """NaN stands for a missing reading."""
-    if cell.text.lower() in MISSING:
+    if is_missing(cell.text):
         return math.nan
     text, other = _digits(cell.text), ".,"[mark == "."]
     if re.match(rf"[+-]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([{mark}]\d*)?$", text):
@@ -72,9 +102,38 @@ def number(cell: Cell, mark: str) -> float:
     raise BadCell(cell, f"is not a number with {mark!r} as its decimal mark")
 
 
+def numbers(column: Column, mark: str) -> tuple[Array, str]:
+    """A column's numbers, and the unit that is written after them, if any."""
+    values, plain = np.empty(len(column.texts)), PLAIN[mark].fullmatch
+    suffixes: dict[int, str] = {}
+    for row, text in enumerate(column.texts):
+        if plain(text):
+            values[row] = float(text.replace(",", "."))
+        elif not text:
+            values[row] = math.nan
+        else:
+            values[row] = number(column.cell(row), mark)
+            if found := SUFFIX.search(text):
+                suffixes[row] = found[1]
+    if not suffixes:
+        return values, ""
+    # A bare number is in the header's unit, or else in Pa, as the tubes' readings are.
+    named = measures.words(f"{column.name} {column.measure}").split()
+    bare = next((word for word in reversed(named) if measures.ANY.fullmatch(word)), "pa")
+    rows = np.flatnonzero(abs(values) > 0).tolist() or list(suffixes)
+    units = [suffixes.get(row, bare).lower().removesuffix("s") for row in rows]
+    usual = Counter(units).most_common(1)[0][0]
+    for row, unit in zip(rows, units, strict=True):
+        if unit != usual:
+            raise BadCell(column.cell(row), "is not in the same unit as the rest of its column")
+    return values, suffixes.get(rows[0], "")
+
+
 def _date(text: str, order: str) -> int | None:
     """The day's number, or None. `order` matters only where the year comes last, all in digits."""
-    text = WEEKDAY.sub("", CLOCK.sub("", text.lower()))
+    text = WEEKDAY.sub("", text)
+    if re.fullmatch(r"(19|20)\d\d[-/]\d\d", text):  # a month
+        text += "-01"
     if re.fullmatch(r"(19|2\d)\d{6}", text):
         text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
     parts = re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
@@ -97,25 +156,46 @@ def _date(text: str, order: str) -> int | None:
         return None
 
 
+def _split_clock(text: str) -> tuple[str, float]:
+    """The text before a time of day, and that time in days. A stated zone is taken off."""
+    text = text.lower()
+    if ":" not in text or not (clock := CLOCK.search(text)):
+        return text, 0.0
+    hour, minute = int(clock["hour"]), int(clock["minute"])
+    if hour > 24 or minute > 59:
+        return text, 0.0
+    if clock["half"]:
+        hour = hour % 12 + 12 * (clock["half"] == "pm")
+    if clock["sign"]:
+        ahead = 60 * int(clock["ahead"]) + int(clock["ahead_minutes"] or 0)
+        minute -= ahead if clock["sign"] == "+" else -ahead
+    second = float((clock["second"] or "0").replace(",", "."))
+    return text[: clock.start()], (3600 * hour + 60 * minute + second) / 86_400
+
+
+def is_clock(text: str) -> bool:
+    return bool(text) and not _split_clock(text)[0]
+
+
+def is_date(text: str) -> bool:
+    return any(_date(_split_clock(text)[0], order) for order in ("dmy", "mdy"))
+
+
 def is_time(text: str) -> bool:
-    return is_number(text) or any(_date(text, order) for order in ("dmy", "mdy"))
+    return is_number(text) or is_date(text)
 
 
-def days(cells: Sequence[Cell], order: str | None, mark: str) -> list[int]:
-    """A column of dates, or of numbers of days, as whole days."""
-    if not any(_date(cells[0].text, each) for each in ("dmy", "mdy")):
-        values = [number(cell, mark) for cell in cells]
-        for cell, value in zip(cells, values, strict=True):
-            if not abs(value) < 1e7:
-                raise BadCell(cell, "is neither a date nor a number of days")
-        return list(map(math.floor, values))
+def days(column: Column, order: str | None) -> Array:
+    """A column of dates as days, with the time of day as a fraction."""
+    dates, clocks = zip(*map(cache(_split_clock), column.texts), strict=True)
+    day = cache(_date)
     orders = [order] if order else ["dmy", "mdy"]
-    readings = [[_date(cell.text, each) or 0 for cell in cells] for each in orders]
-    whole = [found for found in readings if all(found)]
+    readings = [np.array([day(text, each) or 0 for text in dates]) for each in orders]
+    whole = [found for found in readings if found.all()]
     if not whole:
-        at = max(found.index(0) for found in readings)
-        raise BadCell(cells[at], "is not a date like those before it")
-    for cell, first, second in zip(cells, whole[0], whole[-1], strict=True):
-        if first != second:
-            raise BadCell(cell, "could have its day or its month first. Give --date-order")
-    return whole[0]
+        at = max(int(found.argmin()) for found in readings)
+        raise BadCell(column.cell(at), "is not a date like those before it")
+    if (differ := whole[0] != whole[-1]).any():
+        cell = column.cell(int(differ.argmax()))
+        raise BadCell(cell, "could have its day or its month first. Give --date-order")
+    return np.asarray(whole[0] + np.array(clocks))

@@ -1,146 +1,152 @@
-"""A CSV file of readings: a row per day, a column of dates and a column per tube."""
+"""The tubes' readings, in days and Pa, with a row per time and a column per tube."""
 
-import csv
-import io
 import re
-from collections.abc import Iterator
-from itertools import islice
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from cbm_envs.interface import Array
-from cbm_envs.parameters import unknown
-from cbm_experiments.fit import cells
-from cbm_experiments.fit.cells import Cell
-from cbm_experiments.reading import read_text
+from cbm_experiments.fit.layout import Wanted
+from cbm_experiments.fit.measures import PRESSURES, TIMES, find_measure
+from cbm_experiments.fit.records import MAX_LISTED, Records, Spelling, listed, read_records
 
-MAX_BYTES, MAX_TUBES, MAX_PREAMBLE = 50 * 10**6, 100, 200
-TIME_NAMES = re.compile(r"\b(date|datetime|days?|time|timestamp|datum|fecha|tag|jour)\b", re.I)
-
-Row = tuple[int, list[str]]
+MAX_TUBES = 100
+NO_TUBE = "If it is no tube, name the tubes with --columns"
 
 
 class Readings(NamedTuple):
-    """`pressures[row, tube]` on increasing `days`, NaN where missing; and what was assumed."""
+    """`pressures[row, tube]` on increasing `days`, NaN where missing; and what was assumed.
+
+    `jumps[row, tube]` marks a reading that is not to be compared with the one before it.
+    """
 
     names: list[str]
     days: Array
     pressures: Array
+    jumps: Array
     notes: list[str]
 
 
-def read_readings(
-    path: Path,
-    *,
-    columns: list[str] | None = None,
-    encoding: str | None = None,
-    date_order: str | None = None,
-    decimal: str | None = None,
-) -> Readings:
-    text, assumed = read_text(path, MAX_BYTES, encoding)
+def read_readings(path: Path, wanted: Wanted | None = None, **spelling: str | None) -> Readings:
+    records = read_records(path, wanted or Wanted(), Spelling(**spelling))
     try:
-        delimiter, header, rows = _table(text)
-        notes = []
-        if assumed:
-            notes.append("read as Windows-1252. If names look wrong, give --encoding")
-        time = next((j for j, name in enumerate(header) if TIME_NAMES.search(name)), None)
-        time = next(j for j, name in enumerate(header) if name) if time is None else time
-        chosen = _tubes(header, rows, time, columns, notes)
-        values = [Cell(line, row[j]) for line, row in rows for j in chosen]
-        mark = decimal or cells.decimal_mark(values, delimiter)
-        days = np.array(cells.days([Cell(line, row[time]) for line, row in rows], date_order, mark))
-        pressures = np.array([cells.number(cell, mark) for cell in values]).reshape(len(rows), -1)
-        if (pressures < 0).any():
-            raise cells.BadCell(values[int((pressures < 0).argmax())], "is a negative pressure")
-        order = np.argsort(days, kind="stable")
-        again = np.flatnonzero(np.diff(days[order]) == 0)
-        for first, second in zip(order[again], order[again + 1], strict=True):
-            if not np.array_equal(pressures[first], pressures[second], equal_nan=True):
-                raise ValueError(
-                    f"lines {rows[first][0]} and {rows[second][0]} give different readings for "
-                    "the same day. Keep one row per day, with a column per tube"
-                )
-        order = np.delete(order, again)
-        return Readings([header[j] for j in chosen], days[order], pressures[order], notes)
+        if len(records.names) > MAX_TUBES:
+            raise ValueError(
+                f"found {len(records.names)} tubes; 1 to {MAX_TUBES} are possible. "
+                "Choose some with --columns"
+            )
+        records = records.in_order()
+        _check(records)
+        in_days, in_pa = _in_days(records), _in_pascals(records)
+        stray, jumps = _slips(records)
+        records = replace(records, time=in_days, value=np.where(stray, np.nan, in_pa))
+        days, rows = _rounds(records)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    pressures = np.full((len(days), len(records.names)), np.nan)
+    jumped = np.zeros(pressures.shape, bool)
+    pressures[rows, records.unit], jumped[rows, records.unit] = records.value, jumps
+    return Readings(records.names, days, pressures, jumped, records.notes)
 
 
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    line = 1
-    try:
-        for row in reader:
-            tidied = [cells.tidy(cell) for cell in row]
-            if any(tidied):
-                yield line, tidied
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"line {line}: {error}. Is a quotation mark left open?") from None
+def _check(records: Records) -> None:
+    if (negative := records.value < 0).any():
+        at = np.flatnonzero(negative)[records.line[negative].argmin()]
+        raise ValueError(
+            f"{records.where(at)}: '{records.value[at]:g}' is a negative pressure, of "
+            f"{records.names[records.unit[at]]!r}. {NO_TUBE}"
+        )
+    if (clash := records.simultaneous()).any():
+        raise ValueError(
+            f"{records.where(clash.argmax() + np.arange(2))} give different readings for the same "
+            "time. Keep one row per time with a column per tube, or name the tubes' column with --unit"
+        )
 
 
-def _is_data(row: list[str]) -> bool:
-    filled = [cell for cell in row if cell]
-    readable = sum(cells.is_time(cell) or cell.lower() in cells.MISSING for cell in filled)
-    return readable >= 2 and any(map(cells.is_time, filled))
+def _in_days(records: Records) -> Array:
+    labels = records.labels
+    size = next((x.size for x in TIMES if x.name == labels.time_unit), 1)
+    where = f"line {labels.header_line}: {labels.time!r}"
+    if size != 1:
+        records.notes.append(f"{where} is in {labels.time_unit}, and was converted to days")
+    elif not labels.time_unit:
+        records.notes.append(f"{where} was taken to be in days. Name another unit as in 'time (h)'")
+    if (far := abs(records.time * size) >= 1e7).any():
+        raise ValueError(f"{records.where(far.argmax())} has neither a date nor a number of days")
+    return records.time * size
 
 
-def _table(text: str) -> tuple[str, list[str], list[Row]]:
-    """The delimiter, the header, and the rows below it, all of one width."""
-
-    def score(delimiter: str) -> int:
-        try:
-            return sum(_is_data(row) for _, row in islice(_rows(text, delimiter), 2 * MAX_PREAMBLE))
-        except ValueError:
-            return 0
-
-    # Commas also split numbers, so they must do clearly better than the others to be chosen.
-    delimiter = max(";\t|,", key=lambda each: score(each) * (0.5 if each == "," else 1))
-    rows = list(_rows(text, delimiter))
-    first = next((i for i, (_, row) in enumerate(rows[:MAX_PREAMBLE]) if _is_data(row)), None)
-    if first is None:
-        raise ValueError("found no rows with a date or day and at least one reading")
-    # The header is the nearest row above that is not data, nor a row of units under the names.
-    above = [i for i in range(first) if not cells.is_time(next(filter(None, rows[i][1])))]
-    if not above:
-        raise ValueError(f"line {rows[first][0]}: readings start without a header above them")
-    start = above[-1] + 1
-    units = all(cell.lower().strip("[]()") in ("", "-", "pa") for cell in rows[start - 1][1][1:])
-    header = rows[above[-2] if units and len(above) > 1 else above[-1]][1]
-    body = []
-    for line, row in rows[start:]:
-        if any(row[len(header) :]):
-            raise ValueError(
-                f"line {line} has more cells than the header. Are decimal commas unquoted?"
-            )
-        if row != header and not row[0].startswith("#"):
-            body.append((line, row + [""] * (len(header) - len(row))))
-    return delimiter, header, body
+def _in_pascals(records: Records) -> Array:
+    """A tube's unit is named in its column, or else by the title, or else by the other tubes."""
+    labels = records.labels
+    own = [find_measure(text, PRESSURES) for text in labels.measures[: len(records.names)]]
+    in_title = re.findall(r"(?:\bin |\bunits?\W+|[(\[])(\w+)", labels.title, re.I)
+    titled = {find_measure(word, PRESSURES) for word in in_title} - {None}
+    shared = titled or set(own) - {None}
+    default = shared.pop() if len(shared) == 1 else None
+    measures = [measure or default for measure in own]
+    for measure in dict.fromkeys(measures):
+        names = [repr(x) for x, its in zip(records.names, measures, strict=True) if its is measure]
+        which = f"line {labels.header_line}: {listed(names[:MAX_LISTED], len(names))}"
+        if measure is None:
+            records.notes.append(f"{which}: taken to be in Pa. Name another unit as in 'a (kPa)'")
+        elif measure.size != 1:
+            records.notes.append(f"{which}: converted from {measure.name} to Pa")
+    return np.asarray(
+        records.value * np.array([x.size if x else 1 for x in measures])[records.unit]
+    )
 
 
-def _tubes(
-    header: list[str], rows: list[Row], time: int, wanted: list[str] | None, notes: list[str]
-) -> list[int]:
-    folded = [name.casefold() for name in header]
-    chosen = []
-    for name in wanted or ():
-        if cells.tidy(name).casefold() not in folded:
-            raise ValueError(unknown("column", name, header))
-        chosen.append(folded.index(cells.tidy(name).casefold()))
-    for j, name in enumerate(header if not wanted else ()):
-        if j != time and name and not TIME_NAMES.fullmatch(name) and _numeric(rows, j):
-            chosen.append(j)
-        elif j != time and (name or any(row[j] for _, row in rows)):
-            notes.append(f"left out column {j + 1} {name!r}, which is no tube's readings")
-    if not 1 <= len(chosen) <= MAX_TUBES:
-        raise ValueError(f"found {len(chosen)} columns of readings; 1 to {MAX_TUBES} are possible")
-    for j in chosen:
-        if [folded[i] for i in chosen].count(folded[j]) > 1:
-            raise ValueError(f"two columns are named {header[j]!r}")
-    return chosen
+def _slips(records: Records) -> tuple[Array, Array]:
+    """Readings that are out of line with their neighbours, and those that jump and stay there."""
+    stray, jumps = np.zeros((2, len(records.unit)), bool)
+    for tube, name in enumerate(records.names):
+        own = np.flatnonzero(records.unit == tube)
+        if len(own) < 10:
+            continue
+        high, low = _surprises(records.time[own], records.value[own])
+        # A cleaning is one fall. A slip is a fall beside a leap or another fall, or a leap at an end.
+        into_high, into_low = np.append(False, high), np.append(True, low)
+        out_high, out_low = np.append(high, False), np.append(low, True)
+        peak, twice = into_high & out_low, np.append(False, low) & np.append(low, False)
+        dip = into_low & out_high & ~np.append(peak[1:], False)
+        stray[own] = lone = peak | dip | twice
+        jumps[own] = into_high & ~lone & ~np.append(False, lone[:-1])
+        for found, what in ((stray, "reading, far from its neighbours"), (jumps, "sudden rise")):
+            if (at := own[found[own]]).size:
+                records.notes.append(f"{records.where(at)}: left out of {name!r}: a {what}")
+    return stray, jumps
 
 
-def _numeric(rows: list[Row], column: int) -> bool:
-    return any(re.match(r"\W*\d", row[column]) for _, row in rows)
+def _surprises(times: Array, pressures: Array) -> tuple[Array, Array]:
+    """Which rises are far above, and which far below, what those around them lead to expect."""
+    from scipy.ndimage import median_filter
+
+    gaps, rises = np.diff(times), np.diff(pressures)
+    usual = np.median(rises / gaps)
+    expected = median_filter(rises / gaps, 15, mode="mirror") * gaps
+    noise = 1.4826 * np.median(abs(rises - usual * gaps) / np.sqrt(gaps))
+    # The second term keeps rounded readings, most of whose rises are equal, from seeming exact.
+    limit = np.maximum(
+        8 * noise * np.sqrt(np.maximum(gaps, np.median(gaps))),
+        1.01 * np.maximum(expected, usual * np.median(gaps)),
+    )
+    if usual <= 0:  # no tube, as the fit will say
+        limit[:] = np.inf
+    return rises - expected > limit, rises - expected < -limit
+
+
+def _rounds(records: Records) -> tuple[Array, Array]:
+    """The times at which the tubes were read, and each reading's place among them."""
+    days, rows = np.unique(records.time, return_inverse=True)
+    gaps = np.diff(records.time)[np.diff(records.unit) == 0]
+    if len(gaps) and len(days) > 1.5 * np.bincount(records.unit).max():
+        # Someone went from tube to tube, and noted the time at each.
+        rounds = np.append(0, np.cumsum(np.diff(days) > np.median(gaps) / 4))[rows]
+        if ((np.diff(rounds) == 0) & (np.diff(records.unit) == 0)).any():
+            raise ValueError("the tubes are not read at the same times, which their fit needs")
+        records.notes.append("took readings within a quarter of the usual interval as simultaneous")
+        return np.bincount(rounds, records.time) / np.bincount(rounds), rounds
+    return days, rows

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbm_envs.interface import Array
-from cbm_experiments.fit.readings import Readings
+from cbm_experiments.fit.readings import NO_TUBE, Readings
 
 N_BINS, N_KNOTS, MIN_PAIRS = 40, 41, 30
 
@@ -31,15 +31,24 @@ def find_replacements(name: str, days: Array, pressures: Array) -> History:
     """A replacement is a reading far below what the last one and the usual rate lead to expect."""
     seen = np.flatnonzero(~np.isnan(pressures))
     if len(seen) <= MIN_PAIRS:
-        raise ValueError(f"{name} has {len(seen)} readings; more than {MIN_PAIRS} are needed")
+        raise ValueError(
+            f"{name} has {len(seen)} readings; more than {MIN_PAIRS} are needed. {NO_TUBE}"
+        )
     gaps, rises = np.diff(days[seen]), np.diff(pressures[seen])
     rate = float(np.median(rises / gaps))
-    if rate <= 0:
-        raise ValueError(f"{name} does not rise from day to day, so it is no measure of fouling")
+    ups, downs = (rises > 0).sum(), (rises < 0).sum()
+    if rate <= 0 or (ups < 2 * downs and ups - downs < 4 * np.sqrt(ups + downs)):
+        raise ValueError(
+            f"{name} does not rise from day to day, so it is no measure of fouling. {NO_TUBE}"
+        )
+    if np.ptp(rises / gaps) < 1e-6 * rate:
+        raise ValueError(f"{name} rises as evenly as a clock, and is never cleaned. {NO_TUBE}")
     noise = 1.4826 * np.median(abs(rises - rate * gaps) / np.sqrt(gaps))
     shortfall = rate * gaps - rises
+    day = min(1.0, float(np.median(gaps)))
     fell = shortfall > np.maximum(
-        8 * noise * np.sqrt(gaps), rate * np.where(gaps > 9, gaps / 2, gaps + 1)
+        8 * noise * np.sqrt(np.maximum(gaps, day)),
+        rate * np.where(gaps > 9, gaps / 2, gaps + day),
     )
     # Where a life began is known only up to the gap, and not at all for the first.
     starts = np.append(0, np.flatnonzero(fell) + 1)
@@ -59,28 +68,42 @@ def fit(readings: Readings) -> list[TubeFit]:
     histories = [
         find_replacements(*x) for x in zip(names, [days] * len(names), pressures.T, strict=True)
     ]
-    gaps, counts = np.unique(np.diff(days), return_counts=True)
-    gap = int(gaps[counts.argmax()])
-    rises = np.diff(pressures, axis=0) / gap
+    gaps = np.diff(days).round(8)
+    rises = np.diff(pressures, axis=0) / np.diff(days)[:, None]
     calm = ~np.any([history.replaced[1:] for history in histories], axis=0)
-    at = np.flatnonzero((np.diff(days) == gap) & calm & ~np.isnan(rises).any(axis=1))
-    if len(at) < MIN_PAIRS:
-        raise ValueError(
-            f"only {len(at)} pairs of complete readings lie {gap} day(s) apart without a "
-            f"replacement between them; {MIN_PAIRS} are needed"
-        )
-    during = pressures[at] + rises[at] * (gap - 1) / 2
+    usable = calm & ~readings.jumps[1:].any(axis=1) & ~np.isnan(rises).any(axis=1)
+    at = _at_usual_interval(gaps, usable)
+    # The env's rate is that of a whole day, at the pressure and age with which the day begins.
+    ahead = (gaps[at] - 1) / 2
+    during = np.maximum(pressures[at] + rises[at] * ahead[:, None], 0)
     total = during.sum(axis=1)
+    gap = float(1 / np.mean(1 / gaps[at]))  # a rate's variance is inverse to its interval
     fits = []
     for i, (name, history) in enumerate(zip(names, histories, strict=True)):
         others = (total - during[:, i]) / max(1, len(names) - 1)
-        found = _fit_tube(name, rises[at, i], history.ages[at] + (gap - 1) / 2, others, gap)
+        found = _fit_tube(name, rises[at, i], history.ages[at] + ahead, others, gap)
         found.record.update(replacements=int(history.replaced.sum()), pairs=len(at))
         fits.append(found)
     return fits
 
 
-def _fit_tube(name: str, rises: Array, ages: Array, others: Array, gap: int) -> TubeFit:
+def _at_usual_interval(gaps: Array, usable: Array) -> Array:
+    """The pairs at the commonest interval or, where the clock is uneven, at about the median."""
+    lengths, counts = np.unique(gaps, return_counts=True)
+    gap = lengths[counts.argmax()]
+    at = np.flatnonzero(usable & (gaps == gap))
+    if len(at) < MIN_PAIRS or (gaps % 1).any():
+        gap = np.quantile(gaps, 0.5, method="lower")
+        at = np.flatnonzero(usable & (abs(gaps - gap) < gap / 2))
+    if len(at) < MIN_PAIRS:
+        raise ValueError(
+            f"only {len(at)} pairs of complete readings lie {gap:g} day(s) apart without a "
+            f"replacement between them; {MIN_PAIRS} are needed"
+        )
+    return at
+
+
+def _fit_tube(name: str, rises: Array, ages: Array, others: Array, gap: float) -> TubeFit:
     # Binning first keeps the Gaussian process, whose cost is cubic, to a fixed size.
     n_bins = min(N_BINS, len(rises) // 6)
     cell = np.minimum(others / (others.max() or 1) * n_bins, n_bins - 1).astype(int)
@@ -91,7 +114,8 @@ def _fit_tube(name: str, rises: Array, ages: Array, others: Array, gap: int) -> 
     if (within @ within) < 0.02 * ages.var() * len(ages):
         raise ValueError(
             f"{name} always ages in step with the other tubes, so its own ageing cannot be told "
-            "from their influence. Readings are needed in which they were replaced apart"
+            "from their influence. Readings are needed in which they were replaced apart. "
+            "If a column is no tube, name the tubes with --columns"
         )
     slope = float(within @ rises / (within @ within))
     left = rises - mean_rise[which] - slope * within
@@ -106,7 +130,9 @@ def _fit_tube(name: str, rises: Array, ages: Array, others: Array, gap: int) -> 
     age_at = np.interp(knots, x, mean_age)
     curve_variance += slope_variance * (age_at - age_at[0]) ** 2
     if mean[0] <= 0:
-        raise ValueError(f"{name} has no positive rate of its own when the other tubes are clean")
+        raise ValueError(
+            f"{name} has no positive rate of its own when the other tubes are clean. {NO_TUBE}"
+        )
     record = {
         "name": name,
         "rate": mean[0],

@@ -1,0 +1,217 @@
+"""Readings of any layout as one list: which unit read what, and when. Every fit starts here."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from cbm_envs.interface import Array
+from cbm_experiments.fit import cells
+from cbm_experiments.fit.cells import BadCell, Column
+from cbm_experiments.fit.layout import Layout, Wanted, find_layout, place_of, unit_numbers
+from cbm_experiments.fit.measures import TIMES, find_measure
+from cbm_experiments.fit.table import Table, read_table
+from cbm_experiments.reading import read_text
+
+MAX_BYTES = 50 * 10**6
+MAX_LISTED = 8
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """How to read what a file leaves open."""
+
+    encoding: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in (("date_order", ["dmy", "mdy"]), ("decimal", [".", ","])):
+            if getattr(self, name) not in [None, *choices]:
+                raise ValueError(f"{name} must be one of {choices}, got {getattr(self, name)!r}")
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What the source calls things. `measures` has, per unit, all that may name its measure."""
+
+    time: str = "time"
+    time_unit: str = ""
+    value: str = "reading"
+    measures: tuple[str, ...] = ()
+    title: str = ""
+    header_line: int = 0
+    place: str = "line"
+
+
+@dataclass(frozen=True)
+class Records:
+    """Arrays with an entry per reading. `unit` counts into `names`; `notes` say what was assumed."""
+
+    names: list[str]
+    unit: Array
+    time: Array
+    value: Array
+    line: Array
+    labels: Labels
+    notes: list[str] = field(default_factory=list)
+
+    def take(self, which: Array) -> Self:
+        arrays = {name: getattr(self, name)[which] for name in ("unit", "time", "value", "line")}
+        return replace(self, **arrays)
+
+    def in_order(self) -> Self:
+        """By unit, time and falling value, without exact repeats."""
+        ordered = self.take(np.lexsort((-self.value, self.time, self.unit)))
+        repeated = ordered.simultaneous() & (np.diff(ordered.value) == 0)
+        return ordered.take(np.append(True, ~repeated))
+
+    def simultaneous(self) -> Array:
+        """For each two neighbours, whether they are of one unit and one time."""
+        return np.asarray((np.diff(self.unit) == 0) & (np.diff(self.time) == 0))
+
+    def where(self, which: Any) -> str:
+        """The places of some readings, for a message: "lines 4 and 17"."""
+        lines = np.unique(self.line[which])
+        place = self.labels.place + "s" * (len(lines) > 1)
+        return f"{place} {listed(map(str, lines[:MAX_LISTED]), len(lines))}"
+
+
+def listed(items: Iterable[str], total: int) -> str:
+    *first, last = items
+    if total > len(first) + 1:
+        first, last = [*first, last], f"{total - len(first) - 1:,} more"
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def read_records(path: Path, wanted: Wanted, spelling: Spelling) -> Records:
+    """The readings of a long or a wide file, in the file's order within each unit."""
+    text, assumed = read_text(path, MAX_BYTES, spelling.encoding)
+    notes = ["read as Windows-1252. If names look wrong, give --encoding"] * assumed
+    try:
+        table = read_table(text)
+        records = _parse(table, find_layout(table, wanted, notes), wanted, spelling)
+        return _present(replace(records, notes=notes + records.notes))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _parse(table: Table, layout: Layout, wanted: Wanted, spelling: Spelling) -> Records:
+    layout = _without_empty_rows(layout)
+    unit, time, columns = layout
+    dated = cells.is_date(time.texts[0])
+    mark = spelling.decimal or cells.decimal_mark(columns + [time] * (not dated), table.delimiter)
+    notes: list[str] = []
+    if dated:
+        times, time_unit = cells.days(time, spelling.date_order), "days"
+    else:
+        times, time_unit = _clock(time, mark, notes)
+    values, measures = [], []
+    for column in columns:
+        try:
+            numbers, suffix = cells.numbers(column, mark)
+        except BadCell as error:
+            option = "--value" if unit else "--columns"
+            advice = f"If {column.name!r} holds no readings, give {option}"
+            raise ValueError(f"{error}. {advice}") from None
+        values.append(numbers)
+        measures.append(f"({suffix}) ({column.measure}) {column.name}")
+    if unit:
+        names, units = unit_numbers(unit)
+        measures *= len(names)
+    else:
+        names, units = [x.name for x in columns], np.arange(len(columns)).repeat(len(times))
+    value_name = columns[0].name if len(columns) == 1 else "reading"
+    labels = Labels(time.name, time_unit, value_name, (*measures,), table.title, table.header_line)
+    times, lines = (np.tile(x, len(columns)) for x in (times, np.array(columns[0].lines)))
+    records = Records(names, units, times, np.concatenate(values), lines, labels, notes)
+    return _only(records, wanted) if unit and wanted.columns else records
+
+
+def _without_empty_rows(layout: Layout) -> Layout:
+    """Rows with neither a time nor a reading, such as a remark in another column."""
+    unit, time, values = layout
+    empty = {
+        row
+        for row, text in enumerate(time.texts)
+        if not text and all(cells.is_missing(column.texts[row]) for column in values)
+    }
+    if not 0 < len(empty) < len(time.texts):
+        return layout
+    rows = [row for row in range(len(time.texts)) if row not in empty]
+
+    def keep(x: Column) -> Column:
+        return x._replace(texts=[x.texts[i] for i in rows], lines=[x.lines[i] for i in rows])
+
+    return Layout(unit and keep(unit), keep(time), list(map(keep, values)))
+
+
+def _clock(column: Column, mark: str, notes: list[str]) -> tuple[Array, str]:
+    """A column of times that are numbers, and their unit if it is known."""
+    times, suffix = cells.numbers(column, mark)
+    if np.isnan(times).any():
+        raise BadCell(column.cell(int(np.isnan(times).argmax())), "is neither a date nor a time")
+    if measure := find_measure(f"({suffix}) ({column.measure}) {column.name}", TIMES):
+        return times, measure.name
+    for name, size in (("seconds", 1), ("milliseconds", 1000)):
+        if 1e9 * size < times.min() <= times.max() < 4e9 * size and "cycle" not in column.name:
+            notes.append(f"took {column.name!r} for Unix time, in {name}")
+            return times, name
+    return times, ""
+
+
+def _only(records: Records, wanted: Wanted) -> Records:
+    """The units of a long file that the user chose, in that order."""
+    places = list(dict.fromkeys(place_of("unit", x, records.names) for x in wanted.columns or ()))
+    numbers = np.full(len(records.names), -1)
+    numbers[places] = np.arange(len(places))
+    chosen = replace(records, names=[records.names[i] for i in places], unit=numbers[records.unit])
+    return chosen.take(chosen.unit >= 0)
+
+
+def _present(records: Records) -> Records:
+    if np.isnan(records.value).all():
+        raise ValueError("found no readings")
+    return records.take(~np.isnan(records.value))
+
+
+def records_of(time: Any, value: Any, unit: Any = None) -> Records:
+    """From arrays: all of one length, or `value[time, unit]`. NaN is a missing reading."""
+    times, time_unit = np.asarray(time), ""
+    if times.dtype.kind == "O" and times.size and hasattr(times.flat[0], "toordinal"):
+        times = times.astype("datetime64[us]")
+    if times.dtype.kind in "mM":
+        since = times if times.dtype.kind == "m" else times - np.datetime64("1970-01-01")
+        times, time_unit = since / np.timedelta64(1, "D"), "days"
+    times, values = _floats("time", times), _floats("value", value)
+    if values.ndim not in (1, 2) or times.shape not in (values.shape, values.shape[:1]):
+        raise ValueError(
+            "value must be [reading] or [time, unit], and time must match it or its first axis; "
+            f"got value {values.shape} and time {times.shape}"
+        )
+    if unit is None:
+        n_units = values.shape[1] if values.ndim == 2 else 1
+        names, units = np.arange(n_units), np.tile(np.arange(n_units), len(values))
+    elif values.ndim == 1 and np.shape(unit) == values.shape:
+        names, units = np.unique(np.asarray(unit).astype(str), return_inverse=True)
+    else:
+        raise ValueError("unit needs an entry per reading, and goes only with a value of one axis")
+    times, rows = (np.broadcast_to(x.T, values.T.shape).T for x in (times, np.arange(len(values))))
+    for name, bad in (
+        ("value", np.isinf(values)),
+        ("time", ~np.isfinite(times) & ~np.isnan(values)),
+    ):
+        if bad.any():
+            raise ValueError(f"{name} must be finite, and is not in row {rows[bad][0]}")
+    labels = Labels(time_unit=time_unit, place="row")
+    arrays = units, times.ravel(), values.ravel(), rows.ravel()
+    return _present(Records(list(map(str, names)), *arrays, labels))
+
+
+def _floats(name: str, given: Any) -> Array:
+    try:
+        return np.asarray(np.ma.filled(np.ma.asarray(given, float), np.nan))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of numbers: {error}") from None

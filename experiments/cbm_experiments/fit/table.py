@@ -1,0 +1,131 @@
+"""Finding the table in a text file: its delimiter, its header and its columns."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import NamedTuple
+
+from cbm_experiments.fit import cells, measures, names
+from cbm_experiments.fit.cells import Column
+
+MAX_PREAMBLE = 200
+
+
+class Row(NamedTuple):
+    line: int
+    texts: list[str]
+
+
+class Table(NamedTuple):
+    """`title` is all the text above the header."""
+
+    title: str
+    header_line: int
+    delimiter: str
+    columns: list[Column]
+
+
+def read_table(text: str) -> Table:
+    delimiter = _delimiter(text)
+    rows = _rows(text, delimiter)
+    top = list(islice(rows, MAX_PREAMBLE))
+    at = _header(top)
+    has_units = at > 0 and _is_units(top[at].texts, top[at - 1].texts)
+    header_line, header = top[at - has_units]
+    units = top[at].texts if has_units else []
+    width = len(header)
+    lines: list[int] = []
+    texts: list[str] = []
+    for line, row in chain(top[at + 1 :], rows):
+        if any(row[width:]):
+            raise ValueError(
+                f"line {line} has more cells than the header. Are decimal commas unquoted?"
+            )
+        if row != header and not _is_comment(row):
+            lines.append(line)
+            texts += row[:width] + [""] * (width - len(row))
+        if len(texts) > 4 * len(text):  # which would take memory out of all proportion
+            raise ValueError(f"line {header_line}: the header is far wider than the rows below it")
+    if not lines:
+        raise ValueError("found no rows with a date or day and at least one reading")
+    columns = [
+        Column(name, "".join(units[j : j + 1]), texts[j::width], lines)
+        for j, name in enumerate(header)
+    ]
+    title = " ".join(text for row in top[: at - has_units] for text in row.texts)
+    return Table(title, header_line, delimiter, columns)
+
+
+def _rows(text: str, delimiter: str) -> Iterator[Row]:
+    if delimiter == " ":
+        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for row in reader:
+            tidied = [cells.tidy(cell) for cell in row]
+            if any(tidied):
+                yield Row(line, tidied)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"line {line}: {error}. Is a quotation mark left open?") from None
+
+
+def _delimiter(text: str) -> str:
+    def score(delimiter: str) -> float:
+        try:
+            rows = islice(_rows(text[: 10**6], delimiter), 2 * MAX_PREAMBLE)
+            return sum(_is_data(row.texts) for row in rows) * weights[delimiter]
+        except ValueError:
+            return 0
+
+    # Commas and spaces also split numbers, so they must do clearly better to be chosen.
+    weights = {";": 1, "\t": 1, "|": 1, ",": 0.5, " ": 0.2}
+    return max(weights, key=score)
+
+
+def _is_comment(row: list[str]) -> bool:
+    """A row that starts with "#", unless that starts a unit's number."""
+    return row[0].startswith("#") and not (re.fullmatch(r"# ?\d+", row[0]) and any(row[1:]))
+
+
+def _is_data(row: list[str]) -> bool:
+    filled = [cell for cell in row if cell][:20]
+    readable = sum(cells.is_time(cell) or cells.is_missing(cell) for cell in filled)
+    return readable >= 2 and any(map(cells.is_time, filled)) and not _is_comment(row)
+
+
+def _header(top: list[Row]) -> int:
+    """The place of the last row above the readings."""
+    first = next((i for i, row in enumerate(top) if _is_data(row.texts)), None)
+    if first is None:
+        raise ValueError("found no rows with a date or day and at least one reading")
+    corner, *rest = top[first].texts
+    named = names.time_rank(corner) or names.is_unit(corner)
+    below = [row.texts[0] for row in top[first + 1 : first + 2]]
+    if named and not re.search(r"\d", corner) and below != [corner]:
+        return first  # a header of numbers: the units' names, or the times
+    # Rows that lack their readings may come between the header and the first full one.
+    times = [j for j, text in enumerate([corner, *rest]) if cells.is_time(text)]
+    for i in reversed(range(first)):
+        row = top[i].texts
+        filled = [text for text in row if text]
+        lacking = len(filled) <= len(rest) and any(
+            cells.is_time(row[j]) for j in times if j < len(row)
+        )
+        remark = len(filled) == 1 and _is_comment(row)
+        if not (lacking or remark):
+            return i
+    raise ValueError(f"line {top[first].line}: readings start without a header above them")
+
+
+def _is_units(row: list[str], above: list[str]) -> bool:
+    """Whether a row gives the units of the names in the row above."""
+
+    def is_unit(text: str) -> bool:
+        return bool(re.fullmatch(r"-?|\(.*\)|\[.*\]", text) or measures.ANY.fullmatch(text))
+
+    under_names = all(j < len(above) and above[j] for j, text in enumerate(row) if text and j)
+    return under_names and all(map(is_unit, row[1:]))

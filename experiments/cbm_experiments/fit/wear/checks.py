@@ -1,0 +1,139 @@
+"""Where readings depart from the fitted process.
+
+A departure is a problem when chance does not explain it, and it is large enough to matter.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_envs.interface import Array
+from cbm_envs.processes.laws import LAWS
+from cbm_experiments.fit.wear.estimation import Estimate
+from cbm_experiments.fit.wear.likelihood import Hidden
+from cbm_experiments.fit.wear.paths import Paths
+
+LEVEL = 0.001  # of each test
+MAX_SCORES = 4_000
+
+
+class Finding(NamedTuple):
+    text: str
+    serious: bool = True
+
+
+class Residuals:
+    """The rises less their means, with the variances of wear and of a reading's error."""
+
+    def __init__(self, paths: Paths, found: Estimate) -> None:
+        self.paths, self.law, self.best = paths, LAWS[found.process], found.best
+        self.step = paths.resolution if isinstance(found.likelihood, Hidden) else 0.0
+        self.error = self.best.noise**2 + self.step**2 / 12
+        self.values = paths.rises - self.best.rate * paths.gaps
+        self.ages = paths.since_begin(paths.records.time)[paths.ends] - paths.gaps / 2
+
+    def ranks(self) -> Array:
+        """For a sample of the rises, the chance of a smaller one. Uniform if the law holds."""
+        paths, rng = self.paths, np.random.default_rng(0)
+        some = slice(None, None, -(-len(paths.rises) // MAX_SCORES))
+        k, rises = self.best.shape * paths.gaps[some, None], paths.rises[some, None]
+        if not self.error:
+            return np.asarray(self.law.below(k, rises / self.best.scale)[:, 0])
+        from scipy.special import ndtri
+
+        # A rounded rise stands for a range of ranks, within which one is drawn.
+        evenly = (np.arange(64) + rng.random((len(k), 1))) / 64
+        errors = self.step * rng.permutation(evenly, axis=1)
+        errors += math.sqrt(2) * self.best.noise * ndtri(evenly)
+        low, high = (
+            self.law.below(k, np.maximum(x + errors, 0) / self.best.scale).mean(axis=1)
+            for x in (rises - self.step, rises)
+        )
+        return np.asarray(low + (high - low) * rng.random(len(low)))
+
+
+def findings(residuals: Residuals) -> list[Finding]:
+    found = (check(residuals) for check in (_trend, _units_differ, _outliers, _shape))
+    return [finding for finding in found if finding]
+
+
+def _trend(residuals: Residuals) -> Finding | None:
+    """Regress the rate on age within lives, so that quick units that end early cannot mislead."""
+    from scipy.stats import t
+
+    paths, gaps = residuals.paths, residuals.paths.gaps
+    life = np.unique(paths.life[paths.ends], return_inverse=True)[1]
+    spans = np.bincount(life, gaps)
+    ages = residuals.ages - (np.bincount(life, residuals.ages * gaps) / spans)[life]
+    spare, spread = len(gaps) - len(spans) - 1, (ages**2) @ gaps
+    if spare < 2:
+        return None
+    slope = ages @ residuals.values / spread
+    left = residuals.values - gaps * ((np.bincount(life, residuals.values) / spans)[life])
+    left -= slope * ages * gaps
+    wear = residuals.best.variance
+    unexplained = np.sum(left**2 / (wear * gaps + 2 * residuals.error)) / spare
+    on_errors = np.bincount(np.append(paths.ends, paths.ends - 1), np.append(ages, -ages))
+    variance = unexplained * (wear * spread + residuals.error * on_errors @ on_errors) / spread**2
+    # The rates at the start and end of an evenly read life, as shares of the mean.
+    change = slope * math.sqrt(12 * spread / gaps.sum()) / residuals.best.rate
+    if abs(slope) <= t.isf(LEVEL / 2, spare) * math.sqrt(variance) or abs(change) < 0.2:
+        return None
+    return Finding(
+        f"wear {'speeds up' if slope > 0 else 'slows down'} with age: over a life its rate changes "
+        f"by {abs(change):.0%} of the mean, and the process has one rate. Lives and policies from "
+        "it will be off. Transform the readings, or the times, so that the paths are straight"
+    )
+
+
+def _units_differ(residuals: Residuals) -> Finding | None:
+    """Compare the units' total rises with what the process allows."""
+    from scipy.stats import chi2, t
+
+    paths, best = residuals.paths, residuals.best
+    unit = np.unique(paths.records.unit[paths.ends], return_inverse=True)[1]
+    spans, totals = np.bincount(unit, paths.gaps), np.bincount(unit, residuals.values)
+    if (n := len(spans)) < 2:
+        return None
+    n_lives = np.bincount(unit, paths.begins[paths.ends - 1])
+    scatter = np.sum(totals**2 / (best.variance * spans + 2 * residuals.error * n_lives))
+    heavy = 1 + np.mean(residuals.law.kurtosis / (best.shape * spans)) / 2  # than normal tails
+    if scatter / heavy <= chi2.isf(LEVEL, (n - 1) / heavy):
+        return None
+    spread = math.sqrt((scatter - n + 1) * best.variance / spans.sum()) / best.rate
+    if spread < 0.05:
+        return None
+    half = t.ppf(0.975, n - 1) * math.sqrt(totals @ totals * n / (n - 1)) / spans.sum()
+    return Finding(
+        f"units differ in their rates by about {spread:.0%}, beyond chance, and the process pools "
+        "them. Lives vary more than it says, and its intervals are too narrow: from unit to unit, "
+        f"that of the rate is {max(best.rate - half, 0):.4g} to {best.rate + half:.4g}",
+        serious=spread > 0.3,
+    )
+
+
+def _outliers(residuals: Residuals) -> Finding | None:
+    paths, best, law = residuals.paths, residuals.best, residuals.law
+    k, slack = best.shape * paths.gaps, residuals.step + 5 * best.noise
+    least, most = (np.maximum(paths.rises + x, 0) / best.scale for x in (-slack, slack))
+    chances = np.minimum(law.above(k, least), law.below(k, most) + (most == 0) * 1e-6)
+    if not (odd := chances < LEVEL / 2 / len(k)).any():
+        return None
+    return Finding(
+        f"{paths.records.where(paths.ends[odd])}: the change up to this reading is one that the "
+        "law all but rules out, and it sways the fit. Check it"
+    )
+
+
+def _shape(residuals: Residuals) -> Finding | None:
+    """Kolmogorov and Smirnov's test. With fitted parameters, its 2% level is about 0.1%."""
+    from scipy.stats import kstest
+
+    test = kstest(residuals.ranks(), "uniform")
+    if test.pvalue > 0.02 or test.statistic < 0.05:
+        return None
+    return Finding(
+        "the increments are not distributed as the law says: their distribution functions differ "
+        f"by up to {test.statistic:.2f}"
+    )

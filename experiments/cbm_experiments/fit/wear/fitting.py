@@ -1,0 +1,120 @@
+"""From a file or arrays to a fitted process."""
+
+import math
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cbm_envs import WearProcess
+from cbm_envs.machine.model_files import FilePath
+from cbm_envs.parameters import check_number
+from cbm_envs.processes.laws import LAWS
+from cbm_envs.processes.process import DIRECTIONS
+from cbm_experiments.fit.layout import Wanted
+from cbm_experiments.fit.records import Records, Spelling, read_records, records_of
+from cbm_experiments.fit.wear.checks import Residuals, findings
+from cbm_experiments.fit.wear.estimation import estimate
+from cbm_experiments.fit.wear.intervals import intervals
+from cbm_experiments.fit.wear.paths import find_paths, find_start
+from cbm_experiments.fit.wear.result import WearFit
+
+
+class PoorFitWarning(UserWarning):
+    """The readings depart from the fitted process in a way that matters."""
+
+
+def fit_wear(
+    path: FilePath | None = None,
+    process: str = "auto",
+    *,
+    unit: Any = None,
+    time: Any = None,
+    value: Any = None,
+    columns: Sequence[str] | None = None,
+    direction: str | None = None,
+    start: float | None = None,
+    encoding: str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+) -> WearFit:
+    """Fit a "gamma" or "inverse-gaussian" process by maximum likelihood, or choose by AIC.
+
+    With a `path`, the arguments are the options of `cbm fit`. Without one, `time`, `value` and
+    `unit` are arrays with an entry per reading; or `value` is `[time, unit]`. NaN is missing.
+    """
+    if process not in [*LAWS, "auto"]:
+        raise ValueError(f"process must be one of {[*LAWS, 'auto']}, got {process!r}")
+    if direction not in [None, *DIRECTIONS]:
+        raise ValueError(f"direction must be one of {list(DIRECTIONS)}, got {direction!r}")
+    if start is not None:
+        start = check_number("start", start, at_least=None)
+    if path is None:
+        if time is None or value is None or columns:
+            raise ValueError("give a path, or the arrays time and value (columns is for a path)")
+        records = records_of(time, value, unit)
+    elif isinstance(path, str | os.PathLike) and all(
+        isinstance(name, str | None) for name in (unit, time, value)
+    ):
+        wanted = Wanted(unit, time, value, [columns] if isinstance(columns, str) else columns)
+        records = read_records(Path(path), wanted, Spelling(encoding, date_order, decimal))
+    else:
+        raise ValueError(
+            "give a path, with unit, time and value as names of columns; or no path, and arrays "
+            "as in fit_wear(time=..., value=..., unit=...)"
+        )
+    try:
+        fit = _fit(records, list(LAWS) if process == "auto" else [process], direction, start)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}" if path else str(error)) from None
+    for text in fit.warnings:
+        warnings.warn(f"the {fit.model.process} process fits badly: {text}", PoorFitWarning, 2)
+    return fit
+
+
+def _fit(
+    records: Records, processes: list[str], direction: str | None, start: float | None
+) -> WearFit:
+    paths = find_paths(records, direction)
+    estimates = estimate(paths, processes)
+    aic = {each.process: each.aic for each in estimates}
+    found = min(estimates, key=lambda each: aic[each.process])
+    best, notes = found.best, paths.records.notes
+    bounds = intervals(found, ["shape", "scale", "rate"] + ["lambda"] * (found.process != "gamma"))
+    if start is None:
+        start, reason = find_start(paths, best.rate)
+        notes.append(f"took a new unit to read {start:g}, {reason}. If not, give --start")
+    residuals = Residuals(paths, found)
+    departures = findings(residuals)
+    problems = [each.text for each in departures if each.serious]
+    if math.isinf(bounds["shape"][1]):
+        problems.append(
+            "the readings' errors could explain all their scatter, so nothing bounds the shape "
+            "from above. Only the rate is known"
+        )
+    return WearFit(
+        model=WearProcess(
+            process=found.process,
+            shape=best.shape,
+            scale=best.scale,
+            start=start,
+            direction=paths.direction,
+            time_unit=records.labels.time_unit,
+        ),
+        intervals=bounds,
+        log_likelihood=found.log_likelihood,
+        aic=aic,
+        noise=best.noise,
+        resolution=residuals.step,
+        n_units=len(np.unique(paths.records.unit[paths.ends])),
+        n_increments=len(paths.rises),
+        n_zero=int((paths.rises == 0).sum()),
+        n_negative=int((paths.rises < 0).sum()),
+        n_replacements=len(paths.replaced),
+        notes=notes + [each.text for each in departures if not each.serious],
+        warnings=problems,
+        _residuals=residuals,
+    )

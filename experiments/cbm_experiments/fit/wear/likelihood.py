@@ -1,0 +1,140 @@
+"""The likelihood of the rises: of exact readings, and of rounded or noisy ones.
+
+Both are densities in the readings' unit, given each life's first reading, so they can be compared.
+"""
+
+import math
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from cbm_envs.interface import Array
+from cbm_envs.machine.compiler import compiled
+from cbm_envs.processes.laws import Law
+from cbm_experiments.fit.wear.moments import Guess
+from cbm_experiments.fit.wear.paths import Paths
+
+MIN_CELLS, MAX_CELLS = 12, 160
+PLACES = 64  # within a cell, at which a reading can lie
+
+
+class Likelihood(Protocol):
+    paths: Paths
+
+    def __call__(self, law: Law, at: Guess) -> float:
+        """The logarithm of the likelihood."""
+
+
+class Exact:
+    """Each rise is one draw from the law."""
+
+    def __init__(self, paths: Paths) -> None:
+        self.paths = paths
+
+    def __call__(self, law: Law, at: Guess) -> float:
+        logs = law.log_density(at.shape * self.paths.gaps, self.paths.rises / at.scale)
+        return float(logs.sum() - len(logs) * math.log(at.scale))
+
+
+class Lattice(NamedTuple):
+    """The cells around a reading in which the true wear may lie."""
+
+    width: float
+    n_cells: int
+
+    @staticmethod
+    def span(paths: Paths, guess: Guess) -> float:
+        return paths.resolution + max(12 * guess.noise, -1.5 * float(paths.rises.min()))
+
+    @staticmethod
+    def finest(paths: Paths, guess: Guess) -> float:
+        """Cells add a sixth of their squared width to a rise's variance: 1% at this width."""
+        return math.sqrt(guess.variance * paths.gaps.mean()) / 4
+
+    @classmethod
+    def around(cls, paths: Paths, guess: Guess) -> "Lattice":
+        span, step = cls.span(paths, guess), paths.resolution
+        least = MIN_CELLS * (2 if guess.noise else 1)
+        width = span / np.clip(span / cls.finest(paths, guess), least, MAX_CELLS)
+        per_step = 1
+        if step > width:  # then the edges of rounding must be edges of cells
+            per_step = math.ceil(step / width - 1e-9)
+            width = step / per_step
+        return cls(width, per_step + 2 * math.ceil((span - step) / width / 2))
+
+
+class Hidden:
+    """A reading is the true wear plus normal noise, rounded. The true wear is summed out.
+
+    That is the forward pass of a hidden Markov chain on a lattice, of which only the cells near
+    each reading matter. The lattice suits parameters near `guess`.
+    """
+
+    def __init__(self, paths: Paths, guess: Guess) -> None:
+        self.paths, self.lattice = paths, Lattice.around(paths, guess)
+        width, n_cells = self.lattice
+        worn = paths.since_begin(paths.records.value)
+        position = np.rint(worn / paths.resolution) * paths.resolution / width
+        nearest = np.rint(position)
+        self._places = np.rint((position - nearest + 0.5) * PLACES).astype(np.int64)
+        # Pairs of readings with the same gap and the same shift share their chances.
+        gaps = np.exp(np.log(paths.gaps).round(9))
+        kinds, which = np.unique(gaps + 1j * np.diff(nearest)[paths.ends - 1], return_inverse=True)
+        self._kinds = np.full(len(worn), -1)
+        self._kinds[paths.ends] = which
+        self._gaps = kinds.real[:, None]
+        self._steps = kinds.imag[:, None] + np.arange(1 - n_cells, n_cells)
+        # Where cells are tiny beside the law's features, differences lose all their digits.
+        features = guess.scale * np.sqrt(np.maximum(guess.shape * kinds.real, 1))
+        self._smooth = (self._steps[:, 0] > 200) & (width < features / 50)
+
+    @property
+    def work(self) -> float:
+        """Roughly the evaluations of a law that one call is worth."""
+        return float(self._steps.size + len(self._kinds) * (self.lattice.n_cells**2 / 500 + 4))
+
+    def __call__(self, law: Law, at: Guess) -> float:
+        k, width, smooth = at.shape * self._gaps, self.lattice.width / at.scale, self._smooth
+        moves = np.empty(self._steps.shape)
+        moves[smooth] = width * np.exp(law.log_density(k[smooth], width * self._steps[smooth]))
+        moves[~smooth] = law.on_lattice(k[~smooth], self._steps[~smooth], width)
+        moves[moves < 1e-200] = 0  # subnormal numbers are slow
+        return float(_forward(self._kinds, moves, self._places, self._densities(at.noise)))
+
+    def _densities(self, noise: float) -> Array:
+        """Of a reading, `[its place within the middle cell, the cell of the true wear]`."""
+        from scipy.special import ndtr
+
+        width, n_cells = self.lattice
+        cells, places = np.arange(n_cells) - (n_cells - 1) / 2, np.linspace(-0.5, 0.5, PLACES + 1)
+        distance = abs(cells - places[:, None]) * width
+        step, noise = max(self.paths.resolution, width), max(noise, 1e-6 * width)
+        inside = ndtr((step / 2 - distance) / noise) - ndtr((-step / 2 - distance) / noise)
+        return np.asarray(np.where(inside > 1e-40, inside, 0) / step)
+
+
+@compiled
+def _forward(kinds: Array, moves: Array, places: Array, densities: Array) -> float:
+    """`moves[kind]` has the chance of each difference of cells. A kind of -1 begins a life."""
+    n = densities.shape[1]
+    belief, ahead, total = np.zeros(n), np.zeros(n), 0.0
+    for reading in range(len(kinds)):
+        seen, chance = densities[places[reading]], 0.0
+        if kinds[reading] >= 0:
+            ahead[:] = 0
+            for cell in range(n):
+                weight, move = belief[cell], moves[kinds[reading], n - 1 - cell :]
+                if weight > 1e-40:
+                    for target in range(n):
+                        ahead[target] += weight * move[target]
+            for cell in range(n):
+                belief[cell] = ahead[cell] * seen[cell]
+                chance += belief[cell]
+            total += math.log(max(chance, 1e-250))
+        if chance <= 1e-250:  # a life begins, or begins afresh after an impossible reading
+            for cell in range(n):
+                belief[cell] = seen[cell]
+                chance += seen[cell]
+        for cell in range(n):
+            belief[cell] /= chance
+    return total

@@ -1,0 +1,53 @@
+"""A first estimate from means and covariances alone, which holds under either law."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_experiments.fit.wear.paths import Paths
+
+MAX_RISES = 200_000
+
+
+class Guess(NamedTuple):
+    """`rate` and `shape` are the process's. `noise` is the deviation of a reading before rounding."""
+
+    rate: float
+    shape: float
+    noise: float = 0.0
+
+    @property
+    def scale(self) -> float:
+        return self.rate / self.shape
+
+    @property
+    def variance(self) -> float:
+        """Of the wear, per unit of time."""
+        return self.rate * self.scale
+
+
+def first_guess(paths: Paths) -> tuple[Guess, float]:
+    """With the evidence that readings have errors, as twice a logarithm of a likelihood ratio.
+
+    An error adds to one rise what it takes from the next. So the rises have a tridiagonal
+    covariance, and are taken as normal here to find the errors' share in it.
+    """
+    from scipy.linalg import cho_solve_banded, cholesky_banded
+    from scipy.optimize import minimize_scalar
+
+    rate = float(paths.rises.sum() / paths.gaps.sum())
+    gaps, rises, ends = (x[:MAX_RISES] for x in (paths.gaps, paths.rises, paths.ends))
+    left, joined, gap = rises - rate * gaps, np.diff(ends, append=0) == 1, gaps.mean()
+
+    def fitted(ratio: float) -> tuple[float, float]:
+        """The deviance and the variance per mean gap, if the errors' variance is `ratio` of it."""
+        factor = cholesky_banded([gaps / gap + 2 * ratio, -ratio * joined], lower=True)
+        variance = float(left @ cho_solve_banded((factor, True), left)) / len(left) or 1e-300
+        return len(left) * np.log(variance) + 2 * np.log(factor[0]).sum(), variance
+
+    per_life = len(paths.rises) / paths.begins.sum()
+    limits = (-7, np.log(3 * per_life))  # wear that errors hide even over a life is not sought
+    best = minimize_scalar(lambda x: fitted(np.exp(x))[0], bounds=limits, options={"xatol": 0.05})
+    deviance, variance = fitted(np.exp(best.x))
+    noise = np.sqrt(max(variance * np.exp(best.x) - paths.resolution**2 / 12, 0))
+    return Guess(rate, rate**2 * gap / variance, float(noise)), fitted(0)[0] - deviance

@@ -1,0 +1,95 @@
+"""What a fit of a wear process gives: as an object, as text and as a file."""
+
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from cbm_envs import WearProcess
+from cbm_envs.machine.extras import require_extra
+from cbm_envs.machine.model_files import FilePath
+from cbm_envs.processes.process import FORMAT
+from cbm_experiments.fit.wear.checks import Residuals
+from cbm_experiments.text import finite, table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True)
+class WearFit:
+    """A fitted process, and how far it can be trusted.
+
+    model: the `WearProcess`.
+    intervals: 95% intervals of `shape`, `scale`, `rate` and, for the inverse Gaussian, `lambda`.
+    log_likelihood: of the increments.
+    aic: by law tried.
+    noise: the deviation of a reading's error; 0 if none was found.
+    resolution: the step of rounding that was allowed for; 0 if readings were taken as exact.
+    n_units, n_increments, n_zero, n_negative, n_replacements: counts.
+    notes: what was assumed or left out.
+    warnings: the ways in which the law fits badly.
+    """
+
+    model: WearProcess
+    intervals: dict[str, tuple[float, float]]
+    log_likelihood: float
+    aic: dict[str, float]
+    noise: float
+    resolution: float
+    n_units: int
+    n_increments: int
+    n_zero: int
+    n_negative: int
+    n_replacements: int
+    notes: list[str]
+    warnings: list[str]
+    _residuals: Residuals = field(repr=False, compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """As stored, and as `--json` prints it. An unbounded end of an interval is None."""
+        about = {k: v for k, v in vars(self).items() if k not in ("model", "_residuals")}
+        about["intervals"] = {k: list(map(finite, v)) for k, v in self.intervals.items()}
+        return asdict(self.model) | self._estimates() | about
+
+    def save(self, path: FilePath) -> None:
+        """Write the file that `model_file=` and `WearProcess.load` open."""
+        FORMAT.write(path, self.to_dict())
+
+    def plot(self) -> "Figure":
+        """The paths and the fit."""
+        require_extra("fit", "matplotlib")
+        from cbm_experiments.fit.wear.figure import wear_figure
+
+        verdict = ": it fits badly" * bool(self.warnings)
+        return wear_figure(self._residuals, f"Fitted {self.model.process} process{verdict}")
+
+    def _estimates(self) -> dict[str, float]:
+        shape, scale, rate = self.model.shape, self.model.scale, self.model.rate
+        values = {"shape": shape, "scale": scale, "rate": rate, "lambda": shape * rate}
+        return {name: values[name] for name in self.intervals}
+
+    def __str__(self) -> str:
+        per = f"per {self.model.time_unit.removesuffix('s') or 'unit of time'}"
+        meanings = {
+            "shape": per,
+            "scale": "in the readings' unit",
+            "rate": f"mean wear {per}",
+            "lambda": "times t squared, over a time t",
+        }
+        rows = [
+            [name, f"{value:.6g}", "{:.4g} to {:.4g}".format(*self.intervals[name]), meanings[name]]
+            for name, value in self._estimates().items()
+        ]
+        errors = [f"noise of deviation {self.noise:.3g}"] * (self.noise > 0)
+        errors += [f"rounding to {self.resolution:.3g}"] * (self.resolution > self.noise / 10)
+        scores = ", ".join(f"{name} {aic:.2f}" for name, aic in self.aic.items())
+        lines = [
+            f"{self.model.process} process, from {self.n_units:,} unit(s) with "
+            f"{self.n_replacements:,} replacement(s)",
+            f"{self.n_increments:,} increments: {self.n_zero:,} zero, {self.n_negative:,} negative"
+            + f". The likelihood allows for {' and '.join(errors)}" * bool(errors),
+            "",
+            table(["", "estimate", "95% interval", ""], rows),
+            "",
+            f"log-likelihood {self.log_likelihood:.3f}; AIC: {scores}",
+        ]
+        return "\n".join(lines)
