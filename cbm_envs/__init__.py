@@ -12,12 +12,14 @@ from cbm_envs.registry import register
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.system import System
 from cbm_envs.systems.load_sharing import fleet, mixed_fleet
+from cbm_envs.systems.series_file import CoarseGridWarning
 from cbm_envs.systems.tabular import FreeEndWarning
 from cbm_envs.systems.tabular_arrays import AmbiguousLayoutWarning
 
 __version__ = "0.1.0"
 __all__ = [
     "AmbiguousLayoutWarning",
+    "CoarseGridWarning",
     "Component",
     "ComponentModel",
     "CostRateReward",

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -10,15 +10,18 @@ from cbm_envs.arrays import Array
 from cbm_envs.machine.compiler import compiled
 from cbm_envs.models.components import Component, ComponentModel, SharedCost, share
 from cbm_envs.models.wear import Wear, require_table
-from cbm_envs.parameters import custom, parameter, per_item
+from cbm_envs.parameters import custom, is_list, parameter, per_item
+from cbm_envs.processes.laws import LAWS, Law
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.simulators.components import ComponentSimulator
 from cbm_envs.system import Case, System
+from cbm_envs.systems.series_file import with_model
 
 
 class _Grid(NamedTuple):
-    """A component's gamma process and its levels. Wear is in units of the scale."""
+    """A component's process and its levels. Wear is in units of the scale."""
 
+    law: Law
     shape: float
     margin: float  # the failure threshold
     n_levels: int
@@ -42,6 +45,13 @@ def _check_levels(name: str, value: Any, system: "Series") -> int | tuple[int, .
     """One number where all components agree."""
     counts = per_item(name, value, system, "n_components", at_least=3, at_most=100_000, whole=True)
     return counts[0] if len(set(counts)) == 1 else counts
+
+
+def _check_process(name: str, value: Any, system: "Series") -> tuple[str, ...]:
+    names = tuple(value) if is_list(value) else (value,) * system.n_components
+    if len(names) != system.n_components or not all(x in list(LAWS) for x in names):
+        raise ValueError(f"{name} must be one of {list(LAWS)}, or one per component, got {value!r}")
+    return tuple(map(str, names))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +81,11 @@ class Series(System):
         interval_step: Delta_ID.
         n_intervals: N_I.
         dynamics: "grid" is the model that is solved, in which each level is left from its midpoint
-            and downtime is charged at its expectation. "continuous" is the gamma process itself.
+            and downtime is charged at its expectation. "continuous" is the process itself.
+        process: * "gamma" as in the paper, or "inverse-gaussian" with the same mean and variance.
+        model_file: * a file from `cbm fit --process`, which sets `process`, `shape` and `scale`.
+            `failure_threshold` is then a reading, and `n_levels`, `interval_step` and `horizon`
+            have defaults that suit the mean life.
         horizon: time per episode.
     """
 
@@ -88,6 +102,13 @@ class Series(System):
     interval_step: float = parameter(0.2, above=0)
     n_intervals: int = parameter(15, at_least=1, at_most=10_000, whole=True)
     dynamics: str = parameter("grid", choices=("grid", "continuous"))
+    process: tuple[str, ...] = custom("gamma", _check_process, added=True)
+
+    @classmethod
+    def create(cls, **parameters: Any) -> Self:
+        if (files := parameters.pop("model_file", None)) is not None:
+            parameters = with_model(files, parameters, cls.n_components, cls.n_intervals)
+        return super().create(**parameters)
 
     @property
     def level_counts(self) -> tuple[int, ...]:
@@ -106,7 +127,8 @@ class Series(System):
     def model(self) -> ComponentModel:
         # Only the threshold in units of the scale matters.
         margins = np.divide(self.failure_threshold, self.scale).tolist()
-        grids = list(map(_Grid, self.shape, margins, self.level_counts))
+        laws = [LAWS[name] for name in self.process]
+        grids = list(map(_Grid, laws, self.shape, margins, self.level_counts))
         survival = cache(partial(self._survival, grids))
 
         def downtime(levels: Array, waits: Array) -> Array:
@@ -122,7 +144,7 @@ class Series(System):
         )
 
     def simulator(self) -> Simulator:
-        return super().simulator() if self.dynamics == "grid" else _GammaSimulator(self)
+        return super().simulator() if self.dynamics == "grid" else _ContinuousSimulator(self)
 
     def _component(self, grid: _Grid, preventive: float, corrective: float) -> Component:
         return Component(
@@ -133,14 +155,13 @@ class Series(System):
 
     def _wear(self, grid: _Grid) -> Wear:
         """Equation (4)."""
-        from scipy.special import gammaincc
-
         require_table(self.n_intervals * grid.n_levels**2, "n_levels or n_intervals")
         edges, points = grid.edges, grid.points
-        # Distances repeat along the diagonals, and the gamma function is the costly part.
+        # Distances repeat along the diagonals, and the law is the costly part.
         cell = edges[1] / 2
         halves = np.rint(np.maximum(edges - points[:, None], 0) / cell).astype(np.int64)
-        beyond = gammaincc(grid.shape * self.intervals[:, None], cell * np.arange(halves.max() + 1))
+        distances = cell * np.arange(halves.max() + 1)
+        beyond = grid.law.above(grid.shape * self.intervals[:, None], distances)
         matrices = np.zeros((self.n_intervals, grid.n_levels, grid.n_levels))
         matrices[:, :-1] = np.maximum(-np.diff(beyond[:, halves], prepend=1, append=0), 0)
         matrices[:, -1, -1] = 1
@@ -148,7 +169,7 @@ class Series(System):
 
     def _survival(self, grids: list[_Grid]) -> tuple[Array, Array, Array]:
         """Equations (6) and (7), as the last three arguments of `_share_down`."""
-        from scipy.special import gammainc, roots_legendre
+        from scipy.special import roots_legendre
 
         most = max(self.level_counts)
         previous = np.inf
@@ -159,7 +180,7 @@ class Series(System):
             for grid in set(grids):
                 left = grid.margin - grid.points
                 tables[grid] = np.zeros((self.n_intervals, most, n_nodes))
-                tables[grid][:, : len(left)] = gammainc(grid.shape * times, left[:, None])
+                tables[grid][:, : len(left)] = grid.law.below(grid.shape * times, left[:, None])
             # The sharpest integrands: one component alone, and all equally worn.
             alike = [tables[grid][:, grid.levels_of(most)] for grid in grids]
             stack = [*tables.values(), np.prod(alike, axis=0)]
@@ -191,7 +212,7 @@ def _share_down(levels: Array, waits: Array, kinds: Array, logs: Array, weights:
     return shares
 
 
-class _GammaSimulator(ComponentSimulator):
+class _ContinuousSimulator(ComponentSimulator):
     """The state is the wear in units of the failure threshold. Prices come from the model."""
 
     def __init__(self, system: Series) -> None:
@@ -201,6 +222,8 @@ class _GammaSimulator(ComponentSimulator):
         self._shape = np.array(system.shape)
         self._scale = np.divide(system.scale, system.failure_threshold)
         self._bins = np.array(system.level_counts) - 2.0
+        process = np.array(system.process)
+        self._users = {LAWS[name]: process == name for name in dict.fromkeys(system.process)}
 
     def start(self, n: int) -> Array:
         return np.zeros((n, self.n))
@@ -217,23 +240,37 @@ class _GammaSimulator(ComponentSimulator):
         outcome = decision.outcome
         wait = outcome[1]
         before = np.where(decision.levels == 0, 0, state)
-        # A gamma draw with a small shape can underflow, and level 0 means no wear at all.
-        rise = rng.gamma(self._shape * wait[:, None], self._scale)
-        state[:] = before + np.maximum(rise, 1e-300)
-        envs, components = (state > 1).nonzero()
-        early, late = np.zeros(len(envs)), wait[envs]
-        low, high = before[envs, components], state[envs, components]
-        for _ in range(20 if len(envs) else 0):  # bisect the gamma bridge for the moment of failure
-            half = self._shape[components] * (late - early) / 2
-            middle, when = low + (high - low) * rng.beta(half, half), (early + late) / 2
-            crossed = middle > 1
-            low, early = np.where(crossed, low, middle), np.where(crossed, early, when)
-            high, late = np.where(crossed, middle, high), np.where(crossed, when, late)
         up = wait.copy()
-        np.minimum.at(up, envs, (early + late) / 2)
+        for law, own in self._users.items():
+            # A gamma draw with a small shape can underflow, and level 0 means no wear at all.
+            rise = law.draw(self._shape[own] * wait[:, None], self._scale[own], rng)
+            state[:, own] = before[:, own] + np.maximum(rise, 1e-300)
+            envs, components = failed = ((state > 1) & own).nonzero()
+            if len(envs):
+                ends = before[failed], state[failed]
+                np.minimum.at(up, envs, self._failure(law, components, ends, wait[envs], rng))
         outcome[-1] = self.system.downtime_cost * (wait - up)
         outcome[0] = outcome[2:].sum(axis=0)
         return outcome
+
+    def _failure(
+        self,
+        law: Law,
+        components: Array,
+        ends: tuple[Array, Array],
+        wait: Array,
+        rng: np.random.Generator,
+    ) -> Array:
+        """When wear passed the threshold, by bisecting its bridge between the `ends` of a wait."""
+        (low, high), early, late = ends, np.zeros(len(wait)), wait
+        shape, scale = self._shape[components], self._scale[components]
+        for _ in range(20):
+            first = law.split(shape * (late - early) / 2, (high - low) / scale, rng)
+            middle, when = low + (high - low) * first, (early + late) / 2
+            crossed = middle > 1
+            low, early = np.where(crossed, low, middle), np.where(crossed, early, when)
+            high, late = np.where(crossed, middle, high), np.where(crossed, when, late)
+        return np.asarray((early + late) / 2)
 
 
 def _costs(setup: int, preventive: int, corrective: int) -> dict[str, Any]:

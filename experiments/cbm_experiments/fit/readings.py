@@ -71,7 +71,7 @@ def _in_days(records: Records) -> Array:
     where = f"line {labels.header_line}: {labels.time!r}"
     if size != 1:
         records.notes.append(f"{where} is in {labels.time_unit}, and was converted to days")
-    elif not labels.time_unit:
+    elif labels.time_unit != "days":
         records.notes.append(f"{where} was taken to be in days. Name another unit as in 'time (h)'")
     if (far := abs(records.time * size) >= 1e7).any():
         raise ValueError(f"{records.where(far.argmax())} has neither a date nor a number of days")

@@ -1,5 +1,6 @@
 """Readings of any layout as one list: which unit read what, and when. Every fit starts here."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,7 +12,7 @@ from cbm_envs.interface import Array
 from cbm_experiments.fit import cells
 from cbm_experiments.fit.cells import BadCell, Column
 from cbm_experiments.fit.layout import Layout, Wanted, find_layout, place_of, unit_numbers
-from cbm_experiments.fit.measures import TIMES, find_measure
+from cbm_experiments.fit.measures import TIMES, find_measure, words
 from cbm_experiments.fit.table import Table, read_table
 from cbm_experiments.reading import read_text
 
@@ -159,7 +160,10 @@ def _clock(column: Column, mark: str, notes: list[str]) -> tuple[Array, str]:
         if 1e9 * size < times.min() <= times.max() < 4e9 * size and "cycle" not in column.name:
             notes.append(f"took {column.name!r} for Unix time, in {name}")
             return times, name
-    return times, ""
+    counted = re.search(
+        r"\b((kilo|mega)?cycles|km|miles)\b", words(f"{column.name} {column.measure}")
+    )
+    return times, counted[0] if counted else ""
 
 
 def _only(records: Records, wanted: Wanted) -> Records:

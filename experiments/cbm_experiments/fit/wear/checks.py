@@ -38,17 +38,18 @@ class Residuals:
         paths, rng = self.paths, np.random.default_rng(0)
         some = slice(None, None, -(-len(paths.rises) // MAX_SCORES))
         k, rises = self.best.shape * paths.gaps[some, None], paths.rises[some, None]
-        if not self.error:
+        step = paths.resolution  # even where the likelihood can ignore it, as ties would mislead
+        if not self.error and step**2 < 1e-4 * self.best.variance * paths.gaps.min():
             return np.asarray(self.law.below(k, rises / self.best.scale)[:, 0])
         from scipy.special import ndtri
 
         # A rounded rise stands for a range of ranks, within which one is drawn.
         evenly = (np.arange(64) + rng.random((len(k), 1))) / 64
-        errors = self.step * rng.permutation(evenly, axis=1)
+        errors = step * rng.permuted(evenly, axis=1)
         errors += math.sqrt(2) * self.best.noise * ndtri(evenly)
         low, high = (
             self.law.below(k, np.maximum(x + errors, 0) / self.best.scale).mean(axis=1)
-            for x in (rises - self.step, rises)
+            for x in (rises - step, rises)
         )
         return np.asarray(low + (high - low) * rng.random(len(low)))
 
