@@ -79,16 +79,20 @@ class Gamma(Law):
         return np.asarray(gammaincc(k, x))
 
     def shortfall(self, k: Array, x: Array) -> Array:
-        return np.asarray(x * self.below(k, x) - k * self.below(k + 1, x))
+        return np.asarray((x - k) * self.below(k + 1, x) + x * self._term(k, x))
 
     def excess(self, k: Array, x: Array) -> Array:
-        return np.asarray(k * self.above(k + 1, x) - x * self.above(k, x))
+        return np.asarray((k - x) * self.above(k + 1, x) + x * self._term(k, x))
 
     def draw(self, k: Array, scale: Array, rng: np.random.Generator) -> Array:
         return rng.gamma(k, scale)
 
     def split(self, k: Array, x: Array, rng: np.random.Generator) -> Array:
         return rng.beta(k, k)
+
+    def _term(self, k: Array, x: Array) -> Array:
+        """`below(k, x) - below(k + 1, x)`. It saves a call of the costly incomplete function."""
+        return np.exp(self.log_density(k + 1, np.maximum(x, 1e-300)))
 
 
 class InverseGaussian(Law):

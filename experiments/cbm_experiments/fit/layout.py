@@ -60,7 +60,8 @@ def find_layout(table: Table, wanted: Wanted, notes: list[str]) -> Layout:
     elif wanted.columns:
         return Layout(None, time, _distinct([_named(table, name) for name in wanted.columns]))
     else:
-        values = _distinct([x for x in free if _holds_readings(x) and not _is_counter(x)])
+        numeric = list(filter(_holds_readings, free))
+        values = _distinct([x for x in numeric if not _is_counter(x)] or numeric)
     option = "--value" if value else "--columns"
     for column in _without(free, *values):
         number = next(j for j, x in enumerate(table.columns, 1) if x is column)

@@ -61,7 +61,8 @@ def _check(records: Records) -> None:
     if (clash := records.simultaneous()).any():
         raise ValueError(
             f"{records.where(clash.argmax() + np.arange(2))} give different readings for the same "
-            "time. Keep one row per time with a column per tube, or name the tubes' column with --unit"
+            "time. Keep one row per time with a column per tube, or name the tubes' column "
+            "with --unit"
         )
 
 
@@ -107,7 +108,7 @@ def _slips(records: Records) -> tuple[Array, Array]:
         if len(own) < 10:
             continue
         high, low = _surprises(records.time[own], records.value[own])
-        # A cleaning is one fall. A slip is a fall beside a leap or another fall, or a leap at an end.
+        # A cleaning is one fall. A slip has a fall beside a leap or another fall, or ends a record.
         into_high, into_low = np.append(False, high), np.append(True, low)
         out_high, out_low = np.append(high, False), np.append(low, True)
         peak, twice = into_high & out_low, np.append(False, low) & np.append(low, False)

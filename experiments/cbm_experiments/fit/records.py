@@ -49,7 +49,7 @@ class Labels:
 
 @dataclass(frozen=True)
 class Records:
-    """Arrays with an entry per reading. `unit` counts into `names`; `notes` say what was assumed."""
+    """Arrays with an entry per reading. `unit` counts into `names`; `notes` are assumptions."""
 
     names: list[str]
     unit: Array

@@ -63,19 +63,24 @@ def _trend(residuals: Residuals) -> Finding | None:
     """Regress the rate on age within lives, so that quick units that end early cannot mislead."""
     from scipy.stats import t
 
-    paths, gaps = residuals.paths, residuals.paths.gaps
-    life = np.unique(paths.life[paths.ends], return_inverse=True)[1]
+    paths = residuals.paths
+    # A short life may have ended because of its last rise, which then tends to be high.
+    age, last = paths.since_begin(paths.records.time), np.append(paths.begins[1:], True)
+    kept = ~(last & (age < np.quantile(age[last], 0.9) * 0.999))[paths.ends]
+    gaps, ends, values, ages = (
+        x[kept] for x in (paths.gaps, paths.ends, residuals.values, residuals.ages)
+    )
+    life = np.unique(paths.life[ends], return_inverse=True)[1]
     spans = np.bincount(life, gaps)
-    ages = residuals.ages - (np.bincount(life, residuals.ages * gaps) / spans)[life]
+    ages = ages - (np.bincount(life, ages * gaps) / spans)[life]
     spare, spread = len(gaps) - len(spans) - 1, (ages**2) @ gaps
     if spare < 2:
         return None
-    slope = ages @ residuals.values / spread
-    left = residuals.values - gaps * ((np.bincount(life, residuals.values) / spans)[life])
-    left -= slope * ages * gaps
+    slope = ages @ values / spread
+    left = values - gaps * ((np.bincount(life, values) / spans)[life] + slope * ages)
     wear = residuals.best.variance
     unexplained = np.sum(left**2 / (wear * gaps + 2 * residuals.error)) / spare
-    on_errors = np.bincount(np.append(paths.ends, paths.ends - 1), np.append(ages, -ages))
+    on_errors = np.bincount(np.append(ends, ends - 1), np.append(ages, -ages))
     variance = unexplained * (wear * spread + residuals.error * on_errors @ on_errors) / spread**2
     # The rates at the start and end of an evenly read life, as shares of the mean.
     change = slope * math.sqrt(12 * spread / gaps.sum()) / residuals.best.rate

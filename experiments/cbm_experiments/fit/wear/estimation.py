@@ -91,7 +91,7 @@ def _of_hidden(process: str, paths: Paths, guess: Guess) -> Estimate:
     for _ in range(5):
         start = Estimate(process, guess, Hidden(paths, guess))
         reach = np.array([[-2, 2], [-3, 2], [-1.5, 0.5]])[: len(start.point)]
-        point, _ = minimise(start.cost, start.point, start.rough_errors, reach)
+        point, _ = minimise(start.cost, start.point, start.rough_errors, reach, 0.003)
         guess = Guess(*np.exp(point).tolist())
         moved = point - start.point
         if (abs(moved[:2]) < 0.7).all() and (abs(moved[2:]) < 0.3).all():
@@ -104,9 +104,12 @@ def _of_hidden(process: str, paths: Paths, guess: Guess) -> Estimate:
 
 
 def minimise(
-    cost: Callable[[Array], float], start: Array, scales: Array, reach: Array
+    cost: Callable[[Array], float], start: Array, scales: Array, reach: Array, slope: float
 ) -> tuple[Array, float]:
-    """The least cost and its place, with each coordinate within its row of `reach` of the start."""
+    """The least cost and its place, with each coordinate within its row of `reach` of the start.
+
+    The search ends where the cost changes by less than `slope` over each of the `scales`.
+    """
     from scipy.optimize import minimize
 
     found = minimize(
@@ -114,7 +117,7 @@ def minimise(
         np.zeros(len(start)),
         method="L-BFGS-B",
         bounds=reach / scales[:, None],
-        options={"eps": 1e-4, "gtol": 3e-3, "ftol": 1e-13, "maxfun": 400},
+        options={"eps": 1e-4, "gtol": slope, "ftol": 1e-13, "maxfun": 400},
     )
     return start + scales * found.x, float(found.fun)
 

@@ -55,7 +55,7 @@ def _quantile(residuals: Residuals, times: Array, chance: float) -> Array:
     def one(k: Any) -> Any:  # Markov's inequality gives the upper end
         return brentq(lambda x: residuals.law.below(k, x) - chance, 0, k / (1 - chance))
 
-    return np.array([one(k) for k in residuals.best.shape * times]) * residuals.best.scale
+    return np.array([one(k) * residuals.best.scale for k in residuals.best.shape * times])
 
 
 def _rates(ax: Any, residuals: Residuals) -> None:

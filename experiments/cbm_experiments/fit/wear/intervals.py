@@ -70,7 +70,7 @@ def _reach(found: Estimate, weights: Array, covariance: Array, limit: float) -> 
         start = known[min(known, key=lambda x: abs(x - distance))]
         room = np.outer(4 / np.sqrt(sizes[1:]), [-1, 1])
         known[distance], cost = minimise(
-            lambda x: found.cost(base + across @ x), start, np.ones(n), room
+            lambda x: found.cost(base + across @ x), start, np.ones(n), room, 0.05
         )
         return math.sqrt(2 * max(cost - least, 0)) - limit
 
@@ -79,4 +79,4 @@ def _reach(found: Estimate, weights: Array, covariance: Array, limit: float) -> 
         if far >= FAR:
             return math.inf
         near, far = far, min(2 * far, FAR)
-    return float(brentq(beyond, near, far, xtol=0.002 * far))
+    return float(brentq(beyond, near, far, xtol=0.005 * far))

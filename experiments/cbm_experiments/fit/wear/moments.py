@@ -10,7 +10,7 @@ MAX_RISES = 200_000
 
 
 class Guess(NamedTuple):
-    """`rate` and `shape` are the process's. `noise` is the deviation of a reading before rounding."""
+    """A process, and the `noise`: the deviation of a reading's error before rounding."""
 
     rate: float
     shape: float

@@ -41,7 +41,7 @@ class Paths:
 
     @cached_property
     def life(self) -> Array:
-        return np.cumsum(self.begins) - 1
+        return np.asarray(np.cumsum(self.begins) - 1)
 
     def since_begin(self, values: Array) -> Array:
         """Each reading's entry in `values`, less that of the first of its life."""
@@ -62,8 +62,10 @@ def find_paths(records: Records, direction: str | None) -> Paths:
     records = given.in_order()
     _refuse_clashes(records, records.simultaneous() & (records.simultaneous().mean() > 0.4))
     _require_rises(int((np.diff(records.unit) == 0).sum()))
-    if direction is None and (direction := _direction(records)) == "falling":
-        records.notes.append("readings fall as the units wear. If not, give --direction rising")
+    if direction is None:
+        direction = _direction(records)
+        if direction == "falling":
+            records.notes.append("readings fall as the units wear. If not, give --direction rising")
     records = replace(given, value=DIRECTIONS[direction] * given.value).in_order()
     resolution = find_resolution(records.value)
     if (slips := _slips(records, resolution)).any():
@@ -79,6 +81,11 @@ def find_paths(records: Records, direction: str | None) -> Paths:
             "The change up to each is left out"
         )
     _require_rises(len(paths.rises))
+    if len(paths.rises) < 3 * fell.sum():
+        records.notes.append(
+            "lives have few readings, so a replacement may leave no fall and go unseen, which "
+            "lowers the rate. To be sure, give each life a unit's name of its own"
+        )
     if paths.rises.sum() <= 0:
         raise ValueError(f"{records.labels.value!r} is not {direction} over time, so shows no wear")
     if np.ptp(paths.rises / paths.gaps) < 1e-6 * paths.rises.sum() / paths.gaps.sum():
@@ -192,8 +199,13 @@ def _replacements(records: Records, resolution: float) -> Array:
     in_a_gap = changes.gaps * changes.rises[up].sum() / (changes.gaps[up].sum() or 1)
     to_new = worn[1:] <= np.maximum(worn[:-1] / 2, 1.5 * in_a_gap)
     long = to_new & (falls > max(np.quantile(worn, 0.9) / 4, 2.5 * resolution))
-    others = falls[(falls > resolution / 2) & ~long & ~changes.plunges]
-    noise = np.sqrt(np.mean(others**2)) if len(others) else 0
+    fell = falls > resolution / 2
+    others = fell & ~long & ~changes.plunges
+    if long.sum() >= max(others.sum(), 3) and up.sum() >= 1.5 * fell.sum():
+        # A saw's teeth. Noise would also fall early in a life, before replacements are due.
+        early = worn[:-1] < np.quantile(worn[:-1][long], 0.1) - np.quantile(worn, 0.9) / 8
+        return np.asarray(changes.plunges | (long if (others & early).any() else fell))
+    noise = np.sqrt(np.mean(falls[others] ** 2)) if others.any() else 0
     return np.asarray(changes.plunges | (long & (falls > 5 * noise)))
 
 
