@@ -38,7 +38,7 @@ PRESSURES = (
     Measure("inH2O", 249.0889, "in(h2o|w[cg])"),
 )
 MILLIPASCAL = Measure("mPa", 1e-3, "mpa")  # only its case tells it from MPa
-OTHERS = "%|percent|[nμuck]?m|microns?|mils?|in|inch(es)?|°[cf]|db|[mk]?(ah?|v|w|g|n|ohms?)|cycles"
+OTHERS = "%|percent|[nμumck]?m|microns?|mils?|in|inch(es)?|°[cf]|db|[mk]?(ah?|v|w|g|n|ohms?)|cycles"
 ANY = re.compile("|".join([*(x.spellings for x in TIMES + PRESSURES), OTHERS]), re.I)
 
 

@@ -60,8 +60,9 @@ def find_paths(records: Records, direction: str | None) -> Paths:
     """What had to be assumed is added to the records' notes."""
     given = _split_restarts(records)
     records = given.in_order()
-    _refuse_clashes(records, records.simultaneous() & (records.simultaneous().mean() > 0.4))
     _require_rises(int((np.diff(records.unit) == 0).sum()))
+    if records.simultaneous().mean() > 0.4:  # too many to be readings before and after replacements
+        _refuse_clashes(records, records.simultaneous())
     if direction is None:
         direction = _direction(records)
         if direction == "falling":
