@@ -149,9 +149,8 @@ def _time(columns: list[Column], notes: list[str]) -> Column:
     if rank(best := max(columns, key=rank))[1]:
         return best
     named = [column for column in columns if column.name]
-    if any(names.is_unit(x.name) and _is_labels(x) for x in named[:-1]) or not _is_numeric(
-        named[0]
-    ):
+    is_long = any(names.is_unit(x.name) and _is_labels(x) for x in named)
+    if (is_long and not _is_counter(named[0])) or not _is_numeric(named[0]):
         raise ValueError(f"which column holds the times? Give --time, as one of {_list(named)}")
     notes.append(f"took the times from the first column, {named[0].name!r}. --time names another")
     return named[0]

@@ -161,9 +161,9 @@ def _clock(column: Column, mark: str, notes: list[str]) -> tuple[Array, str]:
             notes.append(f"took {column.name!r} for Unix time, in {name}")
             return times, name
     counted = re.search(
-        r"\b((kilo|mega)?cycles|km|miles)\b", words(f"{column.name} {column.measure}")
+        r"\b((kilo|mega)?cycles?|km|miles)\b", words(f"{column.name} {column.measure}")
     )
-    return times, counted[0] if counted else ""
+    return times, re.sub("cycle$", "cycles", counted[0]) if counted else ""
 
 
 def _only(records: Records, wanted: Wanted) -> Records:

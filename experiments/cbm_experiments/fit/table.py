@@ -11,6 +11,7 @@ from cbm_experiments.fit import cells, measures, names
 from cbm_experiments.fit.cells import Column
 
 MAX_PREAMBLE = 200
+NO_COMMENT = re.compile(r"# ?\d+|#[A-Z/0]+[!?]|#N/A|##+")
 
 
 class Row(NamedTuple):
@@ -87,8 +88,8 @@ def _delimiter(text: str) -> str:
 
 
 def _is_comment(row: list[str]) -> bool:
-    """A row that starts with "#", unless that starts a unit's number."""
-    return row[0].startswith("#") and not (re.fullmatch(r"# ?\d+", row[0]) and any(row[1:]))
+    """A row that starts with "#", unless that starts a unit's number or a spreadsheet's error."""
+    return row[0].startswith("#") and not (NO_COMMENT.fullmatch(row[0]) and any(row[1:]))
 
 
 def _is_data(row: list[str]) -> bool:
@@ -103,22 +104,22 @@ def _header(top: list[Row]) -> int:
     if first is None:
         raise ValueError("found no rows with a date or day and at least one reading")
     corner, *rest = top[first].texts
-    named = names.time_rank(corner) or names.is_unit(corner)
     below = [row.texts[0] for row in top[first + 1 : first + 2]]
-    if named and not re.search(r"\d", corner) and below != [corner]:
+    if (_names_time(corner) or names.is_unit(corner)) and below != [corner]:
         return first  # a header of numbers: the units' names, or the times
-    # Rows that lack their readings may come between the header and the first full one.
-    times = [j for j, text in enumerate([corner, *rest]) if cells.is_time(text)]
+    # Remarks, and rows with missing or bad readings, may come before the first full row.
+    places = [j for j, text in enumerate([corner, *rest]) if cells.is_time(text)][:20]
     for i in reversed(range(first)):
         row = top[i].texts
-        filled = [text for text in row if text]
-        lacking = len(filled) <= len(rest) and any(
-            cells.is_time(row[j]) for j in times if j < len(row)
-        )
-        remark = len(filled) == 1 and _is_comment(row)
-        if not (lacking or remark):
+        above = [row[j] for j in places if j < len(row)]
+        like_data = any(map(cells.is_time, above)) and not any(map(_names_time, above))
+        if not (like_data or (_is_comment(row) and not any(row[1:]))):
             return i
     raise ValueError(f"line {top[first].line}: readings start without a header above them")
+
+
+def _names_time(text: str) -> bool:
+    return bool(names.time_rank(text)) and not re.search(r"\d", text)
 
 
 def _is_units(row: list[str], above: list[str]) -> bool:

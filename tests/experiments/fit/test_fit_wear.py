@@ -174,6 +174,14 @@ def test_a_slipped_decimal_point_is_left_out(factor):
     assert any(note.startswith("row 8: left out") for note in fit.notes)
 
 
+def test_a_copied_reading_is_left_out():
+    time, wear = simulate(shape=8, uneven=False)
+    copied, missing = wear.round(4), wear.round(4)
+    copied[5, 2], missing[5, 2] = copied[4, 2], np.nan
+    fit = fit_wear(time=time, value=copied)
+    assert (fit.model, fit.n_zero) == (fit_wear(time=time, value=missing).model, 1)
+
+
 @pytest.mark.parametrize(
     ("change", "named"),
     [
@@ -200,6 +208,7 @@ def test_a_bad_fit_warns(change, named):
         ({"time": [0, 1], "value": [0, 1]}, "at least 3"),
         ({"time": [0], "value": [0]}, "at least 3"),
         ({"time": range(6), "value": [2] * 6}, "no wear"),
+        ({"time": range(60), "value": np.random.default_rng(0).random((60, 3))}, "no wear"),
         ({"time": range(6), "value": range(6)}, "evenly"),
         ({"time": range(3), "value": [0, 1]}, "must match"),
         ({"time": range(3), "value": [0, 1, np.inf]}, "value must be finite.*row 2"),

@@ -64,9 +64,11 @@ def _trend(residuals: Residuals) -> Finding | None:
     from scipy.stats import t
 
     paths = residuals.paths
-    # A short life may have ended because of its last rise, which then tends to be high.
+    # A life that was cut short may have ended because of its last rise, which is then high.
     age, last = paths.since_begin(paths.records.time), np.append(paths.begins[1:], True)
-    kept = ~(last & (age < np.quantile(age[last], 0.9) * 0.999))[paths.ends]
+    cut = last & (age < np.quantile(age[last], 0.9) * 0.999)
+    cut[paths.replaced - 1] = True
+    kept = ~cut[paths.ends]
     gaps, ends, values, ages = (
         x[kept] for x in (paths.gaps, paths.ends, residuals.values, residuals.ages)
     )
@@ -80,6 +82,8 @@ def _trend(residuals: Residuals) -> Finding | None:
     left = values - gaps * ((np.bincount(life, values) / spans)[life] + slope * ages)
     wear = residuals.best.variance
     unexplained = np.sum(left**2 / (wear * gaps + 2 * residuals.error)) / spare
+    if residuals.step > residuals.best.noise:  # rounding errors persist, so rises understate them
+        unexplained = max(unexplained, 1)
     on_errors = np.bincount(np.append(ends, ends - 1), np.append(ages, -ages))
     variance = unexplained * (wear * spread + residuals.error * on_errors @ on_errors) / spread**2
     # The rates at the start and end of an evenly read life, as shares of the mean.

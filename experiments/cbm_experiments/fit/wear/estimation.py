@@ -29,6 +29,7 @@ class Estimate:
         return np.log(self.best[: 3 if self.best.noise else 2])
 
     def cost(self, point: Array) -> float:
+        point = point.clip(self.point - 20, self.point + 20)  # a flat cost lets searches stray
         return -self.likelihood(LAWS[self.process], Guess(*np.exp(point)))
 
     @property
@@ -55,6 +56,8 @@ def estimate(paths: Paths, processes: Sequence[str]) -> list[Estimate]:
     # Falls prove noise, though the moments may miss it.
     falls = paths.rises[paths.rises < 0]
     least = math.sqrt(np.mean(falls**2)) / 2 if len(falls) else 0
+    if least and paths.rises.sum() < 2 * guess.noise * math.sqrt(2 * paths.begins.sum()):
+        raise ValueError(f"{paths.records.labels.value!r} shows no wear beyond its noise")
     floor = Lattice.finest(paths, guess) / 2
     noisy = guess._replace(noise=max(guess.noise, least or floor))
     paths = _affordable(paths, noisy)

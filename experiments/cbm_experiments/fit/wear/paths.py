@@ -25,6 +25,7 @@ class Paths:
     begins: Array
     resolution: float
     direction: str
+    n_copies: int = 0  # readings left out, as copies of the one before
 
     @cached_property
     def ends(self) -> Array:
@@ -81,6 +82,9 @@ def find_paths(records: Records, direction: str | None) -> Paths:
             f"{records.where(paths.replaced)}: taken to follow a replacement or repair. "
             "The change up to each is left out"
         )
+    paths = _without_copies(paths)
+    if (alone := np.bincount(records.unit)[records.unit] == 1).any():
+        records.notes.append(f"{records.where(alone)}: left out, as the only reading of its unit")
     _require_rises(len(paths.rises))
     if len(paths.rises) < 3 * fell.sum():
         records.notes.append(
@@ -94,6 +98,21 @@ def find_paths(records: Records, direction: str | None) -> Paths:
             f"{records.labels.value!r} changes as evenly as a clock, so has no randomness to fit"
         )
     return paths
+
+
+def _without_copies(paths: Paths) -> Paths:
+    """Exact repeats among rises that are nowhere near zero are neither rounding nor noise."""
+    same, sizes = paths.rises == 0, abs(paths.rises[paths.rises != 0])
+    if not same.any() or len(sizes) < 10 or np.median(sizes) < 20 * paths.resolution:
+        return paths
+    if (sizes < np.median(sizes) / 10).sum() > min(same.sum(), len(sizes) / 50):
+        return paths
+    paths.records.notes.append(
+        f"{paths.records.where(paths.ends[same])}: left out, as a copy of the reading before: "
+        "the other increments are nowhere near zero"
+    )
+    kept = np.delete(np.arange(len(paths.begins)), paths.ends[same])
+    return replace(paths.take(kept), n_copies=int(same.sum()))
 
 
 def _require_rises(n: int) -> None:
