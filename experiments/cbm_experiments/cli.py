@@ -73,6 +73,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--columns", help="the units or tubes to fit, separated by commas; by default all")
     add("--direction", choices=["rising", "falling"], help="of the readings, as a unit wears")
     add("--start", type=float, help="a new unit's reading; by default the median first reading")
+    add("--noise", type=float, help="the deviation of a reading's error; by default estimated")
     add("--encoding", help="such as cp1251, if the file is not Unicode or Western European")
     add("--date-order", choices=["dmy", "mdy"], help="for dates that can be read either way")
     add("--decimal", choices=[".", ","], help="for numbers that can be read either way")

@@ -39,6 +39,7 @@ def _wear(
         arguments.process,
         direction=arguments.direction,
         start=arguments.start,
+        noise=arguments.noise,
         **wanted._asdict(),
         **spelling,
     )
@@ -55,8 +56,8 @@ def _wear(
 def _tubes(
     arguments: Namespace, wanted: Wanted, spelling: dict[str, Any], out: Path, plot: Path
 ) -> Output:
-    if arguments.direction or arguments.start is not None:
-        raise ValueError("--direction and --start go with --process")
+    if {arguments.direction, arguments.start, arguments.noise} != {None}:
+        raise ValueError("--direction, --start and --noise go with --process")
     hint = "\nThat was the fit of interacting tubes. For other wear, give --process auto"
     try:
         readings = read_readings(arguments.readings, wanted, **spelling)

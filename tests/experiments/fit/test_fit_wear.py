@@ -117,6 +117,18 @@ def test_rounding_and_noise_do_not_bias_the_fit(process, shape, noise, step):
     assert (fit.noise, fit.n_replacements) == (pytest.approx(noise, rel=0.1), 0)
 
 
+def test_known_noise_is_allowed_for_though_no_reading_falls():
+    time, wear = simulate(shape=40, size=(30, 20), uneven=False)
+    wear = wear + np.random.default_rng(1).normal(0, 1.2, wear.shape)
+    given, ignored = (fit_wear(None, "gamma", time=time, value=wear, noise=x) for x in (1.2, 0))
+    assert (given.n_negative, given.noise, given.aic["gamma"]) == (
+        0,
+        1.2,
+        4 - 2 * given.log_likelihood,
+    )
+    assert covers(given, shape=40) + covers(ignored, shape=40) == [True, False]
+
+
 def test_intervals_cover_with_few_readings():
     hits = []
     for seed in range(60):

@@ -124,11 +124,14 @@ def _units_differ(residuals: Residuals) -> Finding | None:
 
 
 def _outliers(residuals: Residuals) -> Finding | None:
+    from scipy.special import ndtri
+
     paths, best, law = residuals.paths, residuals.best, residuals.law
-    k, slack = best.shape * paths.gaps, residuals.step + 5 * best.noise
+    k, level = best.shape * paths.gaps, LEVEL / 2 / len(paths.gaps)
+    slack = residuals.step - math.sqrt(2) * best.noise * ndtri(level)
     least, most = (np.maximum(paths.rises + x, 0) / best.scale for x in (-slack, slack))
-    chances = np.minimum(law.above(k, least), law.below(k, most) + (most == 0) * 1e-6)
-    if not (odd := chances < LEVEL / 2 / len(k)).any():
+    chances = np.minimum(law.above(k, least), law.below(k, most))
+    if not (odd := chances < level).any():
         return None
     return Finding(
         f"{paths.records.where(paths.ends[odd])}: the change up to this reading is one that the "

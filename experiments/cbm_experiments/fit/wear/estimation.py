@@ -13,24 +13,29 @@ from cbm_experiments.fit.wear.moments import Guess, first_guess
 from cbm_experiments.fit.wear.paths import Paths
 
 MAX_WORK = 300_000
-NOISE_EVIDENCE = 5.4  # twice the log-likelihood ratio that chance passes once in 100
+# Twice the log-likelihood ratios that chance passes once in 100, and once in 20.
+NOISE_EVIDENCE, NOISE_HINT = 5.4, 2.7
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A point is the logarithms of the rate, the shape and, if there is any, the noise."""
+    """A point is the logarithms of the rate, the shape and, if it was sought, the noise."""
 
     process: str
     best: Guess
     likelihood: Likelihood
+    seeks_noise: bool = False
 
     @property
     def point(self) -> Array:
-        return np.log(self.best[: 3 if self.best.noise else 2])
+        return np.log(self.best[: 3 if self.seeks_noise else 2])
 
     def cost(self, point: Array) -> float:
         point = point.clip(self.point - 20, self.point + 20)  # a flat cost lets searches stray
-        return -self.likelihood(LAWS[self.process], Guess(*np.exp(point)))
+        return -self.likelihood(LAWS[self.process], self.at(point))
+
+    def at(self, point: Array) -> Guess:
+        return Guess(*np.exp(point).tolist(), *self.best[len(point) :])
 
     @property
     def log_likelihood(self) -> float:
@@ -48,11 +53,27 @@ class Estimate:
         return np.clip(errors[: len(self.point)], 1e-4, 0.5)
 
 
-def estimate(paths: Paths, processes: Sequence[str]) -> list[Estimate]:
-    """An estimate per law, all on the same readings."""
+def estimate(paths: Paths, processes: Sequence[str], noise: float | None) -> list[Estimate]:
+    """An estimate per law, all on the same readings. `noise` is None if it is not known."""
     guess, evidence = first_guess(paths)
-    if (paths.rises > 0).all() and evidence < 2 * NOISE_EVIDENCE and not _is_coarse(paths, guess):
+    if noise == 0 and (fell := paths.rises < 0).any():
+        raise ValueError(f"{paths.records.where(paths.ends[fell])}: wear falls, so noise is not 0")
+    noisy = evidence > 2 * NOISE_EVIDENCE if noise is None else noise > 0
+    if (paths.rises > 0).all() and not noisy and not _is_coarse(paths, guess):
+        if noise is None and evidence > NOISE_HINT:
+            paths.records.notes.append(
+                f"readings were taken as exact, but hint at noise of deviation {guess.noise:.2g}, "
+                f"with which the shape is about {guess.shape:.3g}. If you know it, give --noise"
+            )
         return [_of_exact(process, Exact(paths), guess) for process in processes]
+    if noise is not None:
+        guess = guess._replace(noise=noise)
+        paths = _affordable(paths, guess)
+        return [_of_hidden(process, paths, guess, False) for process in processes]
+    return _with_unknown_noise(paths, processes, guess)
+
+
+def _with_unknown_noise(paths: Paths, processes: Sequence[str], guess: Guess) -> list[Estimate]:
     # Falls prove noise, though the moments may miss it.
     falls = paths.rises[paths.rises < 0]
     least = math.sqrt(np.mean(falls**2)) / 2 if len(falls) else 0
@@ -63,9 +84,9 @@ def estimate(paths: Paths, processes: Sequence[str]) -> list[Estimate]:
     paths = _affordable(paths, noisy)
     found = []
     for process in processes:
-        best = _of_hidden(process, paths, noisy)
+        best = _of_hidden(process, paths, noisy, True)
         if not (paths.rises < 0).any():
-            rounded = _of_hidden(process, paths, guess._replace(noise=0))
+            rounded = _of_hidden(process, paths, guess._replace(noise=0), False)
             if 2 * (best.log_likelihood - rounded.log_likelihood) < NOISE_EVIDENCE:
                 best = rounded
         found.append(best)
@@ -89,21 +110,22 @@ def _of_exact(process: str, likelihood: Exact, guess: Guess) -> Estimate:
     return Estimate(process, Guess(guess.rate, guess.shape * math.exp(change)), likelihood)
 
 
-def _of_hidden(process: str, paths: Paths, guess: Guess) -> Estimate:
+def _of_hidden(process: str, paths: Paths, guess: Guess, seeks_noise: bool) -> Estimate:
     """Search near the guess, and again on a new lattice if that led far from it."""
     for _ in range(5):
-        start = Estimate(process, guess, Hidden(paths, guess))
+        start = Estimate(process, guess, Hidden(paths, guess), seeks_noise)
         reach = np.array([[-2, 2], [-3, 2], [-1.5, 0.5]])[: len(start.point)]
         point, _ = minimise(start.cost, start.point, start.rough_errors, reach, 0.003)
-        guess = Guess(*np.exp(point).tolist())
+        guess = start.at(point)
         moved = point - start.point
         if (abs(moved[:2]) < 0.7).all() and (abs(moved[2:]) < 0.3).all():
             break
         if Lattice.span(paths, guess) > 20 * MAX_CELLS * Lattice.finest(paths, guess):
             break  # no spread of the wear shows through the errors
-        if 0 < guess.noise < Lattice.finest(paths, guess) / 5 and (paths.rises >= 0).all():
+        faint = guess.noise < Lattice.finest(paths, guess) / 5
+        if seeks_noise and faint and (paths.rises >= 0).all():
             break  # nor any noise
-    return Estimate(process, guess, start.likelihood)
+    return Estimate(process, guess, start.likelihood, seeks_noise)
 
 
 def minimise(

@@ -37,6 +37,7 @@ def fit_wear(
     columns: Sequence[str] | None = None,
     direction: str | None = None,
     start: float | None = None,
+    noise: float | None = None,
     encoding: str | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
@@ -52,6 +53,8 @@ def fit_wear(
         raise ValueError(f"direction must be one of {list(DIRECTIONS)}, got {direction!r}")
     if start is not None:
         start = check_number("start", start, at_least=None)
+    if noise is not None:
+        noise = check_number("noise", noise)
     if path is None:
         if time is None or value is None or columns:
             raise ValueError("give a path, or the arrays time and value (columns is for a path)")
@@ -67,7 +70,7 @@ def fit_wear(
             "as in fit_wear(time=..., value=..., unit=...)"
         )
     try:
-        fit = _fit(records, list(LAWS) if process == "auto" else [process], direction, start)
+        fit = _fit(records, list(LAWS) if process == "auto" else [process], direction, start, noise)
     except ValueError as error:
         raise ValueError(f"{path}: {error}" if path else str(error)) from None
     for text in fit.warnings:
@@ -76,10 +79,14 @@ def fit_wear(
 
 
 def _fit(
-    records: Records, processes: list[str], direction: str | None, start: float | None
+    records: Records,
+    processes: list[str],
+    direction: str | None,
+    start: float | None,
+    noise: float | None,
 ) -> WearFit:
     paths = find_paths(records, direction)
-    estimates = estimate(paths, processes)
+    estimates = estimate(paths, processes, noise)
     aic = {each.process: each.aic for each in estimates}
     found = min(estimates, key=lambda each: aic[each.process])
     best, notes = found.best, paths.records.notes
