@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from cbm_envs.interface import Array
 from cbm_envs.processes.process import DIRECTIONS
 from cbm_experiments.fit.wear.checks import Residuals
-from cbm_experiments.reports.figures import panels, styled
+from cbm_experiments.reports.drawing import panels, styled
 
 MAX_LIVES, MAX_POINTS, N_BINS = 60, 400, 10
 FITTED, SEEN = "#0072b2", "#666666"

@@ -1,5 +1,6 @@
 """What a fit of a wear process gives: as an object, as text and as a file."""
 
+import math
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,7 @@ from cbm_envs.machine.extras import require_extra
 from cbm_envs.machine.model_files import FilePath
 from cbm_envs.processes.process import FORMAT
 from cbm_experiments.fit.wear.checks import Residuals
-from cbm_experiments.text import finite, table
+from cbm_experiments.tables import table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,7 +48,10 @@ class WearFit:
     def to_dict(self) -> dict[str, Any]:
         """As stored, and as `--json` prints it. An unbounded end of an interval is None."""
         about = {k: v for k, v in vars(self).items() if k not in ("model", "_residuals")}
-        about["intervals"] = {k: list(map(finite, v)) for k, v in self.intervals.items()}
+        about["intervals"] = {
+            name: [end if math.isfinite(end) else None for end in ends]
+            for name, ends in self.intervals.items()
+        }
         return asdict(self.model) | self._estimates() | about
 
     def save(self, path: FilePath) -> None:
