@@ -3,6 +3,7 @@
 from cbm_baselines import plot_policy, solve
 from cbm_envs.machine.files import write_text
 from cbm_envs.registry import latest_id, make_system
+from cbm_experiments.fit import fit_wear
 from cbm_experiments.fit.figure import fit_figure
 from cbm_experiments.fit.readings import read_readings
 from cbm_experiments.fit.regression import fit
@@ -32,6 +33,7 @@ def draw() -> None:
     save(figures.solver_figure(ladders), folder / "solver.png")
     sample = read_readings(ROOT / "examples" / "tubes-simulated.csv")
     save(fit_figure(fit(sample)), folder / "fit.png")
+    save(fit_wear(ROOT / "examples" / "linings-simulated.csv").plot(), folder / "fit-wear.png")
 
 
 if __name__ == "__main__":
