@@ -127,7 +127,13 @@ def _is_numeric(column: Column) -> bool:
 def _holds_readings(column: Column) -> bool:
     name, first = column.name, column.texts[0]
     is_time = names.time_rank(name) and not (names.is_value(name) or re.search(r"\d", name))
-    other = is_time or names.is_surroundings(f"{name} {column.measure}") or cells.is_date(first)
+    is_label = names.is_unit(name) and len(set(column.texts)) == 1
+    other = (
+        is_time
+        or is_label
+        or names.is_surroundings(f"{name} {column.measure}")
+        or cells.is_date(first)
+    )
     return bool(name) and not other and _is_numeric(column)
 
 
@@ -189,7 +195,7 @@ def _unit(columns: list[Column], time: Column, value: Column | None) -> Column |
     for column in labels:  # units may be read at times of their own
         if len(_without(readings, column)) == 1 and _untangles(column, time, readings):
             return column
-    return named[0] if named else None
+    return None
 
 
 def _untangles(labels: Column, time: Column, readings: list[Column]) -> bool:

@@ -13,7 +13,7 @@ _USE = (
 _UNIT = (
     "units?|specimens?|samples?|items?|devices?|components?|assets?|machines?|equipment|parts?"
     "|subjects?|serial|paths?|tubes?|lasers?|resistors?|batter(y|ies)|cells?|bearings?|engines?"
-    "|wheels?|pumps?|tools?|case|probe|einheit|id|sn|name"
+    "|wheels?|pumps?|tools?|case|probe|einheit|id|sn"
 )
 _VALUE = (
     "values?|readings?|wear|degradation|deterioration|measurements?|pressures?|cracks?|increase"
@@ -39,7 +39,7 @@ def time_rank(name: str) -> int:
 def is_unit(name: str) -> bool:
     """Whether it names the column that says which unit was read. "unit 3" does not."""
     label = "id|no|nr|num|number|name|code"
-    return re.fullmatch(rf"(test )?({_UNIT})( ?({label}))?|\D+ ({label})", words(name)) is not None
+    return re.fullmatch(rf"(test )?({_UNIT})( ?({label}))?", words(name)) is not None
 
 
 def is_value(name: str) -> bool:

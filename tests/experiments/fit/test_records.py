@@ -52,6 +52,7 @@ LAYOUTS = {
     "wide": wide("hours,unit 1,unit 2,unit 10"),
     "wide with numbers for names": wide("hours,1,2,10"),
     "wide with a temperature": wide("hours,a,b,c,temp (°C)", "{},{},{},{},20"),
+    "wide with labels": wide("hours,a,b,c,machine,operator name", "{},{},{},{},7,A"),
     "a row per unit": turned("unit,0 h,1.5 h,4 h,10 h"),
     "a row per unit, named times": turned("specimen,hour 0,hour 1.5,hour 4,hour 10"),
 }
@@ -77,7 +78,8 @@ def test_units_read_at_times_of_their_own_are_told_apart(tmp_path):
     rows = [f"{'AB'[i % 2]},{i},{i / 10 + 5 * (i % 2)}" for i in range(20)]
     assert read(tmp_path, "\n".join(["rig,day,x", *rows])).names == ["A", "B"]
     rows = [f"{'AB'[i % 2]},{i},{i / 10}" for i in range(20)]
-    assert read(tmp_path, "\n".join(["shift,day,x", *rows])).names == ["x"]
+    assert read(tmp_path, "\n".join(["operator name,day,x", *rows])).names == ["x"]
+    assert read(tmp_path, "unit,day,x\n7,0,0\n7,2,1\n7,3,4").names == ["x"]
 
 
 def test_units_are_chosen_by_name(tmp_path):

@@ -77,7 +77,7 @@ def _with_unknown_noise(paths: Paths, processes: Sequence[str], guess: Guess) ->
     # Falls prove noise, though the moments may miss it.
     falls = paths.rises[paths.rises < 0]
     least = math.sqrt(np.mean(falls**2)) / 2 if len(falls) else 0
-    if least and paths.rises.sum() < 2 * guess.noise * math.sqrt(2 * paths.begins.sum()):
+    if least and _drift(paths) < 3 * guess.noise:
         raise ValueError(f"{paths.records.labels.value!r} shows no wear beyond its noise")
     floor = Lattice.finest(paths, guess) / 2
     noisy = guess._replace(noise=max(guess.noise, least or floor))
@@ -91,6 +91,13 @@ def _with_unknown_noise(paths: Paths, processes: Sequence[str], guess: Guess) ->
                 best = rounded
         found.append(best)
     return found
+
+
+def _drift(paths: Paths) -> float:
+    """The slope of readings on age, scaled so that noise alone gives it the noise's deviation."""
+    ages, worn = paths.since_begin(paths.records.time), paths.since_begin(paths.records.value)
+    ages -= (np.bincount(paths.life, ages) / np.bincount(paths.life))[paths.life]
+    return float(ages @ worn / np.linalg.norm(ages))
 
 
 def _is_coarse(paths: Paths, guess: Guess) -> bool:
