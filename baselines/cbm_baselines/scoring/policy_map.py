@@ -67,11 +67,13 @@ def map_text(found: PolicyMap) -> str:
     codes = np.array(found.replace)
     marks = ".FSB" if len(found.names) == 4 else ".R"  # letters, as numbers stand for intervals
     xs, ys = (sorted({*range(0, n, -(-n // 26)), n - 1}) for n in codes.shape)
-    width = 4 if found.notes is None else 5
 
     def cell(x: int, y: int) -> str:
-        return marks[codes[x, y]] if codes[x, y] or not found.notes else f"{found.notes[x][y]:.3g}"
+        if codes[x, y] or not found.notes:
+            return marks[codes[x, y]]
+        return np.format_float_positional(found.notes[x][y], 3, fractional=False, trim="-")
 
+    width = 1 + max(3, *(len(cell(x, y)) for x in xs for y in ys))
     lines = [f"{y:>4} |" + "".join(f"{cell(x, y):>{width}}" for x in xs) for y in reversed(ys)]
     legend = ", ".join(f"{mark} {name}" for mark, name in zip(marks, found.names, strict=True))
     if found.notes:
