@@ -34,11 +34,15 @@ class Steps(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """Each run goes on until it has taken `length` steps and lasted `time`."""
+    """Each run goes on until it has taken `length` steps and lasted `time`.
+
+    Runs are independent but for groups of `tied` consecutive ones.
+    """
 
     n_runs: int
     length: int
     time: float = 0.0
+    tied: int = 1
 
     @classmethod
     def of(
@@ -49,8 +53,9 @@ class Schedule(NamedTuple):
             # Many, for speed; but fewer and longer for a system that is slow to forget its start.
             n_runs = min(max(steps // system.settling_steps, FEWEST_COPIES), most)
             return cls(n_runs, max(10, steps // n_runs))
-        time = math.log(NEGLIGIBLE, objective.discount) if 0 < (objective.discount or 0) < 1 else 0  # type: ignore[arg-type]
-        length, time = (objective.horizon, 0) if objective.horizon else (1, time)
+        length, time = objective.horizon or 1, 0.0
+        if objective.discount and not objective.horizon:
+            time = math.log(NEGLIGIBLE, objective.discount)
         n_runs = int(steps / max(length, time))
         return cls(min(max(n_runs, 2 * FEWEST_COPIES), MOST_EPISODES), length, time)
 

@@ -70,6 +70,7 @@ def estimate_rate(chunks: Iterable[Steps], schedule: Schedule, measure: Measure)
         cells = steps.runs + n * late
         halves += np.bincount(cells, measure(steps), 2 * n).reshape(2, n)
         clocks += np.bincount(cells, steps.durations, 2 * n).reshape(2, n)
+    halves, clocks = (x.reshape(2, -1, schedule.tied).sum(axis=2) for x in (halves, clocks))
     totals, times = halves.sum(axis=0), clocks.sum(axis=0)
     rate = totals.sum() / times.sum()
     half_width = _half_width((totals - rate * times) / times.mean())
@@ -77,7 +78,10 @@ def estimate_rate(chunks: Iterable[Steps], schedule: Schedule, measure: Measure)
     if abs((own := totals / times).mean() - rate) > half_width and schedule.length > 100:
         rate, half_width = own.mean(), _half_width(own) + abs(own.mean() - rate)
     early, late = halves - rate * clocks
-    chance = 4 * (late - early).std(ddof=1) / np.sqrt(n) + 1e-9 * abs(totals).mean()
+    chance = (
+        _quantile(len(late), 0.99995) * (late - early).std(ddof=1) / np.sqrt(len(late))
+        + 1e-9 * abs(totals).mean()
+    )
     drifting = bool(abs((late - early).mean()) > chance)
     return Estimate(float(rate), half_width, drifting, float(times.sum()))
 
@@ -92,10 +96,20 @@ def estimate_total(
             steps = steps.where(steps.numbers < objective.horizon)
         weights = objective.criterion.keep(steps.elapsed)
         totals += np.bincount(steps.runs, weights * measure(steps), len(totals))
-    return Estimate(float(totals.mean()), _half_width(totals), False, len(totals))
+    return Estimate(
+        float(totals.mean()),
+        _half_width(totals.reshape(-1, schedule.tied).mean(axis=1)),
+        False,
+        len(totals),
+    )
 
 
 def _half_width(samples: Array) -> float:
+    return float(_quantile(len(samples), 0.975) * samples.std(ddof=1) / np.sqrt(len(samples)))
+
+
+def _quantile(n_samples: int, share: float) -> float:
+    """Of Student's t."""
     from scipy.special import stdtrit
 
-    return float(stdtrit(len(samples) - 1, 0.975) * samples.std(ddof=1) / np.sqrt(len(samples)))
+    return float(stdtrit(n_samples - 1, share))

@@ -56,8 +56,8 @@ class Actor:
 
     def __init__(self, policy: Any, deterministic: bool, tell_time: bool, seed: int) -> None:
         self.policy, self.deterministic = policy, deterministic
-        self._predicts = hasattr(policy, "predict")
-        self._function = policy.predict if self._predicts else policy
+        self.predicts = hasattr(policy, "predict")
+        self._function = policy.predict if self.predicts else policy
         if not callable(self._function):
             raise TypeError(f"policy must be a function or have a predict method, got {policy!r}")
         if inspect.isclass(policy):
@@ -68,7 +68,7 @@ class Actor:
         self.is_ours = _home(self._function).startswith(OUR_PACKAGES) and not marked
         self.is_sb3 = _home(self._function).startswith(SB3_PACKAGES)
         self.is_slow = marked
-        self._takes = _keywords(self._function) if self._predicts or tell_time else set()
+        self._takes = _keywords(self._function) if self.predicts or tell_time else set()
         self.timed = tell_time and "time" in self._takes and getattr(policy, "timed", True)
         self.remembers = self.by_single = False
         self._state: Any = None
@@ -83,6 +83,10 @@ class Actor:
     @property
     def takes_masks(self) -> bool:
         return "action_masks" in self._takes
+
+    @property
+    def hears_of_starts(self) -> bool:
+        return "episode_start" in self._takes
 
     def __call__(self, view: View) -> Any:
         if self.by_single:
@@ -100,7 +104,7 @@ class Actor:
 
     def _ask(self, observations: Any, view: View, n: int | None) -> Any:
         options: dict[str, Any] = {"time": view.number} if self.timed else {}
-        if not self._predicts:
+        if not self.predicts:
             return self._function(observations, **options)
         offered = {
             "state": self._state if view.number else None,

@@ -8,25 +8,28 @@
 import contextlib
 import sys
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from cbm_baselines.rates.chain import Mixture
 from cbm_baselines.rates.runs import N_COPIES, Schedule, Steps, run_batch
 from cbm_baselines.rates.simulation import DEFAULT_STEPS
 from cbm_baselines.scoring.actors import Actor, View
-from cbm_baselines.scoring.habits import RANDOM, UNSTEADY, observe_habits
+from cbm_baselines.scoring.chances import action_chances, all_actions, entry_sizes
+from cbm_baselines.scoring.habits import RANDOM, UNSTEADY, why_impure
+from cbm_baselines.scoring.shapes import settle_shape
 from cbm_baselines.scoring.stack import Stack
 from cbm_baselines.scoring.stepping import Driver
-from cbm_baselines.scoring.traces import traces_of
+from cbm_baselines.scoring.traces import Traces, traces_of
 from cbm_baselines.scoring.translation import ForModel, ForOurPolicy
 from cbm_baselines.solving.objective import Objective
 from cbm_envs.faces.single import MaintenanceEnv
 from cbm_envs.interface import Array
 
 MOST_ACTIONS = 256  # of a random model, for its chances to be listed
+FEW_ROUNDS = 8
 FEW_RUNS = 32  # on the slow roads, where a run should be long
 REMEDY = (
     "Pass WithMemory(start), where start() returns a fresh policy for each run, or give it "
@@ -57,7 +60,9 @@ class Entrant:
         self._model = ForModel(self.stack, None if self._ours else policy)
         self._functions = [function for layer in self.stack.layers for function in layer.functions]
         self.trusted = (self.actor.is_ours or self.actor.is_sb3) and not self._functions
-        self.why_inexact, self.stepped, self._has_state = "", False, False
+        self.why_inexact = ""
+        self.stepped = self._has_state = self._uses_torch = False
+        self._coins: list[Any] | None = None
         with self.seeded(seed):
             self._choose_road()
 
@@ -84,8 +89,8 @@ class Entrant:
         if not self.is_random:
             return self.play(rows, time)
         view = self._for_model(View(self.stack.observe(rows), 0, lambda: self.stack.masks(rows)))
-        options = _all_actions(self.policy.action_space)
-        chances = _chances(self.actor, view, options)
+        options = all_actions(self.policy.action_space)
+        chances = action_chances(self.actor, view, options)
         owners, picks = chances.nonzero()
         actions = self.stack.act(self._model.actions(options), len(options))
         return Mixture(owners, actions[picks], chances[owners, picks])
@@ -94,20 +99,29 @@ class Entrant:
         """How many actions it may take in one state."""
         if not self.is_random:
             return 1
-        sizes = _sizes(self.policy.action_space)
+        sizes = entry_sizes(self.policy.action_space)
         count = np.inf if sizes is None else np.prod(sizes, dtype=float)
         return float(count) if count <= MOST_ACTIONS else np.inf
 
     @property
     def default_steps(self) -> int:
         """Fewer where each takes long, so that a score still comes within about ten seconds."""
-        if self.stepped and (self.actor.is_sb3 or self.stack.is_remote):
+        if self.stepped and (self.actor.is_sb3 or self._uses_torch or self.stack.is_remote):
             return DEFAULT_STEPS // 16 * min(getattr(self.stack.env, "num_envs", 1), 8)
         return DEFAULT_STEPS // 2 if self.is_slow else DEFAULT_STEPS
 
     def schedule(self, steps: int) -> Schedule:
-        most = max(FEW_RUNS, getattr(self.stack.env, "num_envs", 1)) if self.is_slow else N_COPIES
-        return Schedule.of(self.system, self.objective, steps, min(most, N_COPIES))
+        n_envs = getattr(self.stack.env, "num_envs", 1)
+        most = min(max(FEW_RUNS, n_envs), N_COPIES) if self.is_slow else N_COPIES
+        schedule = Schedule.of(self.system, self.objective, steps, most)
+        if n_envs == 1 or self.why_inexact not in (UNSTEADY, RANDOM):
+            return schedule
+        # One coin may serve all copies, so only whole rounds of them are independent.
+        rounds = max(FEW_ROUNDS, schedule.n_runs // n_envs)
+        length = schedule.length
+        if self.objective.is_long_run:
+            length = max(min(length, 500), steps // (rounds * n_envs))
+        return schedule._replace(n_runs=rounds * n_envs, length=length, tied=n_envs)
 
     def runs(self, schedule: Schedule, seed: int) -> Iterator[Steps]:
         with self.seeded(seed):
@@ -122,38 +136,18 @@ class Entrant:
             )
 
     def step_for_real(self, why: str) -> None:
-        """Take road 3, and find out in which shape the policy wants its observations there."""
+        """Take road 3."""
         self.why_inexact, self.stepped = why, True
         driver = Driver(self.stack)
-        view, space = driver.first_view(), self.stack.action_space
-        # What depends on its company, in a single env, was most likely written for one observation.
-        alone = why == UNSTEADY and isinstance(self.stack.env, gym.Env) and not self.actor.is_slow
-        failure = None
-        for self.actor.by_single in (alone, not alone):
-            try:
-                actions = self._choose(view, driver.true_observations)
-                if space.shape is None or np.shape(actions) == (driver.n, *space.shape):
-                    return
-                raise ValueError(
-                    f"the action must have shape {(driver.n, *space.shape)} for a batch of "
-                    f"{driver.n} and the action space {space}, got {np.shape(actions)}"
-                )
-            except Exception as error:
-                failure = failure or error
-        assert failure is not None
-        raise failure
+        choose = partial(self._choose, truth=driver.true_observations)
+        # What depends on its company was most likely written for one observation.
+        settle_shape(self.actor, choose, driver, alone=why in (UNSTEADY, RANDOM))
 
-    @contextlib.contextmanager
-    def watching(self) -> Iterator[None]:
-        """Go over to road 3 if a function that seemed pure tosses a coin meanwhile."""
-        if self.trusted or self.why_inexact:
-            yield
-            return
-        before = traces_of([self.policy, *self._functions])
-        yield
-        if traces_of([self.policy, *self._functions]).coins != before.coins and not self.stepped:
-            self.step_for_real(UNSTEADY)
-            self.why_inexact = RANDOM
+    def check_coins(self) -> None:
+        """Go over to road 3 if a function that seemed pure has tossed a coin since."""
+        watched = self._coins is not None and not self.why_inexact
+        if watched and traces_of([self.policy, *self._functions]).coins != self._coins:
+            self.step_for_real(RANDOM)
 
     @contextlib.contextmanager
     def seeded(self, seed: int) -> Iterator[None]:
@@ -180,46 +174,55 @@ class Entrant:
         return View(shown, view.number, lambda: self._model.masks(view.masks()))
 
     def _choose_road(self) -> None:
-        if not self.stack.pure:
+        before = None if self.trusted else traces_of([self.policy, *self._functions])
+        if self.stack.pure and not (self.actor.takes_masks and self.stack.has_own_masks):
+            self._try_in_turn(before)
+        else:
             names = {type(x.wrapper).__name__ for x in self.stack.all_layers if not x.pure}
-            self._watch_while_stepping(f"{', '.join(sorted(names)) or 'the env'} must be stepped")
-            return
-        try:
-            self._try_batches()
-        except Exception as failure:
-            try:
-                self._try_singles()
-            except Exception:
-                raise failure from None
+            self.step_for_real(f"{', '.join(sorted(names)) or 'the env'} must be stepped")
+        if self.stepped and before is not None:
+            after = traces_of([self.policy, *self._functions])
+            restarts = self.actor.remembers or self.actor.hears_of_starts
+            changes = after.contents != before.contents or after.hides_state
+            self._has_state = changes and not restarts
+            self._uses_torch = after.uses_torch
 
-    def _try_batches(self) -> None:
+    def _try_in_turn(self, before: Traces | None) -> None:
+        """On batches; on single observations; and on batches of the env's own size."""
+        try:
+            return self._try_on_the_native_batch(before)
+        except Exception as error:
+            if before is None or self.stepped:
+                raise
+            failure = error
+        if not self.actor.is_slow:
+            with contextlib.suppress(Exception):
+                self.actor.by_single = True
+                return self._try_on_the_native_batch(before)
+        self.actor.by_single = False
+        unchanged = traces_of([self.policy, *self._functions]).contents == before.contents
+        if unchanged and not hasattr(self.stack.env, "num_envs"):
+            raise failure
+        try:
+            self.step_for_real(UNSTEADY)
+        except Exception:
+            raise ValueError(
+                f"the policy fails with: {failure}. If it has memory: {REMEDY}"
+            ) from failure
+
+    def _try_on_the_native_batch(self, before: Traces | None) -> None:
         engine = self.system.engine
-        if self.actor.is_ours or self.actor.is_sb3 or hasattr(self.policy, "predict"):
+        if before is None or self.actor.predicts:
             self.play(engine.observe(engine.start(3)))  # a broken policy fails before a long solve
         if self.actor.remembers:
             self.why_inexact = "the policy has memory"
         if self._functions and (self.actor.remembers or self.is_random):
             self.step_for_real("the wrappers must be stepped")
-        elif not (self.trusted or self.actor.remembers):
+        elif before is not None and not self.actor.remembers:
             roots = [self.policy, *self._functions]
-            habits = observe_habits(self.system, self.play, roots, self._pretend)
-            self._has_state = habits.has_state and habits.why == UNSTEADY
-            if habits.why:
-                self.step_for_real(UNSTEADY)
-                self.why_inexact = habits.why
-
-    def _try_singles(self) -> None:
-        """It failed on a batch, so it may have been written for one observation."""
-        if self.trusted or self.actor.is_slow:
-            raise TypeError
-        self.actor.by_single, self.stepped = True, False
-        self._try_batches()
-
-    def _watch_while_stepping(self, why: str) -> None:
-        before = traces_of([self.policy])
-        self.step_for_real(why)
-        changed = traces_of([self.policy]).contents != before.contents
-        self._has_state = changed and not self.actor.remembers
+            self._coins = before.coins
+            if why := why_impure(self.system, self.play, roots, before, self._pretend):
+                self.step_for_real(why)
 
     def _pretend(self, steps: Steps) -> Iterator[int]:
         """Put a single env in the state of each of `steps`, for a policy that may look at it."""
@@ -229,35 +232,3 @@ class Entrant:
         for i, (state, elapsed) in enumerate(zip(steps.states, steps.elapsed, strict=True)):
             with inner.pretending(state, elapsed):
                 yield i
-
-
-def _sizes(space: Any) -> list[int] | None:
-    if isinstance(space, gym.spaces.Discrete):
-        return [int(space.n)]
-    if isinstance(space, gym.spaces.MultiBinary):
-        return [2] * int(np.prod(space.shape))
-    return space.nvec.tolist() if isinstance(space, gym.spaces.MultiDiscrete) else None
-
-
-def _all_actions(space: Any) -> Array:
-    sizes = _sizes(space) or []
-    return np.indices(sizes).reshape(len(sizes), -1).T.reshape(-1, *space.shape)
-
-
-def _chances(actor: Actor, view: View, options: Array) -> Array:
-    """`[observation, option]`, of a Stable-Baselines3 model."""
-    if actor.exploration is not None:
-        greedy = np.asarray(actor.greedy(view))[:, None] == options
-        return np.asarray((1 - actor.exploration) * greedy + actor.exploration / len(options))
-    torch = sys.modules["torch"]
-    network = actor.policy if isinstance(actor.policy, torch.nn.Module) else actor.policy.policy
-    if not hasattr(network, "get_distribution"):  # a bare Q network is greedy whatever is asked
-        return np.asarray(np.asarray(actor.greedy(view))[:, None] == options, float)
-    network.set_training_mode(False)
-    masks = {"action_masks": view.masks()} if actor.takes_masks else {}
-    with torch.no_grad():
-        law = network.get_distribution(network.obs_to_tensor(view.observations)[0], **masks)
-        like = law.mode()
-        asked = (torch.as_tensor(option).to(like).expand_as(like) for option in options)
-        logs = torch.stack([law.log_prob(actions) for actions in asked], dim=1)
-        return np.asarray(torch.softmax(logs.double(), dim=1).cpu().numpy())

@@ -166,12 +166,10 @@ def _tabulated(entrant: Entrant, symmetric: bool, limit: float) -> Bracket | Non
     form = form_for(entrant.system, symmetric, limit / per_state)
     if timed:
         return total_by_time(form, entrant.behave, objective)
-    with entrant.watching():
-        chain = Chain(form, entrant.behave, objective.criterion)
-        if not (
-            entrant.trusted or repeats_its_table(entrant.play, form, chain.states, chain.posts)
-        ):
-            entrant.step_for_real(UNSTEADY)
+    chain = Chain(form, entrant.behave, objective.criterion)
+    if not (entrant.trusted or repeats_its_table(entrant.play, form, chain.states, chain.posts)):
+        entrant.step_for_real(UNSTEADY)
+    entrant.check_coins()
     if entrant.why_inexact:
         raise NotTabulable(entrant.why_inexact)
     if isinstance(form, CountForm) and not vouched:
@@ -190,12 +188,12 @@ def _simulated(
     meter = choose_meter(system, objective, solution, method)
     steps = steps or entrant.default_steps
     schedule, sample, was_stepped = entrant.schedule(steps), Sample(steps), entrant.stepped
-    with entrant.watching():
-        runs = sample.watch(entrant.runs(schedule, seed))
-        if objective.is_long_run:
-            found = estimate_rate(runs, schedule, meter.measure)
-        else:
-            found = estimate_total(runs, schedule, meter.measure, objective)
+    runs = sample.watch(entrant.runs(schedule, seed))
+    if objective.is_long_run:
+        found = estimate_rate(runs, schedule, meter.measure)
+    else:
+        found = estimate_total(runs, schedule, meter.measure, objective)
+    entrant.check_coins()
     if entrant.stepped and not was_stepped:  # it turned out to toss coins, in some rare state
         return _simulated(entrant, method, solution, min(steps, entrant.default_steps), seed)
     if found.drifting:

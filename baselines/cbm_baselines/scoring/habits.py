@@ -5,12 +5,12 @@ where it spends its time, in other batches and alone, and what it holds is watch
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from cbm_baselines.rates.runs import Player, Schedule, Steps, run_batch
-from cbm_baselines.scoring.traces import traces_of
+from cbm_baselines.scoring.traces import Traces, traces_of
 from cbm_baselines.solving.forms.base import Form
 from cbm_baselines.solving.forms.counts import CountForm
 from cbm_baselines.solving.symmetry import acts_alike, joint_states, rearrangements
@@ -21,28 +21,29 @@ LONG_CHECK = 20_000  # calls to one that changes what it holds, as a cache or a 
 EXHAUSTIVE_UP_TO = 2_000_000  # joint states
 
 
-class Habits(NamedTuple):
-    """`why` says what keeps it from being a function of the observation, if anything does."""
-
-    why: str = ""
-    has_state: bool = False
-
-
 RANDOM = "the policy is random"
 UNSTEADY = "the policy is random, has memory, or looks at a whole batch at once"
 
 
-def observe_habits(
-    system: System, play: Player, functions: list[Any], pretend: Callable[[Steps], Iterator[int]]
-) -> Habits:
-    """`functions` are what `play` calls. `pretend` puts the env in each step's state, in turn."""
-    before, rng = traces_of(functions), np.random.default_rng(0)
+def why_impure(
+    system: System,
+    play: Player,
+    functions: list[Any],
+    before: Traces,
+    pretend: Callable[[Steps], Iterator[int]],
+) -> str:
+    """What keeps `play` from being a function of the observation; nothing, if it is one.
+
+    `functions` are what it calls, and `before` their traces so far. `pretend` puts the env in the
+    state of each of some steps, in turn.
+    """
+    rng = np.random.default_rng(0)
     small = system.fidelity == "exact" and system.laws.n_states <= 4096
     schedule = Schedule(128, 8) if small else Schedule(32, 256)
     pilot = Steps(*map(np.concatenate, zip(*run_batch(system, play, schedule, rng), strict=True)))
     after = traces_of(functions)
     if after.coins != before.coins:
-        return Habits(RANDOM, after.contents != before.contents)
+        return RANDOM
     changes = after.contents != before.contents
 
     def repeats(steps: Steps, order: Any) -> bool:
@@ -55,14 +56,14 @@ def observe_habits(
     n = len(pilot.runs)
     late = np.flatnonzero(pilot.numbers == pilot.numbers[-1])
     order = [rng.permutation(late)[: len(late) // 3], late[:3], *rng.choice(n, (ALONE, 1))]
-    if changes or after.opaque:
+    if changes or after.hides_state or after.is_suspect:
         by_run = np.lexsort((pilot.numbers, pilot.runs))
         order += list(np.resize(by_run, LONG_CHECK)[:, None])
     steady = repeats(pilot, order)
     if steady and after.envs:
         some = pilot.where(rng.choice(n, 12 * ALONE))
         steady = repeats(some, ([i] for i in pretend(some)))
-    return Habits("" if steady else UNSTEADY, changes or after.opaque)
+    return "" if steady else UNSTEADY
 
 
 def repeats_its_table(

@@ -62,6 +62,11 @@ class Stack:
         recoded = self.encoding.scaled or self.encoding.one_hot or self.encoding.flat
         return not (recoded or any(layer.may_show or layer.may_act for layer in self.layers))
 
+    @property
+    def has_own_masks(self) -> bool:
+        kinds = {type(layer.wrapper) for layer in self.all_layers} - {FlatActions}
+        return any(hasattr(kind, "action_masks") for kind in kinds)
+
     @cached_property
     def pure(self) -> bool:
         known = not self.is_remote and all(layer.pure for layer in self.all_layers)

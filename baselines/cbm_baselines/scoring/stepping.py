@@ -23,7 +23,7 @@ class Driver:
         self.stack, self.env = stack, stack.env
         self.n = getattr(self.env, "num_envs", 1)
         self._is_sb3 = isinstance(self.env, vec_env_class("VecEnv"))
-        self._is_single = isinstance(self.env, gym.Env)
+        self.is_single = isinstance(self.env, gym.Env)
         mode = getattr(self.env, "metadata", {}).get("autoreset_mode")
         self._by_hand = mode in (gym.vector.AutoresetMode.DISABLED, "Disabled")
 
@@ -49,11 +49,18 @@ class Driver:
         with self._frozen():
             return View(self._reset(0), 0, self.masks)
 
+    def some_views(self, choose: Callable[[View], Any], n: int) -> list[View]:
+        with self._frozen():
+            views = [View(self._reset(0), 0, self.masks)]
+            while len(views) < n:
+                views.append(View(self._step(choose(views[-1])), len(views), self.masks))
+        return views
+
     def true_observations(self) -> Array:
         return self.stack.system.engine.observe(np.concatenate(self._tape("state")))
 
     def masks(self) -> Array:
-        if self._is_single:
+        if self.is_single:
             return np.asarray(self.env.get_wrapper_attr("action_masks")())[None]
         holder = next(
             (
@@ -82,7 +89,7 @@ class Driver:
     def _reset(self, seed: int | None) -> Any:
         if not self._is_sb3:
             observations = self.env.reset(seed=seed)[0]
-            return as_batch(observations) if self._is_single else observations
+            return as_batch(observations) if self.is_single else observations
         if seed is not None:
             self.env.seed(seed)
         return self.env.reset()
@@ -91,9 +98,9 @@ class Driver:
         if self._is_sb3:
             return self.env.step(np.asarray(actions))[0]
         observations, _, terminated, truncated, _ = self.env.step(
-            actions[0] if self._is_single else actions
+            actions[0] if self.is_single else actions
         )
-        if self._is_single:
+        if self.is_single:
             return self._reset(None) if terminated or truncated else as_batch(observations)
         if self._by_hand and (ended := np.asarray(terminated | truncated)).any():
             return self.env.reset(options={"reset_mask": ended})[0]

@@ -11,20 +11,23 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from cbm_baselines.scoring.actors import OneAtATime
 from cbm_baselines.scoring.wrappers import vec_env_class
 from cbm_envs.interface import System
 
 MOST_OBJECTS = 2_000
 # Code that names any of these may hold state where it cannot be seen.
 SUSPECT_NAMES = frozenset({"default_rng", "RandomState", "Random", "urandom", "time", "secrets"})
-LIBRARIES = ("cbm_envs.sim", "cbm_baselines.", "cbm_agents.", "numpy", "scipy", "torch", "numba")
-LIBRARIES += ("stable_baselines3.", "sb3_contrib.", "_pytest", "builtins")  # type: ignore[assignment]
+NETWORKS = ("torch", "stable_baselines3.", "sb3_contrib.", "cbm_agents.")
+LIBRARIES = (*NETWORKS, "cbm_envs.sim", "cbm_baselines.", "numpy", "scipy", "numba", "builtins")
 
 
 class Traces(NamedTuple):
     coins: list[Any]  # the states of random generators
     contents: list[Any]  # everything else
-    opaque: bool  # whether some state could not be looked at
+    hides_state: bool  # in an iterator
+    is_suspect: bool  # its code may toss coins that it does not hold, or it holds too much to see
+    uses_torch: bool
     envs: list[Any]
 
 
@@ -35,7 +38,7 @@ def traces_of(roots: Iterable[Any]) -> Traces:
         coins.append(torch.get_rng_state().numpy().tobytes())
     contents: list[Any] = []
     seen: dict[int, Any] = {}
-    waiting, envs, opaque = deque(roots), [], False
+    waiting, envs = deque(roots), []
     while waiting and len(seen) < MOST_OBJECTS:
         item = waiting.popleft()
         if isinstance(item, int | float | str | bytes | np.generic | types.NoneType):
@@ -51,11 +54,18 @@ def traces_of(roots: Iterable[Any]) -> Traces:
             elif torch and isinstance(item, torch.Tensor):
                 contents.append((id(item), item._version if not item.is_inference() else 0))
             else:
-                opaque |= hasattr(item, "__next__") or bool(SUSPECT_NAMES & _names(item))
                 held = _held_by(item)
                 contents.append(len(held))
                 waiting.extend(held[: MOST_OBJECTS // 8] + held[MOST_OBJECTS // 8 :][-8:])
-    return Traces(coins, contents, opaque or bool(waiting), envs)
+    items = seen.values()
+    return Traces(
+        coins,
+        contents,
+        hides_state=any(hasattr(type(item), "__next__") for item in items),
+        is_suspect=bool(waiting) or any(SUSPECT_NAMES & _names(item) for item in items),
+        uses_torch=any(type(item).__module__.startswith(NETWORKS) for item in items),
+        envs=envs,
+    )
 
 
 def _numpy_coins(state: Any) -> Any:
@@ -107,7 +117,9 @@ def _held_by(item: Any) -> list[Any]:
     if isinstance(item, type):
         own = (kind for kind in item.__mro__ if not _is_library(kind))
         return [value for kind in own for value in vars(kind).values()]
-    if _is_library(type(item)) and not hasattr(item, "function"):
+    if isinstance(item, OneAtATime):
+        return [item.function]
+    if _is_library(type(item)):
         return []
     slots = [getattr(item, name, None) for name in getattr(type(item), "__slots__", ())]
     return [*getattr(item, "__dict__", {}).values(), *slots, type(item)]

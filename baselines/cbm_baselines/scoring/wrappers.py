@@ -63,8 +63,9 @@ def _only_extends(wrapper: Any, *bases: type) -> bool:
 
 
 def _only_watches(wrapper: Any) -> bool:
-    own = (CostRateReward, VectorCostRateReward, vec_env_class("VecMonitor"))
-    own += (vec_env_class("VecCheckNan"), sb3_class("stable_baselines3.common.monitor", "Monitor"))  # type: ignore[assignment]
+    monitor = sb3_class("stable_baselines3.common.monitor", "Monitor")
+    own = [CostRateReward, VectorCostRateReward, monitor]
+    own += map(vec_env_class, ("VecMonitor", "VecCheckNan"))
     return (
         type(wrapper) in own
         or vars(type(wrapper)).get("only_watches", False)
@@ -79,7 +80,7 @@ def layer_of(wrapper: Any) -> Layer:
         partial(Layer, wrapper, True, True),
         partial(Layer, wrapper, True, False, True),
     )
-    if _only_watches(wrapper) and not hasattr(type(wrapper), "action_masks"):
+    if _only_watches(wrapper):
         return Layer(wrapper, pure=True)
     if type(wrapper) is vec_env_class("VecNormalize"):
         return showing(see=wrapper.normalize_obs) if wrapper.norm_obs else Layer(wrapper, True)
@@ -100,8 +101,8 @@ def layer_of(wrapper: Any) -> Layer:
     if _is_one_of(wrapper, f"{ACTING} TransformAction"):
         act = wrapper.func if batched else partial(one_by_one, wrapper.action)
         return acting(act=act, functions=own)
-    if _only_extends(wrapper, gym.Wrapper, gym.vector.VectorWrapper):  # it may bring masks
-        return Layer(wrapper, pure=not hasattr(wrapper, "action_masks"))
+    if _only_extends(wrapper, gym.Wrapper, gym.vector.VectorWrapper):  # at most, it brings masks
+        return Layer(wrapper, pure=True)
     only_shows = (
         _only_extends(wrapper, gym.ObservationWrapper, gym.vector.VectorObservationWrapper)
         or _is_one_of(wrapper, REMEMBERING)
@@ -114,14 +115,10 @@ def layer_of(wrapper: Any) -> Layer:
 @contextlib.contextmanager
 def frozen(wrapper: Any) -> Iterator[None]:
     """Keep running statistics as training left them."""
-    name = (
-        "training" if isinstance(wrapper, vec_env_class("VecNormalize")) else "update_running_mean"
-    )
-    learning = (
-        getattr(wrapper, name, False)
-        if name == "training" or hasattr(type(wrapper), name)
-        else False
-    )
+    name = "update_running_mean"
+    learning = hasattr(type(wrapper), name) and wrapper.update_running_mean
+    if isinstance(wrapper, vec_env_class("VecNormalize")):
+        name, learning = "training", wrapper.training
     if learning:
         setattr(wrapper, name, False)
     try:

@@ -273,3 +273,40 @@ def test_our_own_policies_skip_a_recoding_and_meet_the_rest():
     assert_estimates(evaluate(sticky, ThresholdPolicy(4), steps=STEPS), STICKY)
     with pytest.raises(ValueError, match="both alters and recodes"):
         evaluate(scaled(wrappers.DelayObservation(make("LoadSharing"), 1)), ThresholdPolicy(4))
+
+
+def test_a_rule_for_one_observation_in_an_env_that_is_stepped():
+    env = wrappers.DelayObservation(make("LoadSharing"), 0)
+    assert_estimates(evaluate(env, first_is_special, steps=STEPS // 2), rate_of(first_is_special))
+    square, clock = wrappers.FrameStackObservation(make("LoadSharing"), 2), Calendar()
+    with pytest.raises(ValueError, match="OneAtATime"):
+        evaluate(square, lambda x: clock(x[:, -1]).astype(np.int8))
+
+
+class Ages:
+    """A calendar for each of a fixed number of copies, or of as many as it first meets."""
+
+    def __init__(self, n=None):
+        self.ages = None if n is None else np.zeros((n, 1))
+
+    def __call__(self, levels):
+        self.ages = 1 + (np.zeros((len(levels), 1)) if self.ages is None else self.ages)
+        return (levels >= 4) | (self.ages % 6 == 0)
+
+
+def test_memory_that_is_sized_for_one_batch():
+    assert_estimates(evaluate(gym.make_vec(ID, 10), Ages(10), steps=STEPS), CALENDAR)
+    with pytest.raises(ValueError, match="WithMemory"):
+        evaluate(make("LoadSharing"), Ages())
+
+
+def test_one_coin_for_all_copies_widens_the_interval():
+    rng = np.random.default_rng(0)
+    expected = truth(lambda x, _: [(0.95, x >= 4, 0), (0.05, (1, 1), 0)])
+
+    def policy(levels):
+        return (levels >= 4) | (rng.random() < 0.05)
+
+    score = evaluate(gym.make_vec(ID, 64), policy, steps=STEPS)
+    assert_estimates(score, expected)
+    assert np.ptp(score.interval) > 0.08  # 2,500 coins: four deviations are about 0.2
