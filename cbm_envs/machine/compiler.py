@@ -1,5 +1,6 @@
 """Numba, imported on first use so that importing the package stays quick."""
 
+import contextlib
 import threading
 import warnings
 import zlib
@@ -67,10 +68,11 @@ class _Lazy:
         with _lock:
             while _unregistered:
                 register_jitable(forceinline=True, **ARITHMETIC, **UNCOUNTED)(_unregistered.pop())
-            # Numba's cache watches a function's own file only, so the others go into its name.
-            if others := _files_called(function) - {function.__code__.co_filename}:
-                sources = b"".join(Path(name).read_bytes() for name in sorted(others))
-                function.__qualname__ = f"{function.__name__}_{zlib.crc32(sources):x}"
+        # Numba watches a function's own file only, and trips over entries that name a class which
+        # is gone. With the sources in its name, an entry is never looked at after they change.
+        with contextlib.suppress(OSError):  # no source file
+            sources = b"".join(Path(name).read_bytes() for name in sorted(_files_called(function)))
+            function.__qualname__ = f"{function.__name__}_{zlib.crc32(sources):x}"
         try:
             return numba.njit(cache=True, nogil=True, **self._options)(function)
         except RuntimeError:  # nowhere to write a cache

@@ -4,8 +4,9 @@ A plain step adds the *push* f, the centred residual. Anderson's method remember
 the last steps, finds the mix of those changes that best cancels f, and takes back the same mix of
 the moves that caused them.
 
-The history is kept in fixed point, to save memory. It only proposes values: bounds always come from
-a residual in double precision.
+To save memory, the moves are kept in fixed point, and the changes only as a *sketch*: sums over
+many states with random signs, which preserve inner products closely. All this only proposes values:
+bounds always come from a residual in double precision.
 """
 
 from functools import partial
@@ -21,12 +22,14 @@ from cbm_envs.machine.threads import n_threads, over_range
 DAMPING = 0.8  # of plain steps; any value below 1 makes periodic chains converge
 NO_PACE = np.empty(0)
 TILE = 1024  # states that are worked on at once, within the processor's first cache
+BUCKETS = 8 * TILE  # of a sketch; with no more states than this, it loses nothing
+SIGNS = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), 8 * TILE)
 
 
 class History(NamedTuple):
     """The last steps, in a ring of slots. The newest slot lacks the push that is yet to come."""
 
-    changes: Array  # [slot, state]: the push after a step, less the push before it
+    changes: Array  # [slot, bucket]: the push after a step, less the push before it
     moves: Array  # [slot, state]: where a step and the push after it led, from the plain step
     change_units: Array  # [slot]: what one count of `changes` stands for
     move_units: Array  # [slot]
@@ -49,18 +52,18 @@ class Push(NamedTuple):
 def _format(n: int, lean: bool) -> tuple[int, type[np.signedinteger]]:
     """The number of slots, and the type of their counts."""
     if n > (1_000_000 if lean else 20_000_000):
-        return 5, np.int16
-    return 16 if n <= 300_000 else 8, np.int32
+        return 10, np.int16
+    return 16, np.int32
 
 
 def history_bytes(n: int, lean: bool) -> int:
     depth, kind = _format(n, lean)
-    return 2 * n * depth * np.dtype(kind).itemsize
+    return n * depth * np.dtype(kind).itemsize
 
 
 def new_history(n: int, lean: bool) -> History:
     depth, kind = _format(n, lean)
-    changes, moves = np.zeros((2, depth, n), kind)
+    changes, moves = np.zeros((depth, min(n, BUCKETS)), np.float32), np.zeros((depth, n), kind)
     change_units, move_units, peaks = np.zeros((3, depth))
     gram, most = np.zeros((depth, depth)), 0.99 * np.iinfo(kind).max
     return History(changes, moves, change_units, move_units, peaks, gram, most)
@@ -77,7 +80,7 @@ class Accelerator:
     def __init__(self, n: int, durations: Array, lean: bool = False) -> None:
         self._shortest, self._longest = float(durations.min()), float(durations.max())
         self._history = new_history(n, lean)
-        self._work = self._history.changes.size // 2
+        self._work = self._history.moves.size // 4
         self._threaded = n_threads(self._work) > 1
         self._age = self._stalled = self._plain = 0
         self._patience = 100
@@ -107,9 +110,8 @@ class Accelerator:
             accelerate(history, push, values)
             return
         parts = over_range(partial(_record_part, history, push), len(values), self._work)
-        found = np.sum(parts, axis=0)
-        found[PEAK] = np.max(parts, axis=0)[PEAK]
-        weights = _weigh_parts(history, push, found)
+        sketches, peaks = zip(*parts, strict=True)
+        weights = _weigh_parts(history, push, np.sum(sketches, axis=0), max(peaks))
         task = partial(_extrapolate_part, history, push, weights, values)
         over_range(task, len(values), self._work)
 
@@ -120,32 +122,29 @@ def plain_step(values: Array, residual: Array, centre: float, shortest: float) -
         values[s] += DAMPING * shortest * (residual[s] - centre)
 
 
-# The rows of what `_record` finds, `[row, slot]`.
-WITH_CHANGE, WITH_PUSH, PEAK = range(3)
-
-
 @compiled
 def accelerate(history: History, push: Push, values: Array) -> None:
     """One whole step, on one thread."""
-    depth, tile = len(history.gram), np.empty(TILE, np.float32)
-    found, weights = np.zeros((3, depth)), np.zeros(depth, np.float32)
-    _record(history, push, found, tile, 0, len(values))
-    _weigh(history, push, found, np.empty((depth, depth + 1)), weights)
-    _extrapolate(history, push, weights, values, tile, 0, len(values))
+    sketch, peak = _record_part(history, push, 0, len(values))
+    weights = _weigh_parts(history, push, sketch, peak)
+    _extrapolate_part(history, push, weights, values, 0, len(values))
 
 
 @compiled
-def _record_part(history: History, push: Push, start: int, stop: int) -> Array:
-    found = np.zeros((3, len(history.gram)))
-    _record(history, push, found, np.empty(TILE, np.float32), start, stop)
-    return found
+def _record_part(history: History, push: Push, start: int, stop: int) -> tuple[Array, int]:
+    sketch = np.zeros(history.changes.shape[1], np.float32)
+    return sketch, _record(history, push, sketch, np.empty(TILE, np.float32), start, stop)
 
 
 @compiled
-def _weigh_parts(history: History, push: Push, found: Array) -> Array:
+def _weigh_parts(history: History, push: Push, sketch: Array, peak: int) -> Array:
     depth = len(history.gram)
-    weights = np.zeros(depth, np.float32)
-    _weigh(history, push, found, np.empty((depth, depth + 1)), weights)
+    weights, system = np.zeros(depth, np.float32), np.empty((depth, depth + 1))
+    _normal_equations(history, push, sketch, peak, system)
+    _weigh(history, push, system, weights)
+    changes = history.changes[push.age % depth]
+    for bucket in range(len(sketch)):
+        changes[bucket] = -sketch[bucket]
     return weights
 
 
@@ -163,56 +162,66 @@ def _push_at(push: Push, s: np.uint64) -> float:
 
 
 @inlined
-def _record(history: History, push: Push, found: Array, f: Array, start: int, stop: int) -> None:
-    """Add the push to the newest slot, whose units grow by the push's. Find its inner products."""
-    changes, moves, depth = history.changes, history.moves, len(history.gram)
-    slot, used = (push.age - 1) % depth, min(push.age, depth)
-    # The push's share of each new unit.
-    of_change = np.float32(push.unit / (history.change_units[slot] + push.unit))
-    of_move = np.float32(push.unit / (history.move_units[slot] + push.unit))
-    one, per_unit, peak = np.float32(1), 1 / push.unit, np.int32(0)
-    for first in range(start, stop if used else start, TILE):
-        at, run = np.uint64(first), np.uint64(min(TILE, stop - first))
+def _record(history: History, push: Push, sketch: Array, f: Array, start: int, stop: int) -> int:
+    """Sketch the push, and add it to the newest move, whose unit grows by the push's.
+
+    Returns the largest size of that move.
+    """
+    slot = (push.age - 1) % len(history.gram)
+    moves, per_unit, peak = history.moves[slot], 1 / push.unit, np.int32(0)
+    new = np.float32(push.unit / (history.move_units[slot] + push.unit))
+    old = np.float32(1) - new
+    while start < stop:
+        tile, within = divmod(start, TILE)
+        at, run = np.uint64(start), np.uint64(min(TILE - within, stop - start))
+        bucket, sign = (
+            np.uint64(start % BUCKETS),
+            np.uint64(tile * 2_654_435_761 % (7 * TILE) + within),
+        )
         for t in range(run):
             f[t] = _push_at(push, at + t) * per_unit
         for t in range(run):
-            change = np.float32(changes[slot, at + t])
-            changes[slot, at + t] = np.rint((one - of_change) * change + of_change * f[t])
+            sketch[bucket + t] += SIGNS[sign + t] * f[t]
         for t in range(run):
-            move = np.int32(
-                np.rint((one - of_move) * np.float32(moves[slot, at + t]) + of_move * f[t])
-            )
-            moves[slot, at + t] = move
+            move = np.int32(np.rint(old * np.float32(moves[at + t]) + new * f[t]))
+            moves[at + t] = move
             peak = np.maximum(peak, np.abs(move))
-        for j in range(used):
-            with_change = with_push = np.float32(0)
-            for t in range(run):
-                change = np.float32(changes[j, at + t])
-                with_change += change * np.float32(changes[slot, at + t])
-                with_push += change * f[t]
-            found[WITH_CHANGE, j] += with_change
-            found[WITH_PUSH, j] += with_push
-    found[PEAK, slot] = peak
+        start += TILE - within
+    return int(peak)
 
 
 @inlined
-def _weigh(history: History, push: Push, found: Array, system: Array, weights: Array) -> None:
-    """Each slot's weight in the next move, by least squares; and the units of the next slot.
-
-    `system` is room for the normal equations.
-    """
-    depth = len(history.gram)
+def _normal_equations(
+    history: History, push: Push, sketch: Array, peak: int, system: Array
+) -> None:
+    """Complete the newest slot. Write the equations of the mix that best cancels the push."""
+    changes, depth = history.changes, len(history.gram)
     slot, used = (push.age - 1) % depth, min(push.age, depth)
     history.change_units[slot] += push.unit
     history.move_units[slot] += push.unit
-    history.move_peaks[slot] = found[PEAK, slot]
+    history.move_peaks[slot] = peak
+    new = np.float32(push.unit / history.change_units[slot])
+    old, newest = np.float32(1) - new, changes[slot]
+    for bucket in range(len(sketch)):
+        newest[bucket] = old * newest[bucket] + new * sketch[bucket]
     for j in range(used):
-        history.gram[slot, j] = history.gram[j, slot] = found[WITH_CHANGE, j]
+        with_newest = with_push = np.float32(0)
+        for bucket in range(len(sketch)):
+            with_newest += changes[j, bucket] * newest[bucket]
+            with_push += changes[j, bucket] * sketch[bucket]
+        history.gram[slot, j] = history.gram[j, slot] = with_newest
+        system[j, used] = with_push
     for i in range(used):
         for j in range(used):
             system[i, j] = history.gram[i, j]
         system[i, i] = system[i, i] * (1 + 1e-5) + 1  # slightly damped, and never singular
-        system[i, used] = found[WITH_PUSH, i]
+
+
+@inlined
+def _weigh(history: History, push: Push, system: Array, weights: Array) -> None:
+    """Each slot's weight in the next move, and the units of the next slot."""
+    depth = len(history.gram)
+    used = min(push.age, depth)
     _eliminate(system, used)
     mix = system[:, used]
     total = reach = 0.0
@@ -256,7 +265,7 @@ def _extrapolate(
     """Add the push and the weighted moves to the values, and begin the next slot with them."""
     depth = len(history.gram)
     slot, used = push.age % depth, min(push.age, depth)
-    unit, per_unit = history.move_units[slot], 1 / push.unit
+    unit = history.move_units[slot]
     for first in range(start, stop, TILE):
         at, run = np.uint64(first), np.uint64(min(TILE, stop - first))
         for t in range(run):
@@ -268,6 +277,4 @@ def _extrapolate(
         for t in range(run):
             history.moves[slot, at + t] = np.rint(extra[t])
         for t in range(run):
-            f = _push_at(push, at + t)
-            values[at + t] += f + unit * history.moves[slot, at + t]
-            history.changes[slot, at + t] = np.rint(-f * per_unit)
+            values[at + t] += _push_at(push, at + t) + unit * history.moves[slot, at + t]
