@@ -23,7 +23,7 @@ from cbm_envs.models.wear import Wear
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.simulators.components import ComponentSimulator
 from cbm_envs.simulators.exact_step import renewal_step, step_law, wear_laws
-from cbm_envs.system import System, per_system, system_of, systems_of
+from cbm_envs.system import System, per_system, share_results, system_of, systems_of
 
 __all__ = [
     "Array",
@@ -40,6 +40,7 @@ __all__ = [
     "Wear",
     "per_system",
     "renewal_step",
+    "share_results",
     "step_law",
     "system_of",
     "systems_of",

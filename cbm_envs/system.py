@@ -122,6 +122,11 @@ def per_system(function: Callable[Concatenate[S, P], R]) -> Callable[Concatenate
     return remembered
 
 
+def share_results(system: System, twin: System) -> None:
+    """Let `twin`, which must have the same laws, use all that `per_system` keeps for `system`."""
+    vars(twin)["_known"] = vars(system).setdefault("_known", {})
+
+
 def build_system(system: str | type[System] | System, parameters: dict[str, Any]) -> System:
     """The system that an environment's constructor arguments describe."""
     if isinstance(system, System):

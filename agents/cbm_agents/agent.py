@@ -26,6 +26,7 @@ class Agent(abc.ABC):
     """A trained agent. Call it on one observation or a batch; it acts deterministically."""
 
     name: str
+    model_free = True  # it learns from what an env shows, and from nothing else
     network: "torch.nn.Module"
 
     def __init__(self, system: System, settings: dict[str, Any]) -> None:

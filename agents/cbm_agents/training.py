@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import inspect
 import json
 import os
 import random
@@ -51,7 +52,8 @@ def train(
     A name `module:factory` calls `factory(env, steps=steps, seed=seed)` and returns its policy.
     steps: simulated steps; by default the tuned budget.
     progress: show a bar on standard error. By default, if that is a terminal.
-    callback: called often with the steps done and the agent as it then is.
+    callback: called often with the steps done and the agent as it then is. A factory gets it as
+        `report_policy`, if it has that parameter.
     settings: override those in `settings.toml`.
     """
     from tqdm import tqdm
@@ -64,7 +66,9 @@ def train(
     total = check_number("steps", total, at_least=1, whole=True)
     seed = check_number("seed", seed, below=2**32, whole=True)
     if agent not in AGENTS:
-        return factory(env, steps=total, seed=seed)
+        asks = "report_policy" in inspect.signature(factory).parameters
+        extra = {"report_policy": callback or (lambda done, policy: None)} if asks else {}
+        return factory(env, steps=total, seed=seed, **extra)
     with _own_randomness(seed):
         learner: Agent = factory(system, defaults | settings | {"steps": total})
         hidden = None if progress is None else not progress

@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from cbm_envs.arrays import Array
+from cbm_envs.faces import tally
 from cbm_envs.faces.encoding import Encoding
 from cbm_envs.faces.rendering import RENDER_METADATA, check_render_mode, render
 from cbm_envs.faces.starts import read_options, start_states
@@ -63,6 +64,8 @@ class MaintenanceEnv(Taped, gym.Env[Any, Any]):
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         outcome = self.system.engine.step(self._state, self._check(action), self.np_random)
         values = outcome.ravel().tolist()
+        if tally.folder:
+            tally.add(tally.STEPS, 1)
         self._time += values[1]
         info = dict(zip(self._keys, values))  # noqa: B905 (the keyword costs 3% of a step)
         return self._observe(), -values[0], False, self._time >= self._end, info

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cbm_envs.arrays import Array
+from cbm_envs.faces import tally
 from cbm_envs.faces.encoding import Encoding
 from cbm_envs.parameters import unknown
 
@@ -47,4 +48,6 @@ def start_states(encoding: Encoding, observations: Any, n: int | None) -> Array:
             f"cannot start at options['state']: {type(engine).__name__}.restore must return states "
             "of the type and shape that start returns, which show the observations given"
         )
+    if tally.folder:
+        tally.add(tally.CHOSEN_STARTS, 1)
     return np.repeat(states, n or 1, axis=0) if single else states

@@ -7,6 +7,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from cbm_envs.arrays import Array
+from cbm_envs.faces import tally
 from cbm_envs.faces.encoding import Encoding
 from cbm_envs.faces.rendering import RENDER_METADATA, check_render_mode, render
 from cbm_envs.faces.single import HORIZON_SLACK
@@ -105,6 +106,8 @@ class MaintenanceVectorEnv(Taped, VectorEnv[Any, Any, Any]):
         elif len(ended) and self.autoreset_mode is AutoresetMode.SAME_STEP:
             self._add_final(info, truncated)
             self._renew(ended)
+        if tally.folder:
+            tally.add(tally.STEPS, n)
         return self._observe(), -outcome[0], np.zeros(n, bool), truncated, info
 
     def action_masks(self) -> Array:

@@ -23,6 +23,7 @@ class StructuredAgent(Agent):
     """
 
     name = "structured"
+    model_free = False
     symmetric = True  # `act` never sees in which order identical components come
     network: ValueNetwork
 
