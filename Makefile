@@ -22,7 +22,7 @@ study: .venv/agents.installed
 performance: .venv/peers.installed
 	$(BIN)/python -m cbm_experiments.benchmark --out experiments/results/performance.json
 
-# Rewrite the generated parts of the README and docs.
+# Rewrite the generated parts of the README and docs, and the suite's shipped results.
 docs: .venv/agents.installed
 	$(BIN)/cbm reproduce --out docs/reproduction.md > /dev/null
 	$(BIN)/python -m cbm_experiments.manual

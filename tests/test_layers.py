@@ -28,7 +28,8 @@ LAYERS = {
     ),
     "cbm_baselines": "solving rates rules papers bounds references scoring",
     "cbm_experiments": (
-        "parameters tables reading studies reports fit reproduce benchmark manual commands"
+        "parameters tables reading plans suites studies reports "
+        "fit reproduce benchmark manual commands"
     ),
 }
 MAY_IMPORT = {

@@ -42,12 +42,14 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("bench", "score the optimum, the heuristics and trained agents side by side")
     add("id", nargs="?", help="by default load sharing with 2, 3 and 4 components")
     add("settings", nargs="*", metavar="name=value", help=SETTINGS)
-    add("--agent", action="append", help="ppo (default), dqn, structured, module:factory or none; "
-        "repeat it, or separate by commas")  # fmt: skip
-    add("--steps", type=count, help="training steps; by default each agent's tuned budget")
-    add("--seeds", type=count, default=1, metavar="N", help="train with seeds 0 to N-1 (1)")
-    add("--out", type=Path, default=Path("runs/bench"), help="folder for results (runs/bench)")
+    add("--suite", help="instead of an id: run, or resume, the suite core or one in a TOML file")
+    agents = "ppo (default), dqn, scalable, structured, module:factory or none"
+    add("--agent", action="append", help=f"{agents}; repeat it, or separate by commas")
+    add("--steps", type=count, help="training steps; by default the suite's or the agent's budget")
+    add("--seeds", type=count, metavar="N", help="train with seeds 0 to N-1 (1, or the suite's)")
+    add("--out", type=Path, help="folder for results (runs/bench, or runs/ and the suite's name)")
     add("--workers", type=count, help="processes that train; by default one per core")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
 
     add = command("scale", "run, or resume, the study that a TOML file describes")
     add("study", type=Path)
@@ -55,8 +57,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("--workers", type=count, help="local processes; by default one per core")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
 
-    add = command("report", "turn a study's runs into CSV, Markdown and an HTML page")
-    add("runs", type=Path, help="the folder that cbm scale wrote")
+    add = command("report", "turn stored runs into CSV, Markdown and an HTML page")
+    add("runs", type=Path, help="the folder that cbm scale or cbm bench wrote")
     add("--out", type=Path, help="by default the folder 'report' within it")
 
     add = command("reproduce", "recompute the published figures, and compare")

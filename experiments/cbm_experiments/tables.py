@@ -7,6 +7,9 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+# A number, or what stands in for one.
+NUMERIC = re.compile(r"-?\d|n/a|$|declines|infinite|no result|not run|not counted")
+
 
 class Table(NamedTuple):
     """The arguments of `table`, `markdown` and `spreadsheet`."""
@@ -32,7 +35,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """Aligned columns; those that start with a number are set to the right."""
     lines = [list(header), *([str(cell) for cell in row] for row in rows)]
     columns = list(zip(*lines, strict=True))
-    numeric = [all(re.match(r"-?\d|n/a|$", cell) for cell in column[1:]) for column in columns]
+    numeric = [all(NUMERIC.match(cell) for cell in column[1:]) for column in columns]
     widths = [max(map(len, column)) for column in columns]
     return "\n".join(
         "  ".join(

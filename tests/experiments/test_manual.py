@@ -1,6 +1,21 @@
 """The generated sections of the docs."""
 
 from cbm_experiments import manual
+from cbm_experiments.manual.results import headline, to_ship
+from cbm_experiments.reports.ladders import load
+from cbm_experiments.studies.folder import RUNS
+from cbm_experiments.suites.suite import built_in, find_suite
+
+
+def test_the_front_table_is_short():
+    assert 6 <= len(headline(load(manual.RESULTS / "study"), find_suite("core")).rows) <= 12
+
+
+def test_the_shipped_results_are_the_studys():
+    path = built_in()["core"] / RUNS
+    text = path.read_text("utf-8") if path.exists() else ""
+    assert text == to_ship(manual.RESULTS / "study", find_suite("core")), "run make docs"
+    assert len(text) < 400_000
 
 
 def test_generated_text_is_wrapped_and_its_lists_hang():

@@ -1,4 +1,4 @@
-"""One module per subcommand, each with a `run(arguments)` that returns an `Output`."""
+"""A module per subcommand, each with a `run(arguments)` that returns an `Output`."""
 
 from typing import Any, NamedTuple
 

@@ -13,14 +13,17 @@ from cbm_experiments.studies.folder import resume
 from cbm_experiments.studies.jobs import Failure
 from cbm_experiments.studies.processes import run_in_processes
 from cbm_experiments.studies.study_file import read_study
+from cbm_experiments.suites.suite import store_suite
 
 
 def run(arguments: Namespace) -> Output:
     out = arguments.out or Path("runs") / arguments.study.stem
     require_writable(out, folder=True)
-    entries = read_study(arguments.study)
+    entries, suites = read_study(arguments.study)
     todo, total = resume(out, entries), len(entries)
     print(f"{total - len(todo)} of {total} runs are already in {out}", flush=True)
+    for suite in suites:
+        store_suite(out, suite)
     results = dispatch(todo, out, _runner(arguments))
     failures = {job.title: found.reason for job, found in results if isinstance(found, Failure)}
     data = {"out": str(out), "runs": total, "ran": len(todo), "failed": failures}

@@ -6,11 +6,9 @@ from pathlib import Path
 
 from cbm_envs.registry import latest_id
 from cbm_experiments.manual.performance import performance_sections
+from cbm_experiments.manual.results import result_sections
 from cbm_experiments.manual.systems import system_page
-from cbm_experiments.reports import study_report
-from cbm_experiments.reports.document import as_markdown
-from cbm_experiments.reports.ladders import gather
-from cbm_experiments.tables import markdown
+from cbm_experiments.reports.ladders import load
 
 ROOT = Path(__file__).parents[3]
 RESULTS = ROOT / "experiments" / "results"
@@ -21,12 +19,9 @@ UNBREAKABLE = re.compile(r"`[^`]*`| (?=[-+*>#=]|\d+[.)](?: |$))")
 
 
 def sections() -> dict[str, str]:
-    ladders = gather(RESULTS / "study")
-    study = as_markdown([study_report.how_to_read(ladders), *study_report.details(ladders)])
     found = {name: system_page(latest_id(name)) for name in SYSTEMS}
     found |= performance_sections(RESULTS / "performance.json")
-    found["headline"] = markdown(*study_report.summary(ladders))
-    found["study"] = re.sub(r"\]\((\w+\.png)\)", r"](figures/\1)", study)
+    found |= result_sections(load(RESULTS / "study"))
     return {name: "\n".join(map(wrapped, text.split("\n"))) for name, text in found.items()}
 
 

@@ -1,4 +1,4 @@
-"""Draw the figures of the docs, and fill their generated sections."""
+"""Draw the figures of the docs, fill their generated sections, and ship the suite's results."""
 
 from cbm_baselines import plot_policy, solve
 from cbm_envs.machine.files import write_text
@@ -8,9 +8,9 @@ from cbm_experiments.fit.figure import fit_figure
 from cbm_experiments.fit.readings import read_readings
 from cbm_experiments.fit.regression import fit
 from cbm_experiments.manual import RESULTS, ROOT, filled, pages, sections
-from cbm_experiments.reports import figures
+from cbm_experiments.manual.results import draw_results, ship
 from cbm_experiments.reports.drawing import panels, save
-from cbm_experiments.reports.ladders import gather
+from cbm_experiments.reports.ladders import load
 
 # Each system's picture, and the id that it shows.
 PICTURES = {
@@ -23,20 +23,20 @@ PICTURES = {
 
 
 def draw() -> None:
-    folder, ladders = ROOT / "docs" / "figures", gather(RESULTS / "study")
+    folder = ROOT / "docs" / "figures"
     for name, case in PICTURES.items():
         system = make_system(latest_id(case))
         figure, (ax,) = panels(1, 1, height=3.4)
         plot_policy(system, solve(system).policy, ax).set_title(system.caveat, fontsize=9)
         save(figure, folder / f"{name}.png")
-    save(figures.gap_figure(ladders), folder / "gaps.png")
-    save(figures.solver_figure(ladders), folder / "solver.png")
+    draw_results(load(RESULTS / "study"), folder)
     sample = read_readings(ROOT / "examples" / "tubes-simulated.csv")
     save(fit_figure(fit(sample)), folder / "fit.png")
     save(fit_wear(ROOT / "examples" / "linings-simulated.csv").plot(), folder / "fit-wear.png")
 
 
 if __name__ == "__main__":
+    ship(RESULTS / "study")
     draw()
     generated = sections()
     for page in pages():

@@ -1,37 +1,41 @@
 """What `cbm bench` prints."""
 
-from cbm_experiments.reports.rows import Row, by_system
-from cbm_experiments.tables import Table, percent, table
+import math
 
-PRIVILEGE = (
-    "structured is told the effect and price of actions and may restart the simulator anywhere; "
-    "ppo and dqn are model-free."
-)
+from cbm_experiments.reports.rows import Row, by_system
+from cbm_experiments.studies.runs import Run
+from cbm_experiments.tables import Table, percent, table
 
 
 def tables(rows: list[Row]) -> str:
     """One for each system."""
     return "\n".join(
-        f"{system}\n{table(*Table.of(map(_cells, own)))}\n"
+        f"{system}{_bracket(own[0].run)}\n{table(*Table.of(map(_cells, own)))}\n"
         for system, own in by_system(rows).items()
     )
 
 
-def notes(rows: list[Row]) -> list[str]:
-    """What must be said wherever these rows are shown."""
-    found = [row.run.caveat for row in rows if row.run.caveat]
-    found += [PRIVILEGE for row in rows if row.agent == "structured"]
-    return list(dict.fromkeys(found))
+def _bracket(run: Run) -> str:
+    assert run.standard is not None
+    lower, upper, exact, error = run.standard
+    if exact:
+        return ""
+    bound = f"the optimum is at least {lower:.7g}, and " if lower > -math.inf else ""
+    return f": {bound}the best known policy costs {upper:.7g}" + (
+        f" +-{error:.2g}" if error else ""
+    )
 
 
 def _cells(row: Row) -> dict[str, str]:
-    score = row.score
+    score, gap, taken = row.score, row.gap, row.run.steps_taken
+    steps = f"{taken:,} steps" if taken else "steps not counted"
     return {
         "policy": row.title,
         "cost rate": f"{score.cost_rate:.7g}",
-        "gap": percent(score.gap),
+        "gap": str(gap),
+        **({} if gap.solved else {"to best known": percent(gap.value)}),
         "excess": f"{score.excess:.4g}",
         "score": "exact" if score.exact else f"{score.method}, +-{row.half_width:.2g}",
         "against": score.reference,
-        "training": f"{row.steps:,} steps, {row.run.train_seconds:.0f} s" if row.agent else "",
+        "training": f"{steps}, {row.run.train_seconds:.0f} s" if row.agent else "",
     }

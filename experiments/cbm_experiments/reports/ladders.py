@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from cbm_envs.registry import LADDERS
 from cbm_experiments.reports.rows import Row, rows_of
 from cbm_experiments.studies.folder import read_runs
 from cbm_experiments.studies.runs import Run
+from cbm_experiments.studies.standards import Gap, room, up_to_date
 
 
 @dataclass
@@ -24,11 +26,12 @@ class Line:
 
     @property
     def gaps(self) -> list[float]:
-        return [row.score.gap for row in self.rows]
+        """To the optimum, or else to the best known policy."""
+        return [row.gap.value for row in self.rows]
 
     @property
-    def median_gap(self) -> float:
-        return statistics.median(self.gaps)
+    def median_gap(self) -> Gap:
+        return Gap.median(row.gap for row in self.rows)
 
     @property
     def median_row(self) -> Row:
@@ -54,22 +57,18 @@ class Rung:
         return math.log10(self.n_joint_states)
 
     @property
-    def reference(self) -> str:
-        return self.lines[0].rows[0].score.reference if self.lines else "n/a"
+    def room(self) -> float:
+        """How far the optimum may lie below the best known policy; 0 if it is solved."""
+        return max((room(row.run) for line in self.lines for row in line.rows), default=0.0)
 
     @property
     def agents(self) -> list[Line]:
         return [line for line in self.lines if line.agent]
 
     @property
-    def heuristics(self) -> list[Line]:
-        """Without the optimum, under whichever name."""
-        optimal = ("optimal", "policy iteration")
-        return [line for line in self.lines if not line.agent and line.name not in optimal]
-
-    @property
-    def best_heuristic(self) -> Line | None:
-        return min(self.heuristics, key=lambda line: line.median_gap, default=None)
+    def best_rule(self) -> Line | None:
+        rules = (line for line in self.lines if line.rows[0].is_rule)
+        return min(rules, key=lambda line: line.median_gap.value, default=None)
 
     def add(self, run: Run) -> None:
         if run.job.agent is None:
@@ -92,21 +91,30 @@ class Rung:
 Ladders = dict[str, list[Rung]]
 
 
-def gather(folder: Path) -> Ladders:
-    """Each ladder's rungs, from small to large."""
+def load(folder: Path) -> list[Run]:
+    """Its runs, compared with today's references."""
     if not folder.is_dir():
         raise ValueError(f"{folder} is not a folder")
-    runs = read_runs(folder).values()
-    if not runs:
-        raise ValueError(f"{folder} holds no runs. Make some with cbm scale")
-    ladders: dict[str, dict[str, Rung]] = {}
+    if not (runs := read_runs(folder)):
+        raise ValueError(f"{folder} holds no runs. Make some with cbm scale or cbm bench")
+    return up_to_date(runs.values())
+
+
+def rungs_of(runs: Iterable[Run]) -> list[Rung]:
+    """From small to large."""
+    rungs: dict[str, Rung] = {}
     for run in sorted(runs, key=lambda run: (run.job.agent or "", run.job.seed, run.name)):
-        for ladder in run.ladders:
-            empty = Rung(run.job.system, run.n_states, run.n_joint_states, run.caveat)
-            ladders.setdefault(ladder, {}).setdefault(empty.title, empty).add(run)
+        empty = Rung(run.job.system, run.n_states, run.n_joint_states, run.caveat)
+        rungs.setdefault(empty.title, empty).add(run)
+    return sorted(rungs.values(), key=lambda rung: rung.size)
+
+
+def gather(runs: list[Run]) -> Ladders:
+    """Users' own ladders first."""
+    ladders = dict.fromkeys(ladder for run in runs for ladder in run.ladders)
     order = [name for name in ladders if name not in LADDERS] + list(LADDERS)
     return {
-        name: sorted(ladders[name].values(), key=lambda rung: rung.size)
+        name: rungs_of(run for run in runs if name in run.ladders)
         for name in order
         if name in ladders
     }

@@ -6,7 +6,12 @@ from typing import Any
 
 from cbm_baselines import Score
 from cbm_experiments.studies.encoding import plain
-from cbm_experiments.studies.runs import Run
+from cbm_experiments.studies.runs import CurvePoint, Run
+from cbm_experiments.studies.standards import Gap, to_best_known
+
+KINDS = MODEL_FREE, UNDECLARED, TOLD_MORE = "model-free", "undeclared", "told more"
+BEST_RULE = "best rule"
+OPTIMAL = ("optimal", "policy iteration")
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,20 @@ class Row:
         return self.policy + (f" (seed {self.seed})" if self.agent else "")
 
     @property
+    def is_rule(self) -> bool:
+        """Neither an agent nor the optimum, under whichever name."""
+        return not self.agent and self.policy not in OPTIMAL
+
+    @property
+    def gap(self) -> Gap:
+        return Gap.of(self.score, self.run)
+
+    @property
+    def curve(self) -> list[CurvePoint]:
+        """With gaps to the optimum, or else to the best known policy."""
+        return [CurvePoint(n, to_best_known(x, self.score, self.run)) for n, x in self.run.curve]
+
+    @property
     def half_width(self) -> float:
         low, high = self.score.interval
         return (high - low) / 2
@@ -51,11 +70,21 @@ class Row:
             "seed": self.seed,
             "steps": self.steps,
             "train_seconds": self.run.train_seconds,
+            "gap_to_best_known": plain(self.gap.value, null=True),
+            "steps_taken": self.run.steps_taken,
+            "over_budget": self.run.is_over_budget,
         }
 
 
 def rows_of(run: Run) -> list[Row]:
     return [Row(policy, score, run) for policy, score in run.scores.items()]
+
+
+def kind_of(runs: list[Run]) -> str:
+    """Of the agent behind some runs. What was noticed goes before what it declares."""
+    if any(run.model_free is False or run.noticed for run in runs):
+        return TOLD_MORE
+    return MODEL_FREE if runs and all(run.model_free for run in runs) else UNDECLARED
 
 
 def by_system(rows: Iterable[Row]) -> dict[str, list[Row]]:

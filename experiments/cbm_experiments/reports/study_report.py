@@ -1,6 +1,7 @@
 """What `cbm report` says about a study."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from functools import partial
 from pathlib import Path
@@ -9,39 +10,43 @@ from typing import Any
 
 from cbm_envs.machine.files import write_text
 from cbm_envs.machine.memory import format_count
-from cbm_experiments.reports import figures
+from cbm_experiments.reports import figures, suite_report
 from cbm_experiments.reports.document import Block, Heading, Picture, as_html, as_markdown
 from cbm_experiments.reports.drawing import save
-from cbm_experiments.reports.ladders import Ladders, Line, Rung, every_rung
-from cbm_experiments.reports.rows import Row
+from cbm_experiments.reports.ladders import Ladders, Line, Rung, every_rung, gather, rungs_of
+from cbm_experiments.reports.notes import notes
+from cbm_experiments.reports.rows import BEST_RULE, Row, kind_of
+from cbm_experiments.reports.standings import beside_ours, task_of
+from cbm_experiments.reports.suite_figures import suite_figure
 from cbm_experiments.studies.encoding import plain
-from cbm_experiments.studies.runs import PackedMap
+from cbm_experiments.studies.runs import PackedMap, Run
+from cbm_experiments.suites.suite import Suite
 from cbm_experiments.tables import Table, percent, spreadsheet
 
+TRAINING = "Gap during training, seed by seed"
 READING = (
-    "A gap is the excess cost rate as a share of the reference. Agents show the median of their "
-    "seeds, and the range. Gaps to a lower bound overstate the distance from the optimum, and gaps "
-    "to the best known policy understate it: a negative one beats the best heuristic. The "
-    "structured agent is told the effect and price of each action and may restart the simulator "
-    "from any state, while ppo and dqn are model-free."
+    "A gap is the excess cost rate as a share of the optimum. Where that is not known, a range is "
+    "the least and the most that the gap can be. Agents show the median of their seeds."
 )
 MARKS = (
-    "Bars span the seeds, and short grey marks are the other heuristics. Hollow marks have no "
-    "optimum, and a line is dashed where the reference changes."
+    "Bars span the seeds. Past exact size, zero is the best known policy, and the band reaches "
+    "down to the proven lower bound. It is hatched if there is none."
 )
 
 
-def write_report(ladders: Ladders, out: Path) -> list[Path]:
-    content: list[Block] = [
-        Heading(1, "Gap against size"),
-        how_to_read(ladders),
-        Picture(partial(figures.gap_figure, ladders), "Gap against number of states", "gaps"),
-        MARKS,
-        summary(ladders),
-        *details(ladders),
-    ]
+def write_report(runs: list[Run], suites: list[Suite], out: Path) -> list[Path]:
+    ladders = gather(runs)
+    in_suites = {x.name: [run for run in runs if task_of(x, run)] for x in suites}
+    content: list[Block] = [Heading(1, "Results"), READING, *notes(runs)]
+    for suite in suites:
+        content += _suite_section(suite, in_suites[suite.name])
+    if ladders:
+        picture = Picture(partial(figures.gap_figure, ladders), "Gap against size", "gaps")
+        content += [Heading(2, "Gap against size"), picture, MARKS, summary(every_rung(ladders))]
+        content += details(ladders)
+    groups = [*ladders.items(), *((name, rungs_of(own)) for name, own in in_suites.items())]
     files = {
-        out / "results.csv": spreadsheet(*every_score(ladders)),
+        out / "results.csv": spreadsheet(*every_score(groups)),
         out / "report.md": as_markdown(content) + "\n",
         out / "report.html": as_html("cbm-envs study", content),
     }
@@ -53,16 +58,25 @@ def write_report(ladders: Ladders, out: Path) -> list[Path]:
     return list(files)
 
 
-def how_to_read(ladders: Ladders) -> str:
-    caveats = dict.fromkeys(rung.caveat for rung in every_rung(ladders) if rung.caveat)
-    return " ".join([READING, *caveats])
+def _suite_section(suite: Suite, runs: list[Run]) -> Iterator[Block]:
+    yield Heading(2, f"Suite {suite.name}")
+    yield suite_report.terms(suite)
+    if not (found := beside_ours(suite, runs)):
+        return
+    yield from (suite_report.overall(found), suite_report.ONE_NUMBER)
+    caption = "Interquartile means, performance profiles and gap against steps"
+    name = re.sub(r"[^\w-]", "_", f"suite-{suite.name}", flags=re.ASCII)
+    yield Picture(partial(suite_figure, found), caption, name)
+    yield suite_report.by_task(found)
+    if trained := [rung for rung in rungs_of(runs) if rung.agents]:
+        yield Picture(partial(figures.training_figure, trained), TRAINING)
 
 
-def summary(ladders: Ladders) -> Table:
+def summary(rungs: list[Rung]) -> Table:
     """One row per rung: median gaps."""
-    rungs = every_rung(ladders)
-    agents = sorted({line.name for rung in rungs for line in rung.agents})
-    return Table.of(_rung_cells(rung, agents) for rung in rungs)
+    agents = {line.name for rung in rungs for line in rung.agents}
+    agents |= {name for rung in rungs for name in rung.declined}
+    return Table.of(_rung_cells(rung, sorted(agents)) for rung in rungs)
 
 
 def details(ladders: Ladders) -> Iterator[Block]:
@@ -73,8 +87,7 @@ def details(ladders: Ladders) -> Iterator[Block]:
             yield Table.of(lines)
         yield from (f"{rung.title}: {why}." for rung in rungs for why in rung.declined.values())
         if trained := [rung for rung in rungs if rung.agents]:
-            caption = "Gap during training, seed by seed"
-            yield Picture(partial(figures.training_figure, trained), caption)
+            yield Picture(partial(figures.training_figure, trained), TRAINING)
         for rung in rungs:
             if maps := _maps(rung):
                 yield Picture(partial(figures.maps_figure, maps), f"Policy maps of {rung.title}")
@@ -83,11 +96,11 @@ def details(ladders: Ladders) -> Iterator[Block]:
     yield Picture(partial(figures.solver_figure, ladders), "Solver time against size", "solver")
 
 
-def every_score(ladders: Ladders) -> Table:
-    """One row per policy and seed, unrounded."""
+def every_score(groups: Iterable[tuple[str, list[Rung]]]) -> Table:
+    """One row per policy and seed, unrounded, for each ladder or suite."""
     return Table.of(
         _row_cells(ladder, line, row)
-        for ladder, rungs in ladders.items()
+        for ladder, rungs in groups
         for rung in rungs
         for line in rung.lines
         for row in line.rows
@@ -96,13 +109,11 @@ def every_score(ladders: Ladders) -> Table:
 
 def _rung_cells(rung: Rung, agents: list[str]) -> dict[str, str]:
     gaps = dict.fromkeys(rung.declined, "declines")
-    gaps |= {line.name: percent(line.median_gap) for line in rung.agents}
-    best = rung.best_heuristic
+    gaps |= {line.name: str(line.median_gap) for line in rung.agents}
     return {
         "system": rung.title + (" (stand-in data)" if rung.caveat else ""),
         "joint states": format_count(rung.n_joint_states),
-        "gap to": rung.reference,
-        "best heuristic": percent(best.median_gap if best else None),
+        BEST_RULE: str(rung.best_rule.median_gap) if rung.best_rule else "n/a",
         **{agent: gaps.get(agent, "not run") for agent in agents},
     }
 
@@ -115,8 +126,9 @@ def _line_cells(rung: Rung, line: Line) -> dict[str, str]:
         "system": rung.title,
         "policy": line.name,
         "cost rate": f"{median(score.cost_rate for score in scores):.6g}",
-        "gap": percent(line.median_gap),
-        "range": f"{percent(min(line.gaps))} to {percent(max(line.gaps))}" if line.agent else "",
+        "gap": str(line.median_gap),
+        "to best known": percent(line.median_gap.value),
+        "seeds": f"{percent(min(line.gaps))} to {percent(max(line.gaps))}" if line.agent else "",
         "excess": f"{median(score.excess for score in scores):.3g}",
         "score": "exact" if methods == "exact" else f"{methods}, ±{half_width:.2g}",
         "against": scores[0].reference,
@@ -152,6 +164,12 @@ def _row_cells(ladder: str, line: Line, row: Row) -> dict[str, Any]:
         "steps": row.steps,
         "train_seconds": run.train_seconds,
         "caveat": run.caveat,
+        "gap_least": plain(row.gap.least, null=True),
+        "gap_most": plain(row.gap.most, null=True),
+        "gap_to_best_known": plain(row.gap.value, null=True),
+        "steps_taken": run.steps_taken,
+        "over_budget": run.is_over_budget,
+        "kind": kind_of([run]) if row.agent else None,
     }
 
 

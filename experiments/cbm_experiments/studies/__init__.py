@@ -1,5 +1,6 @@
 """Training and scoring many agents.
 
-A `study_file` lists `jobs`. Their `execution` gives `runs`, which a `folder` stores by their
-`encoding` as JSON. `dispatch` sees to that, on local `processes` or on a `cluster`.
+A `study_file` lists `jobs`. In their `execution`, training is under `watch`, and a `scorer` scores
+what comes of it. That gives `runs`, which a `folder` stores by their `encoding` as JSON. `dispatch`
+sees to that, on local `processes` or on a `cluster`. `standards` brings runs' gaps up to date.
 """

@@ -10,7 +10,7 @@ from cbm_experiments.studies.execution import Outcome, Work, attempt
 from cbm_experiments.studies.folder import store_runs
 from cbm_experiments.studies.jobs import Entry, Failure, Job
 from cbm_experiments.studies.processes import Outcomes
-from cbm_experiments.tables import percent
+from cbm_experiments.studies.standards import Gap
 
 Runner = Callable[[Work, Sequence[Job]], Outcomes]
 
@@ -42,5 +42,5 @@ def dispatch(
 def _news(outcome: Outcome) -> str:
     if isinstance(outcome, Failure):
         return f"FAILED: {outcome.reason}"
-    gaps = [f"{policy} {percent(score.gap)}" for policy, score in outcome.scores.items()]
+    gaps = [f"{policy} {Gap.of(score, outcome)}" for policy, score in outcome.scores.items()]
     return f"{outcome.declined or ', '.join(gaps)} ({outcome.seconds:.0f} s)"

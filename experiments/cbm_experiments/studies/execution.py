@@ -5,7 +5,6 @@ import json
 import os
 import platform
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -17,19 +16,18 @@ from typing import Any
 import gymnasium as gym
 
 from cbm_agents import Agent, UnsuitableError, train
-from cbm_baselines import DriftWarning, Score, evaluate, heuristics, solve
-from cbm_baselines.bounds.shares import can_bound
-from cbm_baselines.rates.simulation import DEFAULT_STEPS, FINE_STEPS
+from cbm_agents.training import AGENTS
+from cbm_baselines import heuristics, solve
 from cbm_baselines.references import optimum
-from cbm_baselines.scoring.policy_map import has_map, policy_map
+from cbm_baselines.scoring.score import compare
 from cbm_baselines.solving.plan import plan
 from cbm_envs import __version__
 from cbm_envs.interface import system_of
 from cbm_experiments.studies.jobs import Failure, Job
-from cbm_experiments.studies.runs import CurvePoint, PackedMap, Run, SolverEffort
-
-CURVE_STEPS = 64_000  # of a simulation that scores a point of a learning curve
-CURVE_EXACT_UP_TO = 50_000  # states
+from cbm_experiments.studies.runs import CurvePoint, Run, SolverEffort
+from cbm_experiments.studies.scorer import Scorer, may_solve
+from cbm_experiments.studies.standards import standard_of
+from cbm_experiments.studies.watch import Watch, declaration_of, source_of
 
 Outcome = Run | Failure
 Work = Callable[[Job], Outcome]  # `attempt`, with its options
@@ -66,87 +64,77 @@ def _execute(job: Job, save_in: Path | None, progress: bool | None) -> Run:
         n_joint_states=system.laws.n_states,
         caveat=system.caveat,
         scores={},
+        offset=system.offset,
         versions=versions(),
     )
+    scorer = Scorer(env, job)
     if job.agent:
-        run = _with_agent(run, job.agent, env, save_in, progress)
+        run = _with_agent(run, job.agent, scorer, save_in, progress)
     else:
-        run = _with_baselines(run, env, progress)
+        run = _with_baselines(run, scorer, progress)
+    if run.scores:
+        run = replace(run, standard=standard_of(system), drifting=tuple(scorer.drifting))
     finished = datetime.now(UTC).isoformat(timespec="seconds")
     return replace(run, seconds=round(time.perf_counter() - began, 3), finished=finished)
 
 
 @lru_cache(maxsize=1)  # the env remembers its optimum, which the next job may well need
 def _make(env_id: str, parameters: str) -> Any:
-    module, _, name = env_id.rpartition(":")
-    return gym.make(env_id if module else name, **json.loads(parameters))
+    return gym.make(env_id, **json.loads(parameters))
 
 
-def _with_baselines(run: Run, env: Any, progress: bool | None) -> Run:
-    system, scores = system_of(env), {}
-    if (best := optimum(system)) is not None:
+def _with_baselines(run: Run, scorer: Scorer, progress: bool | None) -> Run:
+    env, system, scores = scorer.env, scorer.system, {}
+    best = optimum(system) if may_solve(system) else None
+    if best is not None:
         if best.sweeps == 1 or (best.seconds > 0.1 and best.n_states < 300_000):
             # Time a solve that neither starts from stored values nor loads compiled code.
             best = solve(replace(system), cache=False, progress=progress)
         effort = SolverEffort(best.method, best.sweeps, best.seconds, best.exact)
-        run = replace(run, solver=effort, map=_map(env, best.policy))
-        if best.exact:
-            rate, bounds = best.cost_rate, (best.lower, best.upper)
-            scores["optimal"] = Score(rate, 0.0, 0.0, True, bounds, "optimum", rate, "exact")
-        else:
-            scores["grid optimal"] = _score(env, best.policy)
-    scores |= {name: _score(env, policy) for name, policy in heuristics(env).items()}
+        run = replace(run, solver=effort, map=scorer.map(best.policy))
+    if (standard := standard_of(system)).exact:
+        ends, rate = (standard.lower, standard.upper), standard.against[1]
+        scores["optimal"] = compare(rate, ends, "exact", standard, system.offset)
+    elif best is not None:
+        scores["grid optimal"] = scorer.score("grid optimal", best.policy)
+    scores |= {name: scorer.score(name, policy) for name, policy in heuristics(env).items()}
     return replace(run, scores=scores)
 
 
-def _with_agent(run: Run, name: str, env: Any, save_in: Path | None, progress: bool | None) -> Run:
-    total, n_points = run.settings["steps"], run.job.curve
-    curve: list[CurvePoint] = []
-    scoring = 0.0
+def _with_agent(
+    run: Run, name: str, scorer: Scorer, save_in: Path | None, progress: bool | None
+) -> Run:
+    job, total = run.job, run.settings["steps"]
+    run = replace(run, model_free=declaration_of(name), source=source_of(name))
+    watch, curve = Watch(built_in=name in AGENTS), list[CurvePoint]()
 
-    def watch(done: int, agent: Agent) -> None:
-        """Scores along the way are only recorded: the agent that counts is the last."""
-        nonlocal scoring
-        if len(curve) < n_points and done >= total * (len(curve) + 1) / (n_points + 1):
-            began = time.thread_time()
-            curve.append(CurvePoint(done, _quick_score(env, agent).gap))
-            scoring += time.thread_time() - began
+    def on_the_way(done: int, policy: Any) -> None:
+        """Scores along the way are only recorded: the policy that counts is the last."""
+        done = watch.steps_at(done)
+        if len(curve) < job.curve and done * (job.curve + 1) >= total * (len(curve) + 1):
+            with watch.paused():
+                curve.append(CurvePoint(done, scorer.glance(policy).gap))
 
-    began = time.thread_time()
+    # A user's agent may do as it likes to its env, which knows nothing of the optimum.
+    env = scorer.env if name in AGENTS else gym.make(job.env_id, **job.parameters)
     try:
-        policy = train(env, name, steps=total, seed=run.job.seed, progress=progress, callback=watch)
+        with watch:
+            policy = train(
+                env, name, steps=total, seed=job.seed, progress=progress, callback=on_the_way
+            )
     except UnsuitableError as error:
-        return replace(run, declined=str(error))
-    seconds = time.thread_time() - began - scoring
+        return replace(run, declined=str(error) or f"{name} declines")
     if save_in is not None and isinstance(policy, Agent):
         policy.save(save_in / f"{run.name}.safetensors")
-    score = _score(env, policy)
+    score, picture = scorer.score(name, policy), scorer.map(policy)
+    if isinstance(policy, tuple):
+        policy[1].close()
     return replace(
         run,
         scores={name: score},
-        train_seconds=round(seconds, 2),
-        curve=(*curve, CurvePoint(total, score.gap)),
-        map=_map(env, policy),
+        train_seconds=round(watch.seconds, 2),
+        steps_taken=watch.steps,
+        noticed=tuple(sorted(watch.noticed)),
+        curve=(*curve, CurvePoint(watch.steps or total, score.gap)),
+        map=picture,
     )
-
-
-def _score(env: Any, policy: Any) -> Score:
-    """Plain simulation is the noisiest method, so it gets a longer run."""
-    system = system_of(env)
-    best = optimum(system)
-    steadier = (best is not None and best.exact) or can_bound(system)
-    return evaluate(env, policy, steps=DEFAULT_STEPS if steadier else FINE_STEPS)
-
-
-def _quick_score(env: Any, agent: Agent) -> Score:
-    system = system_of(env)
-    best = optimum(system)
-    large = plan(system.laws, quick=True).n_states > CURVE_EXACT_UP_TO
-    method = "advantage" if large and best is not None and best.exact else "auto"
-    with warnings.catch_warnings():  # these runs are short on purpose
-        warnings.simplefilter("ignore", DriftWarning)
-        return evaluate(env, agent, method=method, steps=CURVE_STEPS)
-
-
-def _map(env: Any, policy: Any) -> PackedMap | None:
-    return PackedMap.pack(policy_map(env, policy)) if has_map(env) else None

@@ -53,7 +53,10 @@ def store_runs(folder: Path, runs: Iterable[Run]) -> None:
 
 
 def resume(folder: Path, entries: Iterable[Entry]) -> list[Entry]:
-    """The entries that have no run yet. The runs of the others are moved to their ladders."""
+    """The entries that have no run yet, or none that was scored as their suite says.
+
+    The runs of the others are moved to their ladders.
+    """
     runs = read_runs(folder)
     # Format 1 gave users' own systems other default settings, and so their jobs other names.
     singles = [runs[path.stem] for path in _single_files(folder) if path.stem in runs]
@@ -61,9 +64,9 @@ def resume(folder: Path, entries: Iterable[Entry]) -> list[Entry]:
     todo, moved = [], []
     for entry in entries:
         run = runs.get(entry.job.name()) or by_job.get((entry.job.title, entry.job.steps))
-        if run is None:
-            todo.append(entry)
-        elif run.ladders != entry.ladders:
+        if run is None or entry.job.scoring_steps not in (None, run.job.scoring_steps):
+            todo.append(entry._replace(ladders=entry.ladders or (run.ladders if run else ())))
+        elif entry.ladders and run.ladders != entry.ladders:
             moved.append(replace(run, ladders=entry.ladders))
     store_runs(folder, moved)
     return todo

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple, Self
 
 from cbm_baselines import Score
 from cbm_baselines.scoring.policy_map import PolicyMap
+from cbm_baselines.scoring.score import Standard
 from cbm_experiments.studies.jobs import Job
 
+ALLOWANCE = 0.02  # of the budget, for finishing a rollout
 NOTES_UP_TO = 14  # levels; the cells of a larger map have no room for their notes
 
 
@@ -44,6 +46,8 @@ class PackedMap:
 
 
 class CurvePoint(NamedTuple):
+    """Its gap is to the same reference as the run's score."""
+
     steps: int
     gap: float
 
@@ -57,8 +61,13 @@ class Run:
     settings: the agent's, with its budget as `steps`.
     n_states: those that the solver lists, which may be counts. `n_joint_states` are the env's.
     scores: by the policy's name: the optimum and each heuristic, or the one agent.
+    standard, offset: what was known of the optimum, and the part of a rate that gaps leave out.
+    drifting: the policies whose simulated scores had not forgotten their start.
     declined: why the agent cannot take the system, in which case there is no score.
     train_seconds: of one core, without the scores of the `curve`. `seconds` is the whole job's.
+    steps_taken: in training, if any were seen.
+    model_free: what the agent declares, if anything. `noticed` is what it was seen to use besides.
+    source: a digest of the file that holds a user's agent.
     map: of the optimal policy or the agent, where the system has one.
     """
 
@@ -70,11 +79,22 @@ class Run:
     n_joint_states: int
     caveat: str
     scores: dict[str, Score]
+    standard: Standard | None = None
+    offset: float = 0.0
+    drifting: tuple[str, ...] = ()
     declined: str | None = None
     solver: SolverEffort | None = None
     train_seconds: float | None = None
+    steps_taken: int | None = None
+    model_free: bool | None = None
+    noticed: tuple[str, ...] = ()
+    source: str | None = None
     curve: tuple[CurvePoint, ...] = ()
     map: PackedMap | None = None
     seconds: float = 0.0
     finished: str = ""
     versions: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def is_over_budget(self) -> bool:
+        return (self.steps_taken or 0) > (1 + ALLOWANCE) * int(self.settings.get("steps", 0))

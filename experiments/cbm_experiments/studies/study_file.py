@@ -1,89 +1,102 @@
 """Reading the TOML file that describes a study."""
 
-import tomllib
-import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from cbm_agents.training import find_agent
 from cbm_envs.parameters import check_number, unknown
 from cbm_envs.registry import LADDERS, make_system
-from cbm_experiments.reading import read_text
-from cbm_experiments.studies.jobs import Entry, Job
+from cbm_experiments.plans import id_table, only, plan_file, read_seeds
+from cbm_experiments.studies.jobs import CURVE, Entry, Job, suite_job
+from cbm_experiments.studies.watch import declaration_of
+from cbm_experiments.suites.suite import Suite, find_suite
 
 COMMON = ("agents", "seeds", "steps", "curve")
 
 
-class AssumedEncodingWarning(UserWarning):
-    """A study file does not say how it is encoded."""
+class Study(NamedTuple):
+    """Its jobs go seed by seed, so that a study which is cut short has covered everything alike."""
+
+    entries: list[Entry]
+    suites: list[Suite]
 
 
-def read_study(path: Path) -> list[Entry]:
-    """All jobs, checked and each once, rung by rung with the baselines first."""
-    text, assumed = read_text(path, 10**6)
-    if assumed:
-        message = f"{path} is not Unicode, so it was read as Windows-1252"
-        warnings.warn(message, AssumedEncodingWarning, stacklevel=2)
-    try:
-        study = tomllib.loads(text)
-        _only(study, (*COMMON, "ladder"))
-        ladders = study.pop("ladder", None)
-        if not (isinstance(ladders, list) and ladders and all(type(x) is dict for x in ladders)):
-            raise ValueError("it needs at least one [[ladder]] table")
-        return _merged([entry for ladder in ladders for entry in _ladder(study | ladder)])
-    except (ValueError, TypeError, ImportError) as error:
-        hint = ". Write paths with / or in single quotes" if "\\" in str(error) else ""
-        raise ValueError(f"{path}: {error}{hint}") from None
+def read_study(path: Path) -> Study:
+    """All jobs, checked and each once."""
+    with plan_file(path) as study:
+        only(study, (*COMMON, "ladder", "suite"))
+        ladders, tables = (_tables(study, key) for key in ("ladder", "suite"))
+        if not (ladders or tables):
+            raise ValueError("it needs at least one [[ladder]] or [[suite]] table")
+        entries, suites = [], []
+        for table in tables:
+            only(table, ("name", "agents", "curve"))  # its seeds and budget are its own
+            suites.append(find_suite(table["name"], path.parent))
+            entries += _suite(suites[-1], study | table)
+        entries += [entry for ladder in ladders for entry in _ladder(study | ladder)]
+        return Study(sorted(_merged(entries), key=lambda entry: entry.job.seed), suites)
+
+
+def _tables(study: dict[str, Any], key: str) -> list[dict[str, Any]]:
+    tables = study.pop(key, [])
+    if not (isinstance(tables, list) and all(type(x) is dict for x in tables)):
+        raise ValueError(f"each {key} is a [[{key}]] table")
+    if not all(isinstance(table.get("name"), str) for table in tables):
+        raise ValueError(f"every [[{key}]] needs a name")
+    return tables
 
 
 def _merged(entries: list[Entry]) -> list[Entry]:
-    """A job that stands on several ladders is done once."""
+    """A job that is wanted in several places is done once, and scored as its suite says."""
     merged: dict[str, Entry] = {}
     for job, ladders in entries:
-        earlier = merged[name].ladders if (name := job.name()) in merged else ()
-        merged[name] = Entry(job, tuple(dict.fromkeys(earlier + ladders)))
+        first, earlier = merged.get(name := job.name(), Entry(job, ()))
+        if job.scoring_steps not in (None, first.scoring_steps):
+            raise ValueError(f"two suites have {job.system} with different scoring_steps")
+        kept = first if first.scoring_steps else job
+        merged[name] = Entry(kept, tuple(dict.fromkeys(earlier + ladders)))
     return list(merged.values())
 
 
-def _only(table: dict[str, Any], known: tuple[str, ...]) -> None:
-    for key in table.keys() - known:
-        raise ValueError(unknown("key", key, known))
+def _suite(suite: Suite, table: dict[str, Any]) -> list[Entry]:
+    agents, curve = _agents(table), _curve(table)
+    runs = [(None, 0), *((agent, seed) for agent in agents for seed in suite.seeds)]
+    return [Entry(suite_job(suite, task, *run, curve), ()) for task in suite.tasks for run in runs]
 
 
 def _ladder(table: dict[str, Any]) -> list[Entry]:
-    _only(table, (*COMMON, "name", "rungs"))
-    name = table.get("name")
-    if not isinstance(name, str):
-        raise ValueError("every [[ladder]] needs a name")
+    only(table, (*COMMON, "name", "rungs"))
+    name = table["name"]
     if "rungs" not in table and name not in LADDERS:
         raise ValueError(unknown("ladder", name, LADDERS) + " Or give its rungs.")
     rungs = table.get("rungs", LADDERS.get(name))
     if not isinstance(rungs, list) or not rungs:
         raise ValueError(f"rungs of ladder {name!r} must be a list of ids or tables")
-    common = {key: table[key] for key in COMMON if key in table}
-    return [Entry(job, (name,)) for rung in rungs for job in _rung(common, rung)]
+    tables = [table | id_table("rung", rung, COMMON) for rung in rungs]
+    return [Entry(job, (name,)) for rung in tables for job in _rung(rung)]
 
 
-def _rung(common: dict[str, Any], given: Any) -> list[Job]:
-    rung = common | (given if isinstance(given, dict) else {"id": given})
-    _only(rung, (*COMMON, "id", "parameters"))
-    env_id, parameters = rung.get("id"), rung.get("parameters", {})
-    if not (isinstance(env_id, str) and isinstance(parameters, dict)):
-        raise ValueError(f"a rung is an id, or a table of id and parameters; got {given!r}")
+def _rung(rung: dict[str, Any]) -> list[Job]:
+    env_id, parameters = rung["id"], rung["parameters"]
     make_system(env_id, parameters)
-    agents, seeds = rung.get("agents", ["ppo"]), rung.get("seeds", [0, 1, 2])
-    if not (isinstance(agents, list) and all(isinstance(agent, str) for agent in agents)):
-        raise ValueError(f"agents must be a list of names, got {agents!r}")
-    if not isinstance(seeds, list):
-        seeds = range(check_number("seeds", seeds, at_least=1, at_most=10_000, whole=True))
-    seeds = [check_number("seeds", seed, below=2**32, whole=True) for seed in seeds]
-    curve = check_number("curve", rung.get("curve", 4), at_most=1000, whole=True)
-    budget = rung.get("steps")
-    for agent in [*agents, *(budget if isinstance(budget, dict) else ())]:
-        find_agent(agent)
+    seeds, curve, budget = read_seeds(rung.get("seeds", 3)), _curve(rung), rung.get("steps")
+    if isinstance(budget, dict):
+        _agents({"agents": list(budget)})
     jobs = [Job(env_id, parameters)]
-    for agent in agents:
+    for agent in _agents(rung):
         steps = budget.get(agent) if isinstance(budget, dict) else budget
         steps = None if steps is None else check_number("steps", steps, at_least=1, whole=True)
         jobs += [Job(env_id, parameters, agent, seed, steps, curve) for seed in seeds]
     return jobs
+
+
+def _agents(table: dict[str, Any]) -> list[str]:
+    agents = table.get("agents", ["ppo"])
+    if not (isinstance(agents, list) and all(isinstance(agent, str) for agent in agents)):
+        raise ValueError(f"agents must be a list of names, got {agents!r}")
+    for agent in agents:
+        declaration_of(agent)
+    return agents
+
+
+def _curve(table: dict[str, Any]) -> int:
+    return int(check_number("curve", table.get("curve", CURVE), at_most=1000, whole=True))

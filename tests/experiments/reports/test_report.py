@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from cbm_experiments.reports.ladders import gather
+from cbm_experiments.reports.ladders import gather, load
 from cbm_experiments.reports.study_report import every_score, summary
 from cbm_experiments.studies.folder import read_runs, store_runs
 
@@ -38,13 +38,14 @@ def test_format_1_of_runs_is_reported_and_users_text_stays_text(cbm):
 
 
 def test_both_layouts_give_one_report():
-    old, new = (every_score(gather(DATA / name)) for name in ("runs-v1", "runs-v2"))
+    old, new = (every_score(gather(load(DATA / name)).items()) for name in ("runs-v1", "runs-v2"))
     assert old == new
     assert len(new.rows) == 5
 
 
 def test_a_median_is_over_seeds_and_never_mixes_budgets(tmp_path):
     _, ppo = read_runs(DATA / "runs-v2").values()
+    score = ppo.scores["ppo"]
 
     def run(seed, gap, steps):
         return replace(
@@ -52,9 +53,9 @@ def test_a_median_is_over_seeds_and_never_mixes_budgets(tmp_path):
             name=f"{steps}-{seed}",
             job=replace(ppo.job, seed=seed),
             settings={"steps": steps},
-            scores={"ppo": replace(ppo.scores["ppo"], gap=gap)},
+            scores={"ppo": replace(score, cost_rate=(1 + gap) * score.reference_rate, gap=gap)},
         )
 
     store_runs(tmp_path, [run(0, 0.1, 1), run(1, 0.9, 1), run(2, 0.2, 1), run(0, 0.05, 2)])
-    header, (row,) = summary(gather(tmp_path))
+    header, (row,) = summary(gather(load(tmp_path))["x"])
     assert (header[-2:], row[-2:]) == (["ppo", "ppo #2"], ["20.00%", "5.00%"])

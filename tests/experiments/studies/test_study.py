@@ -6,12 +6,16 @@ import shutil
 import subprocess
 import sys
 import time
+import tomllib
 from pathlib import Path
 
 import pytest
 from distributed import Client
 
+from cbm_agents.training import AGENTS as AGENT_NAMES
+from cbm_envs.registry import LADDERS
 from cbm_experiments.studies.study_file import read_study
+from cbm_experiments.suites.suite import find_suite
 
 AGENTS = """
 import os, pathlib, time
@@ -29,6 +33,7 @@ def forks(env, steps, seed):
 
     envs = gym.make_vec(env.spec, 1, "async")
     envs.reset(seed=seed)
+    envs.step(envs.action_space.sample())
     envs.close()
     assert n_threads(1e12) == 1
     return lambda levels: levels >= 4
@@ -99,6 +104,36 @@ def test_a_killed_study_resumes_with_nothing_lost_or_repeated(cbm, study):
     assert record["job"]["parameters"] == {"rate": [0.6, 0.8]}
     assert {"numpy", "cbm-envs"} <= record["versions"].keys()
     assert cbm("scale", "study.toml", "--json")[1]["ran"] == 0
+
+
+def test_a_study_goes_seed_by_seed_and_does_what_a_suite_shares_once(study):
+    Path("small.toml").write_text(
+        'steps = 70\nseeds = 2\ntasks = ["cbm/Fleet4-v0", "cbm/Tubes-v0"]'
+    )
+    Path("study.toml").write_text("""
+        agents = ["trial_agents:good", "trial_agents:forks"]
+        seeds = 3
+        steps = { "trial_agents:good" = 70 }
+        ladder = [{ name = "x", rungs = ["cbm/Fleet4-v0", "cbm/Fleet8-v0"] }]
+        suite = [{ name = "small.toml" }]
+    """)
+    entries, (suite,) = read_study(Path("study.toml"))
+    seeds = [job.seed for job, _ in entries]
+    assert seeds == sorted(seeds)
+    shared = {job.title for job, ladders in entries if ladders and job.scoring_steps}
+    good = [f"trial_agents:good seed {seed}" for seed in (0, 1)]
+    assert shared == {f"cbm/Fleet4-v0 {who}" for who in ["baselines", *good]}
+    assert len(entries) == 2 * (1 + 2 * 3) + 2 + 2 * suite.size - 3
+
+
+def test_the_published_study_leaves_no_cell_empty():
+    plan = tomllib.loads((Path(__file__).parents[3] / "experiments" / "study.toml").read_text())
+    (suite,) = plan["suite"]
+    assert set(suite["agents"]) >= AGENT_NAMES.keys()
+    assert set(plan["agents"]) >= AGENT_NAMES.keys() - {"dqn"}
+    assert plan["steps"]["ppo"] == find_suite(suite["name"]).steps  # or no run would be shared
+    assert all(ladder.keys() == {"name"} for ladder in plan["ladder"])  # each to its top rung
+    assert {ladder["name"] for ladder in plan["ladder"]} >= LADDERS.keys()
 
 
 def test_a_failed_run_does_not_end_the_rest(cbm, study):
@@ -199,8 +234,14 @@ def test_dask_workers_that_join_late_are_checked_limited_and_may_start_processes
     status, data, _ = cbm("scale", "study.toml", "--scheduler", cluster.address, "--json")
     assert (status, data["failed"], len(stored())) == (0, {}, 2)
 
+    Path("small.toml").write_text('steps = 9\nseeds = 2\ntasks = ["cbm/LoadSharing-v0"]')
+    words = "--suite", "small.toml", "--agent", "trial_agents:forks", "--json"
+    (found,) = cbm("bench", *words, "--scheduler", cluster.address)[1]["agents"]
+    assert found["iqm"] == pytest.approx(1.68953 / 1.60433 - 1, abs=1e-5)  # the threshold rule's
+    assert [run["steps_taken"] for run in found["tasks"][0]["runs"]] == [1, 1]
 
-@pytest.mark.filterwarnings("ignore::cbm_experiments.studies.study_file.AssumedEncodingWarning")
+
+@pytest.mark.filterwarnings("ignore::cbm_experiments.plans.AssumedEncodingWarning")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_study_files_saved_on_windows(study, encoding):
     expected, text = read_study(Path("study.toml")), Path("study.toml").read_text("utf-8")

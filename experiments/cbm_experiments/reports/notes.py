@@ -1,0 +1,44 @@
+"""What must be said wherever some runs are shown."""
+
+from collections.abc import Iterator
+
+from cbm_experiments.studies.runs import Run
+
+STRUCTURED = (
+    "structured is told the effect and price of actions, and may restart the simulator anywhere. "
+    "Our other agents are model-free."
+)
+
+
+def notes(runs: list[Run]) -> list[str]:
+    found = [run.caveat for run in runs if run.caveat]
+    for agent in dict.fromkeys(run.job.agent for run in runs if run.job.agent):
+        found += _on_agent(agent, [run for run in runs if run.job.agent == agent])
+    drifting: dict[str, list[str]] = {}
+    for run in runs:
+        for policy in run.drifting:
+            drifting.setdefault(run.job.system, []).append(policy)
+    found += [
+        f"On {system}, simulated scores of {', '.join(dict.fromkeys(policies))} still drifted, so "
+        "they are less certain than their intervals say."
+        for system, policies in drifting.items()
+    ]
+    return list(dict.fromkeys(found))
+
+
+def _on_agent(agent: str, runs: list[Run]) -> Iterator[str]:
+    if agent == "structured":
+        yield STRUCTURED
+    if noticed := sorted({what for run in runs for what in run.noticed}):
+        yield (
+            f"{agent} counts as told more, as it used {', '.join(noticed)}. Only steps of an env "
+            "are counted."
+        )
+    if over := [run for run in runs if run.is_over_budget]:
+        worst = max(over, key=lambda run: run.steps_taken or 0)
+        yield (
+            f"{agent} went over budget in {len(over)} of {len(runs)} runs, with up to "
+            f"{worst.steps_taken:,} steps for {worst.settings['steps']:,}."
+        )
+    if len({run.source for run in runs if run.source}) > 1:
+        yield f"The runs of {agent} come from different versions of its file."

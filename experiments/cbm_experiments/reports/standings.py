@@ -1,0 +1,144 @@
+"""How each agent stands on a suite: a gap for every task and seed, whether or not it ran."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_envs.interface import Array
+from cbm_experiments.reports.rows import BEST_RULE, KINDS, TOLD_MORE, Row, kind_of, rows_of
+from cbm_experiments.studies.folder import read_runs
+from cbm_experiments.studies.runs import CurvePoint, Run
+from cbm_experiments.studies.standards import NO_GAP, Gap, up_to_date
+from cbm_experiments.suites.aggregates import bootstrap_interval, interquartile_mean
+from cbm_experiments.suites.suite import Suite, Task, built_in, find_suite
+
+
+class Cell(NamedTuple):
+    """An agent on one task: its `runs`, and for each seed a row, if that gave a policy."""
+
+    runs: list[Run]
+    rows: list[Row | None]
+
+    @property
+    def gaps(self) -> list[Gap]:
+        return [row.gap if row and not math.isnan(row.gap.value) else NO_GAP for row in self.rows]
+
+    @property
+    def n_scored(self) -> int:
+        return sum(row is not None for row in self.rows)
+
+    @property
+    def declined(self) -> str | None:
+        return next((run.declined for run in self.runs if run.declined), None)
+
+
+@dataclass(frozen=True)
+class Standing:
+    """Of an agent, or of each task's best rule. It has a cell per task."""
+
+    suite: Suite
+    agent: str
+    cells: list[Cell]
+    shipped: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.agent + " (shipped)" * self.shipped
+
+    @property
+    def runs(self) -> list[Run]:
+        return [run for cell in self.cells for run in cell.runs]
+
+    @property
+    def is_rule(self) -> bool:
+        return self.agent == BEST_RULE
+
+    @property
+    def kind(self) -> str:
+        return TOLD_MORE if self.is_rule else kind_of(self.runs)
+
+    @property
+    def is_over_budget(self) -> bool:
+        return any(run.is_over_budget for run in self.runs)
+
+    @cached_property
+    def gaps(self) -> Array:
+        """`[task, seed]`: to the optimum or the best known policy; infinite without a policy."""
+        return np.array([[gap.value for gap in cell.gaps] for cell in self.cells])
+
+    @property
+    def mean(self) -> float:
+        return interquartile_mean(self.gaps)
+
+    @cached_property
+    def interval(self) -> tuple[float, float] | None:
+        return None if self.is_rule else bootstrap_interval(self.gaps)
+
+    def curve(self) -> list[CurvePoint]:
+        """The interquartile mean of the last policy that each run had reported by then."""
+        curves = [row.curve if row else [] for cell in self.cells for row in cell.rows]
+        marks = sorted({point.steps for curve in curves for point in curve})
+        # Runs pass the same mark at slightly different steps. The last of those stands for all.
+        nexts = [*marks[1:], math.inf]
+        marks = [x for x, after in zip(marks, nexts, strict=False) if after > 1.05 * x]
+        gaps = (np.array([_gap_at(curve, mark) for curve in curves]) for mark in marks)
+        return list(map(CurvePoint, marks, map(interquartile_mean, gaps)))
+
+
+def _gap_at(curve: list[CurvePoint], steps: int) -> float:
+    return next((point.gap for point in reversed(curve) if point.steps <= steps), math.inf)
+
+
+def task_of(suite: Suite, run: Run) -> Task | None:
+    """The task that `run` is one of the runs of, under the suite's terms."""
+    job = run.job
+    if job.agent and (job.steps != suite.steps or job.seed not in suite.seeds):
+        return None
+    wanted = job.env_id, job.parameters, job.scoring_steps
+    return next(
+        (x for x in suite.tasks if (x.env_id, x.parameters, x.scoring_steps) == wanted), None
+    )
+
+
+def standing_of(suite: Suite, agent: str | None, runs: list[Run]) -> Standing:
+    """Of an agent, or else of the rules. Of two runs for one place, the later counts."""
+    own = sorted((run for run in runs if run.job.agent == agent), key=lambda run: run.finished)
+    cells = []
+    for task in suite.tasks:
+        by_seed = {run.job.seed: run for run in own if task_of(suite, run) is task}
+        rows = {row.seed: row for run in by_seed.values() for row in rows_of(run)}
+        rules = (row for run in by_seed.values() for row in rows_of(run) if row.is_rule)
+        best = min(rules, key=lambda row: row.score.cost_rate, default=None)
+        chosen = [rows.get(seed) if agent else best for seed in suite.seeds]
+        cells.append(Cell(list(by_seed.values()), chosen))
+    return Standing(suite, agent or BEST_RULE, cells)
+
+
+def standings(suite: Suite, runs: list[Run]) -> list[Standing]:
+    agents = dict.fromkeys(run.job.agent for run in runs if task_of(suite, run))
+    return [standing_of(suite, agent, runs) for agent in agents]
+
+
+def shipped_standings(suite: Suite) -> list[Standing]:
+    """Our own results, if it is a built-in suite."""
+    folder = built_in().get(suite.name)
+    if folder is None or find_suite(suite.name) != suite:
+        return []
+    runs = up_to_date(read_runs(folder).values())
+    return [replace(found, shipped=True) for found in standings(suite, runs)]
+
+
+def beside_ours(suite: Suite, runs: list[Run]) -> list[Standing]:
+    """Those of `runs`, and the shipped ones unless they are these very runs."""
+    own = standings(suite, runs)
+    seen = {(run.name, run.finished) for run in runs}
+    ours = [x for x in shipped_standings(suite) if {(r.name, r.finished) for r in x.runs} - seen]
+    return ranked([*own, *ours])
+
+
+def ranked(found: list[Standing]) -> list[Standing]:
+    """Kind by kind, from best to worst, with any that went over budget last."""
+    return sorted(found, key=lambda x: (KINDS.index(x.kind), x.is_over_budget, x.mean, x.name))

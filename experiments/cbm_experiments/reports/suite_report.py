@@ -1,0 +1,104 @@
+"""What is said about standings on a suite, by `cbm bench` and `cbm report` alike."""
+
+import math
+from typing import Any
+
+from cbm_experiments.reports.standings import Cell, Standing
+from cbm_experiments.studies.encoding import plain
+from cbm_experiments.studies.standards import Gap
+from cbm_experiments.suites.suite import Suite, Task
+from cbm_experiments.tables import Table, percent
+
+ONE_NUMBER = (
+    "IQM is the interquartile mean, over tasks and seeds, of the gap to the optimum or, past exact "
+    "size, to the best known policy. A run without a policy counts as infinitely bad. The interval "
+    "is a stratified bootstrap over seeds."
+)
+BY_TASK = (
+    "Each task shows the median gap of its seeds. Past exact size, that is the least and the most "
+    "that the true gap can be."
+)
+
+
+def terms(suite: Suite) -> str:
+    seeds = ", ".join(map(str, suite.seeds))
+    return f"Tasks: {len(suite.tasks)}. Seeds: {seeds}. Budget: {suite.steps:,} steps a run."
+
+
+def overall(found: list[Standing]) -> Table:
+    return Table.of(
+        {
+            "agent": x.name,
+            "kind": x.kind,
+            "IQM": mean_text(x.mean),
+            "95% interval": _interval_text(x.interval),
+            "runs scored": "" if x.is_rule else f"{_n_scored(x)} of {x.suite.size}",
+            "most steps": "" if x.is_rule else _steps(x),
+        }
+        for x in found
+    )
+
+
+def by_task(found: list[Standing]) -> Table:
+    """The standings must be on the same tasks."""
+    rows = [
+        [task.title, *(_cell_text(x.cells[i]) for x in found)]
+        for i, task in enumerate(found[0].suite.tasks)
+    ]
+    return Table(["task", *(x.name for x in found)], rows)
+
+
+def as_json(standing: Standing) -> dict[str, Any]:
+    """With null for what is infinite or not known."""
+    pairs = zip(standing.suite.tasks, standing.cells, strict=True)
+    fields = {
+        "agent": standing.agent,
+        "shipped": standing.shipped,
+        "kind": standing.kind,
+        "iqm": standing.mean,
+        "interval": standing.interval,
+        "runs_scored": _n_scored(standing),
+        "over_budget": standing.is_over_budget,
+        "tasks": [_task_json(*pair) for pair in pairs],
+    }
+    return dict(plain(fields, null=True))
+
+
+def mean_text(gap: float) -> str:
+    return "infinite" if gap == math.inf else percent(gap)
+
+
+def _interval_text(ends: tuple[float, float] | None) -> str:
+    return " to ".join(map(mean_text, ends)) if ends and ends[0] < math.inf else "n/a"
+
+
+def _n_scored(standing: Standing) -> int:
+    return sum(cell.n_scored for cell in standing.cells)
+
+
+def _steps(standing: Standing) -> str:
+    counts = [run.steps_taken for run in standing.runs if run.scores]
+    if not any(counts):
+        return "not counted" if counts else "n/a"
+    most = f"{max(count or 0 for count in counts):,}"
+    most += f", not counted in {counts.count(None)}" if None in counts else ""
+    return most + ", OVER BUDGET" * standing.is_over_budget
+
+
+def _cell_text(cell: Cell) -> str:
+    if not cell.n_scored:
+        return "declines" if cell.declined else "no result"
+    gap = Gap.median(cell.gaps)
+    share = f" ({cell.n_scored} of {len(cell.rows)})" if cell.n_scored < len(cell.rows) else ""
+    return ("infinite" if gap.value == math.inf else str(gap)) + share
+
+
+def _task_json(task: Task, cell: Cell) -> dict[str, Any]:
+    median = Gap.median(cell.gaps)
+    return {
+        "task": task.title,
+        "gap": median.value,
+        "gap_range": (median.least, median.most),
+        "declined": cell.declined,
+        "runs": [row and row.as_json() for row in cell.rows],
+    }
