@@ -40,6 +40,7 @@ class Encoding:
         self.system, engine = system, system.engine
         self.observation_space = engine.observation_space()
         self.action_space = engine.action_space()
+        self._scalar = engine.scalar
         floats = bool(float_observations) and not isinstance(self.observation_space, spaces.Box)
         self.one_hot = floats and (named or engine.scalar)
         self.scaled = floats and not self.one_hot
@@ -62,7 +63,7 @@ class Encoding:
             shown = np.zeros((len(rows), self._width), np.float32)
             shown[np.arange(len(rows))[:, None], self._first_places + rows] = 1
             return shown
-        return self.system.engine.show(rows)
+        return rows[:, 0] if self._scalar else rows
 
     def actions(self, actions: Any, n: int | None) -> Array:
         """`n` of users' actions as checked rows `[n, action]`; `n=None` stands for a single one."""

@@ -59,6 +59,8 @@ class MaintenanceVectorEnv(Taped, VectorEnv[Any, Any, Any]):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._keys = ("cost", "duration", *engine.parts)
         self._mask_keys = tuple(f"_{key}" for key in self._keys)
+        self._all_present = np.ones((len(self._keys), self.num_envs), bool)
+        self._end = np.array(self.system.horizon * HORIZON_SLACK)
         self._state = engine.start(self.num_envs)
         self._new = engine.start(1)
         self._time = np.zeros(self.num_envs)
@@ -85,9 +87,10 @@ class MaintenanceVectorEnv(Taped, VectorEnv[Any, Any, Any]):
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         engine, n = self.system.engine, self.num_envs
-        outcome = engine.step(self._state, self.encoding.actions(actions, n), self.np_random)
+        check = self.encoding.actions if self.encoding.flat else engine.check_for_step
+        outcome = engine.step(self._state, check(actions, n), self.np_random)
         self._time += outcome[1]
-        present = np.ones(outcome.shape, bool)
+        present = self._all_present.copy()
         if self._max_steps:
             self._steps += 1
         if self._ended is not None:  # this step only resets them
@@ -95,11 +98,12 @@ class MaintenanceVectorEnv(Taped, VectorEnv[Any, Any, Any]):
             outcome[:, self._ended] = 0
             present[:, self._ended] = False
             self._ended = None
-        truncated = self._time >= self.system.horizon * HORIZON_SLACK
+        truncated = self._time >= self._end
         if self._max_steps:
             truncated |= self._steps >= self._max_steps
-        info: dict[str, Any] = dict(zip(self._keys, outcome, strict=True))
-        info.update(zip(self._mask_keys, present, strict=True))
+        # Not strict: an array ends its iteration by an exception, which takes microseconds.
+        info: dict[str, Any] = dict(zip(self._keys, outcome, strict=False))
+        info.update(zip(self._mask_keys, present, strict=False))
         ended = truncated.nonzero()[0]
         if len(ended) and self.autoreset_mode is AutoresetMode.NEXT_STEP:
             self._ended = ended

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from cbm_envs.arrays import Array
-from cbm_envs.machine.compiler import compiled
+from cbm_envs.machine.compiler import compiled_in_place, inlined
 
 
 class Simulator(abc.ABC):
@@ -97,11 +97,15 @@ class Simulator(abc.ABC):
                 f"{self.action_space()}, got {given.dtype} of shape {given.shape}"
             )
         rows = given.astype(np.float64, order="C").reshape(-1, len(self.action_sizes))
-        bad = _first_outside(rows, self.action_sizes)
+        bad = first_outside(rows, self.action_sizes)
         if bad >= 0:
             shown = given if n is None else given[bad]
             raise ValueError(f"action {shown} is outside the action space {self.action_space()}")
         return rows
+
+    def check_for_step(self, actions: Any, n: int) -> Array:
+        """As `check_actions`, for rows that go straight to `step` and so need not be a copy."""
+        return self.check_actions(actions, n)
 
     def check_observations(self, observations: Any) -> tuple[Array, bool]:
         """Users' observations as an array `[n, observation]`, and whether it was a single one."""
@@ -117,7 +121,7 @@ class Simulator(abc.ABC):
                 bad = outside[0, 0]
             else:
                 rows = batch.astype(np.float64, order="C").reshape(-1, len(self.observation_sizes))
-                if (bad := _first_outside(rows, self.observation_sizes)) < 0:
+                if (bad := first_outside(rows, self.observation_sizes)) < 0:
                     return rows.astype(np.int64), single
             given = batch[bad]
         raise ValueError(f"observation {given} is outside the observation space {space}")
@@ -135,8 +139,11 @@ def as_array(given: Any) -> Array:
         return np.asarray(given, object)
 
 
-@compiled
-def _first_outside(rows: Array, sizes: Array) -> int:
+@compiled_in_place
+def first_outside(rows: Array, sizes: Array) -> int:
+    """The first of `rows [n, entry]` that is not whole numbers below `sizes [entry]`, or -1."""
+    if _all_bits(rows, sizes):
+        return -1
     for row in range(rows.shape[0]):
         inside = True
         for j in range(rows.shape[1]):
@@ -145,6 +152,18 @@ def _first_outside(rows: Array, sizes: Array) -> int:
         if not inside:
             return row
     return -1
+
+
+@inlined
+def _all_bits(rows: Array, sizes: Array) -> bool:
+    """The usual case of actions, in a flat loop that vectorises."""
+    for size in sizes:
+        if size != 2:
+            return False
+    flat, n_bits = rows.flat, 0
+    for k in range(rows.size):
+        n_bits += (flat[k] == 0) | (flat[k] == 1)
+    return bool(n_bits == rows.size)
 
 
 def bit_masks(forced: Array, void: Array) -> Array:
