@@ -29,7 +29,7 @@ LAYERS = {
     "cbm_baselines": "solving rates rules papers bounds references scoring",
     "cbm_experiments": (
         "parameters tables reading plans suites studies reports "
-        "fit reproduce benchmark manual commands"
+        "fit datasets reproduce benchmark manual commands"
     ),
 }
 MAY_IMPORT = {

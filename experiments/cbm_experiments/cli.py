@@ -61,6 +61,19 @@ def build_parser() -> argparse.ArgumentParser:
     add("runs", type=Path, help="the folder that cbm scale or cbm bench wrote")
     add("--out", type=Path, help="by default the folder 'report' within it")
 
+    add = command("dataset", "write a Minari dataset, with its policy's true gap")
+    add("id", help="such as cbm/LoadSharing-v0, or module:id for your own")
+    add("settings", nargs="*", metavar="name=value", help=f"{SETTINGS}, or flat_actions=True")
+    add(
+        "--policy",
+        default="best",
+        help="best (default), optimal, heuristic, random, a heuristic's name or an agent's file",
+    )
+    add("--epsilon", type=float, default=0.0, help="the chance that a step's action is random (0)")
+    add("--steps", type=count, default=100_000, help="steps in all (100000)")
+    add("--seed", type=int, default=0, help="(0)")
+    add("--name", help="such as my/data-v0; by default ID/POLICY and the first free version")
+
     add = command("reproduce", "recompute the published figures, and compare")
     add("--out", type=Path, help="also write the comparison to this Markdown page")
 

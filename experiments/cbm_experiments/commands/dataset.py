@@ -1,0 +1,96 @@
+"""`cbm dataset`."""
+
+import math
+from argparse import Namespace
+from typing import Any
+
+import gymnasium as gym
+
+from cbm_baselines import reference
+from cbm_envs import __version__
+from cbm_envs.parameters import check_number
+from cbm_envs.registry import make_system
+from cbm_experiments.commands import Output
+from cbm_experiments.datasets.behaviour import find_behaviour
+from cbm_experiments.datasets.episodes import run_episodes
+from cbm_experiments.datasets.quality import measure
+from cbm_experiments.datasets.storage import check_name, free_name, store
+from cbm_experiments.parameters import label, parse_settings
+
+FORMAT, VERSION = "cbm-dataset", 1
+ENV_KEYWORDS = ("float_observations", "flat_actions", "max_episode_steps")
+
+
+def run(arguments: Namespace) -> Output:
+    epsilon = check_number("--epsilon", arguments.epsilon, at_most=1)
+    seed = check_number("--seed", arguments.seed, whole=True, below=2**53)
+    settings = parse_settings(arguments.settings)
+    env = _make(arguments.id, settings)
+    assert env.spec is not None
+    system = env.get_wrapper_attr("system")
+    check_name(arguments.name)
+
+    behaviour = find_behaviour(system, arguments.policy, epsilon)
+    quality, best = measure(behaviour, seed), reference(system)
+    policy = behaviour.name
+    if behaviour.epsilon and policy != "random":
+        policy += f" with {100 * epsilon:g}% random"
+    facts = {
+        "format": FORMAT,
+        "version": VERSION,
+        "cbm_envs": __version__,
+        "policy": behaviour.name,
+        "epsilon": behaviour.epsilon,
+        "seed": seed,
+        **{name: _finite(value) for name, value in quality._asdict().items()},
+        "reference": {
+            name: _finite(getattr(best, name))
+            for name in ("lower", "upper", "upper_error", "exact", "method")
+        },
+        "offset": system.offset,
+        "caveat": system.caveat,
+    }
+    title = f"{label(arguments.id, settings)}, policy: {policy}"
+    name = arguments.name or free_name(env.spec.id, policy)
+    episodes = run_episodes(behaviour, arguments.steps, seed, env.spec.max_episode_steps)
+    metadata = {"algorithm_name": policy, "description": title, "cbm": facts}
+    folder, count = store(name, env, episodes, metadata)
+
+    low, high = quality.interval
+    how = "exact" if quality.exact else f"simulated; 95% interval {low:.6g} to {high:.6g}"
+    lines = [
+        title,
+        f"cost rate  {quality.cost_rate:.6g} ({how})",
+        f"gap        {quality.gap:.2%} against the {quality.gap_against}",
+        f"steps      {arguments.steps:,} in {count:,} episodes",
+        f"folder     {folder}",
+        f'load with  minari.load_dataset("{name}")',
+        *filter(None, [system.caveat]),
+    ]
+    data = {"name": name, "folder": str(folder), "steps": arguments.steps, "episodes": count}
+    return Output("\n".join(lines), data | facts)
+
+
+def _make(env_id: str, settings: dict[str, Any]) -> gym.Env[Any, Any]:
+    """The env, with a spec that makes it again anywhere."""
+    keywords = {name: value for name, value in settings.items() if name in ENV_KEYWORDS}
+    parameters = {name: value for name, value in settings.items() if name not in keywords}
+    checked = make_system(env_id, parameters).parameters()
+    if parameters.keys() - checked.keys():  # some were read from a file, which may move or change
+        parameters = checked
+    if "max_episode_steps" in keywords:
+        check_number("max_episode_steps", keywords["max_episode_steps"], at_least=1, whole=True)
+    env = gym.make(env_id, **parameters, **keywords)
+    assert env.spec is not None
+    try:
+        env.spec.to_json()
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"a dataset stores its env's parameters as JSON: {error}") from None
+    return env
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity, so an open end is null."""
+    if isinstance(value, tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
