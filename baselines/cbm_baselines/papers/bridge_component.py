@@ -58,7 +58,9 @@ class Single:
         seen = np.einsum("xt,txy->xy", ends, self.ageing[1:])
         steps = np.eye(self.top + 1) - seen @ after
         visits = np.linalg.lstsq(
-            np.vstack([steps.T, np.ones(len(steps))]), np.append(np.zeros(len(steps)), 1)
+            np.vstack([steps.T, np.ones(len(steps))]),
+            np.append(np.zeros(len(steps)), 1),
+            rcond=None,
         )[0]
         time, repairs = visits @ passed.sum(axis=1), visits @ seen @ repair
         cost = visits @ (spent + (passed * self.running.T).sum(axis=1) + seen @ price)
@@ -113,7 +115,7 @@ class Single:
             costs, times, moves = map(np.array, zip(*chosen, strict=True))
             system = np.eye(len(picks)) - moves
             system[:, 0] += times  # so that values[0] is the rate
-            values = np.linalg.lstsq(system, costs)[0]
+            values = np.linalg.lstsq(system, costs, rcond=None)[0]
             before = list(picks)
             for level, (cost, time, move) in enumerate(tables):
                 totals = cost - values[0] * time + move @ values
