@@ -18,6 +18,8 @@ from cbm_experiments.datasets.storage import check_name, free_name, store
 from cbm_experiments.parameters import label, parse_settings
 
 FORMAT, VERSION = "cbm-dataset", 1
+SCORE_FIELDS = ("cost_rate", "interval", "exact", "gap", "gap_range")
+REFERENCE_FIELDS = ("lower", "upper", "upper_error", "exact", "method")
 ENV_KEYWORDS = ("float_observations", "flat_actions", "max_episode_steps")
 
 
@@ -31,7 +33,7 @@ def run(arguments: Namespace) -> Output:
     check_name(arguments.name)
 
     behaviour = find_behaviour(system, arguments.policy, epsilon)
-    quality, best = measure(behaviour, seed), reference(system)
+    score, best = measure(behaviour, seed), reference(system)
     policy = behaviour.name
     if behaviour.epsilon and policy != "random":
         policy += f" with {100 * epsilon:g}% random"
@@ -42,11 +44,9 @@ def run(arguments: Namespace) -> Output:
         "policy": behaviour.name,
         "epsilon": behaviour.epsilon,
         "seed": seed,
-        **{name: _finite(value) for name, value in quality._asdict().items()},
-        "reference": {
-            name: _finite(getattr(best, name))
-            for name in ("lower", "upper", "upper_error", "exact", "method")
-        },
+        **{name: _finite(getattr(score, name)) for name in SCORE_FIELDS},
+        "gap_against": score.reference,
+        "reference": {name: _finite(getattr(best, name)) for name in REFERENCE_FIELDS},
         "offset": system.offset,
         "caveat": system.caveat,
     }
@@ -56,12 +56,12 @@ def run(arguments: Namespace) -> Output:
     metadata = {"algorithm_name": policy, "description": title, "cbm": facts}
     folder, count = store(name, env, episodes, metadata)
 
-    low, high = quality.interval
-    how = "exact" if quality.exact else f"simulated; 95% interval {low:.6g} to {high:.6g}"
+    low, high = score.interval
+    how = "exact" if score.exact else f"simulated; 95% interval {low:.6g} to {high:.6g}"
     lines = [
         title,
-        f"cost rate  {quality.cost_rate:.6g} ({how})",
-        f"gap        {quality.gap:.2%} against the {quality.gap_against}",
+        f"cost rate  {score.cost_rate:.6g} ({how})",
+        f"gap        {score.gap:.2%} against the {score.reference}",
         f"steps      {arguments.steps:,} in {count:,} episodes",
         f"folder     {folder}",
         f'load with  minari.load_dataset("{name}")',
