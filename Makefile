@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: bench test lint study performance docs
+.PHONY: bench test test-lowest recipes lint study performance docs
 
 # Train PPO on 2, 3 and 4 components and print each exact gap.
 bench: .venv/agents.installed
@@ -9,6 +9,16 @@ bench: .venv/agents.installed
 
 test: .venv/dev.installed
 	$(BIN)/pytest -n 2 -q
+
+# The core's tests on the lowest version of each dependency that pyproject.toml admits.
+test-lowest: .venv/lowest/installed
+	.venv/lowest/bin/pytest -n 2 -q tests/envs tests/baselines tests/test_released.py
+
+# Train and score with other people's libraries. A target names the checks that it runs.
+recipes: recipe-torchrl recipe-tianshou recipe-single_file recipe-cloning
+
+recipe-%: .venv/recipes/installed
+	.venv/recipes/bin/pytest -q -s tests/recipes/check_recipes.py -k $*
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .
@@ -32,4 +42,19 @@ $(BIN)/python:
 
 .venv/%.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[$*]"
+	touch $@
+
+# Of the tested versions only torch's is kept: the others may need more than the lowest.
+.venv/lowest/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv --clear $(@D)
+	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml > $(@D)/lowest.txt
+	grep '^torch==' constraints.txt >> $(@D)/lowest.txt
+	$(@D)/bin/python -m pip install --quiet -c $(@D)/lowest.txt -e ".[agents,multiagent]" \
+		hypothesis moviepy pytest pytest-xdist quantecon sb3-contrib
+	touch $@
+
+.venv/recipes/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet -c constraints.txt -e ".[dataset]" \
+		hypothesis "minari[create]" pytest tianshou torchrl
 	touch $@

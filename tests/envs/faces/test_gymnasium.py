@@ -58,13 +58,18 @@ def test_results_share_no_memory_and_the_global_generator_is_left_alone(name):
 @pytest.mark.parametrize("limit", [{"horizon": 5}, {"max_episode_steps": 5}])
 @pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
 def test_episode_statistics_are_right_under_autoreset(limit, mode):
-    envs = gym.make_vec("cbm/LoadSharing-v0", 3, autoreset_mode=mode, rate=0, **limit)
-    envs = gym.wrappers.vector.RecordEpisodeStatistics(envs)
-    envs.reset(seed=0)
-    infos = [envs.step(np.ones((3, 2)))[-1] for _ in range(18)]
-    episodes = [info["episode"] for info in infos if "episode" in info]
-    assert len(episodes) == 3
-    assert all((x["l"] == 5).all() and (x["r"] == -5 * 14).all() for x in episodes)
+    def episodes(**how):
+        envs = gym.make_vec("cbm/LoadSharing-v0", 3, rate=0, **limit, **how)
+        envs = gym.wrappers.vector.RecordEpisodeStatistics(envs)
+        envs.reset(seed=0)
+        infos = [envs.step(np.ones((3, 2)))[-1] for _ in range(18)]
+        return [[x["episode"][key].tolist() for key in "lr"] for x in infos if "episode" in x]
+
+    ours, right = episodes(autoreset_mode=mode), [[[5] * 3, [-5 * 14] * 3]] * 3
+    assert ours == episodes(vectorization_mode="sync", vector_kwargs={"autoreset_mode": mode})
+    # The wrapper of Gymnasium 1.1 loses a step per episode under same-step resets, in any env.
+    if mode is AutoresetMode.NEXT_STEP or not gym.__version__.startswith("1.1."):
+        assert ours == right
 
 
 def test_copies_can_be_reset_one_by_one():

@@ -1,0 +1,58 @@
+"""PPO in one file, on the natively batched env. It needs only torch."""
+
+import gymnasium as gym
+import torch
+from torch import nn
+
+from cbm_baselines import evaluate
+
+N_ENVS, N_STEPS, N_UPDATES = 256, 32, 60
+DISCOUNT, LAMBDA, CLIP, ENTROPY, REWARD_SCALE = 0.95, 0.8, 0.2, 0.01, 0.05
+
+torch.manual_seed(0)
+envs = gym.make_vec(
+    "cbm_envs:cbm/LoadSharing-v0", N_ENVS, float_observations="one_hot", flat_actions=True
+)
+(width,), n_actions = envs.single_observation_space.shape, envs.single_action_space.n
+actor = nn.Sequential(nn.Linear(width, 64), nn.Tanh(), nn.Linear(64, n_actions))
+critic = nn.Sequential(nn.Linear(width, 64), nn.Tanh(), nn.Linear(64, 1), nn.Flatten(-2))
+optimiser = torch.optim.Adam([*actor.parameters(), *critic.parameters()], lr=3e-3)
+
+
+def choices(observations):
+    return torch.distributions.Categorical(logits=actor(observations))
+
+
+observations = torch.as_tensor(envs.reset(seed=0)[0])
+for _ in range(N_UPDATES):
+    steps = []
+    with torch.no_grad():
+        for _ in range(N_STEPS):
+            actions = choices(observations).sample()
+            after, rewards, _, _, info = envs.step(actions.numpy())
+            # The step after an episode's end only resets that copy, and reports no cost.
+            results = (after, REWARD_SCALE * rewards.astype("float32"), info["_cost"])
+            steps.append((observations, actions, *map(torch.as_tensor, results)))
+            observations = torch.as_tensor(after)
+        seen, taken, after, rewards, real = map(torch.stack, zip(*steps, strict=True))
+        # Episodes are only ever truncated, so the next value always counts.
+        advantages = real * (rewards + DISCOUNT * critic(after) - critic(seen))
+        for t in reversed(range(N_STEPS - 1)):
+            advantages[t] += DISCOUNT * LAMBDA * real[t] * advantages[t + 1]
+        seen, taken, advantages = seen[real], taken[real], advantages[real]
+        targets, log_chances = critic(seen) + advantages, choices(seen).log_prob(taken)
+        advantages = (advantages - advantages.mean()) / advantages.std()
+
+    for _ in range(4):
+        for batch in torch.randperm(len(seen)).chunk(8):
+            now = choices(seen[batch])
+            ratio = (now.log_prob(taken[batch]) - log_chances[batch]).exp()
+            clipped = ratio.clamp(1 - CLIP, 1 + CLIP)
+            gain = torch.min(ratio * advantages[batch], clipped * advantages[batch])
+            error = (critic(seen[batch]) - targets[batch]) ** 2
+            optimiser.zero_grad()
+            (error - gain - ENTROPY * now.entropy()).mean().backward()
+            optimiser.step()
+
+score = evaluate(envs, lambda batch: actor(torch.as_tensor(batch)).argmax(-1).numpy())
+print(f"gap {score.gap:.2%}")
