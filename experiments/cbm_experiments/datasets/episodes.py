@@ -45,7 +45,8 @@ def _one_each(
     """All copies run to their ends, as taking the first to end would favour short episodes."""
     shown, info = envs.reset(seed=int(rng.integers(2**63)))
     keys = [key for key in info if not key.startswith("_")]
-    observations, actions, outcomes = [shown], [], [[info[key] for key in keys]]
+    observations, outcomes = [shown], [[info[key] for key in keys]]
+    actions: list[Array] = []
     lengths, running = np.zeros(envs.num_envs, np.int64), np.ones(envs.num_envs, bool)
     while running.any() and len(actions) < limit:
         actions.append(behaviour.act(shown, rng))

@@ -168,7 +168,8 @@ def test_the_copies_answer_as_those_of_gymnasiums_own_vector_env():
         envs.reset(seed=[1, None, 3], options={"state": [16, 2, 0, 1]})
         envs.set_attr("label", ["a", "b", "c"]), envs.set_attr("site", "north")
         for wrong in ([1, 2], [1, 2, 3, 4]):
-            with pytest.raises(ValueError, match="seed"):
+            refusal = ValueError if envs is both[0] else (ValueError, AssertionError)  # as in 1.1
+            with pytest.raises(refusal, match="seed"):
                 envs.reset(seed=wrong)
             with pytest.raises(ValueError, match="alues"):
                 envs.set_attr("label", wrong)
