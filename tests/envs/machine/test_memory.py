@@ -40,8 +40,9 @@ def test_control_groups_count_less_what_is_in_use(files, tmp_path):
 
 def test_a_job_with_two_gigabytes_of_addresses_is_refused_at_once():
     code = "import resource; resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31))\n"
+    code += "import mmap; in_use = mmap.mmap(-1, 2**28)\n"
     code += "import cbm_baselines, gymnasium\n"
     code += "cbm_baselines.solve(gymnasium.make('cbm/MixedFleet10-v0'))"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "TooLargeError" in done.stderr
-    assert float(done.stderr.split("memory, and ")[-1].split()[0]) < 2.1
+    assert float(done.stderr.split("memory, and ")[-1].split()[0]) < 2
