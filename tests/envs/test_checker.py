@@ -1,6 +1,7 @@
 """`check_system`."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import pytest
 
@@ -19,7 +20,7 @@ def test_the_checker_finds_a_faulty_simulator(fault, named):
             noise = rng.random(state.shape) ** (0.9 if fault == "fast" else 1)
             if fault == "together":
                 noise[:, 1] = noise[:, 0]
-            outcome = self._advance(state, actions, noise, self._with_wear)
+            outcome = super().step(state, actions, SimpleNamespace(random=lambda _: noise))
             state[0] -= (fault == "heals") * (state[0] > 1)
             outcome[[0, 2]] += (fault == "dear") * 0.01 * actions[:, 0]
             return outcome
