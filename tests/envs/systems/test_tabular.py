@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numpy.lib import NumpyVersion
 from scipy import sparse
 
 from cbm_baselines import evaluate, solve
@@ -23,13 +25,18 @@ def moves(targets):
     return np.eye(len(targets))[np.array(targets)]
 
 
+def sparse_array(dense):
+    """With three axes, where SciPy has those; before 1.15, a user can only bring a dense one."""
+    return sparse.coo_array(dense) if NumpyVersion(scipy.__version__) >= "1.15.0" else dense
+
+
 def test_all_forms_of_transitions_mean_the_same():
     dense = np.random.default_rng(0).dirichlet(np.ones(4), (4, 3))
     costs = np.random.default_rng(1).random((4, 3))
     forms = (
         dense.tolist(),
         dense.astype(np.float32),
-        sparse.coo_array(dense),
+        sparse_array(dense),
         sparse.csr_matrix(dense.reshape(12, 4)),
         [sparse.csc_array(dense[:, a]) for a in range(3)],
     )
@@ -99,7 +106,7 @@ FORMS = {
     "tuple": tuple,
     "objects": objects,
     "objects of lists": lambda array: objects(array.tolist()),
-    "sparse array": sparse.coo_array,
+    "sparse array": sparse_array,
     "sparse list": sparse_list,
     "sparse objects": lambda array: objects(sparse_list(array)),
     "mixed list": lambda array: [sparse.csc_array(array[0]), *array[1:]],
