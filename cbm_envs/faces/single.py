@@ -59,8 +59,7 @@ class MaintenanceEnv(Taped, gym.Env[Any, Any]):
         state = start_states(self.encoding, given, None)
         super().reset(seed=seed)
         self._state, self._time = state, 0.0
-        observation = self.encoding.observations(self.system.engine.observe(state))[0]
-        return observation, dict.fromkeys(self._keys, 0.0)
+        return self._observe(), dict.fromkeys(self._keys, 0.0)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         engine = self.system.engine
@@ -69,9 +68,12 @@ class MaintenanceEnv(Taped, gym.Env[Any, Any]):
         if tally.folder:
             tally.add(tally.STEPS, 1)
         self._time += values[1]
-        observation = self.encoding.observations(engine.observe(self._state))[0]
+        observation = self.encoding.observations(engine.observe(self._state))[0]  # saves a call
         info = dict(zip(self._keys, values))  # noqa: B905 (the keyword costs 3% of a step)
         return observation, -values[0], False, self._time >= self._end, info
+
+    def _observe(self) -> Any:
+        return self.encoding.observations(self.system.engine.observe(self._state))[0]
 
     def _check(self, action: Any) -> Array:
         """Checking takes a fifth of a step, so small actions that passed are remembered."""
