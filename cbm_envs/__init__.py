@@ -5,6 +5,7 @@ from cbm_envs.faces.starts import UnknownOptionWarning
 from cbm_envs.faces.wrappers import CostRateReward, FlatActions, VectorCostRateReward
 from cbm_envs.machine.memory import TooLargeError
 from cbm_envs.models.components import Component, ComponentModel, SharedCost
+from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear
 from cbm_envs.parameters import parameter
 from cbm_envs.processes.process import WearProcess
@@ -27,6 +28,7 @@ __all__ = [
     "FreeEndWarning",
     "SharedCost",
     "Simulator",
+    "Sums",
     "System",
     "TooLargeError",
     "UnknownOptionWarning",

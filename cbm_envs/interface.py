@@ -19,6 +19,7 @@ both, for any model. An agent may be told the first half, but never the second.
 from cbm_envs.arrays import Array, Policy
 from cbm_envs.models import ComponentModel, Model, RenewalModel, TableModel
 from cbm_envs.models.components import Component, SharedCost
+from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.simulators.components import ComponentSimulator
@@ -35,6 +36,7 @@ __all__ = [
     "RenewalModel",
     "SharedCost",
     "Simulator",
+    "Sums",
     "System",
     "TableModel",
     "Wear",

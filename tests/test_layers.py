@@ -28,7 +28,7 @@ LAYERS = {
     ),
     "cbm_baselines": "solving rates rules papers bounds references scoring",
     "cbm_experiments": (
-        "parameters tables reading plans suites studies reports "
+        "parameters tables reading brackets plans suites studies reports "
         "fit datasets reproduce benchmark manual commands"
     ),
 }

@@ -1,6 +1,6 @@
 """Exact solvers, scores, bounds and heuristics for the cbm-envs environments."""
 
-from cbm_baselines.bounds.shares import lower_bound
+from cbm_baselines.bounds.methods import lower_bound
 from cbm_baselines.papers.heuristics import heuristics
 from cbm_baselines.references import Reference, reference
 from cbm_baselines.rules.thresholds import ThresholdPolicy, best_threshold

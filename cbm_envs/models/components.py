@@ -10,6 +10,7 @@ import numpy as np
 
 from cbm_envs.arrays import Array
 from cbm_envs.models.stepping import simulator_of
+from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear
 from cbm_envs.parameters import check_list, check_number
 
@@ -101,7 +102,8 @@ class SharedCost:
 
     `function(levels, waits)` maps levels `[n, component]` and the index of the wait chosen, `[n]`,
     to costs `[n]`. As a `state_cost` it comes before the choice, and `waits` is 0.
-    Declare it `monotone` if making any component new never raises it: lower bounds need that.
+    Declare it `monotone` if making any component new never raises it, or give its `sums`: a lower
+    bound needs either, and is tighter with the second.
     Declare it `symmetric` if swapping identical components never changes it. The solver then takes
     your word for that, where it would otherwise have to find out.
     """
@@ -110,6 +112,7 @@ class SharedCost:
     function: Callable[[Array, Array], Array]
     monotone: bool = False
     symmetric: bool = False
+    sums: Sums | None = None
 
     def __call__(self, levels: Array, waits: Any = 0) -> Array:
         costs = np.asarray(self.function(levels, np.broadcast_to(waits, len(levels))), float)

@@ -9,6 +9,7 @@ import numpy as np
 
 from cbm_envs.arrays import Array
 from cbm_envs.models.components import Component, ComponentModel, SharedCost, share
+from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear, require_table
 from cbm_envs.parameters import check_number, parameter
 from cbm_envs.system import Case, System
@@ -54,10 +55,16 @@ class LoadSharing(System):
         check_number("min_working", self.min_working, at_most=self.n_components)
 
     def model(self) -> ComponentModel:
+        working = Sums(
+            lambda _: np.arange(self.failure_level + 1) < self.failure_level,
+            lambda sums, _: self.penalty * (sums[:, 0] < self.min_working),
+        )
         return ComponentModel(
             share(self._component, self.rate, self.preventive_cost, self.corrective_cost),
             setup_cost=self.setup_cost,
-            state_cost=SharedCost("penalty", self._penalty, monotone=True, symmetric=True),
+            state_cost=SharedCost(
+                "penalty", self._penalty, monotone=True, symmetric=True, sums=working
+            ),
         )
 
     def _component(self, rate: float, preventive: float, corrective: float) -> Component:

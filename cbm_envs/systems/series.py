@@ -9,6 +9,7 @@ import numpy as np
 from cbm_envs.arrays import Array
 from cbm_envs.machine.compiler import compiled
 from cbm_envs.models.components import Component, ComponentModel, SharedCost, share
+from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear, require_table
 from cbm_envs.parameters import custom, is_list, parameter, per_item
 from cbm_envs.processes.laws import LAWS, Law
@@ -135,12 +136,17 @@ class Series(System):
             share_down = _share_down(np.ascontiguousarray(levels), waits.copy(), *survival())
             return np.asarray(self.downtime_cost * self.intervals[waits] * share_down)
 
+        def of_logs(sums: Array, waits: Array) -> Array:
+            share_down = -np.expm1(sums) @ survival()[2]
+            return np.asarray(self.downtime_cost * self.intervals[waits] * share_down)
+
+        logs = Sums(lambda i: survival()[1][survival()[0][i]], of_logs, "concave")
         return ComponentModel(
             share(self._component, grids, self.preventive_cost, self.corrective_cost),
             setup_cost=self.setup_cost,
             step_cost=self.inspection_cost,
             waits=self.intervals.tolist(),
-            running_cost=SharedCost("downtime", downtime, monotone=True, symmetric=True),
+            running_cost=SharedCost("downtime", downtime, monotone=True, symmetric=True, sums=logs),
         )
 
     def simulator(self) -> Simulator:

@@ -9,6 +9,7 @@ import numpy as np
 
 from cbm_envs.arrays import Array
 from cbm_envs.models.components import Component, ComponentModel, SharedCost, share
+from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear, require_table
 from cbm_envs.parameters import alternating, check_list, custom, is_list, parameter
 from cbm_envs.simulators.base import Simulator, bit_masks
@@ -194,10 +195,19 @@ class Tubes(System):
         )  # fmt: skip
         first: dict[Any, int] = {}
         alike = [first.setdefault(row, i) for i, row in enumerate(zip(*columns, strict=True))]
+        used = Sums(
+            lambda i: np.arange(self.tops[i] + 1) * self.grid_step / self.safety_limit[i],
+            lambda sums, _: self.loss_scale * sums[:, 0] ** 2 / self.n_components + self.offset,
+            "convex",
+        )
         return ComponentModel(
             share(self._component, alike),
             setup_cost=self.setup_cost,
-            running_cost=SharedCost("loss", lambda x, _: self.daily_loss(x * self.grid_step)),
+            running_cost=SharedCost(
+                "loss",
+                lambda x, _: self.daily_loss(x * self.grid_step),
+                sums=None if self.loss else used,
+            ),
         )
 
     def simulator(self) -> Simulator:

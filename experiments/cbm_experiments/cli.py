@@ -39,6 +39,16 @@ def build_parser() -> argparse.ArgumentParser:
     add("--tolerance", type=float, default=1e-6, help="relative width of the bounds (1e-6)")
     add("--no-cache", action="store_true", help="neither read nor write stored values")
 
+    add = command("references", "recompute the table of optima and brackets, or check it")
+    add("id", nargs="?", help="by default every row")
+    add("settings", nargs="*", metavar="name=value", help=SETTINGS)
+    add("--discount", type=float, help="bracket the cost discounted by this per unit of time")
+    add("--effort", type=float, help="of the bound, in tens of seconds; by default the table's")
+    add("--policy-effort", type=float, help="of the policy, in about half minutes; likewise")
+    add("--solve", action="store_true", help="solve it exactly, taking up any stored values")
+    add("--check", action="store_true", help="test the shipped table, and write nothing")
+    add("--out", type=Path, default=Path("runs/references"), help="folder (runs/references)")
+
     add = command("bench", "score the optimum, the heuristics and trained agents side by side")
     add("id", nargs="?", help="by default load sharing with 2, 3 and 4 components")
     add("settings", nargs="*", metavar="name=value", help=SETTINGS)

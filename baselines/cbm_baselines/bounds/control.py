@@ -1,4 +1,4 @@
-"""A control variate for simulating components that wear independently.
+"""A control variate for simulating components, from the values behind the lower bound.
 
 For any h, `cost + E h(next state) - h(state)` has the same long-run rate as the cost. With h the
 sum of the components' own relative values, the luck of wear cancels from it, rare failures
@@ -6,32 +6,72 @@ included. Mostly the luck of sharing common costs is left.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from cbm_baselines.bounds.shares import relax
-from cbm_envs.interface import Array, ComponentModel, ComponentSimulator, System
+from cbm_baselines.bounds.declared import curvature
+from cbm_baselines.bounds.signals import Signals
+from cbm_baselines.bounds.splitting import Relaxation, obstacle, split
+from cbm_envs.interface import Array, ComponentModel, ComponentSimulator, System, per_system
+
+SECONDS = 2.0
 
 
-def steadied_costs(system: System) -> Callable[[Array, Array], Array]:
-    """A function of observations and actions that stands in for the cost of a step."""
-    model, values = system.laws, relax(system).values
+def can_steady(system: System) -> bool:
+    """Whether `steadied_costs` applies."""
+    return system.fidelity == "exact" and has_singles(system)
+
+
+def has_singles(system: System) -> bool:
+    model = system.laws
+    return isinstance(model, ComponentModel) and obstacle(_declared_only(model)) is None
+
+
+@per_system
+def singles(system: System, discount: float | None) -> Relaxation:
+    """Its components on their own. Undeclared costs are left out, so this proves no bound."""
+    assert isinstance(system.laws, ComponentModel)
+    return split(_declared_only(system.laws), discount, SECONDS, size=1)
+
+
+def steadied_costs(
+    system: System, discount: float | None = None, values: list[Array] | None = None
+) -> Callable[[Array, Array], Array]:
+    """A function of observations and actions that stands in for the cost of a step.
+
+    Under a `discount` it has the same expected total from the all-new state. Each component's
+    `values` are by default those behind the bound; any others leave the mean as it is too.
+    """
+    model = system.laws
     assert isinstance(model, ComponentModel)
-    simulator = ComponentSimulator(model)
-    choices = np.arange(2 if model.inspected else len(model.durations))[:, None]
-    ahead = {}
-    for kind, own in values.items():
-        levels = np.arange(kind.n_levels)
-        targets, chances = model.wear_of(kind).rows(choices, 0, levels, levels[-1])
-        ahead[kind] = (chances * own[targets]).sum(axis=-1)
+    simulator, signals = ComponentSimulator(model), Signals(model)
+    alike: dict[tuple[int, int], list[int]] = {}
+    values = values or singles(system, discount).values
+    for position, (part, own) in enumerate(zip(model.components, values, strict=True)):
+        alike.setdefault((id(part), id(own)), []).append(position)
+    tables = []
+    for at in alike.values():
+        part, own = model.components[at[0]], values[at[0]] - values[at[0]][0]
+        ahead = [signals.wear(part, bit) @ own for bit in range(1 + model.inspected)]
+        tables.append((at, own, np.reshape(ahead, (len(ahead), signals.count, -1))))
 
     def costs(observations: Array, actions: Array) -> Array:
         levels = simulator.restore(observations)
         made = simulator.decide(levels, actions)
-        chosen, total = made.inspect + made.wait[:, None], made.outcome[0]
-        for kind, at in model.kinds.items():
-            change = ahead[kind][chosen[:, at], made.levels[:, at]] - values[kind][levels[:, at]]
-            total += change.sum(axis=1)
+        signal = made.wait * (signals.most + 1) + simulator.flags("load", made.levels).sum(axis=1)
+        total, keep = made.outcome[0], (1 if discount is None else discount) ** made.outcome[1]
+        for at, own, ahead in tables:
+            expected = ahead[made.inspect[:, at].astype(int), signal[:, None], made.levels[:, at]]
+            total += keep * expected.sum(axis=1) - own[levels[:, at]].sum(axis=1)
         return np.asarray(total)
 
     return costs
+
+
+def _declared_only(model: ComponentModel) -> ComponentModel:
+    state, running = (
+        cost if cost and (cost.monotone or curvature(cost)) else None
+        for cost in (model.state_cost, model.running_cost)
+    )
+    return replace(model, state_cost=state, running_cost=running)

@@ -1,55 +1,80 @@
-"""The best of several policies, and what it costs."""
+"""The best policy that can be found at some effort, and what it costs."""
 
 import math
 from typing import NamedTuple
 
-import numpy as np
+from cbm_baselines.bounds.control import has_singles, singles
+from cbm_baselines.papers.heuristics import heuristics
+from cbm_baselines.references.learning import learn
+from cbm_baselines.references.measuring import Cost, measure
+from cbm_baselines.references.solvable import optimum
+from cbm_baselines.references.tabled import for_hidden_wear
+from cbm_baselines.solving.bracket import ConvergenceError
+from cbm_baselines.solving.solver import solve
+from cbm_envs.interface import ComponentModel, Policy, System, TableModel
 
-from cbm_baselines.rates.exact import NotTabulable, exact_rate, is_symmetric
-from cbm_baselines.rates.policies import as_rows
-from cbm_baselines.rates.simulation import FINE_STEPS, simulate
-from cbm_envs.interface import Policy, System
-from cbm_envs.machine.memory import TooLargeError
+# Policies are tuned on seeds 0 and 1, and ranked on a third. The winner is measured on a fourth, so
+# that the luck that made it win is not in its cost.
+RANKING_SEED, MEASURING_SEED = 2, 3
+STEPS = 4_000_000  # times components, at an effort of 1
+MAX_LEARNT = 128  # components
+GRID = "optimal on the grid"
 
 
-class Measured(NamedTuple):
-    """A policy's cost, with the half-width of its 95% interval if it was simulated."""
-
-    cost: float
-    error: float
+class BestKnown(NamedTuple):
     name: str
+    policy: Policy
+    cost: Cost
 
 
-def best_known(system: System, policies: dict[str, Policy], discount: float | None) -> Measured:
-    """The winner is measured afresh, so that the luck that made it win is not in its cost."""
-    rough = [_measure(system, *x, discount, FINE_STEPS // 8, 1) for x in policies.items()]
-    best = min(rough)
-    if not best.error:
-        return best
-    return _measure(system, best.name, policies[best.name], discount, FINE_STEPS, 2)
+def best_known(system: System, discount: float | None, effort: float) -> BestKnown:
+    policies = _rules(system, discount) | for_hidden_wear(system, discount, 10 * effort)
+    entrants = [
+        *policies.items(),
+        *(("greedy for learnt values", x) for x in _learnt(system, discount, effort)),
+    ]
+    steps = measuring_steps(system, effort)
+    costs = [measure(system, policy, discount, steps // 12, RANKING_SEED) for _, policy in entrants]
+    least = min(cost.value + cost.error for cost in costs)
+    close = [x for x, cost in zip(entrants, costs, strict=True) if cost.value - cost.error <= least]
+    if len(close) > 1:
+        close.sort(key=lambda x: measure(system, x[1], discount, steps // 3, RANKING_SEED))
+    name, policy = close[0]
+    return BestKnown(name, policy, measure(system, policy, discount, steps, MEASURING_SEED))
 
 
-def _measure(
-    system: System, name: str, policy: Policy, discount: float | None, steps: int, seed: int
-) -> Measured:
-    act = as_rows(system, policy)
-    if discount is not None:
-        return Measured(*_discounted(system, act, discount, steps, seed), name)
-    try:
-        return Measured(exact_rate(system, act, is_symmetric(policy))[1], 0.0, name)
-    except (NotTabulable, TooLargeError):
-        found = simulate(system, act, steps, seed)
-        return Measured(found.rate, found.half_width, name)
+def measuring_steps(system: System, effort: float) -> int:
+    return max(50_000, int(STEPS * effort / max(4, len(system.engine.action_sizes))))
 
 
-def _discounted(
-    system: System, act: Policy, discount: float, steps: int, seed: int
-) -> tuple[float, float]:
-    engine, rng = system.engine, np.random.default_rng(seed)
-    n_copies = min(max(64, int(steps * (1 - discount) / 16)), 8192)
-    state, totals, weights = engine.start(n_copies), np.zeros(n_copies), np.ones(n_copies)
-    while weights.max() > 1e-7:
-        outcome = engine.step(state, act(engine.observe(state)), rng)
-        totals += weights * outcome[0]
-        weights *= discount ** outcome[1]
-    return float(totals.mean()), 2 * float(totals.std(ddof=1)) / math.sqrt(n_copies)
+def rule_named(system: System, discount: float | None, name: str) -> Policy:
+    """A policy that is worked out again when it is wanted, and not stored."""
+    return solve(system, discount=discount).policy if name == GRID else heuristics(system)[name]
+
+
+def _rules(system: System, discount: float | None) -> dict[str, Policy]:
+    rules = heuristics(system)
+    if grid := optimum(system, discount):
+        rules[GRID] = grid.policy
+    elif isinstance(system.laws, TableModel) and discount is None:  # it is multichain
+        try:
+            patient = (1 - 1e-8) ** (1 / system.laws.durations.max())
+            rules["optimal under a slight discount"] = solve(system, discount=patient).policy
+        except ConvergenceError:
+            pass
+    return rules
+
+
+def _learnt(system: System, discount: float | None, effort: float) -> list[Policy]:
+    """A few of the iteration's policies, as it need not improve in every round."""
+    model = system.laws
+    if not isinstance(model, ComponentModel) or len(model.components) > MAX_LEARNT:
+        return []
+    if system.fidelity == "none" or not has_singles(system) or optimum(system, discount):
+        return []
+    alone, rounds = singles(system, discount), max(3, round(10 * effort**0.5))
+    length = math.ceil(60 * effort**0.5 * min(1, 20 / len(model.components)) ** 0.5)
+    policies = list(learn(model, alone.values, alone.bound, discount, rounds, max(10, length)))
+    # Each round's rate is that of the policy before it.
+    cheapest = min(range(1, rounds), key=lambda done: float(policies[done + 1].values.rate))
+    return [policies[done] for done in sorted({0, cheapest, rounds})]

@@ -7,40 +7,93 @@ from typing import Any, NamedTuple
 
 from cbm_baselines.solving.cache import fingerprint
 from cbm_envs.interface import System
+from cbm_envs.machine.files import write_text
 
 FORMAT, VERSION = "cbm-references", 1
 FOLDER = Path(__file__).parent / "data"
+SOLVED = "solved"
+
+
+class End(NamedTuple):
+    """One end of a bracket. An exact one has no `effort`; a simulated one has an `error`."""
+
+    value: float
+    method: str
+    effort: float | None = None
+    error: float = 0.0
+    file: str | None = None  # that holds the policy, within the table's folder
 
 
 class Row(NamedTuple):
-    """The reference of `system(**parameters)` under `discount`; the rest is as in `Reference`."""
+    """The reference of `system(**parameters)` under `discount`. `name` is for people."""
 
     name: str
     system: str
     parameters: dict[str, Any]
     discount: float | None
-    lower: float
-    upper: float
-    upper_error: float
-    exact: bool
-    method: str
+    lower: End
+    upper: End
+
+    @property
+    def exact(self) -> bool:
+        return self.lower.method == self.upper.method == SOLVED
+
+    @property
+    def method(self) -> str:
+        return SOLVED if self.exact else describe(self.lower.method, self.upper.method)
+
+
+def describe(bound: str, policy: str) -> str:
+    return f"bound: {bound}; policy: {policy}"
 
 
 def class_name(kind: type[System]) -> str:
     return f"{kind.__module__}:{kind.__qualname__}"
 
 
-def read_rows(folder: Path = FOLDER) -> list[Row]:
-    document = json.loads((folder / "table.json").read_text("utf-8"))
-    return [Row(**row) for row in document["rows"]]
-
-
 def shipped(system: System, discount: float | None = None) -> Row | None:
     """The row of exactly this class and these parameters, whatever its horizon. It is quick."""
-    return _rows_of(type(system)).get((fingerprint(system), discount))
+    rows = _rows_of(type(system))
+    return rows.get((fingerprint(system), discount)) if rows else None
 
 
 @cache
 def _rows_of(kind: type[System]) -> dict[tuple[str, float | None], Row]:
     rows = [row for row in read_rows() if row.system == class_name(kind)]
     return {(fingerprint(kind.create(**row.parameters)), row.discount): row for row in rows}
+
+
+def read_rows(folder: Path = FOLDER) -> list[Row]:
+    """None, if the folder has no table yet."""
+    path = folder / "table.json"
+    if not path.exists():
+        return []
+    try:
+        document = json.loads(path.read_text("utf-8"))
+        if (document["format"], document["version"]) == (FORMAT, VERSION):
+            return [_row(**row) for row in document["rows"]]
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path} is no table of references: {error!r}") from None
+    raise ValueError(f"{path} is not version {VERSION} of the format {FORMAT}")
+
+
+def _row(lower: dict[str, Any], upper: dict[str, Any], **rest: Any) -> Row:
+    def end(value: float | str, **others: Any) -> End:
+        return End(float(value), **others)
+
+    return Row(lower=end(**lower), upper=end(**upper), **rest)
+
+
+def write_rows(rows: list[Row], folder: Path) -> None:
+    """A line per row, so that changes to different rows merge."""
+
+    def fields(end: End) -> dict[str, Any]:
+        given = {name: x for name, x in end._asdict().items() if x or name == "value"}
+        return given | ({"value": "-inf"} if end.value == -float("inf") else {})
+
+    lines = [
+        json.dumps(row._asdict() | {"lower": fields(row.lower), "upper": fields(row.upper)})
+        for row in rows
+    ]
+    head = f'{{"format": "{FORMAT}", "version": {VERSION}, "rows": [\n'
+    write_text(folder / "table.json", head + ",\n".join(lines) + "\n]}\n")

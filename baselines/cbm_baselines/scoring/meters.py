@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_baselines.bounds.control import steadied_costs
-from cbm_baselines.bounds.shares import can_bound
+from cbm_baselines.bounds.control import can_steady, steadied_costs
 from cbm_baselines.rates.runs import Steps
 from cbm_baselines.rates.simulation import Measure
 from cbm_baselines.solving.bracket import Bracket
@@ -35,7 +34,7 @@ def choose_meter(
             return _regrets(solution, objective)
     if method == "advantage":
         raise ValueError("method='advantage' needs the exact optimum, which this env does not have")
-    if method != "simulation" and objective.is_long_run and can_bound(system):
+    if method != "simulation" and objective.is_long_run and can_steady(system):
         steadied = steadied_costs(system)
         return Meter("control", lambda steps: steadied(steps.shown, steps.actions))
     if method == "control":

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from cbm_baselines import evaluate, heuristics, lower_bound, solve
-from cbm_envs.registry import latest_id
+from cbm_baselines import evaluate, heuristics, solve
+from cbm_baselines.bounds.splitting import split
+from cbm_envs.interface import ComponentModel
+from cbm_envs.registry import latest_id, make_system
 from cbm_experiments.benchmark.solving import Row
 
 N_SEEDS, STEPS = 100, 64_000
@@ -29,9 +30,11 @@ def estimators(name: str, heuristic: str, steadier: str) -> Row:
     return row
 
 
-def bound(name: str, **parameters: Any) -> Row:
-    env = gym.make(latest_id(name), **parameters)
-    return {"bound": lower_bound(env), "optimum": solve(env).cost_rate}
+def bound(name: str, size: int) -> Row:
+    system = make_system(latest_id(name))
+    assert isinstance(system.laws, ComponentModel)
+    found = split(system.laws, None, 2.0, size).bound
+    return {"bound": found, "optimum": solve(system).cost_rate, "offset": system.offset}
 
 
 def tubes_grid(step: float) -> Row:
@@ -59,20 +62,16 @@ ROWS: dict[str, Callable[[], Row]] = {
         )
     },
     **{
-        f"bound: {name}": partial(bound, name)
-        for name in (
-            "Series",
-            "Series-Setup30",
-            "Series3",
-            "Series5",
-            "Series8",
-            "Bridge1",
-            "Bridge2",
+        f"bound: {name}, blocks of {size}": partial(bound, name, size)
+        for name, sizes in (
+            ("Series5", (1, 3)),
+            ("Series-Setup30", (1,)),
+            ("Fleet12", (1, 3, 6)),
+            ("MixedFleet6", (1, 3)),
+            ("Tubes", (1,)),
+            ("Bridge2", (1,)),
         )
+        for size in sizes
     },
-    "bound: Bridge counts=2,0": partial(bound, "Bridge", counts=[2, 0]),
-    "bound: Bridge-Published counts=2,1 max_wait=16": partial(
-        bound, "Bridge-Published", counts=[2, 1], max_wait=16
-    ),
     **{f"grid: {step:g}": partial(tubes_grid, step) for step in (4, 2, 1, 0.5)},
 }

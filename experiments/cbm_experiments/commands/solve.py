@@ -4,9 +4,11 @@ import warnings
 from argparse import Namespace
 
 from cbm_baselines import solve
+from cbm_baselines.references import shipped
 from cbm_baselines.scoring.policy_map import has_map, map_text, policy_map
-from cbm_envs.machine.memory import format_count
+from cbm_envs.machine.memory import TooLargeError, format_count
 from cbm_envs.registry import make_system
+from cbm_experiments.brackets import bracket_lines, fields
 from cbm_experiments.commands import Output
 from cbm_experiments.parameters import label, parse_settings
 
@@ -27,13 +29,26 @@ def run(arguments: Namespace) -> Output:
             stacklevel=1,
         )
     system = make_system(arguments.id, settings)
-    best = solve(
-        system,
-        discount=arguments.discount,
-        horizon=arguments.horizon,
-        tolerance=arguments.tolerance,
-        cache=not arguments.no_cache,
-    )
+    row = None if arguments.horizon else shipped(system, arguments.discount)
+    try:
+        best = solve(
+            system,
+            discount=arguments.discount,
+            horizon=arguments.horizon,
+            tolerance=arguments.tolerance,
+            cache=not arguments.no_cache,
+        )
+    except ValueError as error:
+        if row is None or not (isinstance(error, TooLargeError) or system.fidelity == "none"):
+            raise
+        why = "It is too large to solve here" if system.fidelity != "none" else "Its wear is hidden"
+        lines = [
+            label(arguments.id, settings),
+            *bracket_lines(row),
+            f"{why}: this is the shipped reference.",
+        ]
+        data = fields(row) | {"id": arguments.id, "cost_rate": None, "caveat": system.caveat}
+        return Output("\n".join(filter(None, [*lines, system.caveat])), data)
     data = {"id": arguments.id} | {name: getattr(best, name) for name in FIELDS}
     data["n_joint_states"] = best.n_joint_states if best.n_joint_states < 10**1000 else None
     lines = [
@@ -49,6 +64,9 @@ def run(arguments: Namespace) -> Output:
         lines.insert(1, f"value      {data['value']:.7g} from the start")
     if not best.exact:
         lines.append("This is the grid's optimum: an approximation for continuous wear.")
+        if row:
+            lines += ["With continuous wear:", *bracket_lines(row)]
+            data["reference"] = fields(row)
     lines += filter(None, [data.setdefault("caveat", system.caveat)])
     data["policy"] = None
     if has_map(system):

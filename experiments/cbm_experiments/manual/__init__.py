@@ -5,6 +5,7 @@ import textwrap
 from pathlib import Path
 
 from cbm_envs.registry import latest_id
+from cbm_experiments import brackets
 from cbm_experiments.manual.performance import performance_sections
 from cbm_experiments.manual.results import result_sections
 from cbm_experiments.manual.systems import system_page
@@ -22,6 +23,7 @@ def sections() -> dict[str, str]:
     found = {name: system_page(latest_id(name)) for name in SYSTEMS}
     found |= performance_sections(RESULTS / "performance.json")
     found |= result_sections(load(RESULTS / "study"))
+    found |= brackets.sections()
     return {name: "\n".join(map(wrapped, text.split("\n"))) for name, text in found.items()}
 
 

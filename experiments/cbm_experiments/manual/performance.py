@@ -86,10 +86,10 @@ def _estimator(name: str, row: Measured) -> Cells:
 
 def _bound(name: str, row: Measured) -> Cells:
     return {
-        "system": name,
+        "system": name + " (stand-in data)" * ("Tubes" in name),
         "lower bound": f"{row['bound']:.6g}",
         "optimum": f"{row['optimum']:.6g}",
-        "below it by": percent(1 - row["bound"] / row["optimum"]),
+        "below it by": percent((row["optimum"] - row["bound"]) / (row["optimum"] - row["offset"])),
     }
 
 

@@ -1,39 +1,92 @@
-"""No bound exceeds the optimum."""
+"""`lower_bound` chooses a method by structure, and says when there is none."""
+
+import itertools
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cbm_baselines import (
-    evaluate,
-    lower_bound,
-    solve,
-)
-from instances import instance, make
+from cbm_baselines import evaluate, heuristics, lower_bound, solve
+from cbm_baselines.bounds.control import steadied_costs
+from cbm_baselines.rates.chain import Chain
+from cbm_baselines.rates.exact import form_for
+from cbm_baselines.solving.forms.base import Criterion
+from cbm_envs.systems.series import Series
+from instances import SYSTEMS, instance, make, random_policy
+
+pytestmark = pytest.mark.filterwarnings("ignore::cbm_baselines.LongestIntervalWarning")
 
 
-@pytest.mark.filterwarnings("ignore::cbm_baselines.LongestIntervalWarning")
-@pytest.mark.parametrize("name", ["Series", "Bridge"])
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_a_small_system_is_bounded_by_its_optimum(name):
+    env, _ = instance(name, 1)
+    best = solve(env)
+    assert best.lower - 1e-6 * abs(best.lower) <= lower_bound(env) <= best.upper
+
+
+def test_more_effort_takes_larger_blocks_of_coupled_components():
+    env = make("Fleet20")
+    low, high = (lower_bound(env, effort=effort) for effort in (0.003, 0.04))
+    assert 12 < low < high < 17.103223  # the optimum
+
+
+def test_a_system_without_a_method_is_refused_with_the_reason():
+    with pytest.raises(ValueError, match="the loss cost must be declared"):
+        lower_bound(make("Tubes8", loss=lambda pressures: pressures.max(axis=1)))
+    with pytest.raises(ValueError, match="effort must be above 0"):
+        lower_bound(make("Series"), effort=0)
+
+    @dataclass(frozen=True, kw_only=True)
+    class Mine(Series):
+        """It may simulate anything."""
+
+    with pytest.raises(ValueError, match="no finite model"):
+        lower_bound(Mine(dynamics="continuous"))
+
+
 @given(seed=st.integers(0, 10**6))
-def test_the_lower_bound_lies_below_the_optimum(name, seed):
-    env, _ = instance(name, seed)
-    best, bound = solve(env), lower_bound(env)
-    assert bound <= best.upper
-    if len(env.unwrapped.system.laws.components) == 1:
-        assert bound == pytest.approx(best.cost_rate, 1e-5)
+def test_a_multichain_table_is_bounded_by_the_best_of_all_its_policies(seed):
+    rng, n = np.random.default_rng(seed), 6
+    moves = np.zeros((n, 2, n))
+    for state, action in np.ndindex(n, 2):  # mostly onwards, so that several classes close
+        near = np.arange(state // 2 * 2, min(n, state // 2 * 2 + (6 if state < 2 else 2)))
+        moves[state, action, rng.choice(near, 2)] += rng.uniform(0.2, 1, 2)
+    moves /= moves.sum(axis=2, keepdims=True)
+    costs, rates = rng.uniform(0, 10, (n, 2)), []
+    for policy in itertools.product(range(2), repeat=n):
+        lazy = (moves[range(n), policy] + np.eye(n)) / 2
+        rates.append(np.linalg.matrix_power(lazy, 2**14)[0] @ costs[range(n), policy])
+    bound = lower_bound(make("Tabular", transitions=moves, costs=costs))
+    assert min(rates) - 1e-5 <= bound <= min(rates) + 1e-10
 
 
-def test_the_bound_is_tight_without_common_costs_and_its_shares_are_optimised():
-    free = {"setup_cost": 0, "inspection_setup_cost": 0, "dynamics": "published"}
-    env = make("Bridge2", **free)
-    assert lower_bound(env) == pytest.approx(solve(env).cost_rate, 1e-6)
-    # Equal halves of the common set-up costs, by hand.
-    halves = {"setup_cost": 500, "inspection_setup_cost": 75, "inspection_cost": [1125, 725]}
-    prices = np.array(env.unwrapped.system.repair_cost) - 500
-    alone = [make("Bridge", counts=c, repair_cost=prices, **halves) for c in ([1, 0], [0, 1])]
-    assert lower_bound(make("Bridge2")) > sum(solve(env).upper for env in alone) + 1
-    with pytest.raises(ValueError, match="independently"):
-        lower_bound(make("LoadSharing"))
-    with pytest.raises(ValueError, match="independently"):
-        evaluate(make("LoadSharing"), np.zeros_like, method="control")
+@pytest.mark.parametrize("discount", [None, 0.8])
+@pytest.mark.parametrize("name", ["LoadSharing", "Series", "Tubes", "Bridge"])
+def test_steadied_costs_have_the_mean_of_the_costs(name, discount):
+    env, _ = instance(name, 4)
+    system, policy = env.unwrapped.system, random_policy(env)
+    form, rng = form_for(system, False, 10**5), np.random.default_rng(0)
+    values = [rng.uniform(0, 50, size) for size in system.laws.sizes]
+    steadied, plain = steadied_costs(system, discount, values), form.outcome
+    cost = Chain(form, policy, Criterion.of(discount)).cost().middle
+
+    class Steadied:
+        def __getattr__(self, name):
+            return getattr(form, name)
+
+        def outcome(self, shown, actions):
+            posts, _, durations = plain(shown, actions)
+            return posts, steadied(shown, actions.astype(float)), durations
+
+    steady = Chain(Steadied(), policy, Criterion.of(discount)).cost().middle
+    assert steady == pytest.approx(cost, 1e-6)
+
+
+def test_the_control_variate_steadies_coupled_wear():
+    env = make("Tubes", grid_step=4)
+    policy = heuristics(make("Tubes", grid_step=4))["safety limits"]
+    exact = evaluate(env, policy).cost_rate
+    lower, upper = evaluate(env, policy, method="control", steps=100_000).interval
+    assert lower <= exact <= upper

@@ -75,7 +75,7 @@ def test_mixed_fleet_8_solves_from_the_command(cbm):
         ("solve cbm/LoadSharing-v0 rtae=1", "Did you mean 'rate'"),
         ("solve cbm/LoadSharing-v0 rate", "name=value"),
         ("solve cbm/LoadSharing-v0 --discount 2", "discount"),
-        ("solve cbm/MixedFleet30-v0", "2.2e23 states"),
+        ("solve cbm/MixedFleet30-v0 penalty=301", "2.2e23 states"),
         ("solve nowhere:my/Thing-v0", "nowhere"),
         ("bench cbm/LoadSharing-v0 --agent sarsa", "sarsa"),
         ("bench cbm/LoadSharing-v0 --agent json:nothing", "nothing"),

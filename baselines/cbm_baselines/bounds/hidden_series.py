@@ -1,0 +1,131 @@
+"""Finite models that cost no more than a series system with continuous wear.
+
+They tell the controller more than the level that it sees. After a wait, the density of the wear is
+split into pieces that are uniform on a level's bin, on its halves, its quarters and so on, and the
+controller is told the piece. That is an exact belief, so it loses nothing by the grid.
+
+In the little that is left over, it is told the wear rounded down to a fine cell, and so on at every
+step until that component is replaced. It can then imitate any policy for the true wear, at no more
+cost, because less wear never costs more.
+"""
+
+from functools import cache, partial
+
+import numpy as np
+
+from cbm_envs.interface import Array, Component, ComponentModel, SharedCost, Sums, Wear
+from cbm_envs.systems.series import Series
+
+CELLS_PER_BIN = (1, 4, 8, 16, 32)
+MAX_CELLS = 700
+N_NODES = 48  # of the quadrature of downtime
+
+
+class Pieces:
+    """One component's levels: new, the cells' lower edges, the uniform pieces, and failure."""
+
+    def __init__(self, system: Series, position: int, fine: int) -> None:
+        self.shape, self.n_bins = system.shape[position], system.level_counts[position] - 2
+        self.n_cells = n = fine * self.n_bins
+        self.cell = system.failure_threshold[position] / system.scale[position] / n
+        self.widths = [fine >> tier for tier in range(fine.bit_length() - 1)]
+        # Each working level's first cell, and how many it covers; none if it is a point.
+        self.firsts = np.concatenate([[0], range(n), *(range(0, n, x) for x in self.widths)])
+        self.lengths = np.concatenate([[0] * (1 + n), *([x] * (n // x) for x in self.widths)])
+
+    def of_bins(self) -> Array:
+        """The level that is most like each one that is seen."""
+        bins = 1 + self.n_cells * bool(self.widths) + np.arange(self.n_bins)
+        return np.concatenate([[0], bins, [len(self.firsts)]])
+
+    def below(self, times: Array, edges: Array) -> Array:
+        """`[time, working level, edge]`: the chance that wear is then below an edge of a cell."""
+        from scipy.special import gammainc
+
+        k, x = self.shape * times[:, None], self.cell * np.arange(edges.max() + 1)
+        below = gammainc(k, x)
+        shortfall = x * below - k * gammainc(k + 1, x)
+        near = np.maximum(edges - self.firsts[:, None], 0)
+        far = np.maximum(near - self.lengths[:, None], 0)
+        widths = self.cell * np.maximum(self.lengths, 1)[:, None]
+        uniform = (shortfall[:, near] - shortfall[:, far]) / widths
+        return np.asarray(np.where(self.lengths[:, None] > 0, uniform, below[:, near]).clip(0, 1))
+
+    def wear(self, intervals: Array) -> Wear:
+        n, below = self.n_cells, self.below(intervals, np.arange(self.n_cells + 2))
+        masses = np.maximum(np.diff(below, prepend=0), 0)  # with a cell before and a cell after
+        left = masses[..., 1:-1].copy()
+        # The density has one peak, so in a cell it is nowhere below both its neighbours' means.
+        floor = np.minimum(np.minimum(masses[..., :-2], masses[..., 2:]), left)
+        floor[:, 1 : 1 + n] = 0  # wear that has been rounded down is no exact belief
+        pieces = []
+        for width in self.widths:
+            taken = floor.reshape(*floor.shape[:2], -1, width).min(axis=-1)
+            floor -= taken.repeat(width, axis=-1)
+            left -= taken.repeat(width, axis=-1)
+            pieces.append(width * taken)
+        rows = np.concatenate(
+            [0 * below[..., :1], left.clip(0), *pieces, 1 - below[..., n, None]], -1
+        )
+        failed = np.broadcast_to(np.eye(rows.shape[-1])[-1], rows[:, :1].shape)
+        return Wear.from_matrices(np.concatenate([rows, failed], axis=1))
+
+
+def level_chances(system: Series, position: int, wear: Array, waits: Array) -> Array:
+    """`[n, level]`: what will be seen of a component, given its `wear` as a share of failure."""
+    from scipy.special import gammainc
+
+    left = np.maximum(np.linspace(0, 1, system.level_counts[position] - 1) - wear[:, None], 0)
+    margin = system.failure_threshold[position] / system.scale[position]
+    below = gammainc(system.shape[position] * waits[:, None], margin * left)
+    return np.asarray(np.diff(below, prepend=0, append=1))
+
+
+def optimistic_models(system: Series) -> list[tuple[str, ComponentModel]]:
+    bins = max(system.level_counts) - 2
+    return [
+        (f"beliefs on {fine * bins} cells", optimistic_model(system, fine))
+        for fine in CELLS_PER_BIN
+        if fine * bins <= MAX_CELLS
+    ]
+
+
+def optimistic_model(system: Series, fine: int) -> ComponentModel:
+    """`fine`, a power of two, is the number of cells in a bin."""
+    grid, intervals = system.laws, system.intervals
+    assert isinstance(grid, ComponentModel)
+    nodes, weights = np.polynomial.legendre.leggauss(N_NODES)
+    firsts = [grid.kinds[part][0] for part in grid.components]
+
+    @cache
+    def component(position: int) -> Component:
+        pieces = Pieces(system, position, fine)
+        preventive, corrective = system.preventive_cost[position], system.corrective_cost[position]
+        prices = np.append(np.full(len(pieces.firsts), preventive), corrective)
+        prices[1 : 1 + pieces.n_cells] = min(preventive, corrective)  # it may truly have failed
+        wear = partial(pieces.wear, intervals)
+        return Component(wear=wear, replacement_cost=prices, must_replace=True)
+
+    @cache
+    def logs(position: int) -> Array:
+        """Of the chance that it still works, `[wait, level, node]`."""
+        pieces, times = Pieces(system, position, fine), intervals[:, None] * (nodes + 1) / 2
+        works = pieces.below(times.ravel(), np.array([pieces.n_cells])).reshape(*times.shape, -1)
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(np.pad(works.transpose(0, 2, 1), ((0, 0), (0, 1), (0, 0)))))
+
+    def of_logs(sums: Array, waits: Array) -> Array:
+        return np.asarray(system.downtime_cost * intervals[waits] * (-np.expm1(sums) @ weights) / 2)
+
+    def downtime(levels: Array, waits: Array) -> Array:
+        own = (logs(at)[waits, x] for at, x in zip(firsts, levels.T, strict=True))
+        return of_logs(sum(own, np.zeros(1)), waits)
+
+    sums = Sums(lambda position: logs(firsts[position]), of_logs, "concave")
+    return ComponentModel(
+        [component(position) for position in firsts],
+        setup_cost=grid.setup_cost,
+        step_cost=grid.step_cost,
+        waits=grid.waits,
+        running_cost=SharedCost("downtime", downtime, symmetric=True, sums=sums),
+    )

@@ -1,0 +1,84 @@
+"""`lower_bound`: the choice of a method by a system's structure."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from cbm_baselines.bounds import hidden_series, hidden_tubes
+from cbm_baselines.bounds.splitting import obstacle, split
+from cbm_baselines.bounds.whole import search_whole, settling_bound
+from cbm_baselines.solving.objective import Objective
+from cbm_baselines.solving.plan import plan
+from cbm_envs.interface import ComponentModel, Model, System, TableModel, per_system, system_of
+from cbm_envs.machine.memory import TooLargeError
+from cbm_envs.parameters import check_number
+from cbm_envs.systems.series import Series
+from cbm_envs.systems.tubes import Tubes
+
+SECONDS = 10.0  # of one core, for each unit of effort
+
+# For systems whose simulator knows more than their model: finite models that cost no more, each
+# with its name, from coarse to fine. A subclass may simulate anything, so it has none.
+OPTIMISTIC: dict[type, Callable[[Any], list[tuple[str, ComponentModel]]]] = {
+    Series: hidden_series.optimistic_models,
+    Tubes: hidden_tubes.optimistic_models,
+}
+
+
+class Bound(NamedTuple):
+    """Where no method applies the value is `-inf`, and `method` says why."""
+
+    value: float
+    method: str
+
+
+def lower_bound(env: Any, *, effort: float = 1.0, discount: float | None = None) -> float:
+    """A cost rate that no policy can beat; with a `discount`, a total cost from the start.
+
+    effort: each unit allows about ten seconds of one core, for larger blocks or finer grids.
+    """
+    system = system_of(env)
+    effort = check_number("effort", effort, above=0)
+    found = find_bound(system, Objective.checked(system, discount, None).discount, effort)
+    if found.value == -math.inf:
+        raise ValueError(f"there is no lower bound for this system: {found.method}")
+    return found.value
+
+
+@per_system
+def find_bound(system: System, discount: float | None, effort: float) -> Bound:
+    seconds = SECONDS * effort
+    if system.fidelity == "exact":
+        return _of_model(system.laws, discount, seconds)
+    models = OPTIMISTIC.get(type(system), lambda _: [])(system)
+    if not models:
+        return Bound(-math.inf, "no finite model is known to cost less than what it simulates")
+    whole = [x for x in models if _fits(x[1], seconds)]
+    name, model = (whole or [x for x in models[:3] if not obstacle(x[1])] or models[:1])[-1]
+    found = _of_model(model, discount, seconds)
+    return Bound(found.value, f"{name}, {found.method}")
+
+
+def _fits(model: Model, seconds: float) -> bool:
+    if plan(model, quick=True).work > 10**12:
+        return False
+    try:
+        chosen = plan(model)
+        if chosen.seconds() <= seconds:
+            chosen.require_memory()
+    except TooLargeError:
+        return False
+    return chosen.seconds() <= seconds
+
+
+def _of_model(model: Model, discount: float | None, seconds: float) -> Bound:
+    if isinstance(model, TableModel) and discount is None:
+        return Bound(settling_bound(model), "end components")
+    if _fits(model, seconds) or isinstance(model, TableModel):
+        return Bound(search_whole(model, discount).bounds.lower, "solved whole")
+    if not isinstance(model, ComponentModel):
+        return Bound(-math.inf, "it is too large to solve at this effort, and has no components")
+    if reason := obstacle(model):
+        return Bound(-math.inf, reason)
+    found = split(model, discount, seconds)
+    return Bound(found.bound, f"blocks of {found.size}")

@@ -1,0 +1,165 @@
+"""A proven lower bound for any system of components, by splitting it into blocks.
+
+Each block pays prices for what it shares, and chooses its own wait and the system's total load.
+Any policy of the system is one of the things that every block may do, and then the blocks together
+pay no more than the system. So the sum of the blocks' optima is a lower bound, at any prices.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_baselines.bounds.block import Alone, Block
+from cbm_baselines.bounds.declared import check_declarations, undeclared
+from cbm_baselines.bounds.inspected import InspectedBlock
+from cbm_baselines.bounds.needs import need_of
+from cbm_baselines.bounds.patterns import Patterns, patterns_of
+from cbm_baselines.bounds.prices import Pricing
+from cbm_baselines.bounds.signals import Signals
+from cbm_baselines.bounds.sizing import MAX_CELLS, block_seconds
+from cbm_baselines.bounds.tuning import MAX_WEIGHTS, Plane, tune
+from cbm_baselines.solving.forms.base import Criterion
+from cbm_envs.interface import Array, ComponentModel
+
+MAX_ROUNDS = 120
+
+
+class Relaxation(NamedTuple):
+    """The bound, the size of the blocks that gave it, and each component's values on its own."""
+
+    bound: float
+    size: int
+    values: list[Array]
+
+
+def obstacle(model: ComponentModel) -> str | None:
+    """Why the model cannot be split, if it cannot."""
+    if names := undeclared(model):
+        return f"the {names[0]} cost must be declared monotone, or convex or concave in sums"
+    if Signals(model).count * sum(kind.n_levels for kind in model.kinds) > MAX_CELLS // 8:
+        return "its components have too many levels and loads"
+    return None
+
+
+def split(
+    model: ComponentModel, discount: float | None, seconds: float, size: int | None = None
+) -> Relaxation:
+    """Tune prices on small blocks, and carry them to the largest that `seconds` allow, or `size`.
+
+    Times are reckoned from sizes and never measured, so a slow machine finds the same bound.
+    """
+    check_declarations(model)
+    search = _Search(Pricing(model, Criterion.of(discount)))
+    if search.pricing.prices_needs:
+        search.find_needs()
+    costs = search.schedule(seconds, size)
+    for done, (own, cost) in enumerate(costs.items()):
+        left = list(costs.values())[done:]
+        spare = max(0.0, seconds - sum(left)) / len(left)
+        seconds -= cost * search.run(own, min(MAX_ROUNDS, 1 + int(spare / cost / 1.5)))
+    by_position = {at: x for kind, x in search.singles.items() for at in search.pricing.kinds[kind]}
+    return Relaxation(*search.best, [by_position[at].values for at in range(len(model.components))])
+
+
+class _Search:
+    def __init__(self, pricing: Pricing) -> None:
+        self.pricing, self.criterion = pricing, pricing.criterion
+        self.weights = pricing.first_weights()
+        self.best = -math.inf, 0
+        self.singles: dict[int, Alone] = {}
+
+    def find_needs(self) -> None:
+        self.run(1, 1)
+        pricing = self.pricing
+        for kind, at in enumerate(pricing.kinds):
+            part, (rate, values) = pricing.model.components[at[0]], self.singles[kind]
+            pricing.needs.append(need_of(part, pricing.signals, self.criterion, values, rate))
+
+    def schedule(self, seconds: float, size: int | None) -> dict[int, float]:
+        """The sizes to go through, each with the time that it takes to solve all its blocks."""
+        costs = {1: self._seconds(1)}
+        for own in range(2, 1 + min(size or 64, len(self.pricing.model.components))):
+            if self._patterns(own) == self._patterns(own - 1):
+                continue
+            cost = self._seconds(own)
+            # Prices for the load are worth tuning again at the last size.
+            if not size and cost * (8 if self.pricing.signals.most else 1.2) > seconds:
+                break
+            costs[own] = cost
+        kept = [max(costs)]
+        for own in sorted(costs, reverse=True)[1:]:
+            if own == 1 or 6 * costs[own] < costs[kept[-1]]:
+                kept.append(own)
+        return {own: costs[own] for own in reversed(kept)}
+
+    def run(self, size: int, rounds: int) -> int:
+        """Solve the blocks of one size for up to so many sets of prices; returns how many."""
+        pricing, patterns, done = self.pricing, self._patterns(size), 0
+        blocks = {kinds: self._block(kinds) for kinds in patterns}
+        columns = {kinds: pricing.of_block(kinds) for kinds in patterns}
+        last: dict[bytes, dict[tuple[int, ...], float]] = {}
+
+        def solve(weights: Array) -> dict[tuple[int, ...], float]:
+            nonlocal done, last
+            if (key := weights.tobytes()) in last:
+                return last[key]
+            done += 1
+            bounds = {x: blocks[x].solve(weights[at] @ each) for x, (at, each) in columns.items()}
+            total = sum(patterns[kinds] * bound for kinds, bound in bounds.items())
+            if (total := total - 1e-12 * abs(total)) > self.best[0]:
+                self.best, self.weights = (total, size), weights
+                if size == 1:
+                    self.singles = {x[0]: Alone(bounds[x], blocks[x].values.copy()) for x in blocks}
+            last = {key: bounds}
+            return bounds
+
+        def planes_at(weights: Array) -> list[Plane]:
+            planes = []
+            for kinds, bound in solve(weights).items():
+                block, (at, each), times = blocks[kinds], columns[kinds], patterns[kinds]
+                assert isinstance(block, Block)
+                planes.append(Plane(times * bound, at, times * (each @ block.usage())))
+            return planes
+
+        solve(start := self.weights)
+        if rounds > 1 and self._is_tuned(size):
+            rate = self._spending()
+            units = pricing.units(rate * self.criterion.weight(pricing.model.durations).mean())
+            tune(pricing, planes_at, start, units, rate, rounds, 0.05 if size == 1 else 0.003)
+        return done
+
+    def _spending(self) -> float:
+        """Roughly what the system spends, leaving out any constant: the scale of the prices."""
+        model, signals = self.pricing.model, self.pricing.signals
+        middle, spent = signals.count // 2, 0.0
+        for part, at in model.kinds.items():
+            levels = np.arange(part.n_levels)
+            rise = signals.wear(part, 0)[[middle * part.n_levels]] @ levels / part.shape[0]
+            price = np.median(part.replacement_cost) + model.setup_cost / len(model.components)
+            spent += len(at) * price * rise.item()
+        rate = spent / self.criterion.weight(model.durations[signals.waits[middle]])
+        return float(rate or abs(self.best[0]) or 1.0)
+
+    def _is_tuned(self, size: int) -> bool:
+        patterns = self._patterns(size)
+        quick = any(InspectedBlock.suits(self.pricing, kinds) for kinds in patterns)
+        small = len(self.weights) <= MAX_WEIGHTS
+        return small and not quick and self.pricing.has_choices(len(patterns))
+
+    def _block(self, kinds: tuple[int, ...]) -> Block | InspectedBlock:
+        kind = InspectedBlock if InspectedBlock.suits(self.pricing, kinds) else Block
+        block = kind(self.pricing, kinds)
+        if self.singles:
+            block.start_from([self.singles[kind] for kind in kinds])
+        return block
+
+    def _seconds(self, size: int) -> float:
+        pricing, total = self.pricing, 0.0
+        for kinds in self._patterns(size):
+            suits = InspectedBlock.suits(pricing, kinds)
+            total += (InspectedBlock.seconds if suits else block_seconds)(pricing, kinds)
+        return total
+
+    def _patterns(self, size: int) -> Patterns:
+        return patterns_of(self.pricing, size)

@@ -1,0 +1,119 @@
+"""Working out the rows of a table of references, and checking the shipped ones."""
+
+import decimal
+import math
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+
+from cbm_baselines.bounds.methods import find_bound
+from cbm_baselines.references.best_known import MEASURING_SEED, best_known, measuring_steps
+from cbm_baselines.references.lookup import policy_of
+from cbm_baselines.references.measuring import measure
+from cbm_baselines.references.solvable import is_solvable
+from cbm_baselines.references.storage import store_policy
+from cbm_baselines.references.table import FOLDER, SOLVED, End, Row, class_name
+from cbm_baselines.solving.objective import Objective
+from cbm_baselines.solving.solver import solve
+from cbm_envs.interface import System
+from cbm_envs.registry import make_system
+
+# Tuning prices follows other paths with other linear algebra, and ends about this far apart.
+BOUND_TOLERANCE = 5e-4
+
+
+class Recipe(NamedTuple):
+    """What a row is, and the efforts for its two ends. Without any, it is solved."""
+
+    name: str
+    system: str
+    parameters: dict[str, Any]
+    discount: float | None
+    efforts: tuple[float, float] | None
+
+    @classmethod
+    def of_row(cls, row: Row) -> "Recipe":
+        efforts = None if row.exact else (row.lower.effort or 1.0, row.upper.effort or 1.0)
+        return cls(row.name, row.system, row.parameters, row.discount, efforts)
+
+    @classmethod
+    def of_id(
+        cls, name: str, env_id: str, settings: dict[str, Any], discount: float | None
+    ) -> "Recipe":
+        system = make_system(env_id, settings)
+        discount = Objective.checked(system, discount, None).discount
+        parameters = dict(gym.spec(env_id.rpartition(":")[2]).kwargs) | settings
+        del parameters["system"]
+        efforts = None if system.fidelity == "exact" and is_solvable(system) else (1.0, 1.0)
+        return cls(name, class_name(type(system)), parameters, discount, efforts)
+
+    def build(self) -> System:
+        kind: Any = gym.envs.registration.load_env_creator(self.system)
+        system: System = kind.create(**self.parameters)
+        return system
+
+
+def compute_row(recipe: Recipe, folder: Path, old: Row | None = None) -> Row:
+    """Any policy is stored in `folder`. An end of the `old` row at the same effort is kept."""
+    system, discount = recipe.build(), recipe.discount
+    if recipe.efforts is None:
+        return Row(*recipe[:4], *_solved(system, discount))
+    lower_effort, upper_effort = recipe.efforts
+    lower = (
+        old.lower
+        if old and old.lower.effort == lower_effort
+        else _bound(system, discount, lower_effort)
+    )
+    if old and old.upper.effort == upper_effort:
+        return Row(*recipe[:4], lower, old.upper)
+    name, policy, cost = best_known(system, discount, upper_effort)
+    file = (
+        re.sub(r"[^\w.]+", "-", f"{recipe.name.rpartition('cbm/')[2]} {discount or ''}".strip())
+        + ".npz"
+    )
+    stored = store_policy(policy, folder / file)
+    value, error = _rounded(cost.value, 7, up=True), _rounded(cost.error, 2, up=True)
+    return Row(*recipe[:4], lower, End(value, name, upper_effort, error, file if stored else None))
+
+
+def check_row(row: Row, folder: Path = FOLDER) -> list[str]:
+    """What is wrong with it: its bound is worked out again, and its policy run on another seed."""
+    system, lower, upper = Recipe.of_row(row).build(), row.lower, row.upper
+    if row.exact:
+        least, most = (end.value for end in _solved(system, row.discount))
+        agrees = lower.value <= most and least <= upper.value
+        return [] if agrees else [f"the optimum lies in [{least}, {most}]"]
+    faults = []
+    size = abs(upper.value - system.offset * Objective(row.discount).length)
+    bound = _bound(system, row.discount, lower.effort or 1.0).value
+    if bound < lower.value - BOUND_TOLERANCE * size:
+        faults.append(f"the bound is only {bound}")
+    steps = measuring_steps(system, upper.effort or 1.0)
+    cost = measure(system, policy_of(system, row, folder), row.discount, steps, MEASURING_SEED + 1)
+    if abs(cost.value - upper.value) > 2 * math.hypot(cost.error, upper.error) + 1e-6 * size:
+        faults.append(f"the policy costs {cost.value:.7g} ± {cost.error:.2g}")
+    return faults
+
+
+def _solved(system: System, discount: float | None) -> tuple[End, End]:
+    """A solve that the solver's cache holds, finished or not, is taken up."""
+    if system.fidelity != "exact":
+        raise ValueError("only a system that simulates its own model can be solved")
+    best, length = solve(system, discount=discount), Objective(discount).length
+    lower, upper = (
+        _rounded(best.lower * length, 10, up=False),
+        _rounded(best.upper * length, 10, up=True),
+    )
+    return End(lower, SOLVED), End(upper, SOLVED)
+
+
+def _bound(system: System, discount: float | None, effort: float) -> End:
+    found = find_bound(system, discount, effort)
+    return End(_rounded(found.value, 6, up=False), found.method, effort)
+
+
+def _rounded(number: float, digits: int, up: bool) -> float:
+    context = decimal.Context(digits, decimal.ROUND_CEILING if up else decimal.ROUND_FLOOR)
+    return float(context.create_decimal(number))

@@ -1,0 +1,50 @@
+"""Policies as arrays in a file, which the core can run without any learner."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cbm_baselines.references.greedy import GreedyPolicy, Layout, Values
+from cbm_baselines.references.tabled import TablePolicy
+from cbm_envs.interface import Array, ComponentModel, Policy, System
+from cbm_envs.machine.files import atomic_file
+
+
+class Format(NamedTuple):
+    kind: type
+    to_arrays: Callable[[Any], dict[str, Array]]
+    from_arrays: Callable[[System, dict[str, Array]], Policy]
+
+
+def _greedy(system: System, arrays: dict[str, Array]) -> Policy:
+    assert isinstance(system.laws, ComponentModel)
+    return GreedyPolicy(Layout(system.laws, arrays["first"]), Values(**arrays))
+
+
+FORMATS = {
+    "greedy": Format(GreedyPolicy, lambda policy: policy.values._asdict(), _greedy),
+    "table": Format(
+        TablePolicy,
+        lambda policy: {"actions": policy.actions},
+        lambda system, arrays: TablePolicy(system, arrays["actions"]),
+    ),
+}
+
+
+def store_policy(policy: Policy, path: Path) -> bool:
+    """Whether it is of a kind that can be stored."""
+    for name, (kind, to_arrays, _) in FORMATS.items():
+        if isinstance(policy, kind):
+            arrays: dict[str, Any] = to_arrays(policy)
+            with atomic_file(path) as file:
+                np.savez_compressed(file, format=name, **arrays)
+            return True
+    return False
+
+
+def load_policy(system: System, path: Path) -> Policy:
+    with np.load(path, allow_pickle=False) as file:
+        arrays = dict(file)
+    return FORMATS[str(arrays.pop("format"))].from_arrays(system, arrays)
