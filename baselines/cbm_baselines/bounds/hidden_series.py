@@ -14,6 +14,7 @@ from functools import cache, partial
 import numpy as np
 
 from cbm_envs.interface import Array, Component, ComponentModel, SharedCost, Sums, Wear
+from cbm_envs.processes.laws import LAWS
 from cbm_envs.systems.series import Series
 
 CELLS_PER_BIN = (1, 4, 8, 16, 32)
@@ -25,6 +26,7 @@ class Pieces:
     """One component's levels: new, the cells' lower edges, the uniform pieces, and failure."""
 
     def __init__(self, system: Series, position: int, fine: int) -> None:
+        self.law = LAWS[system.process[position]]
         self.shape, self.n_bins = system.shape[position], system.level_counts[position] - 2
         self.n_cells = n = fine * self.n_bins
         self.cell = system.failure_threshold[position] / system.scale[position] / n
@@ -40,11 +42,8 @@ class Pieces:
 
     def below(self, times: Array, edges: Array) -> Array:
         """`[time, working level, edge]`: the chance that wear is then below an edge of a cell."""
-        from scipy.special import gammainc
-
         k, x = self.shape * times[:, None], self.cell * np.arange(edges.max() + 1)
-        below = gammainc(k, x)
-        shortfall = x * below - k * gammainc(k + 1, x)
+        below, shortfall = self.law.below(k, x), self.law.shortfall(k, x)
         near = np.maximum(edges - self.firsts[:, None], 0)
         far = np.maximum(near - self.lengths[:, None], 0)
         widths = self.cell * np.maximum(self.lengths, 1)[:, None]
@@ -55,7 +54,7 @@ class Pieces:
         n, below = self.n_cells, self.below(intervals, np.arange(self.n_cells + 2))
         masses = np.maximum(np.diff(below, prepend=0), 0)  # with a cell before and a cell after
         left = masses[..., 1:-1].copy()
-        # The density has one peak, so in a cell it is nowhere below both its neighbours' means.
+        # Each law's density has one peak, so in a cell it is never below both neighbours' means.
         floor = np.minimum(np.minimum(masses[..., :-2], masses[..., 2:]), left)
         floor[:, 1 : 1 + n] = 0  # wear that has been rounded down is no exact belief
         pieces = []
@@ -73,11 +72,11 @@ class Pieces:
 
 def level_chances(system: Series, position: int, wear: Array, waits: Array) -> Array:
     """`[n, level]`: what will be seen of a component, given its `wear` as a share of failure."""
-    from scipy.special import gammainc
-
     left = np.maximum(np.linspace(0, 1, system.level_counts[position] - 1) - wear[:, None], 0)
     margin = system.failure_threshold[position] / system.scale[position]
-    below = gammainc(system.shape[position] * waits[:, None], margin * left)
+    below = LAWS[system.process[position]].below(
+        system.shape[position] * waits[:, None], margin * left
+    )
     return np.asarray(np.diff(below, prepend=0, append=1))
 
 

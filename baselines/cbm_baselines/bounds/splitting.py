@@ -22,7 +22,7 @@ from cbm_baselines.bounds.tuning import MAX_WEIGHTS, Plane, tune
 from cbm_baselines.solving.forms.base import Criterion
 from cbm_envs.interface import Array, ComponentModel
 
-MAX_ROUNDS = 120
+FEWEST_ROUNDS, MAX_ROUNDS = 30, 120
 
 
 class Relaxation(NamedTuple):
@@ -57,6 +57,8 @@ def split(
     for done, (own, cost) in enumerate(costs.items()):
         left = list(costs.values())[done:]
         spare = max(0.0, seconds - sum(left)) / len(left)
+        if own == 1 and seconds:  # without any tuning, prices for the load give nothing
+            spare = max(spare, min(FEWEST_ROUNDS * cost, 1.0))
         seconds -= cost * search.run(own, min(MAX_ROUNDS, 1 + int(spare / cost / 1.5)))
     by_position = {at: x for kind, x in search.singles.items() for at in search.pricing.kinds[kind]}
     return Relaxation(*search.best, [by_position[at].values for at in range(len(model.components))])

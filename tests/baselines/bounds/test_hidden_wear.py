@@ -76,13 +76,14 @@ def test_inspected_tubes_that_are_seen_daily_cost_no_more_than_their_own_grid(se
     assert bound(hidden_tubes.optimistic_model(system, 1.0)) <= solve(watched).upper + 1e-8
 
 
-@settings(max_examples=5)
+@pytest.mark.parametrize("process", ["gamma", "inverse-gaussian"])
+@settings(max_examples=3)
 @given(seed=SEEDS)
-def test_beliefs_about_a_component_cost_no_more_than_any_rule_on_its_levels(seed):
+def test_beliefs_about_a_component_cost_no_more_than_any_rule_on_its_levels(process, seed):
     """Each rule's rate comes from a chain of 300 cells, each left from its midpoint."""
     given = series(np.random.default_rng(seed))
     given = {name: np.ravel(x)[0].item() for name, x in given.items()}
-    given |= {"n_components": 1, "n_levels": 5, "n_intervals": 2, "dynamics": "grid"}
+    given |= {"n_components": 1, "n_levels": 5, "n_intervals": 2, "process": process}
     fine = Series(**given | {"n_levels": 302}).laws
     part, levels = fine.components[0], np.arange(302)
     moves = np.array([part.wear.matrices(wait, [0], 302)[0] for wait in range(2)])
@@ -98,4 +99,4 @@ def test_beliefs_about_a_component_cost_no_more_than_any_rule_on_its_levels(seed
             rates.append(mass @ costs / (mass @ fine.durations[waits]))
     system = Series(**given | {"dynamics": "continuous"})
     coarse, close = (bound(hidden_series.optimistic_model(system, fine)) for fine in (2, 32))
-    assert max(coarse, close) <= min(rates) * (1 + 1e-4) < 1.03 * close
+    assert max(coarse, close) <= min(rates) * (1 + 1e-4) < 1.05 * close

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cbm_baselines import evaluate, heuristics, lower_bound, solve
+from cbm_baselines import ThresholdPolicy, evaluate, lower_bound, solve
 from cbm_baselines.bounds.control import steadied_costs
 from cbm_baselines.rates.chain import Chain
 from cbm_baselines.rates.exact import form_for
@@ -85,8 +85,9 @@ def test_steadied_costs_have_the_mean_of_the_costs(name, discount):
 
 
 def test_the_control_variate_steadies_coupled_wear():
-    env = make("Tubes", grid_step=4)
-    policy = heuristics(make("Tubes", grid_step=4))["safety limits"]
-    exact = evaluate(env, policy).cost_rate
-    lower, upper = evaluate(env, policy, method="control", steps=100_000).interval
-    assert lower <= exact <= upper
+    env, policy = make("Fleet4"), ThresholdPolicy(4, 3)
+    steady, plain = (
+        evaluate(env, policy, method=x, steps=40_000) for x in ("control", "simulation")
+    )
+    assert steady.interval[0] <= evaluate(env, policy).cost_rate <= steady.interval[1]
+    assert np.ptp(steady.interval) < np.ptp(plain.interval)

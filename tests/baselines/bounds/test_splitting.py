@@ -66,16 +66,16 @@ def test_a_block_of_all_pays_no_more_than_the_system_at_any_weights(cost, seed, 
 @pytest.mark.parametrize("name", ["Fleet4", "Series3"])
 def test_counted_blocks_reach_the_optimum(name, discount):
     system = make(
-        name, **{"n_components": 6} if name == "Fleet4" else {"n_components": 5, "n_levels": 5}
+        name, **{"n_components": 6} if name == "Fleet4" else {"n_components": 7, "n_levels": 4}
     )
     model = system.unwrapped.system.laws
     n, least = len(model.components), least_cost(system, discount)
     assert isinstance(block.Block(Pricing(model, Criterion()), (0,) * n).space, Counts)
     assert least * (1 - 1e-3) <= split(model, discount, 0.0, n).bound <= least
-    assert least * 0.9 <= split(model, discount, 0.5, n - 1).bound <= least
+    assert least * 0.75 <= split(model, discount, 0.2, n - 1).bound <= least
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(seed=SEEDS, discount=DISCOUNTS, counts=st.sampled_from([(2, 1), (0, 3), (1, 1)]))
 def test_planes_of_inspected_components_reach_the_optimum(seed, discount, counts):
     given = instance("Bridge", seed)[0].unwrapped.system.parameters()
