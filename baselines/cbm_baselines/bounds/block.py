@@ -7,7 +7,7 @@ import numpy as np
 
 from cbm_baselines.bounds.needs import read_needs
 from cbm_baselines.bounds.prices import DRIFT, NEED, PART, TALLY, Prices, Pricing
-from cbm_baselines.bounds.sizing import DIRECT_UP_TO, is_counted
+from cbm_baselines.bounds.sizing import DIRECT_ALONE, DIRECT_UP_TO, is_counted
 from cbm_baselines.bounds.spaces import Counts, Product, Space
 from cbm_baselines.solving.acceleration import Accelerator
 from cbm_baselines.solving.bracket import Bracket, ConvergenceError
@@ -96,6 +96,8 @@ class Block:
         self._own_costs = self._tabulate_own_costs()
         tally = self._after[TALLY][0]
         self._drifts = self.space.expect(tally) - tally if signals.fix_state_cost else None
+        most = DIRECT_UP_TO if len(parts) > 1 else DIRECT_ALONE
+        self._is_direct = isinstance(self.space, Product) and len(levels) <= most
         self.values = np.zeros(len(levels))
         self._start = int(self.space.cells(0 * levels[:1])[0])
         self._mass = 1.0 * (np.arange(len(levels)) == self._start)
@@ -109,7 +111,7 @@ class Block:
         """A proven lower bound on its optimum at these prices, from the last plain backup."""
         self._set_prices(vector)
         weights = self.criterion.weight(self.pricing.model.durations)
-        if isinstance(self.space, Product) and len(self.values) <= DIRECT_UP_TO:
+        if self._is_direct:
             self._iterate_policies()
         else:
             self._iterate_values(weights)
@@ -283,7 +285,7 @@ class Block:
     def _occupancy(self) -> Array:
         """Visits to each state, per unit of time or discounted in all."""
         (_, posts, modes, _), n = self._choice, len(self.values)
-        if isinstance(self.space, Product) and n <= DIRECT_UP_TO:
+        if self._is_direct:
             return np.linalg.solve(self._equations(self._choice).T, np.arange(n) == self._start)
         durations, mass = self.pricing.model.durations[self._waits[modes]], self._mass
         for _ in range(MAX_SWEEPS):

@@ -18,7 +18,7 @@ from cbm_envs.interface import Array, Component, ComponentModel, SharedCost, Sum
 from cbm_envs.machine.memory import require_memory
 from cbm_envs.systems.tubes import Tubes
 
-STEPS = (1, 1 / 2, 1 / 3, 1 / 4, 1 / 6)  # of `grid_step`
+STEPS = (1, 1 / 2, 1 / 3, 1 / 4, 1 / 6, 1 / 8, 1 / 12, 1 / 16)  # of `grid_step`
 BEYOND = 1.4  # times its limit: where the levels of a tube end that may pass it unseen
 FINE = 512  # points of a rise's law per step
 LOW_TAIL, HIGH_TAIL = 4.5, 3.5  # deviations that are kept

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Callable
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 from cbm_baselines.bounds import hidden_series, hidden_tubes
-from cbm_baselines.bounds.splitting import obstacle, split
+from cbm_baselines.bounds.signals import Signals
+from cbm_baselines.bounds.sizing import alone_seconds
+from cbm_baselines.bounds.splitting import FEWEST_ROUNDS, obstacle, split
 from cbm_baselines.bounds.whole import search_whole, settling_bound
 from cbm_baselines.solving.objective import Objective
 from cbm_baselines.solving.plan import plan
@@ -53,10 +56,21 @@ def find_bound(system: System, discount: float | None, effort: float) -> Bound:
     models = OPTIMISTIC.get(type(system), lambda _: [])(system)
     if not models:
         return Bound(-math.inf, "no finite model is known to cost less than what it simulates")
-    whole = [x for x in models if _fits(x[1], seconds)]
-    name, model = (whole or [x for x in models[:3] if not obstacle(x[1])] or models[:1])[-1]
-    found = _of_model(model, discount, seconds)
+    whole = list(takewhile(lambda x: _fits(x[1], seconds), models))
+    finer = list(takewhile(lambda x: _splits(x[1], seconds), models[len(whole) + 1 :]))
+    # The whole on a coarse grid may lose more than blocks on a fine one.
+    tried = [
+        (_of_model(x, discount, seconds), name) for name, x in whole[-1:] + finer[-1:] or models[:1]
+    ]
+    found, name = max(tried)
     return Bound(found.value, f"{name}, {found.method}")
+
+
+def _splits(model: ComponentModel, seconds: float) -> bool:
+    """Whether there is time to tune prices for its components on their own."""
+    n_signals = Signals(model).count
+    each = sum(alone_seconds(part.n_levels, n_signals) for part in model.kinds)
+    return FEWEST_ROUNDS * each <= max(seconds, 1.0) and not obstacle(model)
 
 
 def _fits(model: Model, seconds: float) -> bool:

@@ -6,7 +6,8 @@ from collections import Counter
 from cbm_baselines.bounds.prices import Pricing
 from cbm_baselines.bounds.spaces import Counts, Product
 
-DIRECT_UP_TO = 600  # states: policy iteration on dense matrices
+# States, for policy iteration on dense matrices. Every bound needs the components on their own.
+DIRECT_UP_TO, DIRECT_ALONE = 600, 2_000
 MAX_CELLS = 6 * 10**7  # states times modes
 TYPICAL_SWEEPS = 30
 
@@ -28,7 +29,7 @@ def block_seconds(pricing: Pricing, kinds: tuple[int, ...]) -> float:
     groups, sizes = _groups(pricing, kinds), _sizes(pricing, kinds)
     n_modes = pricing.signals.count * (1 + pricing.model.inspected) ** len(kinds)
     if len(kinds) == 1:
-        return float(2e-3 + 1e-7 * n_modes * sizes[0] + 1e-10 * min(sizes[0], DIRECT_UP_TO) ** 3)
+        return alone_seconds(sizes[0], n_modes)
     counted = is_counted(pricing, kinds)
     n_states = Counts.n_states(groups) if counted else math.prod(sizes)
     if max(n_states, max(sizes) ** 2) * n_modes > MAX_CELLS:
@@ -39,6 +40,10 @@ def block_seconds(pricing: Pricing, kinds: tuple[int, ...]) -> float:
     if n_states <= DIRECT_UP_TO:
         return 3e-3 + 4 * sweep + 1e-10 * n_states**3
     return 3e-3 + TYPICAL_SWEEPS * sweep
+
+
+def alone_seconds(n_levels: int, n_modes: int) -> float:
+    return float(2e-3 + 1e-7 * n_modes * n_levels + 1e-10 * min(n_levels, DIRECT_ALONE) ** 3)
 
 
 def _sizes(pricing: Pricing, kinds: tuple[int, ...]) -> list[int]:

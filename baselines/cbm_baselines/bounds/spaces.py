@@ -68,6 +68,8 @@ class Product(Space):
         return ahead
 
     def push(self, mass: Array, mode: int) -> Array:
+        if len(self.wears) == 1:  # it may have too many modes for dense matrices
+            return np.asarray(mass @ self.wears[0][mode * len(mass) : (mode + 1) * len(mass)])
         for matrix, size in zip(self.matrices, self.sizes, strict=True):
             mass = mass.reshape(size, -1).T @ matrix[mode]
         return mass.ravel()

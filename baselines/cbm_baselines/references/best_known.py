@@ -1,9 +1,11 @@
 """The best policy that can be found at some effort, and what it costs."""
 
+import contextlib
 import math
 from typing import NamedTuple
 
 from cbm_baselines.bounds.control import has_singles, singles
+from cbm_baselines.bounds.signals import Signals
 from cbm_baselines.papers.heuristics import heuristics
 from cbm_baselines.references.learning import learn
 from cbm_baselines.references.measuring import Cost, measure
@@ -17,7 +19,7 @@ from cbm_envs.interface import ComponentModel, Policy, System, TableModel
 # that the luck that made it win is not in its cost.
 RANKING_SEED, MEASURING_SEED = 2, 3
 STEPS = 4_000_000  # times components, at an effort of 1
-MAX_LEARNT = 128  # components
+MAX_LEARNT, MAX_ROWS = 128, 500_000  # components; their levels times waits and loads
 GRID = "optimal on the grid"
 
 
@@ -57,11 +59,9 @@ def _rules(system: System, discount: float | None) -> dict[str, Policy]:
     if grid := optimum(system, discount):
         rules[GRID] = grid.policy
     elif isinstance(system.laws, TableModel) and discount is None:  # it is multichain
-        try:
+        with contextlib.suppress(ConvergenceError):
             patient = (1 - 1e-8) ** (1 / system.laws.durations.max())
             rules["optimal under a slight discount"] = solve(system, discount=patient).policy
-        except ConvergenceError:
-            pass
     return rules
 
 
@@ -71,6 +71,8 @@ def _learnt(system: System, discount: float | None, effort: float) -> list[Polic
     if not isinstance(model, ComponentModel) or len(model.components) > MAX_LEARNT:
         return []
     if system.fidelity == "none" or not has_singles(system) or optimum(system, discount):
+        return []
+    if Signals(model).count * sum(kind.n_levels for kind in model.kinds) > MAX_ROWS:
         return []
     alone, rounds = singles(system, discount), max(3, round(10 * effort**0.5))
     length = math.ceil(60 * effort**0.5 * min(1, 20 / len(model.components)) ** 0.5)

@@ -149,6 +149,10 @@ def _begin(trial: _Trial, eager: int, rules: Rules, rows: Rows) -> bool:
         for asked in range(rules.options.shape[1] if eager in (EVERYBODY, rules.groups[i]) else 0):
             option = rules.options[level, asked]
             own = rules.prices[level, option] + rows.values[_row(i, level, option, signal, rules)]
+            if len(rows.state_costs):  # to escape a penalty may take several replacements at once
+                own -= (
+                    rows.state_costs[0] * rules.tallies[rules.first[i] + rules.posts[level, option]]
+                )
             if own < least:
                 least, trial.options[i] = own, option
         acts |= trial.options[i] != rules.options[level, 0]

@@ -22,7 +22,7 @@ def reference(env: Any, discount: float | None = None, *, effort: float = 1.0) -
     """A bracket on the optimum of `env`, and the best policy that we have.
 
     A registered id answers at once. Other parameters are solved if that is feasible, and else get
-    a bracket, which takes up to about a minute for each unit of `effort`. With a `discount`, both
+    a bracket, which takes about half a minute for each unit of `effort`. With a `discount`, both
     ends are total costs from the start.
     """
     system, effort = system_of(env), check_number("effort", effort, above=0)

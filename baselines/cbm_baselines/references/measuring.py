@@ -9,7 +9,7 @@ from cbm_baselines.bounds.hidden_series import level_chances
 from cbm_baselines.rates.chain import Chain
 from cbm_baselines.rates.exact import NotTabulable, chain_cost, form_for, is_symmetric
 from cbm_baselines.rates.policies import as_rows
-from cbm_baselines.rates.runs import Schedule, Steps, run_batch
+from cbm_baselines.rates.runs import N_COPIES, Schedule, Steps, run_batch
 from cbm_baselines.rates.simulation import Measure, estimate_rate, estimate_total
 from cbm_baselines.references.greedy import GreedyPolicy
 from cbm_baselines.references.solvable import optimum
@@ -18,7 +18,8 @@ from cbm_envs.interface import Array, ComponentSimulator, Policy, System
 from cbm_envs.machine.memory import TooLargeError
 from cbm_envs.systems.series import Series
 
-TABULATE_UP_TO = 200_000
+TABULATE_UP_TO = 200_000  # states
+LENGTH = 2_000  # steps of a run, if there are enough
 
 
 class Cost(NamedTuple):
@@ -34,7 +35,8 @@ def measure(system: System, policy: Policy, discount: float | None, steps: int, 
         form = form_for(system, is_symmetric(policy), TABULATE_UP_TO)
         return Cost(chain_cost(Chain(form, act, objective.criterion), objective).upper, 0.0)
     except (NotTabulable, TooLargeError):
-        schedule = Schedule.of(system, objective, steps)
+        # Runs that start in step stay so for long, so they are rather few than short.
+        schedule = Schedule.of(system, objective, steps, min(max(steps // LENGTH, 16), N_COPIES))
     runs = run_batch(system, lambda rows, _: act(rows), schedule, np.random.default_rng(seed))
     meter = _meter(system, policy, discount)
     if discount is None:

@@ -3,13 +3,15 @@
 import math
 import pickle
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from cbm_baselines import evaluate, reference, solve
 from cbm_baselines.references import lookup, shipped, solvable
-from cbm_baselines.references.greedy import GreedyPolicy
+from cbm_baselines.references.codes import plain_values
+from cbm_baselines.references.greedy import GreedyPolicy, Layout
 from cbm_baselines.references.recomputing import Recipe, check_row
 from cbm_baselines.references.table import FOLDER, read_rows
 from cbm_baselines.solving.plan import plan
@@ -137,3 +139,18 @@ def test_a_system_without_a_bound_still_has_a_best_known_policy():
     small = {"safety_limit": 20, "horizon": 100, "dynamics": "continuous"}
     found = reference(make("Tubes", loss=lambda x: x.max(axis=1), **small), effort=0.01)
     assert found.lower == -math.inf < found.upper and found.upper_error > 0
+
+
+def test_a_table_of_version_1_still_opens():
+    folder = Path(__file__).parents[2] / "data" / "references-v1"
+    solved, bracketed = read_rows(folder)
+    assert solved.exact and solved.lower.value == pytest.approx(3.385989, 1e-6)
+    policy = lookup.policy_of(Recipe.of_row(bracketed).build(), bracketed, folder)
+    assert policy([10] + [0] * 29)[:30].tolist() == [1] + [0] * 29
+
+
+def test_a_greedy_policy_escapes_a_penalty_that_no_single_replacement_lifts():
+    model = make("Fleet8").unwrapped.system.laws
+    layout = Layout(model, np.zeros(8, np.int64))
+    policy = GreedyPolicy(layout, plain_values(layout, np.zeros(6), 0.0, None))
+    assert policy([5] * 8).sum() >= 4  # as many as must work
