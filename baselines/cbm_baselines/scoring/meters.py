@@ -38,9 +38,7 @@ def choose_meter(
         steadied = steadied_costs(system)
         return Meter("control", lambda steps: steadied(steps.shown, steps.actions))
     if method == "control":
-        raise ValueError(
-            "method='control' needs the long run, and components that wear independently on a grid"
-        )
+        raise ValueError("method='control' needs the long run, and components on a grid")
     return Meter("simulation", lambda steps: steps.costs)
 
 

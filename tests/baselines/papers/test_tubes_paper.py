@@ -8,10 +8,10 @@ import pytest
 from cbm_baselines import (
     evaluate,
     heuristics,
+    reference,
     solve,
 )
 from cbm_baselines.papers import tubes
-from cbm_baselines.papers.heuristics import _PAPERS
 from cbm_baselines.papers.tubes_objective import Objective
 from cbm_baselines.rates.policies import as_rows
 from cbm_baselines.rates.simulation import simulate
@@ -53,15 +53,17 @@ def test_inspected_tubes_are_scored_by_simulation(monkeypatch):
     # The annealer's own simulation, over a century, says what each rule should cost.
     century, annealed = Objective(replace(system, horizon=36_500)), tubes.anneal(env)
     best = century([*annealed.thresholds, annealed.reliability])
-    # With one candidate for the best known policy, the runs that rank them can be short.
-    monkeypatch.setitem(_PAPERS, type(system), lambda _: {"annealing": annealed})
+    bracket = reference(env)
+    assert bracket.lower < bracket.upper < best + 0.2
     monkeypatch.setattr(type(system), "settling_steps", 3000)
     # Inspecting at the least doubt, and so cleaning early, is clearly worse.
     for reliability, least_gap in ((0.5, 0.005), (1, 0.02)):
         score = evaluate(env, tubes.TubesRule(env, (60, 60), reliability), steps=50_000)
-        assert (score.exact, score.method, score.reference) == (False, "simulation", "best known")
-        assert score.interval[0] > score.reference_rate == pytest.approx(best, abs=0.2)
-        expected = (century([60, 60, reliability]) - best) / (best - system.offset)
+        assert (score.exact, score.method, score.reference) == (False, "simulation", "lower bound")
+        assert score.interval[0] > bracket.upper
+        expected = (century([60, 60, reliability]) - bracket.lower) / (
+            bracket.lower - system.offset
+        )
         assert least_gap < score.gap == pytest.approx(expected, abs=0.004)
 
 

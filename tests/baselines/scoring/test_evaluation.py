@@ -131,10 +131,10 @@ def test_the_gap_range_by_hand(cost, standard, offset, expected):
 
 @pytest.mark.parametrize(
     ("name", "reference", "method"),
-    [("Bridge", "lower bound", "control"), ("MixedFleet30", "best known", "simulation")],
+    [("Bridge", "lower bound", "control"), ("MixedFleet30", "lower bound", "control")],
 )
 def test_scores_beyond_exact_solution_name_their_reference(name, reference, method):
     env = gym.make(f"cbm/{name}-v0")
     worse, *_, better = (evaluate(env, x, steps=200_000) for x in heuristics(env).values())
     assert (better.reference, better.method, better.exact) == (reference, method, False)
-    assert -0.01 < better.gap < 0.12 < worse.gap
+    assert 0 < better.gap < 0.12 < worse.gap

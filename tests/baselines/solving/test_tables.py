@@ -65,7 +65,8 @@ def test_multichain_models():
     with pytest.raises(MultichainError, match="multichain"):
         solve(table(*trap))
     score = evaluate(table(*trap), np.ones_like)
-    assert (score.cost_rate, score.exact, score.reference) == (5, True, "best known")
+    assert (score.cost_rate, score.exact, score.reference) == (5, True, "optimum")
+    assert score.reference_rate == pytest.approx(1)
     assert solve(table(*trap, start=2)).cost_rate == pytest.approx(5)
     assert solve(table(*trap), discount=0.5).value(0) == pytest.approx(1)
 

@@ -22,7 +22,7 @@ def test_continuous_wear_is_labelled_as_approximated():
     env = make("Series-Continuous")
     best = solve(env)
     score = evaluate(env, best.policy, steps=100_000)
-    assert (best.exact, score.exact, score.reference) == (False, False, "best known")
+    assert (best.exact, score.exact, score.reference) == (False, False, "lower bound")
 
 
 def test_continuous_downtime_has_the_grids_expectation_from_new():
