@@ -76,7 +76,7 @@ def _learnt(system: System, discount: float | None, effort: float) -> list[Polic
         return []
     alone, rounds = singles(system, discount), max(3, round(10 * effort**0.5))
     length = math.ceil(60 * effort**0.5 * min(1, 20 / len(model.components)) ** 0.5)
-    policies = list(learn(model, alone.values, alone.bound, discount, rounds, max(10, length)))
+    policies = list(learn(system, alone.values, alone.bound, discount, rounds, max(10, length)))
     # Each round's rate is that of the policy before it.
     cheapest = min(range(1, rounds), key=lambda done: float(policies[done + 1].values.rate))
     return [policies[done] for done in sorted({0, cheapest, rounds})]

@@ -12,7 +12,7 @@ import numpy as np
 from cbm_baselines.bounds.signals import Signals
 from cbm_baselines.references.greedy_search import Head, Rows, Rules, search
 from cbm_baselines.solving.forms.base import Criterion
-from cbm_envs.interface import Array, ComponentModel, ComponentSimulator
+from cbm_envs.interface import Array, ComponentModel, ComponentSimulator, System
 
 
 class Values(NamedTuple):
@@ -41,10 +41,12 @@ class Values(NamedTuple):
 class Layout:
     """Numbers what chance starts from: a *row* is a kind, an inspect bit, a signal and a level."""
 
-    def __init__(self, model: ComponentModel, first: Array) -> None:
+    def __init__(self, system: System, first: Array) -> None:
         from scipy.sparse import block_diag, vstack
 
-        self.model, self.first = model, first
+        model = system.laws
+        assert isinstance(model, ComponentModel)
+        self.system, self.model, self.first = system, model, first
         self.simulator, self.signals = ComponentSimulator(model), Signals(model)
         signals, bits = self.signals, range(1 + model.inspected)
         _, self.positions, kinds = np.unique(first, return_index=True, return_inverse=True)
@@ -75,6 +77,9 @@ class Layout:
             n_totals=signals.most + 1,
             n_signals=signals.count,
         )
+
+    def __reduce__(self) -> tuple[type, tuple[System, Array]]:
+        return Layout, (self.system, self.first)  # a model holds closures, and a system builds it
 
     def actions(self, options: Array, waits: Array) -> Array:
         columns = [options & 1, *[options >> 1] * self.model.inspected]
@@ -131,6 +136,9 @@ class GreedyPolicy:
             keeps=self.keeps,
             reach=float(values.reach),
         )
+
+    def __reduce__(self) -> tuple[type, tuple[Layout, Values]]:
+        return GreedyPolicy, (self.layout, self.values)
 
     def __call__(self, observations: Any) -> Array:
         simulator = self.layout.simulator

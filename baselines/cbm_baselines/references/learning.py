@@ -13,7 +13,7 @@ import numpy as np
 from cbm_baselines.references.codes import plain_values, with_codes
 from cbm_baselines.references.greedy import GreedyPolicy, Layout, Values
 from cbm_baselines.references.greedy_search import next_state_costs
-from cbm_envs.interface import Array, ComponentModel
+from cbm_envs.interface import Array, System
 
 N_COPIES = 128
 TRACE = 0.8  # the share of an error that is passed to the step before
@@ -38,7 +38,7 @@ class _Step(NamedTuple):
 
 
 def learn(
-    model: ComponentModel,
+    system: System,
     singles: list[Array],
     rate: float,
     discount: float | None,
@@ -54,7 +54,7 @@ def learn(
     for values in singles:
         if id(values) not in starts:
             starts[id(values)], own = len(own), np.append(own, values)
-    layout = Layout(model, np.array([starts[id(values)] for values in singles]))
+    layout = Layout(system, np.array([starts[id(values)] for values in singles]))
     yield GreedyPolicy(layout, plain_values(layout, own, rate, discount))
     # A component that is left failed for good would keep its other levels from ever being seen.
     for start, part in zip(layout.first[layout.positions], layout.parts, strict=True):

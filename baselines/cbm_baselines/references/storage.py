@@ -8,7 +8,7 @@ import numpy as np
 
 from cbm_baselines.references.greedy import GreedyPolicy, Layout, Values
 from cbm_baselines.references.tabled import TablePolicy
-from cbm_envs.interface import Array, ComponentModel, Policy, System
+from cbm_envs.interface import Array, Policy, System
 from cbm_envs.machine.files import atomic_file
 
 
@@ -19,8 +19,7 @@ class Format(NamedTuple):
 
 
 def _greedy(system: System, arrays: dict[str, Array]) -> Policy:
-    assert isinstance(system.laws, ComponentModel)
-    return GreedyPolicy(Layout(system.laws, arrays["first"]), Values(**arrays))
+    return GreedyPolicy(Layout(system, arrays["first"]), Values(**arrays))
 
 
 FORMATS = {

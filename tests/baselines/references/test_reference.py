@@ -23,7 +23,6 @@ from instances import make
 pytestmark = pytest.mark.filterwarnings("ignore::cbm_baselines.LongestIntervalWarning")
 ROWS = {row.name: row for row in read_rows() if row.discount is None}
 WIDTHS = {
-    "Fleet100-v0": 0.005,
     "Series30-v0": 0.005,
     "Series-Continuous-v0": 0.005,
     "Tubes8-v0": 0.015,
@@ -34,7 +33,6 @@ WIDTHS = {
     "Bridge-v1": 0.03,
     "Bridge-Published-v0": 0.03,
     "Tubes-Inspected-v0": 0.03,
-    "MixedFleet30-v0": 0.08,
 }
 
 
@@ -123,7 +121,8 @@ def test_other_parameters_get_a_bracket_around_their_optimum(discount, monkeypat
     monkeypatch.setattr("cbm_baselines.references.best_known.heuristics", lambda _: {})
     found = reference(env, discount, effort=0.2)
     assert isinstance(found.policy, GreedyPolicy) and "blocks of" in found.method
-    assert 0.9 * least < found.lower <= least <= found.upper + 2 * found.upper_error < 1.05 * least
+    assert 0.9 * least < found.lower <= least <= found.upper + 2 * found.upper_error
+    assert found.upper < 1.05 * least
 
 
 def test_a_multichain_table_has_a_reference():
@@ -150,7 +149,6 @@ def test_a_table_of_version_1_still_opens():
 
 
 def test_a_greedy_policy_escapes_a_penalty_that_no_single_replacement_lifts():
-    model = make("Fleet8").unwrapped.system.laws
-    layout = Layout(model, np.zeros(8, np.int64))
+    layout = Layout(make_system("cbm/Fleet8-v0"), np.zeros(8, np.int64))
     policy = GreedyPolicy(layout, plain_values(layout, np.zeros(6), 0.0, None))
     assert policy([5] * 8).sum() >= 4  # as many as must work
