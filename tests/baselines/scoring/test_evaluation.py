@@ -137,4 +137,4 @@ def test_scores_beyond_exact_solution_name_their_reference(name, reference, meth
     env = gym.make(f"cbm/{name}-v0")
     worse, *_, better = (evaluate(env, x, steps=200_000) for x in heuristics(env).values())
     assert (better.reference, better.method, better.exact) == (reference, method, False)
-    assert 0 < better.gap < 0.12 < worse.gap
+    assert 0 < better.gap < min(0.12, worse.gap - 0.04)
