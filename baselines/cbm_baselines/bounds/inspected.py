@@ -21,7 +21,7 @@ from cbm_baselines.bounds.sizing import DIRECT_UP_TO, MAX_CELLS
 from cbm_baselines.solving.bracket import ROUNDING
 from cbm_envs.interface import Array, Component
 
-TOLERANCE, TYPICAL_SWEEPS, MAX_SWEEPS = 2e-4, 16, 60
+TOLERANCE, TYPICAL_SWEEPS, MAX_SWEEPS = 5e-5, 16, 60
 BARRED = 1e30  # an infinite cost would not survive a product with a chance of 0
 
 

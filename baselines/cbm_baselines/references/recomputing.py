@@ -56,7 +56,10 @@ class Recipe(NamedTuple):
 
 
 def compute_row(recipe: Recipe, folder: Path, old: Row | None = None) -> Row:
-    """Any policy is stored in `folder`. An end of the `old` row at the same effort is kept."""
+    """Any policy is stored in `folder`.
+
+    An end of the `old` row at the same effort is kept, and so is a clearly better policy.
+    """
     system, discount = recipe.build(), recipe.discount
     if recipe.efforts is None:
         return Row(*recipe[:4], *_solved(system, discount))
@@ -69,6 +72,8 @@ def compute_row(recipe: Recipe, folder: Path, old: Row | None = None) -> Row:
     if old and old.upper.effort == upper_effort:
         return Row(*recipe[:4], lower, old.upper)
     name, policy, cost = best_known(system, discount, upper_effort)
+    if old and old.upper.value + old.upper.error < cost.value - cost.error:
+        return Row(*recipe[:4], lower, old.upper)
     file = (
         re.sub(r"[^\w.]+", "-", f"{recipe.name.rpartition('cbm/')[2]} {discount or ''}".strip())
         + ".npz"
