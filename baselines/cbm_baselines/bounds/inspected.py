@@ -92,7 +92,7 @@ class InspectedBlock:
     def seconds(pricing: Pricing, kinds: tuple[int, ...]) -> float:
         first, *others = _axes(pricing, kinds)
         plane = math.prod(len(axis.levels) for axis in others)
-        if plane * len(first.anchors) > MAX_CELLS // 6:
+        if plane * len(first.anchors) > MAX_CELLS // 4:
             return math.inf
         per_mode = len(first.levels) * (3e-5 + plane * (0.8e-9 + 3e-11 * len(first.anchors)))
         return float(TYPICAL_SWEEPS * 2 ** len(kinds) * per_mode)
