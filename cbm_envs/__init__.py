@@ -5,6 +5,7 @@ from cbm_envs.faces.starts import UnknownOptionWarning
 from cbm_envs.faces.wrappers import CostRateReward, FlatActions, VectorCostRateReward
 from cbm_envs.machine.memory import TooLargeError
 from cbm_envs.models.components import Component, ComponentModel, SharedCost
+from cbm_envs.models.noisy import NoisyModel
 from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear
 from cbm_envs.parameters import parameter
@@ -26,6 +27,7 @@ __all__ = [
     "CostRateReward",
     "FlatActions",
     "FreeEndWarning",
+    "NoisyModel",
     "SharedCost",
     "Simulator",
     "Sums",

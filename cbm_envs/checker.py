@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from cbm_envs.arrays import Array
-from cbm_envs.models import ComponentModel, Model, RenewalModel
+from cbm_envs.models import ComponentModel, Model, NoisyModel, RenewalModel
+from cbm_envs.models.beliefs import forecast
 from cbm_envs.parameters import check_number
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.simulators.components import ComponentSimulator
-from cbm_envs.simulators.exact_step import renewal_step, step_law
+from cbm_envs.simulators.exact_step import StepLaw, reading_law, renewal_step, step_law
 from cbm_envs.system import system_of
 
 N_COPIES = 500
@@ -24,13 +25,17 @@ def check_system(env: Any, *, steps: int = 200_000, seed: int = 0) -> None:
     component's next level are compared with the model's expectations, overall and by action entry
     and level, and so is the covariance of neighbouring components. More `steps` find smaller
     faults. `env` is an environment or a `System`.
+
+    Where levels are hidden, readings take their place. They are compared with the forecasts of a
+    filter of the checker's own, and so are the beliefs that the simulator shows.
     """
     system = system_of(env)
     steps = check_number("steps", steps, at_least=10 * N_COPIES, whole=True)
-    if system.fidelity != "exact":
-        raise ValueError("this system does not claim to simulate its model exactly")
     engine, model, rng = system.engine, system.laws, np.random.default_rng(seed)
-    state = engine.start(N_COPIES)
+    hidden = isinstance(model, NoisyModel) and model.hidden
+    if system.fidelity != "exact" and not hidden:
+        raise ValueError("this system does not claim to simulate its model exactly")
+    state = engine.draw_start(N_COPIES, rng)
     records = []
     for _ in range(steps // N_COPIES):
         before = engine.observe(state)
@@ -38,12 +43,18 @@ def check_system(env: Any, *, steps: int = 200_000, seed: int = 0) -> None:
         outcome = engine.step(state, actions, rng)
         records.append((before, actions, outcome.T, engine.observe(state)))
     before, actions, outcomes, after = (np.concatenate(x) for x in zip(*records, strict=True))
-    if ((after < 0) | (after >= engine.observation_sizes)).any():
-        raise AssertionError("the simulator shows an observation outside its space")
+    try:
+        engine.check_observations(engine.show(after))
+    except ValueError:
+        raise AssertionError("the simulator shows an observation outside its space") from None
     if engine.parts and not np.allclose(outcomes[:, 2:].sum(axis=1), outcomes[:, 0]):
         raise AssertionError("the parts of the cost do not add up to the cost")
 
-    law = step_law(model, before, actions)
+    if isinstance(model, NoisyModel) and hidden:
+        law, landed, levels = _follow_beliefs(model, actions, after)
+    else:
+        law, levels = step_law(model, before, actions), before
+        landed = _parts(model, before, actions, after)
     slices = {"overall": np.zeros(len(before), np.int64)}
     slices |= {f"by action entry {j}": actions[:, j].astype(int) for j in range(actions.shape[1])}
     for name, seen, expected in (
@@ -56,7 +67,6 @@ def check_system(env: Any, *, steps: int = 200_000, seed: int = 0) -> None:
             _compare(f"the {name} {where}", errors, errors**2, groups, floor=1e-9)
 
     previous = None
-    landed = _parts(model, before, actions, after)
     for i, (values, chances) in enumerate(law.parts):
         hits = values == landed[:, i, None]
         if not (hits * chances).any(axis=1).all():
@@ -65,7 +75,7 @@ def check_system(env: Any, *, steps: int = 200_000, seed: int = 0) -> None:
         errors = landed[:, i] - (values * chances).sum(axis=1)
         variance = (centred**2 * chances).sum(axis=1)
         fourth = (centred**4 * chances).sum(axis=1)
-        by_level = {"by level": before[:, min(i, before.shape[1] - 1)]}
+        by_level = {"by level": levels[:, min(i, levels.shape[1] - 1)]}
         for where, groups in (slices | by_level).items():
             what = f"part {i} of the next state {where}"
             _compare(f"the mean of {what}", errors, variance, groups)
@@ -87,6 +97,32 @@ def random_actions(engine: Simulator, observations: Array, rng: np.random.Genera
             waits[:, 1] /= odds
         columns.append(np.where(mask, waits, np.inf).argmin(axis=1))
     return np.column_stack(columns).astype(float)
+
+
+def _follow_beliefs(
+    model: NoisyModel, actions: Array, after: Array
+) -> tuple[StepLaw, Array, Array]:
+    """The law of each step's readings, the readings, and the levels that were likeliest before."""
+    start = model.stacked.start
+    beliefs, readings, alike = [np.broadcast_to(start, (N_COPIES, *start.shape))], [], []
+    for first in range(0, len(actions), N_COPIES):
+        shown = after[first : first + N_COPIES]
+        ahead = forecast(model, beliefs[-1], actions[first : first + N_COPIES])
+        if model.observe == "belief":
+            readings.append(ahead.recognise(shown.reshape(beliefs[-1].shape)))
+            if (readings[-1] < 0).any():
+                raise AssertionError("the simulator shows a belief that no reading leads to")
+            each = np.moveaxis(ahead.beliefs.astype(shown.dtype), 2, 0)
+            alike.append(np.stack([ahead.recognise(belief) for belief in each], axis=-1))
+        else:
+            readings.append(shown[:, : len(start)])
+        beliefs.append(ahead.after(readings[-1]))
+    held = np.concatenate(beliefs[:-1])
+    law = reading_law(model, held, actions)
+    if alike:  # readings that lead to the same belief cannot be told apart
+        for (values, _), same in zip(law.parts, np.concatenate(alike).swapaxes(0, 1), strict=True):
+            values[:] = same
+    return law, np.concatenate(readings), held.argmax(axis=-1)
 
 
 def _parts(model: Model, before: Array, actions: Array, after: Array) -> Array:

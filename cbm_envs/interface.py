@@ -2,8 +2,10 @@
 
 A `System`, which `system_of(env)` finds, has:
 
-- `laws`: its `Model`, one of three structures. Code chooses by that, never by a system's name.
+- `laws`: its `Model`, one of four structures. Code chooses by that, never by a system's name.
     - `ComponentModel`: `components`, their `kinds` and `wear_of` each, and the costs they share.
+    - `NoisyModel`: components that are misread and whose repairs may fail; `parts` has their
+      `Laws`. If it is `hidden`, observations are not states, and `fidelity` is "none".
     - `RenewalModel`: counters that rise until a replacement.
     - `TableModel`: a sparse table.
 - `engine`: its `Simulator`, which starts, observes and steps a batch, and checks users' arrays.
@@ -17,21 +19,30 @@ both, for any model. An agent may be told the first half, but never the second.
 """
 
 from cbm_envs.arrays import Array, Policy
-from cbm_envs.models import ComponentModel, Model, RenewalModel, TableModel
+from cbm_envs.models import ComponentModel, Model, NoisyModel, RenewalModel, TableModel
+from cbm_envs.models.beliefs import count_failed, expected_cost, expected_penalty, forecast
 from cbm_envs.models.components import Component, SharedCost
+from cbm_envs.models.noisy import INSPECT, NOTHING, REPAIR, Laws
 from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.simulators.components import ComponentSimulator
 from cbm_envs.simulators.exact_step import renewal_step, step_law, wear_laws
+from cbm_envs.simulators.noisy import NoisySimulator
 from cbm_envs.system import System, per_system, share_results, system_of, systems_of
 
 __all__ = [
+    "INSPECT",
+    "NOTHING",
+    "REPAIR",
     "Array",
     "Component",
     "ComponentModel",
     "ComponentSimulator",
+    "Laws",
     "Model",
+    "NoisyModel",
+    "NoisySimulator",
     "Policy",
     "RenewalModel",
     "SharedCost",
@@ -40,6 +51,10 @@ __all__ = [
     "System",
     "TableModel",
     "Wear",
+    "count_failed",
+    "expected_cost",
+    "expected_penalty",
+    "forecast",
     "per_system",
     "renewal_step",
     "share_results",

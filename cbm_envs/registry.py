@@ -8,7 +8,7 @@ from gymnasium.envs.registration import find_highest_version
 
 from cbm_envs.parameters import unknown
 from cbm_envs.system import System, build_system
-from cbm_envs.systems import bridge, geometric, load_sharing, series, tabular, tubes
+from cbm_envs.systems import bridge, geometric, k_out_of_n, load_sharing, series, tabular, tubes
 
 ENTRY_POINT = "cbm_envs.env:MaintenanceEnv"
 
@@ -57,6 +57,7 @@ def _register_built_in() -> None:
         (geometric.Geometric, geometric.CASES),
         (tubes.Tubes, tubes.CASES),
         (bridge.Bridge, bridge.CASES),
+        (k_out_of_n.KOutOfN, k_out_of_n.CASES),
         (tabular.Tabular, tabular.CASES),
     ):
         for case in cases:

@@ -9,7 +9,7 @@ from typing import Any, Concatenate, Literal, NamedTuple, ParamSpec, Self, TypeV
 from gymnasium.envs.registration import load_env_creator
 
 from cbm_envs.arrays import Array
-from cbm_envs.models import Model
+from cbm_envs.models import Model, NoisyModel
 from cbm_envs.parameters import parameter, unknown
 from cbm_envs.simulators import simulator_of
 from cbm_envs.simulators.base import Simulator
@@ -45,8 +45,8 @@ class System(abc.ABC):
 
     @property
     def fidelity(self) -> Literal["exact", "approximate", "none"]:
-        """How well the model describes what the simulator does."""
-        return "exact"
+        """How well the model describes what the simulator does, as states that are in view."""
+        return "none" if isinstance(self.laws, NoisyModel) and self.laws.hidden else "exact"
 
     @property
     def offset(self) -> float:

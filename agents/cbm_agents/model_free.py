@@ -24,7 +24,8 @@ class Features:
 
     def __init__(self, system: System, n_ramps: int) -> None:
         sizes = system.engine.observation_sizes.tolist()
-        tables = {size: ramps(size, n_ramps) for size in sizes}
+        tables = {size: ramps(size, n_ramps) for size in sizes if size}
+        self._beliefs = not tables
         if isinstance(system.laws, TableModel):  # numbers of states have no order
             if sizes[0] > MAX_TABLE_STATES:
                 raise UnsuitableError(f"ppo and dqn take tables of up to {MAX_TABLE_STATES} states")
@@ -35,6 +36,8 @@ class Features:
 
     def __call__(self, observations: Array) -> Array:
         rows, parts = observations.reshape(len(observations), -1), []
+        if self._beliefs:  # roots spread out the small chances, on which decisions turn
+            return np.hstack([4 * rows - 2, 4 * np.sqrt(rows) - 2], dtype=np.float32)
         for columns, table in self._groups:
             coded = table.take(rows[:, columns], axis=0)
             parts.append(2 * coded.reshape(len(rows), -1) - 1)

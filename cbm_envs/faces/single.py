@@ -58,7 +58,8 @@ class MaintenanceEnv(Taped, gym.Env[Any, Any]):
         given = read_options(options, ["state"]).get("state")
         state = start_states(self.encoding, given, None)
         super().reset(seed=seed)
-        self._state, self._time = state, 0.0
+        self._state = self.system.engine.draw_start(1, self.np_random) if state is None else state
+        self._time = 0.0
         return self._observe(), dict.fromkeys(self._keys, 0.0)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:

@@ -29,11 +29,11 @@ def read_options(options: Any, known: Sequence[str]) -> Mapping[str, Any]:
     return options
 
 
-def start_states(encoding: Encoding, observations: Any, n: int | None) -> Array:
-    """Hidden states for `options["state"]`: one observation, or `n` of them for a vector env."""
+def start_states(encoding: Encoding, observations: Any, n: int | None) -> Array | None:
+    """Hidden states for `options["state"]`, if given: one observation, or one for each of `n`."""
     engine = encoding.system.engine
     if observations is None:
-        return engine.start(n or 1)
+        return None
     try:
         rows, single = encoding.read_observations(observations)
     except ValueError as error:

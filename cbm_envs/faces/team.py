@@ -10,7 +10,8 @@ from cbm_envs.arrays import Array, Policy
 from cbm_envs.faces.rendering import RENDER_METADATA
 from cbm_envs.faces.single import MaintenanceEnv
 from cbm_envs.machine.extras import require_extra
-from cbm_envs.models import ComponentModel
+from cbm_envs.models import ComponentModel, NoisyModel
+from cbm_envs.models.noisy import VIEWS
 from cbm_envs.parameters import unknown
 from cbm_envs.registry import make_system
 
@@ -25,6 +26,9 @@ class ComponentTeam(ParallelEnv):  # type: ignore[misc]
     An agent's action is 0 or 1 to replace, plus 2 to inspect where components are inspected. With
     `observe="all"` each sees the whole system; with `"own"` only its component. `parameters` are
     those of `gym.make(env_id)`.
+
+    Where inspections are noisy, an action is 0, 1 to repair or 2 to inspect, and `observe` also
+    takes the system's own choices, alone or in a pair such as `("own", "readings")`.
     """
 
     metadata = RENDER_METADATA | {"name": "cbm_component_team_v0"}
@@ -33,33 +37,47 @@ class ComponentTeam(ParallelEnv):  # type: ignore[misc]
         self,
         env_id: str,
         *,
-        observe: str = "all",
+        observe: str | tuple[str, str] = "all",
         render_mode: str | None = None,
         **parameters: Any,
     ) -> None:
-        if observe not in ("all", "own"):
-            raise ValueError(f"observe must be 'all' or 'own', got {observe!r}")
-        self.system = make_system(env_id, parameters)
+        own, shown = _read_observe(observe)
+        self.system = make_system(env_id, parameters | shown)
         model, engine = self.system.laws, self.system.engine
-        if not isinstance(model, ComponentModel) or model.waits is not None:
+        if not (
+            isinstance(model, NoisyModel)
+            or (isinstance(model, ComponentModel) and model.waits is None)
+        ):
             raise ValueError(f"{env_id} does not split into one decision per component")
         self._env = MaintenanceEnv(self.system, render_mode)
         self.render_mode = render_mode
         n, sizes = len(model.components), engine.observation_sizes
-        # Entries beyond the components' own, as the tubes' common inspection, belong to everyone.
-        self._own_bits = 1 + model.inspected
-        self._n_bits = self._own_bits + len(engine.action_sizes) - n * self._own_bits
-        n_own = n * len(model.components[0].shape)
+        if isinstance(model, NoisyModel):
+            self._n_actions = 3
+            entries = np.arange(len(sizes))
+            views = (
+                entries.reshape(n, -1) if model.observe == "belief" else entries.reshape(-1, n).T
+            )
+        else:
+            # Entries beyond the components' own, as the tubes' common inspection, are everyone's.
+            self._own_bits = 1 + model.inspected
+            self._n_bits = self._own_bits + len(engine.action_sizes) - n * self._own_bits
+            self._n_actions = 2**self._n_bits
+            n_own = n * len(model.components[0].shape)
+            views = np.array([np.r_[i:n_own:n, n_own : len(sizes)] for i in range(n)])
         self.possible_agents = [f"component_{i}" for i in range(n)]
         self.agents: list[str] = []
         self._views = {
-            agent: np.r_[i:n_own:n, n_own : len(sizes)] if observe == "own" else np.r_[: len(sizes)]
-            for i, agent in enumerate(self.possible_agents)
+            agent: view if own else np.arange(len(sizes))
+            for agent, view in zip(self.possible_agents, views, strict=True)
         }
         self.observation_spaces = {
-            agent: gym.spaces.MultiDiscrete(sizes[view]) for agent, view in self._views.items()
+            agent: gym.spaces.MultiDiscrete(sizes[view])
+            if sizes.all()
+            else gym.spaces.Box(0, 1, view.shape, np.float32)
+            for agent, view in self._views.items()
         }
-        self.action_spaces = {agent: gym.spaces.Discrete(2**self._n_bits) for agent in self._views}
+        self.action_spaces = {agent: gym.spaces.Discrete(self._n_actions) for agent in self._views}
         self.state_space = self._env.observation_space
         self._observation = engine.observe(engine.start(1))[0]
 
@@ -124,8 +142,23 @@ class ComponentTeam(ParallelEnv):  # type: ignore[misc]
     def _join(self, actions: Mapping[str, Any]) -> Array:
         self._check_agents(actions)
         codes = np.column_stack([actions[agent] for agent in self._views])
-        if codes.shape[1] != len(self._views) or not np.isin(codes, range(2**self._n_bits)).all():
-            raise ValueError(f"each agent's action must be in Discrete({2**self._n_bits})")
+        if codes.shape[1] != len(self._views) or not np.isin(codes, range(self._n_actions)).all():
+            raise ValueError(f"each agent's action must be in Discrete({self._n_actions})")
+        if isinstance(self.system.laws, NoisyModel):
+            return codes.astype(np.int64)
         bits = [(codes.astype(np.int64) >> bit) & 1 for bit in range(self._n_bits)]
         common = [bit.max(axis=1, keepdims=True) for bit in bits[self._own_bits :]]
         return np.hstack(bits[: self._own_bits] + common)
+
+
+def _read_observe(observe: Any) -> tuple[bool, dict[str, str]]:
+    """Whether agents see only their own component, and the parameter meant for the system."""
+    words = list(observe) if isinstance(observe, tuple | list) else [observe]
+    reach = [word for word in words if word in ("all", "own")]
+    shown = [word for word in words if word in VIEWS]
+    if len(reach) > 1 or len(shown) > 1 or len(reach + shown) != max(1, len(words)):
+        raise ValueError(
+            f"observe must be 'all' or 'own'; with noisy inspections also one of {list(VIEWS)}, "
+            f"or a pair of both; got {observe!r}"
+        )
+    return reach == ["own"], {"observe": shown[0]} if shown else {}

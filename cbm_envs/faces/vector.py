@@ -62,7 +62,6 @@ class MaintenanceVectorEnv(Taped, VectorEnv[Any, Any, Any]):
         self._all_present = np.ones((len(self._keys), self.num_envs), bool)
         self._end = np.array(self.system.horizon * HORIZON_SLACK)
         self._state = engine.start(self.num_envs)
-        self._new = engine.start(1)
         self._time = np.zeros(self.num_envs)
         self._steps = np.zeros(self.num_envs, np.int64)
         self._ended: Array | None = None
@@ -79,7 +78,8 @@ class MaintenanceVectorEnv(Taped, VectorEnv[Any, Any, Any]):
         states = start_states(self.encoding, chosen.get("state"), self.num_envs)
         super().reset(seed=self._join_seeds(seed) if is_list(seed) else seed)
         self._renew(which)
-        self._state[which] = states[which]
+        if states is not None:
+            self._state[which] = states[which]
         if self._ended is not None:
             self._ended = self._ended[~which[self._ended]]
         info = {key: np.zeros(self.num_envs) for key in self._keys}
@@ -168,7 +168,8 @@ class MaintenanceVectorEnv(Taped, VectorEnv[Any, Any, Any]):
         return self.encoding.observations(self.system.engine.observe(self._state))
 
     def _renew(self, which: Array) -> None:
-        self._state[which], self._time[which], self._steps[which] = self._new, 0, 0
+        new = self.system.engine.draw_start(len(self._time[which]), self.np_random)
+        self._state[which], self._time[which], self._steps[which] = new, 0, 0
 
     def _add_final(self, info: dict[str, Any], ended: Array) -> None:
         final = {key: info[key] * ended for key in self._keys}

@@ -3,9 +3,10 @@
 from typing import TypeAlias
 
 from cbm_envs.models.components import ComponentModel
+from cbm_envs.models.noisy import NoisyModel
 from cbm_envs.models.renewal import RenewalModel
 from cbm_envs.models.table import TableModel
 
-__all__ = ["ComponentModel", "Model", "RenewalModel", "TableModel"]
+__all__ = ["ComponentModel", "Model", "NoisyModel", "RenewalModel", "TableModel"]
 
-Model: TypeAlias = ComponentModel | RenewalModel | TableModel
+Model: TypeAlias = ComponentModel | NoisyModel | RenewalModel | TableModel

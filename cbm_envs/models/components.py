@@ -11,7 +11,7 @@ import numpy as np
 from cbm_envs.arrays import Array
 from cbm_envs.models.stepping import simulator_of
 from cbm_envs.models.sums import Sums
-from cbm_envs.models.wear import Wear
+from cbm_envs.models.wear import ROW_TOLERANCE, Wear
 from cbm_envs.parameters import check_list, check_number
 
 
@@ -32,6 +32,13 @@ class Component:
     must_inspect: the levels, after the action, at which the inspect bit is forced on.
     group: which of the model's group set-up costs it shares.
     shape: shows the level as several numbers, by `numpy.unravel_index`.
+
+    Only a `NoisyModel` takes components with any of these:
+
+    readings: `[level, reading]`, the chances of what an inspection reads. By default the level.
+    monitoring: the same for what is read, for free, without an inspection. By default nothing.
+    repair_chance: that a replacement works. If it does not, the level stays.
+    start: the chance of starting at each level. By default it starts new.
     """
 
     def __init__(
@@ -49,6 +56,10 @@ class Component:
         must_inspect: Any = False,
         group: int = 0,
         shape: tuple[int, ...] | None = None,
+        readings: Any = None,
+        monitoring: Any = None,
+        repair_chance: Any = 1.0,
+        start: Any = None,
     ) -> None:
         self._wear = wear
         self.n_levels = n = int(np.size(replacement_cost))
@@ -79,6 +90,18 @@ class Component:
             raise ValueError(f"replacement_cost needs an entry per level, at least 2; got {n}")
         if (self.replaced_to > levels).any() or self.forced[self.replaced_to].any():
             raise ValueError("replaced_to must lead to a working level that is no higher")
+        self.readings = None if readings is None else _chances("readings", readings, n, 2)
+        self.monitoring = None if monitoring is None else _chances("monitoring", monitoring, n, 2)
+        self.repair_chance = table("repair_chance", repair_chance, float)
+        self.start = _chances("start", levels == 0 if start is None else start, n, 1)
+        if (self.repair_chance > 1).any():
+            raise ValueError(f"repair_chance must be at most 1, got {repair_chance!r}")
+
+    @property
+    def noisy(self) -> bool:
+        """Whether anything but its wear is left to chance."""
+        read = self.readings is not None or self.monitoring is not None
+        return read or bool((self.repair_chance < 1).any() or self.start[1:].any())
 
     @cached_property
     def wear(self) -> Wear:
@@ -88,6 +111,27 @@ class Component:
                 f"wear has {wear.jumps.shape[2]} levels and replacement_cost {self.n_levels}"
             )
         return wear
+
+
+def _chances(name: str, value: Any, n_levels: int, n_axes: int) -> Array:
+    """Chances that sum to 1 along their last axis, and whose first is the level."""
+    try:
+        given = np.array(value, float)
+    except (TypeError, ValueError):
+        given = np.empty(0)
+    if given.ndim == n_axes and len(given) == n_levels and (given >= 0).all():
+        totals = given.sum(axis=-1, keepdims=True)
+        if (abs(totals - 1) <= ROW_TOLERANCE).all():
+            return np.asarray(given / totals)
+    each = "a chance" if n_axes == 1 else "a row of chances"
+    raise ValueError(f"{name} takes {each} per level ({n_levels}), summing to 1; got {value!r}")
+
+
+def positions_of(components: Sequence[Component]) -> dict[Component, list[int]]:
+    kinds: dict[Component, list[int]] = {}
+    for position, component in enumerate(components):
+        kinds.setdefault(component, []).append(position)
+    return kinds
 
 
 def share(build: Callable[..., Component], *columns: Sequence[Any]) -> list[Component]:
@@ -147,6 +191,11 @@ class ComponentModel:
     def __post_init__(self) -> None:
         if not self.components:
             raise ValueError("components must not be empty")
+        if any(kind.noisy for kind in self.kinds):
+            raise ValueError(
+                "a ComponentModel starts new, sees every level and never fails a repair. Put "
+                "components with readings, monitoring, repair_chance or start in a NoisyModel"
+            )
         for name in ("setup_cost", "inspection_setup_cost", "step_cost"):
             check_number(name, getattr(self, name))
         check_list("group set-up costs", self.group_setups.ravel())
@@ -161,10 +210,7 @@ class ComponentModel:
     @cached_property
     def kinds(self) -> dict[Component, list[int]]:
         """Each distinct component, with its positions."""
-        kinds: dict[Component, list[int]] = {}
-        for position, component in enumerate(self.components):
-            kinds.setdefault(component, []).append(position)
-        return kinds
+        return positions_of(self.components)
 
     @cached_property
     def sizes(self) -> tuple[int, ...]:

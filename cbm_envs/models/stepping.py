@@ -8,5 +8,6 @@ from typing import Any
 def simulator_of(model: object) -> Any:
     """The `Simulator` that follows from a model."""
     raise TypeError(
-        f"model() must return a ComponentModel, unless simulator() is defined; got {model!r}"
+        "model() must return a ComponentModel or a NoisyModel, unless simulator() is defined; "
+        f"got {model!r}"
     )

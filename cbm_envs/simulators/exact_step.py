@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_envs.arrays import Array
-from cbm_envs.models import ComponentModel, Model, RenewalModel
+from cbm_envs.models import ComponentModel, Model, NoisyModel, RenewalModel
+from cbm_envs.models.beliefs import expected_cost, forecast
 from cbm_envs.simulators.components import ComponentSimulator
 
 
@@ -40,6 +41,13 @@ def renewal_step(model: RenewalModel, counts: Array, actions: Array) -> tuple[Ar
     return post, costs, (features * model.durations[setting]).sum(axis=1)
 
 
+def reading_law(model: NoisyModel, beliefs: Array, actions: Array) -> StepLaw:
+    """A step from `beliefs`, whose parts are the components' next readings."""
+    chances = forecast(model, beliefs, actions).chances.swapaxes(0, 1)
+    parts = [(np.indices(law.shape)[1], law) for law in chances]
+    return StepLaw(expected_cost(model, beliefs, actions), np.ones(len(beliefs)), parts)
+
+
 def step_law(model: Model, observations: Array, actions: Array) -> StepLaw:
     """What `model` says of checked actions in the states that show `observations`."""
     if isinstance(model, ComponentModel):
@@ -47,6 +55,10 @@ def step_law(model: Model, observations: Array, actions: Array) -> StepLaw:
         decision = simulator.decide(simulator.restore(observations), actions)
         laws = wear_laws(model, decision.levels, decision.inspect + decision.wait[:, None])
         return StepLaw(decision.outcome[0], decision.outcome[1], laws)
+    if isinstance(model, NoisyModel):
+        if model.hidden:
+            raise ValueError("these levels are hidden, so an observation is not a state")
+        return reading_law(model, np.eye(max(model.sizes))[observations], actions)
     if isinstance(model, RenewalModel):
         _, costs, durations = renewal_step(model, observations, actions)
         chances = model.probabilities[actions[:, 1].astype(np.int64)]

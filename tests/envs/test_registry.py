@@ -19,6 +19,7 @@ from instances import SYSTEMS, make, random_policy
 
 IDS = [name for name in registered_ids() if name.startswith("cbm/")]
 SIMULATORS = [*SYSTEMS, "Series-Continuous", "Tubes-Continuous", "Tubes-Inspected", "Tabular"]
+SIMULATORS += ["KOutOfN"]
 TRAJECTORIES = Path(__file__).parents[1] / "data" / "trajectories.json"
 
 
@@ -80,7 +81,8 @@ def test_single_and_vector_envs_have_the_same_distribution(name):
     n, steps = 200, 12
     env, envs = make(name), gym.make_vec(latest_id(name), 10 * n)
     assert type(envs).__name__ == "MaintenanceVectorEnv"
-    policy = (lambda x: x // 2) if name == "Tabular" else random_policy(env)
+    own = {"Tabular": lambda x: x // 2, "KOutOfN": lambda x: np.where(x[:, 2::3] > 0.2, 1, 2)}
+    policy = own.get(name) or random_policy(env)
 
     def summary(env, observations, act):
         cost = time = 0

@@ -64,8 +64,8 @@ class Chain:
             found.append((*choices, chances))
             return choices.posts
 
-        self.states = np.flatnonzero(form.reachable(form.start, posts_of))
-        self.start = int(self.states.searchsorted(form.start))
+        self.states = np.flatnonzero(form.reachable(None, posts_of))
+        self.start = form.start_among(self.states)
         columns = [np.concatenate(column) for column in zip(*found, strict=True)]
         order = np.argsort(columns[0], kind="stable")
         states, self.posts, costs, durations, chances = (column[order] for column in columns)
@@ -94,7 +94,7 @@ class Chain:
         for _ in range(horizon):
             values = self.costs + expect(values)
             sizes = abs(self.costs) + expect(sizes) if signed else values
-        total, slack = values[self.start], horizon * self.form.rounding * sizes[self.start]
+        total, slack = values @ self.start, horizon * self.form.rounding * sizes @ self.start
         return Bracket(float(total - slack), float(total + slack), float(slack))
 
     def _by_state(self, numbers: Array) -> Array:
@@ -137,7 +137,7 @@ class Chain:
             everywhere[states] = values
             ahead = self._by_state(self._onward * self.form.lookahead(everywhere)(self.posts))
             if not self.criterion.per_time:
-                ahead += self.durations * everywhere[self.form.start]
+                ahead += self.durations * self.form.at_start(everywhere)
             return ahead if len(members) == len(ahead) else ahead[members]
 
         return expect
@@ -161,7 +161,7 @@ class Chain:
         classes: list[Array] = []
         members = everyone = np.arange(len(self.states))
         settled = np.zeros(len(everyone), bool)
-        member = self.start
+        member = int(self.start.argmax())
         while True:
             # `members` are those that follow from `member`: a class, if they all lead back to it.
             returns = self._leading_to(members == member, members)
@@ -215,7 +215,7 @@ class Chain:
         # Each sweep moves more of the start's weight from the extremes to its true classes.
         expect = self._expect(np.arange(len(self.states)))
         for sweep in range(MAX_SWEEPS):
-            found = Bracket(*sorted(bounds[:, self.start].tolist()))
+            found = Bracket(*sorted((bounds @ self.start).tolist()))
             if found.is_closed(2 * (TOLERANCE if sweep < 200 else LOOSEST)):
                 return found
             if sweep == 500 and self._small_matrix is not None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbm_baselines.scoring.entrant import Entrant
-from cbm_envs.interface import ComponentModel, RenewalModel, system_of
+from cbm_envs.interface import ComponentModel, NoisyModel, RenewalModel, system_of
 from cbm_envs.machine.extras import require_extra
 
 NAMES = ("keep", "replace first", "replace second", "replace both")
@@ -35,6 +35,8 @@ def policy_map(env: Any, policy: Any) -> PolicyMap:
     system = system_of(env)
     model, engine = system.laws, system.engine
     sizes = engine.observation_sizes
+    if isinstance(model, NoisyModel):
+        raise ValueError("a policy map shows replacements by level, not repairs and inspections")
     single = isinstance(model, ComponentModel) and len(model.components) == 1
     if engine.scalar or single or sizes[0] * sizes[1] > MAX_CELLS:
         raise ValueError(

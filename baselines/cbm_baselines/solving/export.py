@@ -12,7 +12,7 @@ from cbm_envs.machine.memory import format_count, require_memory
 
 
 class Arrays(NamedTuple):
-    """A system in the terms of `cbm/Tabular-v0`. State `start` is the all-new one.
+    """A system in the terms of `cbm/Tabular-v0`. `start` is the likeliest first state.
 
     `transitions` is a CSR array with row `s * A + a`. `costs` and `durations` are `[S, A]`.
     `observations[s]` and `actions[a]` are what the numbers stand for in the system's own env.

@@ -46,14 +46,14 @@ def induct(
         if time == horizon - 1:
             cheapest = values.copy()  # each state's least cost
         slack += form.rounding * float(abs(values).max())
-        total = float(values[form.start])
+        total = form.at_start(values)
         report(total - slack, total + slack)
     if not np.isfinite(slack):
         raise ConvergenceError("the values overflowed: scale the costs down")
     bounds = Bracket(total - slack, total + slack, slack)
     if not bounds.is_closed(tolerance):
         # Sums of terms of one sign err relatively, whatever the size of other states' values.
-        paid = cheapest[form.reachable(form.start)]
+        paid = cheapest[form.reachable(None)]
         size = abs(total) + 2 * horizon * max(0.0, -float(paid.min()))
         slack = min(slack, horizon * form.rounding * size)
         bounds = Bracket(total - slack, total + slack, slack)

@@ -49,7 +49,7 @@ class Search:
         self.sweeps += head_start(form, self.criterion, self.values, self.tolerance, spare)
         if self.iterate_policies() if form.sparse else self._iterate_values(patient=False):
             return
-        reached = form.reachable(form.start)
+        reached = form.reachable(None)
         if not reached.all():
             self.ignored = ~reached
         if self._solve_precisely(np.flatnonzero(reached)):
@@ -107,7 +107,7 @@ class Search:
         if not abs(self.bracket.mean) + self.bracket.slack < np.inf:
             raise ConvergenceError("the values overflowed: scale the costs down")
         if not self.criterion.per_time:
-            self.bounds = self.bracket.shifted(float(self.values[self.form.start]))
+            self.bounds = self.bracket.shifted(self.form.at_start(self.values))
         self.report(self.bounds.lower, self.bounds.upper)
         return self.bounds.is_closed(self.tolerance)
 

@@ -38,7 +38,7 @@ def list_choices(form: Form, states: Array, criterion: Criterion) -> Listed | No
         return None
     if not criterion.per_time:
         keep, leak = (f(found.durations[example]) for f in (criterion.keep, criterion.weight))
-        laws = with_restarts(laws, keep, leak, int(states.searchsorted(form.start)))
+        laws = with_restarts(laws, keep, leak, form.start_among(states))
     weights = criterion.weight(found.durations)
     listing = Listing(states.searchsorted(found.states), rows, found.costs, weights, laws)
     return Listed(listing, found.posts)
@@ -61,16 +61,15 @@ def list_rows(form: Form, posts: Array, states: Array) -> Any:
     return laws if laws.nnz <= MAX_ENTRIES else None
 
 
-def with_restarts(laws: Any, keep: Array, leak: Array, start: int) -> Any:
-    """Discounting as a chance `leak` of starting again.
+def with_restarts(laws: Any, keep: Array, leak: Array, start: Array) -> Any:
+    """Discounting as a chance `leak` of starting again, by the law `start`.
 
     If each step is then said to last `leak`, a run lasts 1 on average, and the long-run rate is the
     discounted total from the start.
     """
     from scipy.sparse import csr_array, diags_array
 
-    n = len(leak)
-    again = csr_array((leak, (np.arange(n), np.full(n, start))), laws.shape)
+    again = csr_array(leak[:, None]) @ csr_array(start[None])
     restarting = csr_array(diags_array(keep) @ laws + again)
     restarting.eliminate_zeros()
     return restarting

@@ -12,11 +12,19 @@ from cbm_baselines.solving.forms.base import Form
 from cbm_baselines.solving.forms.counts import CountForm
 from cbm_baselines.solving.forms.lattice import LatticeForm
 from cbm_baselines.solving.forms.product import ProductForm, load_runs
+from cbm_baselines.solving.forms.repairs import RepairForm, count_choices
 from cbm_baselines.solving.forms.stencil import StencilForm
 from cbm_baselines.solving.forms.table import TableForm
 from cbm_baselines.solving.forms.tensor import LEVELS_AT_ONCE, has_mode_costs
 from cbm_baselines.solving.symmetry import costs_are_symmetric
-from cbm_envs.interface import Component, ComponentModel, Model, RenewalModel, TableModel
+from cbm_envs.interface import (
+    Component,
+    ComponentModel,
+    Model,
+    NoisyModel,
+    RenewalModel,
+    TableModel,
+)
 from cbm_envs.machine.memory import format_count, require_memory
 from cbm_envs.machine.threads import n_threads
 
@@ -34,6 +42,7 @@ SECONDS_PER_WORK = {
     "stencil": 5e-8,
     "lattice": 2e-7,
     "table": 1e-6,
+    "repairs": 2e-8,
 }
 
 
@@ -71,6 +80,10 @@ def plan(model: Model, *, counts: bool = True, quick: bool = False) -> Plan:
         n_bytes = n * (200 + 50 * len(model.names))
         work = n * model.probabilities.size
         return Plan("lattice", n, n_bytes, work, partial(LatticeForm, model))
+    if isinstance(model, NoisyModel):
+        work = 20 * n * math.prod(count_choices(part.moves) for part in model.parts)
+        n_bytes = 8 * n * (8 + len(model.sizes)) + history_bytes(n, False)
+        return Plan("repairs", n, n_bytes, work, partial(RepairForm, model))
     if counts and _countable(model):
         counted = _count_plan(model)
         if quick:

@@ -81,8 +81,8 @@ def optimum(listing: Listing, tolerance: float, count: Callable[[], None]) -> Op
     raise ConvergenceError(TOO_STIFF)
 
 
-def chain_rate(laws: Any, costs: Array, durations: Array, start: int) -> Bracket:
-    """The long-run rate of a Markov chain from `start`, which can reach all its states."""
+def chain_rate(laws: Any, costs: Array, durations: Array, start: Array) -> Bracket:
+    """The long-run rate of a Markov chain from the law `start`, which reaches all its states."""
     from scipy.sparse import csr_array, diags_array
 
     n = len(costs)
@@ -96,7 +96,7 @@ def chain_rate(laws: Any, costs: Array, durations: Array, start: int) -> Bracket
             paid, settled = np.zeros(n), np.zeros(n)
             for members, rate in zip(classes, rates, strict=True):
                 paid[members], settled[members] = float(rate), 1
-            again = csr_array((settled, (states, np.full(n, start))), (n, n))
+            again = csr_array(settled[:, None]) @ csr_array(start[None])
             laws = csr_array(diags_array(1 - settled) @ laws + again)
             laws.eliminate_zeros()
             rates = _Process(Listing(states, states, paid, settled, laws)).classes(states)[1]

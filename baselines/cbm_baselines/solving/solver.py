@@ -77,7 +77,7 @@ def solve(
             _run_with_cache(search, path)
             bounds, values, sweeps = search.bounds, search.values, search.sweeps
             posts, ignored = search.best_posts()[None], search.ignored
-            values += (0 if objective.is_long_run else bounds.middle) - values[form.start]
+            values += (0 if objective.is_long_run else bounds.middle) - form.at_start(values)
     form.release()
     if ignored is not None:
         values[ignored] = np.nan

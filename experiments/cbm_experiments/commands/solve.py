@@ -59,8 +59,9 @@ def run(arguments: Namespace) -> Output:
         f"time       {best.seconds:.3g} s, {best.sweeps} sweeps",
     ]
     if arguments.discount is not None or arguments.horizon:
-        engine = system.engine
-        data["value"] = float(best.value(engine.show(engine.observe(engine.start(1)))[0]))
+        form = best.policy.form
+        starts, chances = form.start_law()
+        data["value"] = float(chances @ best.value(system.engine.show(form.observations(starts))))
         lines.insert(1, f"value      {data['value']:.7g} from the start")
     if not best.exact:
         lines.append("This is the grid's optimum: an approximation for continuous wear.")

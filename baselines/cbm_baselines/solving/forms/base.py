@@ -108,6 +108,19 @@ class Form(abc.ABC):
         """Room for a post per state."""
         return np.empty(self.n_states, np.int32 if self.n_posts < 2**31 else np.int64)
 
+    def start_law(self) -> tuple[Array, Array]:
+        """The states in which an episode may begin, `start` among them, and their chances."""
+        return np.array([self.start]), np.ones(1)
+
+    def at_start(self, values: Array) -> float:
+        states, chances = self.start_law()
+        return float(chances @ values[states])
+
+    def start_among(self, states: Array) -> Array:
+        """The chance of beginning in each of `states`, which rise and include all that have one."""
+        starts, chances = self.start_law()
+        return np.bincount(states.searchsorted(starts), chances, len(states))
+
     def lookahead(self, values: Array) -> Callable[[Array], Array]:
         """A function from posts to the expected `values` of the next state."""
         return lambda posts: self.rows(posts) @ values
@@ -128,9 +141,12 @@ class Form(abc.ABC):
         """The states that can follow any of `posts`."""
         return np.unique(self.rows(np.unique(posts)).indices)
 
-    def reachable(self, state: int, posts_of: Callable[[Array], Array] | None = None) -> Array:
-        """Which states can follow from `state`: under any actions, or those of `posts_of`."""
-        seen, frontier = np.zeros(self.n_states, bool), np.array([state])
+    def reachable(
+        self, state: int | None, posts_of: Callable[[Array], Array] | None = None
+    ) -> Array:
+        """The states that can follow `state`, or the start: under any actions, or `posts_of`."""
+        seen = np.zeros(self.n_states, bool)
+        frontier = self.start_law()[0] if state is None else np.array([state])
         while len(frontier):
             seen[frontier] = True
             following = self.successors((posts_of or self.posts_from)(frontier))

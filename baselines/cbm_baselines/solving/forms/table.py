@@ -50,7 +50,9 @@ class TableForm(Form):
         at, actions = np.isfinite(self.model.costs[states]).nonzero()
         return Choices(states[at], *self.outcome(states[at, None], actions[:, None]))
 
-    def reachable(self, state: int, posts_of: Callable[[Array], Array] | None = None) -> Array:
+    def reachable(
+        self, state: int | None, posts_of: Callable[[Array], Array] | None = None
+    ) -> Array:
         if posts_of is not None:
             return super().reachable(state, posts_of)
         from scipy.sparse import csgraph, csr_array
@@ -60,6 +62,6 @@ class TableForm(Form):
         graph = csr_array(
             (table.data, table.indices, table.indptr[:: self.n_actions].copy()), (n, n)
         )
-        reached = np.zeros(n, bool)
+        reached, state = np.zeros(n, bool), self.start if state is None else state
         reached[csgraph.breadth_first_order(graph, state, return_predecessors=False)] = True
         return reached

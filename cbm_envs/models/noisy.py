@@ -1,0 +1,196 @@
+"""Components whose levels are hidden, whose inspections misread, and whose repairs may fail."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cbm_envs.arrays import Array
+from cbm_envs.models.components import Component, positions_of
+from cbm_envs.models.stepping import simulator_of
+from cbm_envs.parameters import check_list, check_number
+
+NOTHING, REPAIR, INSPECT = range(3)
+VIEWS = ("belief", "readings", "state")
+
+
+class Laws(NamedTuple):
+    """All that happens to one component; or to each, along a first axis.
+
+    The last reading stands for none at all.
+    """
+
+    moves: Array  # [action, level, next level]
+    readings: Array  # [action, next level, reading]
+    prices: Array  # [action, level]
+    running: Array  # [action, level], the expected running cost
+    failed: Array  # [level], 0 or 1
+    start: Array  # [level]
+
+    @property
+    def costs(self) -> Array:
+        """The component's own cost of a step, `[action, level]`."""
+        return np.asarray(self.prices + self.running)
+
+    @property
+    def branches(self) -> Array:
+        """`[action, reading, level, next level]`: the chance of that reading and next level."""
+        return np.asarray(np.einsum("...axy,...ayz->...azxy", self.moves, self.readings))
+
+
+@dataclass(frozen=True, eq=False)
+class NoisyModel:
+    """Components that wear, and are read, independently of each other.
+
+    An action is one number per component: 0 nothing, 1 repair, 2 inspect. In a step:
+
+    1. The repairs and inspections are paid for, `setup_cost` once if there is any, and
+       `penalty[j]` if `j` components have failed. Its last entry holds for any more.
+    2. Each repair works with its `repair_chance`. Running costs are paid, and components wear.
+    3. The new level is read: by `readings` if inspected, else by `monitoring`, or not at all.
+
+    A step is charged its expected cost given all readings so far, so a reward gives nothing away.
+
+    observe: "belief" shows the chance of each level given those readings, component by component.
+        "readings" shows each component's last reading, then each one's last action. "state" shows
+        the levels themselves.
+    """
+
+    components: Sequence[Component]
+    setup_cost: float = 0.0
+    penalty: Sequence[float] = (0.0,)
+    observe: str = "belief"
+    durations = np.ones(1)
+
+    def __post_init__(self) -> None:
+        if not self.components:
+            raise ValueError("components must not be empty")
+        check_number("setup_cost", self.setup_cost)
+        if len(check_list("penalty", self.penalty)) > len(self.components) + 1:
+            raise ValueError(
+                f"penalty takes an entry per number of failed components, 0 to "
+                f"{len(self.components)}; got {len(self.penalty)}"
+            )
+        if np.ndim(self.penalty) == 0:
+            raise ValueError("penalty takes an entry per number of failed components, from 0")
+        if self.observe not in VIEWS:
+            raise ValueError(f"observe must be one of {list(VIEWS)}, got {self.observe!r}")
+        for kind in self.kinds:
+            _check_component(kind)
+
+    @cached_property
+    def kinds(self) -> dict[Component, list[int]]:
+        """Each distinct component, with its positions."""
+        return positions_of(self.components)
+
+    @cached_property
+    def sizes(self) -> tuple[int, ...]:
+        return tuple(component.n_levels for component in self.components)
+
+    @property
+    def n_states(self) -> int:
+        """The number of joint levels."""
+        return math.prod(self.sizes)
+
+    @property
+    def hidden(self) -> bool:
+        return self.observe != "state"
+
+    @cached_property
+    def penalties(self) -> Array:
+        """The penalty at each number of failed components, from 0 to all."""
+        given = np.array(self.penalty, float)
+        return np.pad(given, (0, len(self.components) + 1 - len(given)), "edge")
+
+    @cached_property
+    def no_reading(self) -> int:
+        """The number that stands for no reading: one past the highest that there is."""
+        tables = [table for kind in self.kinds for table in self._readings(kind)]
+        return int(max(table.shape[1] for table in tables))
+
+    @cached_property
+    def parts(self) -> list[Laws]:
+        """Each component's laws. Components of one kind share theirs."""
+        laws = {kind: self._laws(kind) for kind in self.kinds}
+        return [laws[component] for component in self.components]
+
+    @cached_property
+    def stacked(self) -> Laws:
+        """All components' laws, those with fewer levels padded with levels that never occur."""
+
+        def stack(tables: Sequence[Array]) -> Array:
+            shape = np.max([table.shape for table in tables], axis=0)
+            whole = np.zeros((len(tables), *shape))
+            for padded, table in zip(whole, tables, strict=True):
+                padded[tuple(map(slice, table.shape))] = table
+            return whole
+
+        return Laws(*map(stack, zip(*self.parts, strict=True)))
+
+    def simulator(self) -> Any:
+        """The compiled simulator of these laws."""
+        return simulator_of(self)
+
+    def condition(self, observation: Array) -> list[tuple[str, float]]:
+        bars = []
+        used: Any
+        for i, size in enumerate(self.sizes):
+            if self.observe == "belief":
+                belief = observation.reshape(len(self.sizes), -1)[i, :size]
+                text, used = " ".join(f"{p:.2f}" for p in belief), belief @ np.arange(size)
+            elif self.observe == "state":
+                text, used = str(observation[i]), observation[i]
+            elif observation[i] == self.no_reading:
+                text, used = "not read", 0
+            else:
+                text, used = f"read {observation[i]}", min(observation[i], size - 1)
+            bars.append((f"component {i + 1}: {text}", float(used / (size - 1))))
+        return bars
+
+    def _readings(self, kind: Component) -> list[Array]:
+        """`[level, reading]` without an inspection and with one. No columns mean no reading."""
+        exact = np.eye(kind.n_levels)
+        if not self.hidden:
+            return [exact, exact]
+        unread = exact[:, :0] if kind.monitoring is None else kind.monitoring
+        return [unread, exact if kind.readings is None else kind.readings]
+
+    def _laws(self, kind: Component) -> Laws:
+        n, stay = kind.n_levels, np.eye(kind.n_levels)
+        if kind.wear.jumps.shape[0] > 2 or kind.wear.jumps.shape[1] > 1:
+            raise ValueError("wear must be one matrix, or two: uninspected and inspected")
+        plain, inspected = (kind.wear.matrices(choice, [0], n)[0] for choice in (0, 1))
+        works = kind.repair_chance[:, None]
+        effects = np.array([stay, works * stay[kind.replaced_to] + (1 - works) * stay, stay])
+        readings = np.zeros((3, n, self.no_reading + 1))
+        unread, read = self._readings(kind)
+        for table, given in zip(readings, (unread, unread, read), strict=True):
+            table[:, : given.shape[1]] = given
+            table[:, -1] = given.shape[1] == 0
+        return Laws(
+            moves=effects @ np.array([plain, plain, inspected]),
+            readings=readings,
+            prices=np.array([np.zeros(n), kind.replacement_cost, np.full(n, kind.inspection_cost)]),
+            running=effects @ kind.running_cost,
+            failed=kind.failed.astype(float),
+            start=kind.start,
+        )
+
+
+def _check_component(kind: Component) -> None:
+    if not kind.inspected:
+        raise ValueError("every component of a NoisyModel needs an inspection_cost, even if 0")
+    by_level = "a rule cannot depend on a level that nobody knows"
+    for name, used, reason in (
+        ("load", kind.load.any(), "beliefs would no longer be independent"),
+        ("must_replace", kind.forced.any(), by_level),
+        ("must_inspect", kind.must_inspect.any(), by_level),
+        ("replaceable", not kind.replaceable.all(), "give repair_chance per level instead"),
+        ("group", kind.group != 0, "it has one set-up cost"),
+        ("shape", len(kind.shape) > 1, "a belief is over plain levels"),
+    ):
+        if used:
+            raise ValueError(f"a NoisyModel takes no component with {name}: {reason}")
