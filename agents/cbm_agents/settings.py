@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cbm_envs.interface import Model, RenewalModel, System, TableModel
+from cbm_envs.interface import Model, NoisyModel, RenewalModel, System, TableModel
 
 OWN_AGENT_STEPS = 100_000
 
@@ -25,6 +25,8 @@ def structure_of(model: Model) -> str:
         return "table"
     if isinstance(model, RenewalModel):
         return "counters"
+    if isinstance(model, NoisyModel):
+        return "noisy"
     if model.inspected:
         return "inspections"
     if model.waits is not None:

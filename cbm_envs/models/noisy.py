@@ -106,6 +106,11 @@ class NoisyModel:
         return np.pad(given, (0, len(self.components) + 1 - len(given)), "edge")
 
     @cached_property
+    def worst_count(self) -> int:
+        """A number failed, at least 1, past which the penalty stays the same."""
+        return int(np.flatnonzero(np.diff(self.penalties)).max(initial=0)) + 1
+
+    @cached_property
     def no_reading(self) -> int:
         """The number that stands for no reading: one past the highest that there is."""
         tables = [table for kind in self.kinds for table in self._readings(kind)]

@@ -38,9 +38,7 @@ class NoisySimulator(Simulator):
         self.parts = ("setup", "repair", "inspection", "penalty")
         if laws.running.any():
             self.parts += ("running",)
-        # Counting the failed can stop where the penalty stops changing.
-        changes = np.flatnonzero(np.diff(model.penalties))
-        penalties = model.penalties[: changes.max(initial=0) + 2]
+        penalties = model.penalties[: model.worst_count + 1]
         failed = np.broadcast_to(laws.failed[:, None], laws.prices.shape)
         by_level = np.stack([laws.prices, laws.running, failed], axis=-1)
         self._tables = laws.moves, laws.readings, by_level, penalties, float(model.setup_cost)
@@ -80,6 +78,11 @@ class NoisySimulator(Simulator):
     def levels(self, state: Array) -> Array:
         """The true levels, `[n, component]`."""
         return state[:, self._levels].astype(np.int64)
+
+    def last_step(self, state: Array) -> tuple[Array, Array]:
+        """The last readings and the last actions, each `[n, component]`."""
+        readings, actions = np.hsplit(state[:, self._levels.stop :].astype(np.int64), 2)
+        return readings, actions
 
     def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
         outcome = np.empty((2 + len(self.parts), len(state)))

@@ -53,7 +53,7 @@ class KOutOfN(System):
         horizon: steps per episode.
     """
 
-    n_components: int = parameter(4, at_least=1, at_most=10_000, whole=True)
+    n_components: int = parameter(4, at_least=1, at_most=1_000, whole=True)
     min_working: int = parameter(lambda system: (system.n_components + 1) // 2, whole=True)
     damage_chance: tuple[float, ...] = _chances(0.18, 0.28, 0.21, 0.28)
     failure_chance: tuple[float, ...] = _chances(0.13, 0.22, 0.15, 0.22)

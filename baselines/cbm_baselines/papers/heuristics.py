@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from cbm_baselines.papers import bridge, geometric, load_sharing, series, tubes
+from cbm_baselines.papers import bridge, geometric, k_out_of_n, load_sharing, series, tubes
 from cbm_baselines.rules.thresholds import best_threshold
 from cbm_envs.interface import (
     Array,
     ComponentModel,
+    NoisyModel,
     Policy,
     System,
     TableModel,
@@ -46,6 +47,8 @@ def _generic(system: System) -> dict[str, Policy]:
     if isinstance(model, TableModel):
         cheapest = (model.costs / model.durations).argmin(axis=1)
         return {"myopic": lambda states: cheapest[states]}
+    if isinstance(model, NoisyModel):
+        return k_out_of_n.policies(system)
     if isinstance(model, ComponentModel) and not model.inspected:
         return {
             "threshold": best_threshold(system),

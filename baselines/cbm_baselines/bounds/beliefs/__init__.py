@@ -1,0 +1,1 @@
+"""Brackets on the optimum of a `NoisyModel` whose levels are hidden."""

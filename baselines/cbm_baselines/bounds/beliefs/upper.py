@@ -1,0 +1,116 @@
+"""The upper end: plans that lead only to each other, and a proof of what they cost.
+
+Point-based policy iteration proposes the plans. Their costs come from a plain backup's residual.
+Taking, at every step, the first action of the plan that is cheapest then costs no more.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cbm_baselines.bounds.beliefs.plans import Planner, Plans, cheapest, joint_beliefs
+from cbm_baselines.bounds.beliefs.residuals import DAMPING, ROUNDING, bound_from
+from cbm_baselines.bounds.beliefs.sampling import visit
+from cbm_baselines.solving.objective import Objective
+from cbm_envs.interface import REPAIR, Array, NoisyModel
+
+SHOWN_PRECISION = 2.0**-24  # a policy sees beliefs in single precision
+MAX_SWEEPS = 2_000
+STRAYS = 0.2  # actions per step, while beliefs are gathered
+
+
+class PlanRule(NamedTuple):
+    """From beliefs to actions, by the cheapest plan."""
+
+    sizes: tuple[int, ...]
+    actions: Array  # [plan]
+    costs: Array  # [plan, state]
+
+    def __call__(self, beliefs: Array) -> Array:
+        best = self.actions[self.choose(beliefs)]
+        return np.column_stack(np.unravel_index(best, (3,) * len(self.sizes)))
+
+    def choose(self, beliefs: Array) -> Array:
+        return cheapest(joint_beliefs(beliefs, self.sizes), self.costs)
+
+    def only(self, plans: Array) -> "PlanRule":
+        return PlanRule(self.sizes, self.actions[plans], self.costs[plans])
+
+
+class Proven(NamedTuple):
+    """`rule` chooses among `plans`, and costs at most `bound`."""
+
+    bound: float
+    plans: Plans
+    rule: PlanRule
+
+
+def prove(planner: Planner, objective: Objective, plans: Plans, guess: Any = 0.0) -> Proven:
+    """Holds for any plans whatever. The objective has no horizon."""
+    costs = np.zeros((len(plans.actions), len(planner.start))) + guess
+    for sweep in range(MAX_SWEEPS):
+        residual = planner.costs(plans, objective.criterion.discount * costs) - costs
+        most = float(residual.max())
+        if np.ptp(residual) <= 1e-8 * np.ptp(costs) or sweep == MAX_SWEEPS - 1:
+            break
+        costs = costs + (residual - most) * (DAMPING if objective.is_long_run else 1)
+    # A rounded belief may pick a plan that is dearer than the best, by this much at most.
+    misled = 1.01 * len(planner.model.sizes) * SHOWN_PRECISION * np.ptp(costs, axis=0).max()
+    most += misled + ROUNDING * (abs(costs).max() + abs(residual).max())
+    bound = bound_from(objective, float((costs @ planner.start).min()), most)
+    return Proven(float(bound), plans, PlanRule(planner.model.sizes, plans.actions, costs))
+
+
+class PlanSearch:
+    """Improves plans at ever more of the beliefs that they meet. `best` is the best so far."""
+
+    def __init__(self, model: NoisyModel, objective: Objective) -> None:
+        self.planner, self._objective = Planner(model), objective
+        self._discount, self._rng = objective.criterion.discount, np.random.default_rng(0)
+        everything = np.ravel_multi_index([[REPAIR]] * len(model.sizes), self.planner.action_sizes)
+        self._beliefs = model.stacked.start[None]
+        plans = self.planner.link(self._beliefs, everything, np.zeros((1, model.n_states)))
+        self.best = prove(self.planner, objective, plans)
+        self._rule = self.best.rule
+
+    def improve(self, n_beliefs: int, rounds: int = 3) -> None:
+        """Draw new beliefs, and make a plan for each."""
+        planner, model, rng = self.planner, self.planner.model, self._rng
+        stray = STRAYS / len(model.sizes)
+        met = visit(model, self._objective, self._rule, 10 * n_beliefs + 2000, stray, rng)
+        self._beliefs = beliefs = np.concatenate([self._beliefs[:1], met.draw(n_beliefs, rng)])
+        for _ in range(rounds):
+            actions, costs = self._back_up(self._rule.costs)
+            for _ in range(2):  # the new plans lead to each other, and their costs follow
+                plans = planner.link(beliefs, actions, costs)
+                for _ in range(3):
+                    costs = planner.costs(plans, self._discount * costs)
+            rule = PlanRule(model.sizes, actions, costs)
+            self._rule = rule.only(np.unique(rule.choose(beliefs)))
+        kept, plans = _reachable(planner, plans, int((costs @ planner.start).argmin()))
+        found = prove(planner, self._objective, plans, costs[kept])
+        self.best = min(self.best, found, key=lambda proven: proven.bound)
+
+    def total(self, horizon: int) -> float:
+        """The cost of a plan for so many steps, built backwards at the last beliefs drawn."""
+        joint = joint_beliefs(self._beliefs, self.planner.model.sizes)
+        costs, slack = np.zeros((1, joint.shape[1])), 0.0
+        for _ in range(horizon):
+            costs = self._back_up(costs)[1]
+            costs = costs[np.unique(cheapest(joint, costs))]
+            slack += ROUNDING * abs(costs).max()
+        return float((costs @ self.planner.start).min() + slack)
+
+    def _back_up(self, ahead: Array) -> tuple[Array, Array]:
+        """The actions and costs of each belief's best plan, of those that go on with `ahead`."""
+        planner, later = self.planner, self._discount * ahead
+        actions = planner.best_actions(self._beliefs, later)
+        return actions, planner.costs(planner.link(self._beliefs, actions, ahead), later)
+
+
+def _reachable(planner: Planner, plans: Plans, first: int) -> tuple[Array, Plans]:
+    """The plans that can follow plan `first`: their old numbers, and themselves renumbered."""
+    owners, kept = planner.edges(plans.actions)[0], np.arange(len(plans.actions)) == first
+    while not kept[following := plans.successors[kept[owners]]].all():
+        kept[following] = True
+    return np.flatnonzero(kept), Plans(plans.actions[kept], (kept.cumsum() - 1)[following])

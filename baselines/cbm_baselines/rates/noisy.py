@@ -1,0 +1,85 @@
+"""What a rule costs on a `NoisyModel`, by a simulation quick enough to tune it with."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from cbm_baselines.solving.objective import Objective
+from cbm_envs.interface import NOTHING, Array, NoisyModel, NoisySimulator
+
+FEWEST_RUNS = 64
+SLOWEST = 500  # steps of memory
+
+
+class Known(NamedTuple):
+    """What a policy with memory can know."""
+
+    beliefs: Array  # [n, component, level]
+    readings: Array  # [n, component], of the last step
+    actions: Array  # [n, component], of the last step
+    time: Array  # [n], steps taken
+
+
+Rule = Callable[[Known], Array]
+
+
+class Control(Protocol):
+    """Any values of beliefs. What they gain from one step's readings is luck, with mean zero."""
+
+    def now(self, beliefs: Array) -> Array: ...
+
+    def ahead(self, beliefs: Array, actions: Array) -> Array:
+        """The expectation of `now` a step later."""
+
+
+class Cost(NamedTuple):
+    """An estimate, with the half-width of its 95% confidence interval."""
+
+    mean: float
+    error: float
+
+
+def memory_of(model: NoisyModel) -> float:
+    """The mean stay, in steps, at the level that a component is slowest to leave."""
+    stays = np.concatenate([part.moves[NOTHING].diagonal() for part in model.parts])
+    return float(np.clip(1 / (1 - stays[stays < 1].max(initial=0)), 4, SLOWEST))
+
+
+def step_weights(model: NoisyModel, objective: Objective) -> Array:
+    """How much each step of a run counts."""
+    if objective.is_long_run:
+        # After a warm-up, a smooth window, which favours no phase of a periodic rule.
+        memory = math.ceil(memory_of(model))
+        window = np.hanning(24 * memory)
+        return np.r_[np.zeros(4 * memory), window / window.sum()]
+    discount = objective.criterion.discount
+    length = objective.horizon or math.ceil(math.log(1e-7) / math.log(max(discount, 1e-7)))
+    return np.asarray(discount ** np.arange(length))
+
+
+def rule_cost(
+    model: NoisyModel,
+    objective: Objective,
+    rule: Rule,
+    steps: int,
+    seed: int,
+    control: Control | None = None,
+) -> Cost:
+    """The rate or the total, over independent runs that share about `steps`."""
+    from scipy.special import stdtrit
+
+    engine, rng = NoisySimulator(model), np.random.default_rng(seed)
+    weights = step_weights(model, objective)
+    n = max(FEWEST_RUNS, steps // len(weights))
+    state, totals = engine.start(n), np.zeros(n)
+    for time, weight in enumerate(weights):
+        beliefs = engine.beliefs(state).copy()
+        actions = rule(Known(beliefs, *engine.last_step(state), np.full(n, time)))
+        totals += weight * engine.step(state, actions.astype(float, order="C"), rng)[0]
+        if control and weight:
+            luck = control.now(engine.beliefs(state)) - control.ahead(beliefs, actions)
+            totals -= weight * objective.criterion.discount * luck
+    error = stdtrit(n - 1, 0.975) * totals.std(ddof=1) / math.sqrt(n)
+    return Cost(float(totals.mean()), float(error))

@@ -1,0 +1,93 @@
+"""Rules about beliefs, as policies for an env whose levels are hidden."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cbm_baselines.rates.noisy import Known, Rule
+from cbm_envs.interface import NOTHING, Array, NoisyModel, System, forecast
+
+BeliefRule = Callable[[Array], Array]  # from beliefs `[n, component, level]` to actions
+
+
+def hidden_model(system: System) -> NoisyModel:
+    model = system.laws
+    if not (isinstance(model, NoisyModel) and model.hidden):
+        raise ValueError("this needs a NoisyModel with observe='belief' or 'readings'")
+    return model
+
+
+def policy_of(system: System, rule: BeliefRule) -> Any:
+    """A plain function if the env shows beliefs, else a policy that keeps its own."""
+    if hidden_model(system).observe == "belief":
+        return BeliefPolicy(system, rule)
+    return FilterPolicy(system, OnBeliefs(rule))
+
+
+class OnBeliefs:
+    """A `Rule` that looks at the beliefs alone."""
+
+    def __init__(self, rule: BeliefRule) -> None:
+        self.rule = rule
+
+    def __call__(self, known: Known) -> Array:
+        return self.rule(known.beliefs)
+
+
+class BeliefPolicy:
+    """Maps beliefs, one or a batch, to actions."""
+
+    raw = True
+
+    def __init__(self, system: System, rule: BeliefRule) -> None:
+        self.system, self.rule = system, rule
+
+    def __call__(self, observations: Any) -> Array:
+        engine = self.system.engine
+        rows, single = engine.check_observations(observations)
+        beliefs = rows.astype(float).reshape(len(rows), len(engine.action_sizes), -1)
+        return engine.show_actions(self.rule(beliefs), single)
+
+
+class FilterPolicy:
+    """A policy with memory, which is called as Stable-Baselines3's recurrent models are.
+
+    From readings it works out the beliefs, and from beliefs the readings.
+    """
+
+    raw = True
+
+    def __init__(self, system: System, rule: Rule) -> None:
+        hidden_model(system)
+        self.system, self.rule = system, rule
+
+    def predict(
+        self,
+        observation: Any,
+        state: tuple[Array, ...] | None = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, tuple[Array, ...]]:
+        """The actions, and the `state` to pass with the next observation. None starts afresh."""
+        model, engine = hidden_model(self.system), self.system.engine
+        rows, single = engine.check_observations(observation)
+        n, start = len(rows), model.stacked.start
+        if state is None:
+            state = np.zeros((n, *start.shape)), np.zeros((n, len(start)), int), np.zeros(n, int)
+        beliefs, actions, time = state
+        time = time if episode_start is None else np.where(episode_start, 0, time)
+        fresh = time == 0
+        if model.observe == "belief":
+            shown = rows.astype(float).reshape(beliefs.shape)
+            beliefs, readings = shown, forecast(model, beliefs, actions).recognise(shown)
+        else:
+            readings, actions = np.hsplit(rows, 2)
+            if actions[fresh].any():
+                raise ValueError("this policy has memory: pass the state that it last returned")
+            beliefs = forecast(model, beliefs, actions).after(readings)
+            beliefs[fresh] = start
+        readings = np.where(fresh[:, None], model.no_reading, readings)
+        known = Known(beliefs, readings, np.where(fresh[:, None], NOTHING, actions), time)
+        actions = self.rule(known)
+        return engine.show_actions(actions, single), (beliefs, actions, time + 1)
