@@ -36,6 +36,11 @@ class Laws(NamedTuple):
         return np.asarray(self.prices + self.running)
 
     @property
+    def risks(self) -> Array:
+        """The chance of being failed at the next step, `[action, level]`."""
+        return np.asarray(np.einsum("...axy,...y->...ax", self.moves, self.failed))
+
+    @property
     def branches(self) -> Array:
         """`[action, reading, level, next level]`: the chance of that reading and next level."""
         return np.asarray(np.einsum("...axy,...ayz->...azxy", self.moves, self.readings))

@@ -8,7 +8,7 @@ import numpy as np
 from cbm_baselines.bounds.beliefs.blocks import BLOCK, block_bound
 from cbm_baselines.bounds.beliefs.control import PlanControl
 from cbm_baselines.bounds.beliefs.grid import MAX_LEVELS
-from cbm_baselines.bounds.beliefs.lower import GridSystem, GridValues
+from cbm_baselines.bounds.beliefs.lower import Charge, GridSystem, GridValues
 from cbm_baselines.bounds.beliefs.placing import grow, refinements
 from cbm_baselines.bounds.beliefs.plans import Planner, Plans
 from cbm_baselines.bounds.beliefs.priced import PricedRule, best_price
@@ -104,7 +104,7 @@ def _whole(model: NoisyModel, objective: Objective, effort: float, width: float)
         grids = grow(parts, N_POINTS * share * 3.0 ** (4 - len(model.sizes)))
         found = GridSystem(model, grids).solve(
             objective,
-            model.penalties[None],
+            [Charge(model.penalties)],
             tolerance=min(1e-3 * abs(upper), (upper - lower) / 20),
             guess=None if found is None or horizon else found.on(grids),
         )

@@ -4,13 +4,15 @@ That system is told more than the real one, and its joint points are plain state
 only proposes values: the bound is read from the residual of a plain backup.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from cbm_baselines.bounds.beliefs.grid import DRIFT, Grid
+from cbm_baselines.bounds.beliefs.prices import Prices
 from cbm_baselines.bounds.beliefs.residuals import DAMPING, ROUNDING, bound_from
 from cbm_baselines.bounds.beliefs.sweep import Sweep
 from cbm_baselines.solving.objective import Objective
@@ -19,6 +21,16 @@ from cbm_envs.machine.memory import require_memory
 
 BYTES_PER_POINT = 80
 MAX_SWEEPS = 300
+
+
+Backup = Callable[[Array], Array]
+
+
+class Charge(NamedTuple):
+    """What a step pays beside its actions. It is concave in each belief, as splitting needs."""
+
+    penalties: Array  # [number failed]
+    prices: Prices = Prices()
 
 
 class GridValues(NamedTuple):
@@ -42,59 +54,70 @@ def along_axes(values: Array, matrices: Sequence[Array]) -> Array:
 
 
 class GridSystem:
-    """A model on `grids`, one for each component."""
+    """A model on `grids`, one for each component. `solve` is told what stands for its penalty."""
 
     def __init__(self, model: NoisyModel, grids: Sequence[Grid]) -> None:
         self.grids, self.shape = grids, tuple(map(len, grids))
-        require_memory(
-            BYTES_PER_POINT * int(np.prod(self.shape)), "This grid of beliefs", "Use less effort."
-        )
-        pairs = list(zip(grids, model.parts, strict=True))
-        self._sweep = Sweep(
-            [grid.moves(laws) for grid, laws in pairs],
-            [grid.points @ laws.costs.T for grid, laws in pairs],
-            model.setup_cost,
-        )
+        advice = "Free some memory."
+        require_memory(BYTES_PER_POINT * math.prod(self.shape), "This grid of beliefs", advice)
+        self._parts = list(zip(grids, model.parts, strict=True))
+        self._sweep = Sweep([grid.moves(laws) for grid, laws in self._parts], model.setup_cost)
         self._n_failed = reduce(np.add.outer, [laws.failed.astype(int) for laws in model.parts])
-        self._start = [grid.spread(laws.start[None]) for grid, laws in pairs]
         self._slack = ROUNDING + len(grids) * DRIFT
 
     def solve(
-        self, objective: Objective, penalties: Array, tolerance: float, guess: Array | None = None
+        self,
+        objective: Objective,
+        charges: Sequence[Charge],
+        tolerance: float,
+        guess: Array | None = None,
     ) -> GridValues:
-        """`penalties[step, number failed]`; the last row holds from then on.
+        """`charges` are for each step, and the last holds from then on.
 
         The search stops when sweeps could raise the bound by no more than `tolerance`.
         """
+        last = self._backup(objective, charges[-1])
         if objective.horizon:
             values, steps = np.zeros(self.shape), objective.horizon
         else:
-            values, rate = self._settle(objective, self._penalty(penalties[-1]), tolerance, guess)
+            values, rate = self._settle(objective, last, tolerance, guess)
             if objective.is_long_run:
                 return GridValues(rate, self.grids, values)
-            values, steps = values + rate * objective.length, len(penalties) - 1
+            values, steps = values + rate * objective.length, len(charges) - 1
         for step in reversed(range(steps)):
-            values = self._sweep(objective.criterion.discount * values)
-            values += self._penalty(penalties[min(step, len(penalties) - 1)])
-            values -= self._slack * abs(values).max()
-        at_start = along_axes(values, self._start).item() - self._slack * abs(values).max()
+            backup = self._backup(objective, charges[step]) if step < len(charges) - 1 else last
+            before, values = abs(values).max(), backup(values)
+            values -= self._slack * max(before, abs(values).max())
+        start = [grid.spread(laws.start[None]) for grid, laws in self._parts]
+        at_start = along_axes(values, start).item() - self._slack * abs(values).max()
         return GridValues(float(at_start), self.grids, values)
 
-    def _penalty(self, by_number: Array) -> Array:
-        return along_axes(by_number[self._n_failed], [grid.points for grid in self.grids])
+    def _backup(self, objective: Objective, charge: Charge) -> Backup:
+        points = [grid.points for grid in self.grids]
+        penalty = along_axes(charge.penalties[self._n_failed], points)
+        costs = [
+            grid.points @ laws.costs.T + charge.prices.of(grid.points @ laws.risks.T)
+            for grid, laws in self._parts
+        ]
+
+        def backup(values: Array) -> Array:
+            best = self._sweep(costs, objective.criterion.discount * values)
+            best += penalty
+            return best
+
+        return backup
 
     def _settle(
-        self, objective: Objective, penalty: Array, tolerance: float, guess: Array | None
+        self, objective: Objective, backup: Backup, tolerance: float, guess: Array | None
     ) -> tuple[Array, float]:
         """Values whose residual is nearly constant, and a number that it is nowhere below."""
         values = np.zeros(self.shape) if guess is None else guess
         for sweep in range(MAX_SWEEPS):
-            residual = self._sweep(objective.criterion.discount * values)
-            residual += penalty
+            residual = backup(values)
             residual -= values
             least, most = float(residual.min()), float(residual.max())
             if bound_from(objective, 0, most - least) <= tolerance or sweep == MAX_SWEEPS - 1:
                 break
             residual -= least
             values = values + (DAMPING * residual if objective.is_long_run else residual)
-        return values, least - self._slack * (abs(values).max() + max(most, -least))
+        return values, float(least - self._slack * (abs(values).max() + max(most, -least)))

@@ -81,7 +81,7 @@ class PricedRule:
         for kind, at in self.model.kinds.items():
             laws, own = self.model.parts[at[0]], beliefs[:, at, : kind.n_levels]
             found.costs[:, at] = own @ laws.costs.T
-            found.risks[:, at] = own @ (laws.moves @ laws.failed).T
+            found.risks[:, at] = own @ laws.risks.T
             for action, reading in np.argwhere(laws.readings.any(axis=1)):
                 planes = self.plans[kind] @ laws.branches[action, reading].T
                 least = (planes @ own.reshape(-1, kind.n_levels).T).min(axis=0)

@@ -19,40 +19,45 @@ class Axis(NamedTuple):
     chances: Array  # [point, action, entry]
 
     @classmethod
-    def of(cls, moves: Array, costs: Array) -> "Axis":
+    def of(cls, moves: Array) -> "Axis":
         padded = np.pad(moves, [(0, 0), (0, 0), (0, 2)])
         lengths = -(-np.count_nonzero(moves, axis=-1) // 3) * 3
         order = np.argsort(padded == 0, axis=-1, kind="stable")[..., : lengths.max()]
         chances = np.take_along_axis(padded, order, axis=-1)
-        tables = costs, lengths, order % moves.shape[-1], chances
+        tables = np.zeros(lengths.shape), lengths, order % moves.shape[-1], chances
         return cls(*map(np.ascontiguousarray, tables))
 
 
 class Sweep:
     """Tries every joint action at every joint point, taking expectations one component at a time.
 
-    moves: per component, `[point, action, next point]`. costs: `[point, action]`.
+    moves: per component, `[point, action, next point]`.
     """
 
-    def __init__(self, moves: Sequence[Array], costs: Sequence[Array], setup_cost: float) -> None:
-        self._moves, self._costs, self._setup_cost = moves, costs, setup_cost
-        absent = [Axis.of(np.ones((1, 1, 1)), np.zeros((1, 1)))] * (3 - len(moves))
-        self._axes = absent + list(map(Axis.of, moves[:-1], costs[:-1]))
+    def __init__(self, moves: Sequence[Array], setup_cost: float) -> None:
+        self._moves, self._setup_cost = moves, setup_cost
+        self._axes = list(map(Axis.of, moves[:-1]))
+        self._absent = [Axis.of(np.ones((1, 1, 1)))] * (3 - len(moves))
 
-    def __call__(self, ahead: Array) -> Array:
-        """The least of `costs + E ahead(next points)`, with the set-up cost."""
-        size, shape = ahead.shape[-1], [len(axis.costs) for axis in self._axes]
+    def __call__(self, costs: Sequence[Array], ahead: Array) -> Array:
+        """The least of `costs + E ahead(next points)`, with the set-up cost.
+
+        costs: per component, `[point, action]`.
+        """
+        pairs = zip(self._axes, costs, strict=False)
+        axes = self._absent + [axis._replace(costs=own) for axis, own in pairs]
+        size, shape = ahead.shape[-1], [len(axis.costs) for axis in axes]
         # The last component goes first, and its actions lie side by side in every row from here on.
         rows = ahead.reshape(-1, size) @ self._moves[-1].transpose(2, 1, 0).reshape(size, -1)
-        rows += self._costs[-1].T.ravel()
+        rows += costs[-1].T.ravel()
         best = np.full(ahead.shape, np.inf)
-        _descend(rows.reshape(*shape, -1), best.reshape(*shape, size), self._axes, threads=True)
+        _descend(rows.reshape(*shape, -1), best.reshape(*shape, size), axes, threads=True)
         del rows
         if self._setup_cost:
             best += self._setup_cost
-            for moves, costs in zip(self._moves, self._costs, strict=True):
+            for moves, own in zip(self._moves, costs, strict=True):
                 ahead = ahead.reshape(len(moves), -1).T @ moves[:, NOTHING].T
-                ahead += costs[:, NOTHING]
+                ahead += own[:, NOTHING]
             np.minimum(best, ahead.reshape(best.shape), out=best)
         return best
 
