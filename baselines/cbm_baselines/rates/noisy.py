@@ -53,7 +53,7 @@ def step_weights(model: NoisyModel, objective: Objective) -> Array:
         # After a warm-up, a smooth window, which favours no phase of a periodic rule.
         memory = math.ceil(memory_of(model))
         window = np.hanning(24 * memory)
-        return np.r_[np.zeros(4 * memory), window / window.sum()]
+        return np.concatenate([np.zeros(4 * memory), window / window.sum()])
     discount = objective.criterion.discount
     length = objective.horizon or math.ceil(math.log(1e-7) / math.log(max(discount, 1e-7)))
     return np.asarray(discount ** np.arange(length))

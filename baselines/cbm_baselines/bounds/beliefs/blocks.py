@@ -7,20 +7,21 @@ Either way the blocks together never pay more than the system does.
 
 from collections import Counter
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
 from cbm_baselines.bounds.beliefs.lower import Charge, GridSystem
-from cbm_baselines.bounds.beliefs.placing import Refinement
 from cbm_baselines.bounds.beliefs.priced import PricedRule
 from cbm_baselines.bounds.beliefs.prices import Prices, floor_of, propose
+from cbm_baselines.bounds.beliefs.refinement import Refinement
 from cbm_baselines.bounds.beliefs.sampling import Visits, visit
 from cbm_baselines.solving.objective import Objective
 from cbm_envs.interface import Array, NoisyModel, expected_penalty
 
 BLOCK = 4  # components
-TRIAL_POINTS = 10_000
+MOST_POINTS = 100  # of one component
+Charges = Callable[[int], list[Charge]]  # for a block of a size
 
 
 def block_bound(
@@ -30,19 +31,22 @@ def block_bound(
     n_points: float,
     tolerance: float,
     size: int = BLOCK,
-) -> float:
-    """`n_points` joint points are shared among the distinct blocks. `rule` guides the grids."""
+) -> tuple[float, str]:
+    """The best of three bounds, and its name. Each has `n_points` joint points, in all its blocks.
+
+    Single components share the set-up worse than blocks do, but can have finer grids.
+    """
     n = len(model.sizes)
-    met = visit(model, objective, rule, 200_000 // n, 0.05, np.random.default_rng(1))
+    met = visit(model, objective, rule, 50_000 // n, 0.05, np.random.default_rng(1))
     growing = {}
     for kind, at in model.kinds.items():
         own = met.beliefs[:, at, : kind.n_levels].reshape(-1, kind.n_levels)
         visits = Visits(own, met.weights.repeat(len(at)))
         growing[kind] = Refinement(visits, rule.plans[kind][None])
-    blocks = Counter(tuple(model.components[at : at + size]) for at in range(0, n, size))
 
-    def bound(charges: Callable[[int], list[Charge]], n_points: float) -> float:
-        total, each = 0.0, round(n_points ** (1 / BLOCK))
+    def bound(charges: Charges, size: int) -> float:
+        blocks = Counter(tuple(model.components[at : at + size]) for at in range(0, n, size))
+        total, each = 0.0, min(round((n_points / len(blocks)) ** (1 / size)), MOST_POINTS)
         for block, count in blocks.items():
             share = len(block) / n
             grids = [growing[kind].grid_of(each) for kind in block]
@@ -50,13 +54,13 @@ def block_bound(
             total += count * system.solve(objective, charges(len(block)), share * tolerance).bound
         return total
 
-    prices = propose(model, objective, {kind: x.grid_of(40) for kind, x in growing.items()})
-    ways = [
-        cache(partial(by_prices, model, objective, prices)),
-        partial(by_shares, model.penalties),
-    ]
-    best = max(ways, key=lambda charges: bound(charges, TRIAL_POINTS))
-    return bound(best, max(TRIAL_POINTS, n_points / len(blocks)))
+    prices = propose(model, objective, {kind: x.grid_of(30) for kind, x in growing.items()})
+    priced = by_prices(model, objective, prices)
+    return max(
+        (bound(priced, 1), "single components at prices"),
+        (bound(priced, size), f"blocks of {size} at prices"),
+        (bound(partial(by_shares, model.penalties), size), f"blocks of {size} on shares"),
+    )
 
 
 def by_shares(penalties: Array, size: int) -> list[Charge]:
@@ -65,20 +69,18 @@ def by_shares(penalties: Array, size: int) -> list[Charge]:
     return [Charge(size / n * least)]
 
 
-def by_prices(
-    model: NoisyModel, objective: Objective, prices: list[Prices], size: int
-) -> list[Charge]:
+def by_prices(model: NoisyModel, objective: Objective, prices: list[Prices]) -> Charges:
     """Each step pays for the next one's penalty, and the first for its own too."""
-    share, discount = np.full(size + 1, size / len(model.sizes)), objective.criterion.discount
-    charges = [
-        Charge(share * discount * floor_of(model.penalties, x), Prices(*discount * np.array(x)))
-        for x in prices
+    discount = objective.criterion.discount
+    steps = [
+        (discount * floor_of(model.penalties, x), Prices(*discount * np.array(x))) for x in prices
     ]
-    if objective.is_long_run:
-        return charges
-    length = objective.horizon - 1 if objective.horizon else len(charges) + 1
-    charges = [charges[min(step, len(charges) - 1)] for step in range(length)]
-    if objective.horizon:
-        charges.append(Charge(0 * share))
-    at_start = share * expected_penalty(model, model.stacked.start[None])
-    return [charges[0]._replace(penalties=charges[0].penalties + at_start), *charges[1:]]
+    if not objective.is_long_run:
+        length = objective.horizon - 1 if objective.horizon else len(steps) + 1
+        steps = [steps[min(step, len(steps) - 1)] for step in range(length)]
+        if objective.horizon:
+            steps.append((0.0, Prices()))
+        at_start = expected_penalty(model, model.stacked.start[None]).item()
+        steps[0] = steps[0][0] + at_start, steps[0][1]
+    n = len(model.sizes)
+    return lambda size: [Charge(np.full(size + 1, fixed * size / n), x) for fixed, x in steps]

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_baselines.bounds.beliefs.blocks import BLOCK, block_bound
+from cbm_baselines.bounds.beliefs.blocks import block_bound
 from cbm_baselines.bounds.beliefs.control import PlanControl
 from cbm_baselines.bounds.beliefs.grid import MAX_LEVELS
-from cbm_baselines.bounds.beliefs.lower import Charge, GridSystem, GridValues
-from cbm_baselines.bounds.beliefs.placing import grow, refinements
+from cbm_baselines.bounds.beliefs.placing import grid_bound
 from cbm_baselines.bounds.beliefs.plans import Planner, Plans
 from cbm_baselines.bounds.beliefs.priced import PricedRule, best_price
 from cbm_baselines.bounds.beliefs.upper import PlanSearch, prove
@@ -19,7 +18,7 @@ from cbm_baselines.solving.objective import Objective
 from cbm_envs.interface import NoisyModel
 
 # At an effort of 1, which takes some seconds, for four components of three levels.
-N_BELIEFS, N_POINTS = 2_000, 1_000_000
+N_BELIEFS, N_POINTS, N_STEPS = 2_000, 1_000_000, 4_000
 SIMULATED = 2_000_000  # steps times components
 PLAN_WORK = 625 * 81  # their branches times their states
 MOST_PLAN_WORK = 250 * PLAN_WORK
@@ -89,7 +88,6 @@ def _whole(model: NoisyModel, objective: Objective, effort: float, width: float)
     # A horizon takes a backup per step, where the others take some tens in all.
     per_backup = 1 / max(1, (objective.horizon or 0) / 20)
     lower, upper, sizes = -math.inf, math.inf, ""
-    found: GridValues | None = None
     for spent in effort / 4.0 ** np.arange(max(0, math.ceil(math.log(16 * effort, 4))), -1, -1):
         share = spent * per_backup
         wanted = N_BELIEFS * math.sqrt(share) * (PLAN_WORK / _plan_work(model)) ** 0.3
@@ -100,16 +98,12 @@ def _whole(model: NoisyModel, objective: Objective, effort: float, width: float)
         upper = min(upper, search.total(horizon) if horizon else search.best.bound)
         if why_no_bracket(model):
             continue
-        parts = refinements(model, objective, search.best.rule)
-        grids = grow(parts, N_POINTS * share * 3.0 ** (4 - len(model.sizes)))
-        found = GridSystem(model, grids).solve(
-            objective,
-            [Charge(model.penalties)],
-            tolerance=min(1e-3 * abs(upper), (upper - lower) / 20),
-            guess=None if found is None or horizon else found.on(grids),
-        )
+        n_points = N_POINTS * share * 3.0 ** (4 - len(model.sizes))
+        tolerance = min(5e-4 * abs(upper), (upper - lower) / 40)
+        steps = round(N_STEPS * math.sqrt(spent))
+        found = grid_bound(model, objective, search.best.rule, n_points, tolerance, steps)
         if found.bound > lower:
-            lower, sizes = found.bound, " x ".join(str(len(grid)) for grid in grids)
+            lower, sizes = found.bound, " x ".join(map(str, found.values.shape))
         if upper - lower <= width * abs(upper):
             break
     plans = search.best.plans
@@ -119,14 +113,13 @@ def _whole(model: NoisyModel, objective: Objective, effort: float, width: float)
 
 
 def _in_blocks(model: NoisyModel, objective: Objective, effort: float) -> BeliefBracket:
-    endless = _endless(objective)
-    rule = PricedRule(model, endless, best_price(model, endless))
-    steps = int(SIMULATED * effort / len(model.sizes))
+    endless, steps = _endless(objective), int(SIMULATED * effort / len(model.sizes))
+    rule = PricedRule(model, endless, best_price(model, endless, steps // 20))
     upper = rule_cost(model, objective, OnBeliefs(rule), steps, seed=2, control=rule)
     lower, below = -math.inf, why_no_bracket(model)
     if not below:
-        lower = block_bound(model, objective, rule, N_POINTS * effort / 4, 1e-3 * abs(upper.mean))
-        below = f"blocks of {BLOCK} on grids of beliefs"
+        tolerance = 1e-3 * abs(upper.mean)
+        lower, below = block_bound(model, objective, rule, N_POINTS * effort / 4, tolerance)
     return BeliefBracket(lower, *upper, f"{below}; a price on failure", rule.price)
 
 

@@ -60,8 +60,9 @@ class GridSystem:
         self.grids, self.shape = grids, tuple(map(len, grids))
         advice = "Free some memory."
         require_memory(BYTES_PER_POINT * math.prod(self.shape), "This grid of beliefs", advice)
-        self._parts = list(zip(grids, model.parts, strict=True))
-        self._sweep = Sweep([grid.moves(laws) for grid, laws in self._parts], model.setup_cost)
+        self.parts = list(zip(grids, model.parts, strict=True))
+        self.model, self.moves = model, [grid.moves(laws) for grid, laws in self.parts]
+        self._sweep = Sweep(self.moves, model.setup_cost)
         self._n_failed = reduce(np.add.outer, [laws.failed.astype(int) for laws in model.parts])
         self._slack = ROUNDING + len(grids) * DRIFT
 
@@ -88,7 +89,7 @@ class GridSystem:
             backup = self._backup(objective, charges[step]) if step < len(charges) - 1 else last
             before, values = abs(values).max(), backup(values)
             values -= self._slack * max(before, abs(values).max())
-        start = [grid.spread(laws.start[None]) for grid, laws in self._parts]
+        start = [grid.spread(laws.start[None]) for grid, laws in self.parts]
         at_start = along_axes(values, start).item() - self._slack * abs(values).max()
         return GridValues(float(at_start), self.grids, values)
 
@@ -97,7 +98,7 @@ class GridSystem:
         penalty = along_axes(charge.penalties[self._n_failed], points)
         costs = [
             grid.points @ laws.costs.T + charge.prices.of(grid.points @ laws.risks.T)
-            for grid, laws in self._parts
+            for grid, laws in self.parts
         ]
 
         def backup(values: Array) -> Array:

@@ -1,84 +1,56 @@
-"""Where to put the points of a grid: where a good policy goes, and where its cost bends.
+"""Where to put the points of the grids: where good policies go, and where their cost bends.
 
-The choice bears on how tight the lower end is, never on its truth.
+A grid's own best policy seeks out the beliefs whose splitting tells it most. So grids grow in
+turns, each time at the beliefs that this policy has split.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache, reduce
+from typing import Any
 
 import numpy as np
 
 from cbm_baselines.bounds.beliefs.grid import Grid
+from cbm_baselines.bounds.beliefs.lower import Charge, GridSystem, GridValues, along_axes
 from cbm_baselines.bounds.beliefs.plans import joint_beliefs
-from cbm_baselines.bounds.beliefs.sampling import Visits, merge, visit
+from cbm_baselines.bounds.beliefs.refinement import Refinement
+from cbm_baselines.bounds.beliefs.sampling import Visits, telling_steps, visit
 from cbm_baselines.bounds.beliefs.upper import PlanRule
 from cbm_baselines.solving.objective import Objective
 from cbm_envs.interface import Array, NoisyModel
 
-STEPS, STRAY = 60_000, 0.025  # of the simulation that finds the beliefs
+TURNS = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1)  # shares of the joint points
 N_SETTINGS = 100  # of the other components
-MOST_BELIEFS, MOST_POLES = 3_000, 100
-MOST_CELLS = 400  # of one grid
-BEND = 0.02
+STRAY = 0.025
 
 
-class Refinement:
-    """Adds to one component's grid, one at a time, the belief that saves most of its worth.
-
-    A belief's *worth* is concave: its least mean of `planes[setting, plan, level]`, averaged over
-    the settings. `gain` is what the next point would save.
-    """
-
-    def __init__(self, met: Visits, planes: Array) -> None:
-        self._beliefs, self._weights = (x[:MOST_BELIEFS] for x in merge(*met, within=1e-3))
-        n = self._beliefs.shape[1]
-        beliefs = np.vstack([np.eye(n), np.full(n, 1 / n), self._beliefs])
-        worth = np.mean([(beliefs @ own.T).min(axis=1) for own in planes], axis=0)
-        # Some bend everywhere stands for the plans that were not found.
-        depth = worth[n] - worth[:n].mean() + 1e-3 * np.ptp(planes)
-        worth -= BEND * (depth or 1) * (beliefs**2).sum(axis=1)
-        self.grid, self._heights = Grid(beliefs[:n], worth[:n]), worth[n + 1 :]
-        self._choose()
-
-    def grow(self) -> None:
-        points = np.vstack([self.grid.points, self._beliefs[self._next]])
-        self.grid = Grid(points, np.r_[self.grid.heights, self._heights[self._next]])
-        self._choose()
-
-    def grid_of(self, n_points: int) -> Grid:
-        while self.gain and len(self.grid) < n_points:
-            self.grow()
-        kept = slice(max(n_points, self._beliefs.shape[1]))
-        return Grid(self.grid.points[kept], self.grid.heights[kept])
-
-    def _choose(self) -> None:
-        """A new point lifts the rest of its cell as a pole lifts a tent."""
-        grid, self.gain, self._next = self.grid, 0.0, 0
-        if len(grid.cells) >= MOST_CELLS:
-            return
-        cells, shares = grid.locate(self._beliefs)
-        losses = self._heights - (shares * grid.heights[grid.cells[cells]]).sum(axis=1)
-        losses[losses < 1e-9 * np.ptp(grid.heights) + 1e-13 * abs(grid.heights).max()] = 0
-        weighted = losses * self._weights
-        totals = np.bincount(cells, weighted)
-        for cell in np.argsort(-totals):
-            if totals[cell] <= self.gain:
-                break
-            inside = np.flatnonzero(cells == cell)
-            poles = inside[np.argsort(-weighted[inside])[:MOST_POLES]]
-            own, theirs = shares[poles].T[:, :, None], shares[inside].T[:, None]
-            lifts = ((theirs + 1e-12) / (own + 1e-12)).min(axis=0)
-            gains = losses[poles] * (lifts @ self._weights[inside])
-            if gains.max() > self.gain:
-                self.gain, self._next = float(gains.max()), int(poles[gains.argmax()])
+def grid_bound(
+    model: NoisyModel,
+    objective: Objective,
+    rule: PlanRule,
+    n_points: float,
+    tolerance: float,
+    steps: int,
+) -> GridValues:
+    """The lower end on about `n_points` joint points. Simulations of so many `steps` place them."""
+    rng = np.random.default_rng(1)
+    parts = _refinements(visit(model, objective, rule, 4 * steps, STRAY, rng), rule, rng)
+    found: list[GridValues] = []
+    for share in TURNS:
+        system = GridSystem(model, _grow(parts, share * n_points))
+        guess = found[-1].on(system.grids) if found else None
+        found.append(system.solve(objective, [Charge(model.penalties)], tolerance, guess))
+        if share < 1:
+            split = _split_beliefs(system, objective, found[-1].values, steps, rng)
+            for part, met in zip(parts, split, strict=True):
+                part.aim_at(met)
+    return max(found, key=lambda values: values.bound)
 
 
-def refinements(model: NoisyModel, objective: Objective, rule: PlanRule) -> list[Refinement]:
-    """One for each component, by the beliefs that `rule` meets and the costs of its plans."""
-    rng, sizes = np.random.default_rng(1), model.sizes
-    met = visit(model, objective, rule, STEPS, STRAY, rng)
+def _refinements(met: Visits, rule: PlanRule, rng: np.random.Generator) -> list[Refinement]:
     settings = met.beliefs[rng.choice(len(met.weights), N_SETTINGS, p=met.weights)]
-    found = []
+    sizes, found = rule.sizes, []
     for i, size in enumerate(sizes):
         others = joint_beliefs(np.delete(settings, i, axis=1), sizes[:i] + sizes[i + 1 :])
         costs = np.moveaxis(rule.costs.reshape(-1, *sizes), 1 + i, 0)
@@ -87,7 +59,7 @@ def refinements(model: NoisyModel, objective: Objective, rule: PlanRule) -> list
     return found
 
 
-def grow(parts: Sequence[Refinement], n_points: float) -> list[Grid]:
+def _grow(parts: Sequence[Refinement], n_points: float) -> list[Grid]:
     """Grids with about `n_points` joint points, or fewer if more would not help."""
     while math.prod(len(part.grid) for part in parts) < n_points:
         # A point adds less work to a grid that has many.
@@ -96,3 +68,43 @@ def grow(parts: Sequence[Refinement], n_points: float) -> list[Grid]:
             break
         best.grow()
     return [part.grid for part in parts]
+
+
+def _split_beliefs(
+    system: GridSystem, objective: Objective, values: Array, steps: int, rng: np.random.Generator
+) -> list[Visits]:
+    """Per component, the beliefs that are split under the policy that is greedy for `values`."""
+    weights = telling_steps(system.model, objective)
+    n_runs = max(8, steps // len(weights))
+    greedy = _greedy(system, objective.criterion.discount * values)
+    chances = [np.tile(grid.spread(laws.start), (n_runs, 1)) for grid, laws in system.parts]
+    taken = [np.zeros(moves.shape[:2]) for moves in system.moves]
+    for weight in weights:
+        points = [(law / rng.exponential(size=law.shape)).argmax(axis=1) for law in chances]
+        actions = np.transpose([greedy(at) for at in zip(*points, strict=True)])
+        for i, at in enumerate(zip(points, actions, strict=True)):
+            np.add.at(taken[i], at, weight)
+            chances[i] = system.moves[i][at]
+    found = []
+    for (grid, laws), counts in zip(system.parts, taken, strict=True):
+        joint = np.einsum("pa,px,azxy->pazy", counts, grid.points, laws.branches)
+        joint = joint[joint.any(axis=-1)]
+        found.append(Visits(joint / joint.sum(axis=1, keepdims=True), joint.sum(axis=1)))
+    return found
+
+
+def _greedy(system: GridSystem, ahead: Array) -> Callable[[tuple[int, ...]], Any]:
+    """From a joint point to its best actions."""
+    costs = [grid.points @ laws.costs.T for grid, laws in system.parts]
+
+    @cache
+    def greedy(points: tuple[int, ...]) -> Any:
+        rows = [moves[point] for moves, point in zip(system.moves, points, strict=True)]
+        near = [row.any(axis=0).nonzero()[0] for row in rows]
+        rows = [row[:, at] for row, at in zip(rows, near, strict=True)]
+        totals = along_axes(ahead[np.ix_(*near)], rows)
+        totals += reduce(np.add.outer, [x[at] for x, at in zip(costs, points, strict=True)])
+        totals.flat[0] -= system.model.setup_cost
+        return np.unravel_index(totals.argmin(), totals.shape)
+
+    return greedy

@@ -44,7 +44,7 @@ class Planner:
         self.model, parts = model, model.parts
         self.action_sizes = (3,) * len(parts)
         self.start = reduce(np.kron, [laws.start for laws in parts])
-        possible = [laws.readings.any(axis=1) for laws in parts]
+        possible = [np.asarray(laws.readings.any(axis=1)) for laws in parts]
         self._branches = [laws.branches[at] for laws, at in zip(parts, possible, strict=True)]
         owners = reduce(lambda x, y: np.add.outer(3 * x, y), [at.nonzero()[0] for at in possible])
         self._by_action = np.argsort(owners.ravel(), kind="stable")
@@ -102,7 +102,7 @@ class Planner:
         later = np.empty((len(plans.actions), ahead.shape[1]))
         counts = self._counts[plans.actions]
         firsts = counts.cumsum() - counts
-        for action in np.unique(plans.actions):
+        for action in np.unique(plans.actions).tolist():
             at, own = np.flatnonzero(plans.actions == action), np.arange(self._counts[action])
             following = ahead[plans.successors[firsts[at, None] + own]]
             later[at] = np.einsum(

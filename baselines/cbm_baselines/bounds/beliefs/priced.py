@@ -24,7 +24,6 @@ from cbm_envs.machine.compiler import compiled, inlined
 
 N_BELIEFS = 60  # at which a single component is planned for
 N_PRICES = 48  # each a factor of 2 ** (1 / 3) below the last
-TUNING_WORK = 300_000  # steps times components, for each price that is tried
 
 
 class Outlook(NamedTuple):
@@ -89,14 +88,14 @@ class PricedRule:
         return found
 
 
-def best_price(model: NoisyModel, objective: Objective) -> float:
-    """By simulation with common random numbers, on a ladder below the steepest penalty."""
+def best_price(model: NoisyModel, objective: Objective, steps: int) -> float:
+    """On a ladder below the steepest penalty, by `steps` each, with common random numbers."""
     n, steepest = len(model.sizes), float(np.diff(model.penalties).max(initial=0))
     prices = np.r_[steepest * 2 ** (-np.arange(N_PRICES - 1) / 3), 0]
 
     def cost(rung: tuple[int, ...]) -> float:
         rule = PricedRule(model, objective, prices[rung[0]])
-        return rule_cost(model, objective, OnBeliefs(rule), TUNING_WORK // n, seed=1).mean
+        return rule_cost(model, objective, OnBeliefs(rule), steps, seed=1).mean
 
     first = min(round(3 * np.log2(3 * n)), N_PRICES - 1)
     return float(prices[descend(cost, [first], [range(N_PRICES)])[0]])

@@ -70,6 +70,8 @@ def propose(
     from scipy import sparse
     from scipy.optimize import linprog
 
+    if objective.horizon:  # no penalty follows the last step
+        objective = objective._replace(horizon=max(1, objective.horizon - 1))
     n, (weights, first, follows) = len(model.sizes), _stages(objective)
     stages, priced = sparse.eye_array(len(weights)), n <= PRICE_VARIANCE_UP_TO
     flows, totals, moments, costs = [], [], [], []

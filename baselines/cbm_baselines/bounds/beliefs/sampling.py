@@ -22,6 +22,13 @@ class Visits(NamedTuple):
         return np.asarray(self.beliefs[order[:n]])
 
 
+def telling_steps(model: NoisyModel, objective: Objective) -> Array:
+    """The weights of the first steps, as far as they matter or bring anything new."""
+    longest = round(6 * memory_of(model))
+    weights = objective.criterion.discount ** np.arange(min(objective.horizon or longest, longest))
+    return np.asarray(weights[weights > 1e-3])
+
+
 def visit(
     model: NoisyModel,
     objective: Objective,
@@ -31,9 +38,7 @@ def visit(
     rng: np.random.Generator,
 ) -> Visits:
     """Beliefs `[n, component, level]`. With the chance `stray`, a component's action is another."""
-    longest = round(6 * memory_of(model))
-    weights = objective.criterion.discount ** np.arange(min(objective.horizon or longest, longest))
-    weights = weights[weights > 1e-3]
+    weights = telling_steps(model, objective)
     n_runs = max(16, steps // len(weights))
     engine, met = NoisySimulator(model), []
     state = engine.start(n_runs)

@@ -4,6 +4,7 @@ Point-based policy iteration proposes the plans. Their costs come from a plain b
 Taking, at every step, the first action of the plan that is cheapest then costs no more.
 """
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,8 @@ MAX_SWEEPS = 2_000
 STRAYS = 0.2  # actions per step, while beliefs are gathered
 
 
-class PlanRule(NamedTuple):
+@dataclass(frozen=True)
+class PlanRule:
     """From beliefs to actions, by the cheapest plan."""
 
     sizes: tuple[int, ...]

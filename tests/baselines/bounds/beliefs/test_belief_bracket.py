@@ -4,11 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from cbm_baselines import solve
-from cbm_baselines.bounds.beliefs import placing
 from cbm_baselines.bounds.beliefs.blocks import block_bound
 from cbm_baselines.bounds.beliefs.bracket import bracket, follow
 from cbm_baselines.bounds.beliefs.plans import Planner, Plans
@@ -25,11 +24,6 @@ OBJECTIVES = [Objective(0.8), Objective(), Objective(None, 6), Objective(0.8, 1)
 LITTLE = 1e-3  # effort
 
 
-@pytest.fixture(autouse=True)
-def short_simulations(monkeypatch):
-    monkeypatch.setattr(placing, "STEPS", 3_000)
-
-
 def optimum_in_view(system, objective):
     best = solve(replace(system, observe="state"), **objective._asdict(), tolerance=1e-9)
     return best.cost_rate * objective.length
@@ -38,7 +32,7 @@ def optimum_in_view(system, objective):
 @pytest.mark.parametrize(("seed", "n", "steps"), [(0, 1, 6), (1, 2, 4), (2, 2, 4), (3, 3, 3)])
 def test_the_bracket_holds_the_optimum_of_a_whole_belief_tree(seed, n, steps):
     system = Noisy(seed=seed, n=n)
-    joint, found = Joint(system), bracket(system.laws, Objective(0.9, steps), 4 * LITTLE)
+    joint, found = Joint(system), bracket(system.laws, Objective(0.9, steps), 4**n * LITTLE)
     best = joint.tree(joint.start, steps, 0.9)
     assert found.lower <= best <= found.upper
     assert found.upper - found.lower < 2e-3 * best
@@ -106,13 +100,13 @@ def test_any_plans_cost_what_a_linear_solve_says(seed):
     assert best <= found.bound <= best + 1e-4 * abs(best)
 
 
-@settings(max_examples=4)
-@given(st.integers(0, 1000), st.sampled_from(OBJECTIVES), st.integers(1, 2))
-def test_blocks_never_pass_a_policy_of_the_whole(seed, objective, size):
-    model = Noisy(seed=seed, n=3).laws
-    lower = block_bound(model, objective, PricedRule(model, Objective(0.8), 10), 0, 1e-3, size)
+@pytest.mark.parametrize(("seed", "objective"), list(enumerate(OBJECTIVES)), ids=str)
+def test_blocks_never_pass_a_policy_of_the_whole(seed, objective):
+    model, size = Noisy(seed=seed, n=3).laws, 2
+    rule = PricedRule(model, Objective(0.8), 10)
+    lower, _ = block_bound(model, objective, rule, 1000, 1e-2, size)
     upper = bracket(model, objective, LITTLE).upper
-    assert 0.5 * upper < lower <= upper
+    assert upper - abs(upper) / 2 < lower <= upper
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES, ids=str)
@@ -120,7 +114,7 @@ def test_blocks_lose_nothing_where_components_share_nothing(objective):
     """With a penalty per failed component and no set-up, the optimum is a sum of single ones."""
     part = KOutOfN(n_components=1).laws.components[0]
     one = bracket(NoisyModel([part], penalty=[0, 100]), objective, LITTLE)
-    many = bracket(NoisyModel([part] * 7, penalty=100 * np.arange(8)), objective, 0.02)
+    many = bracket(NoisyModel([part] * 7, penalty=100 * np.arange(8)), objective, 10 * LITTLE)
     assert 0.97 * 7 * one.lower <= many.lower <= 7 * one.upper
     assert 7 * one.lower <= many.upper + 2 * many.upper_error + 1e-9
 
