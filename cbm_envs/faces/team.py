@@ -1,6 +1,8 @@
 """A PettingZoo parallel environment with one agent per component."""
 
+import inspect
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -116,19 +118,15 @@ class ComponentTeam(ParallelEnv):  # type: ignore[misc]
         """The team as one policy, for `evaluate(env, env.central_policy(team))`.
 
         `team` maps each agent to its policy, or is a function of an agent's name and a batch of
-        its observations.
+        its observations. A policy with `predict` may have memory, and each agent keeps its own.
         """
-
-        def act(agent: str, observations: Array) -> Any:
-            if callable(team):
-                return team(agent, observations)
-            if hasattr(team[agent], "predict"):
-                return team[agent].predict(observations, deterministic=True)[0]
-            return team[agent](observations)
-
-        if not callable(team):
-            self._check_agents(team)
-        return lambda rows: self._join({a: act(a, rows[:, v]) for a, v in self._views.items()})
+        if callable(team):
+            team = {agent: partial(team, agent) for agent in self._views}
+        self._check_agents(team)
+        members, views, join = dict(team), self._views, self._join
+        if any(hasattr(member, "predict") for member in members.values()):
+            return _Models(members, views, join)
+        return lambda rows: join({a: members[a](rows[:, view]) for a, view in views.items()})
 
     def _observe(self) -> dict[str, Array]:
         return {agent: self._observation[view] for agent, view in self._views.items()}
@@ -149,6 +147,46 @@ class ComponentTeam(ParallelEnv):  # type: ignore[misc]
         bits = [(codes.astype(np.int64) >> bit) & 1 for bit in range(self._n_bits)]
         common = [bit.max(axis=1, keepdims=True) for bit in bits[self._own_bits :]]
         return np.hstack(bits[: self._own_bits] + common)
+
+
+class _Models:
+    """A team of which some members are called as Stable-Baselines3's models are."""
+
+    def __init__(
+        self, members: dict[str, Any], views: dict[str, Array], join: Callable[[Any], Array]
+    ) -> None:
+        self._members, self._views, self._join = members, views, join
+        self._takes = {
+            agent: set(inspect.signature(member.predict).parameters)
+            for agent, member in members.items()
+            if hasattr(member, "predict")
+        }
+
+    def predict(
+        self, rows: Array, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[Array, Any]:
+        actions, states = {}, {}
+        for agent, view in self._views.items():
+            member = self._members[agent]
+            if agent not in self._takes:
+                actions[agent] = member(rows[:, view])
+                continue
+            offered = {
+                "state": state and state.get(agent),
+                "episode_start": episode_start,
+                "deterministic": deterministic,
+            }
+            options = {name: x for name, x in offered.items() if name in self._takes[agent]}
+            actions[agent], own = member.predict(rows[:, view], **options)
+            if own is not None:
+                states[agent] = own
+        return self._join(actions), states or None
+
+    def __call__(self, rows: Array) -> Array:
+        actions, state = self.predict(rows)
+        if state is not None:
+            raise ValueError("this team has memory: call predict, and pass on the state it returns")
+        return actions
 
 
 def _read_observe(observe: Any) -> tuple[bool, dict[str, str]]:

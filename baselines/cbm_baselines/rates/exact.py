@@ -50,7 +50,7 @@ def chain_cost(chain: Chain, objective: Objective) -> Bracket:
 
 def total_by_time(form: Form, behave: Callable[..., Any], objective: Objective) -> Bracket:
     """The cost up to the horizon of a policy `behave(observations, time=time)`."""
-    stages, states = [], np.array([form.start])
+    stages, states = [], form.start_law()[0]
     for time in range(objective.horizon or 0):
         at_time: Behaviour = partial(behave, time=time)
         stages.append(tabulate(form, at_time, states))
@@ -64,7 +64,7 @@ def total_by_time(form: Form, behave: Callable[..., Any], objective: Objective) 
             values = np.bincount(
                 choices.states, chances * (cost_of(choices.costs) + ahead), len(values)
             )
-        return float(values[form.start])
+        return form.at_start(values)
 
     found = total(np.positive)
     slack = len(stages) * form.rounding * (total(np.abs) if signed else found)

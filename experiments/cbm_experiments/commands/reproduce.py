@@ -6,7 +6,7 @@ from typing import Any
 
 from cbm_envs.machine.files import require_writable, write_text
 from cbm_experiments.commands import Output
-from cbm_experiments.reproduce import bridge, geometric, load_sharing, series, tubes
+from cbm_experiments.reproduce import bridge, geometric, k_out_of_n, load_sharing, series, tubes
 from cbm_experiments.reproduce.finding import UNEXPLAINED
 from cbm_experiments.tables import markdown, table
 
@@ -23,7 +23,7 @@ def run(arguments: Namespace) -> Output:
     if arguments.out:
         require_writable(arguments.out)
     text, page, data = [], [], list[dict[str, Any]]()
-    for source in (load_sharing, series, geometric, tubes, bridge):
+    for source in (load_sharing, series, geometric, tubes, bridge, k_out_of_n):
         found = list(source.findings())
         data += [{"source": source.SOURCE} | finding._asdict() for finding in found]
         reasons = list(dict.fromkeys(finding.reason for finding in found if finding.reason))

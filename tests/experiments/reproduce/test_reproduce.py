@@ -51,7 +51,7 @@ def test_every_known_difference_can_fail(source, change, monkeypatch):
 
 
 def test_a_known_difference_that_moves_a_little_fails_the_command(cbm, monkeypatch):
-    for source in (reproduce.load_sharing, series, reproduce.tubes, bridge):
+    for source in (reproduce.load_sharing, series, reproduce.tubes, bridge, reproduce.k_out_of_n):
         monkeypatch.setattr(source, "findings", tuple)
     monkeypatch.setattr(geometric, "CLAIMS", ())
     change = {"preventive_cost": 5050}
