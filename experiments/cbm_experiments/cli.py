@@ -43,6 +43,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("id", nargs="?", help="by default every row")
     add("settings", nargs="*", metavar="name=value", help=SETTINGS)
     add("--discount", type=float, help="bracket the cost discounted by this per unit of time")
+    add("--horizon", type=int, help="and for this many steps, where inspections are noisy")
     add("--effort", type=float, help="of the bound, in tens of seconds; by default the table's")
     add("--policy-effort", type=float, help="of the policy, in about half minutes; likewise")
     add("--solve", action="store_true", help="solve it exactly, taking up any stored values")

@@ -6,13 +6,23 @@ from itertools import takewhile
 from typing import Any, NamedTuple
 
 from cbm_baselines.bounds import hidden_series, hidden_tubes
+from cbm_baselines.bounds.beliefs.bracket import bracket_of
 from cbm_baselines.bounds.signals import Signals
 from cbm_baselines.bounds.sizing import alone_seconds
 from cbm_baselines.bounds.splitting import FEWEST_ROUNDS, obstacle, split
 from cbm_baselines.bounds.whole import search_whole, settling_bound
+from cbm_baselines.rules.beliefs import is_hidden
 from cbm_baselines.solving.objective import Objective
 from cbm_baselines.solving.plan import plan
-from cbm_envs.interface import ComponentModel, Model, System, TableModel, per_system, system_of
+from cbm_envs.interface import (
+    ComponentModel,
+    Model,
+    NoisyModel,
+    System,
+    TableModel,
+    per_system,
+    system_of,
+)
 from cbm_envs.machine.memory import TooLargeError
 from cbm_envs.parameters import check_number
 from cbm_envs.systems.series import Series
@@ -53,6 +63,9 @@ def find_bound(system: System, discount: float | None, effort: float) -> Bound:
     seconds = SECONDS * effort
     if system.fidelity == "exact":
         return _of_model(system.laws, discount, seconds)
+    if is_hidden(system):
+        ends = bracket_of(system, Objective(discount), effort)
+        return Bound(ends.lower, ends.lower_method)
     models = OPTIMISTIC.get(type(system), lambda _: [])(system)
     if not models:
         return Bound(-math.inf, "no finite model is known to cost less than what it simulates")
@@ -90,6 +103,8 @@ def _of_model(model: Model, discount: float | None, seconds: float) -> Bound:
         return Bound(settling_bound(model), "end components")
     if _fits(model, seconds) or isinstance(model, TableModel):
         return Bound(search_whole(model, discount).bounds.lower, "solved whole")
+    if isinstance(model, NoisyModel):
+        return Bound(-math.inf, "it is too large to solve, and blocks need its levels hidden")
     if not isinstance(model, ComponentModel):
         return Bound(-math.inf, "it is too large to solve at this effort, and has no components")
     if reason := obstacle(model):

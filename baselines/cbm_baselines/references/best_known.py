@@ -4,6 +4,7 @@ import contextlib
 import math
 from typing import NamedTuple
 
+from cbm_baselines.bounds.beliefs.bracket import bracket_of
 from cbm_baselines.bounds.control import has_singles, singles
 from cbm_baselines.bounds.signals import Signals
 from cbm_baselines.papers.heuristics import heuristics
@@ -11,7 +12,9 @@ from cbm_baselines.references.learning import learn
 from cbm_baselines.references.measuring import Cost, measure
 from cbm_baselines.references.solvable import optimum
 from cbm_baselines.references.tabled import for_hidden_wear
+from cbm_baselines.rules.beliefs import belief_policy, is_hidden
 from cbm_baselines.solving.bracket import ConvergenceError
+from cbm_baselines.solving.objective import Objective
 from cbm_baselines.solving.solver import solve
 from cbm_envs.interface import ComponentModel, Policy, System, TableModel
 
@@ -30,6 +33,10 @@ class BestKnown(NamedTuple):
 
 
 def best_known(system: System, discount: float | None, effort: float) -> BestKnown:
+    if is_hidden(system):
+        ends = bracket_of(system, Objective(discount), effort)
+        cost = Cost(ends.upper, ends.upper_error)
+        return BestKnown(ends.upper_method, belief_policy(system, ends.guide), cost)
     policies = _rules(system, discount) | for_hidden_wear(system, discount, 10 * effort)
     entrants = [
         *policies.items(),

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
+from cbm_baselines.bounds.beliefs.bracket import bracket_of
 from cbm_baselines.bounds.methods import find_bound
 from cbm_baselines.references.best_known import MEASURING_SEED, best_known, measuring_steps
 from cbm_baselines.references.lookup import policy_of
@@ -15,6 +16,7 @@ from cbm_baselines.references.measuring import measure
 from cbm_baselines.references.solvable import is_solvable
 from cbm_baselines.references.storage import store_policy
 from cbm_baselines.references.table import FOLDER, SOLVED, End, Row, class_name
+from cbm_baselines.rules.beliefs import is_hidden
 from cbm_baselines.solving.objective import Objective
 from cbm_baselines.solving.solver import solve
 from cbm_envs.interface import System
@@ -32,11 +34,12 @@ class Recipe(NamedTuple):
     parameters: dict[str, Any]
     discount: float | None
     efforts: tuple[float, float] | None
+    horizon: int | None = None
 
     @classmethod
     def of_row(cls, row: Row) -> "Recipe":
         efforts = None if row.exact else (row.lower.effort or 1.0, row.upper.effort or 1.0)
-        return cls(row.name, row.system, row.parameters, row.discount, efforts)
+        return cls(row.name, row.system, row.parameters, row.discount, efforts, row.horizon)
 
     @classmethod
     def of_id(
@@ -61,6 +64,8 @@ def compute_row(recipe: Recipe, folder: Path, old: Row | None = None) -> Row:
     An end of the `old` row at the same effort is kept, and so is a clearly better policy.
     """
     system, discount = recipe.build(), recipe.discount
+    if recipe.horizon:
+        return _to_horizon(recipe)
     if recipe.efforts is None:
         return Row(*recipe[:4], *_solved(system, discount))
     lower_effort, upper_effort = recipe.efforts
@@ -86,6 +91,12 @@ def compute_row(recipe: Recipe, folder: Path, old: Row | None = None) -> Row:
 def check_row(row: Row, folder: Path = FOLDER) -> list[str]:
     """What is wrong with it: its bound is worked out again, and its policy run on another seed."""
     system, lower, upper = Recipe.of_row(row).build(), row.lower, row.upper
+    if row.horizon:
+        again = _to_horizon(Recipe.of_row(row))
+        slack = BOUND_TOLERANCE * abs(upper.value)
+        agrees = again.lower.value >= lower.value - slack
+        agrees &= again.upper.value <= upper.value + slack + 2 * upper.error
+        return [] if agrees else [f"the bracket is {again.lower.value} to {again.upper.value}"]
     if row.exact:
         least, most = (end.value for end in _solved(system, row.discount))
         agrees = lower.value <= most and least <= upper.value
@@ -100,6 +111,19 @@ def check_row(row: Row, folder: Path = FOLDER) -> list[str]:
     if abs(cost.value - upper.value) > 2 * math.hypot(cost.error, upper.error) + 1e-6 * size:
         faults.append(f"the policy costs {cost.value:.7g} ± {cost.error:.2g}")
     return faults
+
+
+def _to_horizon(recipe: Recipe) -> Row:
+    """Only scores use such a row, so it has no policy."""
+    system = recipe.build()
+    if not (recipe.efforts and is_hidden(system)):
+        raise ValueError("only a system with noisy inspections has rows for a horizon")
+    objective = Objective.checked(system, recipe.discount, recipe.horizon)
+    below, above = (bracket_of(system, objective, effort) for effort in recipe.efforts)
+    lower = End(_rounded(below.lower, 6, up=False), below.lower_method, recipe.efforts[0])
+    value, error = _rounded(above.upper, 7, up=True), _rounded(above.upper_error, 2, up=True)
+    upper = End(value, above.upper_method, recipe.efforts[1], error)
+    return Row(*recipe[:4], lower, upper, recipe.horizon)
 
 
 def _solved(system: System, discount: float | None) -> tuple[End, End]:

@@ -6,14 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cbm_baselines.bounds.beliefs.guide import Guide
 from cbm_baselines.references.greedy import GreedyPolicy, Layout, Values
 from cbm_baselines.references.tabled import TablePolicy
+from cbm_baselines.rules.beliefs import (
+    BeliefPolicy,
+    FilterPolicy,
+    belief_policy,
+    hidden_model,
+    rule_of,
+)
 from cbm_envs.interface import Array, Policy, System
 from cbm_envs.machine.files import atomic_file
 
 
 class Format(NamedTuple):
-    kind: type
+    kind: Any  # as `isinstance` takes it
     to_arrays: Callable[[Any], dict[str, Array]]
     from_arrays: Callable[[System, dict[str, Array]], Policy]
 
@@ -22,7 +30,18 @@ def _greedy(system: System, arrays: dict[str, Array]) -> Policy:
     return GreedyPolicy(Layout(system, arrays["first"]), Values(**arrays))
 
 
+def guide_of(policy: Policy) -> Guide:
+    guide = rule_of(policy)
+    assert isinstance(guide, Guide)
+    return guide
+
+
 FORMATS = {
+    "beliefs": Format(
+        BeliefPolicy | FilterPolicy,
+        lambda policy: guide_of(policy).to_arrays(),
+        lambda system, x: belief_policy(system, Guide.from_arrays(hidden_model(system), x)),
+    ),
     "greedy": Format(GreedyPolicy, lambda policy: policy.values._asdict(), _greedy),
     "table": Format(
         TablePolicy,

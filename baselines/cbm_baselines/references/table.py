@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cbm_baselines.solving.cache import fingerprint
+from cbm_baselines.solving.objective import Objective
 from cbm_envs.interface import System
 from cbm_envs.machine.files import write_text
 
@@ -33,6 +34,7 @@ class Row(NamedTuple):
     discount: float | None
     lower: End
     upper: End
+    horizon: int | None = None
 
     @property
     def exact(self) -> bool:
@@ -51,16 +53,24 @@ def class_name(kind: type[System]) -> str:
     return f"{kind.__module__}:{kind.__qualname__}"
 
 
-def shipped(system: System, discount: float | None = None) -> Row | None:
-    """The row of exactly this class and these parameters, whatever its horizon. It is quick."""
-    rows = _rows_of(type(system))
-    return rows.get((fingerprint(system), discount)) if rows else None
+def shipped(
+    system: System, discount: float | None = None, horizon: int | None = None
+) -> Row | None:
+    """The row of exactly this class and these parameters, however long its episodes are."""
+    if not (rows := _rows_of(type(system))):
+        return None
+    if system.parameters().get("observe") == "readings":  # they tell just what beliefs do
+        system = system.create(**system.parameters() | {"observe": "belief"})
+    return rows.get((fingerprint(system), Objective(discount, horizon)))
 
 
 @cache
-def _rows_of(kind: type[System]) -> dict[tuple[str, float | None], Row]:
+def _rows_of(kind: type[System]) -> dict[tuple[str, Objective], Row]:
     rows = [row for row in read_rows() if row.system == class_name(kind)]
-    return {(fingerprint(kind.create(**row.parameters)), row.discount): row for row in rows}
+    return {
+        (fingerprint(kind.create(**row.parameters)), Objective(row.discount, row.horizon)): row
+        for row in rows
+    }
 
 
 def read_rows(folder: Path = FOLDER) -> list[Row]:
@@ -91,9 +101,10 @@ def write_rows(rows: list[Row], folder: Path) -> None:
         given = {name: x for name, x in end._asdict().items() if x or name == "value"}
         return given | ({"value": "-inf"} if end.value == -float("inf") else {})
 
-    lines = [
-        json.dumps(row._asdict() | {"lower": fields(row.lower), "upper": fields(row.upper)})
-        for row in rows
-    ]
+    def line(row: Row) -> str:
+        given = {name: x for name, x in row._asdict().items() if x or name != "horizon"}
+        return json.dumps(given | {"lower": fields(row.lower), "upper": fields(row.upper)})
+
+    lines = list(map(line, rows))
     head = f'{{"format": "{FORMAT}", "version": {VERSION}, "rows": [\n'
     write_text(folder / "table.json", head + ",\n".join(lines) + "\n]}\n")

@@ -11,6 +11,10 @@ from cbm_envs.interface import NOTHING, Array, NoisyModel, System, forecast
 BeliefRule = Callable[[Array], Array]  # from beliefs `[n, component, level]` to actions
 
 
+def is_hidden(system: System) -> bool:
+    return isinstance(system.laws, NoisyModel) and system.laws.hidden
+
+
 def hidden_model(system: System) -> NoisyModel:
     model = system.laws
     if not (isinstance(model, NoisyModel) and model.hidden):
@@ -18,7 +22,13 @@ def hidden_model(system: System) -> NoisyModel:
     return model
 
 
-def policy_of(system: System, rule: BeliefRule) -> Any:
+def rule_of(policy: Any) -> BeliefRule:
+    """The inverse of `belief_policy`."""
+    rule: BeliefRule = policy.rule if isinstance(policy, BeliefPolicy) else policy.rule.rule
+    return rule
+
+
+def belief_policy(system: System, rule: BeliefRule) -> Any:
     """A plain function if the env shows beliefs, else a policy that keeps its own."""
     if hidden_model(system).observe == "belief":
         return BeliefPolicy(system, rule)

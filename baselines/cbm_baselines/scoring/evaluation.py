@@ -17,6 +17,8 @@ from cbm_baselines.rates.exact import (
 from cbm_baselines.rates.runs import N_COPIES
 from cbm_baselines.rates.simulation import estimate_rate, estimate_total
 from cbm_baselines.references import is_solvable, optimum, reference
+from cbm_baselines.references.noisy import ends_to_horizon
+from cbm_baselines.rules.beliefs import is_hidden
 from cbm_baselines.scoring.entrant import Entrant
 from cbm_baselines.scoring.habits import UNSTEADY, keeps_its_word, repeats_its_table
 from cbm_baselines.scoring.intervals import Sample, largest_event, limits
@@ -127,11 +129,14 @@ def _standard(system: System, objective: Objective, solution: Solution | None) -
 
 @per_system
 def _best_known_total(system: System, objective: Objective) -> Standard:
-    """Without an optimum for the horizon: the grid's, or else the best policy for the long run."""
+    """Without an optimum for the horizon: a bracket, the grid's policy, or the long run's."""
+    length = objective.length
+    if is_hidden(system):
+        lower, upper = ends_to_horizon(system, objective)
+        return Standard(lower.value / length, upper.value / length, False, upper.error / length)
     grid = _optimum(system, objective)
     entrant = Entrant(system, grid.policy if grid else reference(system).policy, objective)
     cost = _calculated(entrant, "auto", None) or _simulated(entrant, "auto", None, None, 2**31)
-    length = objective.length
     return Standard(-math.inf, cost.point / length, False, (cost.upper - cost.point) / length)
 
 

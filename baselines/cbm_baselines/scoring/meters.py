@@ -5,13 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_baselines.bounds.control import can_steady, steadied_costs
+from cbm_baselines.rates.noisy import Control
 from cbm_baselines.rates.runs import Steps
 from cbm_baselines.rates.simulation import Measure
+from cbm_baselines.references.noisy import control_for
+from cbm_baselines.rules.beliefs import is_hidden
 from cbm_baselines.solving.bracket import Bracket
 from cbm_baselines.solving.horizon import stages
 from cbm_baselines.solving.objective import Objective
 from cbm_baselines.solving.solution import Solution
-from cbm_envs.interface import Array, System
+from cbm_envs.interface import Array, NoisySimulator, System
 
 MOST_VALUES = 30_000_000  # kept for the regrets up to a horizon
 
@@ -34,12 +37,34 @@ def choose_meter(
             return _regrets(solution, objective)
     if method == "advantage":
         raise ValueError("method='advantage' needs the exact optimum, which this env does not have")
+    if method != "simulation" and isinstance(system.engine, NoisySimulator) and is_hidden(system):
+        return _steadied_by_beliefs(system.engine, control_for(system, objective), objective)
     if method != "simulation" and objective.is_long_run and can_steady(system):
         steadied = steadied_costs(system)
         return Meter("control", lambda steps: steadied(steps.shown, steps.actions))
     if method == "control":
         raise ValueError("method='control' needs the long run, and components on a grid")
     return Meter("simulation", lambda steps: steps.costs)
+
+
+def _steadied_by_beliefs(engine: NoisySimulator, control: Control, objective: Objective) -> Meter:
+    """Each step adds the value that it expects to leave, and takes off the one that it found.
+
+    Its cost is the expected one under the belief already, so hardly any luck is left.
+    """
+
+    def measure(steps: Steps) -> Array:
+        if not len(steps.runs):
+            return steps.costs
+        beliefs = engine.beliefs(steps.states)
+        found, left = control.now(beliefs), control.ahead(beliefs, steps.actions)
+        if not objective.is_long_run:
+            found[steps.numbers == 0] = 0
+        if objective.horizon:
+            left[steps.numbers == objective.horizon - 1] = 0
+        return np.asarray(steps.costs + objective.criterion.discount * left - found)
+
+    return Meter("control", measure)
 
 
 def _regrets(solution: Solution, objective: Objective) -> Meter:

@@ -3,9 +3,11 @@
 from argparse import Namespace
 from typing import Any
 
+from cbm_baselines.bounds.beliefs.grid import MAX_LEVELS
 from cbm_baselines.bounds.splitting import obstacle
 from cbm_baselines.references import is_solvable, shipped
 from cbm_baselines.references.table import Row
+from cbm_baselines.rules.beliefs import hidden_model, is_hidden
 from cbm_baselines.solving.plan import plan
 from cbm_envs.interface import ComponentModel, System
 from cbm_envs.machine.memory import format_count
@@ -56,6 +58,8 @@ def _is_bounded(system: System, row: Row | None) -> bool:
     if row:
         return finite(row.lower.value) is not None
     model = system.laws
+    if is_hidden(system):
+        return max(hidden_model(system).sizes) <= MAX_LEVELS
     return system.fidelity == "exact" and isinstance(model, ComponentModel) and not obstacle(model)
 
 

@@ -34,15 +34,21 @@ def _recipes(arguments: Namespace, shipped: dict[Key, Row]) -> dict[Key, Recipe]
     if given and arguments.check:
         raise ValueError("--check repeats the efforts that the table names, and takes no others")
     if arguments.id is None:
-        if given or arguments.discount is not None:
-            raise ValueError("--discount, --effort, --policy-effort and --solve need an id")
+        if given or (arguments.discount, arguments.horizon) != (None, None):
+            raise ValueError(
+                "--discount, --horizon, --effort, --policy-effort and --solve need an id"
+            )
         ids = [
             x for x in registered_ids() if type(make_system(x)).__module__.startswith("cbm_envs.")
         ]
         return {(x, None): Recipe.of_id(x, x, {}, None) for x in ids} | recipes
     settings = parse_settings(arguments.settings)
-    key = label(arguments.id, settings), arguments.discount
-    recipe = recipes.get(key) or Recipe.of_id(key[0], arguments.id, settings, arguments.discount)
+    name, horizon = label(arguments.id, settings), arguments.horizon
+    if horizon is not None:
+        name += f" --horizon {check_number('--horizon', horizon, at_least=1, whole=True)}"
+    key = name, arguments.discount
+    recipe = recipes.get(key) or Recipe.of_id(name, arguments.id, settings, arguments.discount)
+    recipe = recipe._replace(horizon=horizon)
     if arguments.solve or not given:
         return {key: recipe._replace(efforts=None) if arguments.solve else recipe}
     lower, upper = (

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from cbm_baselines import solve
 from cbm_baselines.bounds.beliefs.blocks import block_bound
-from cbm_baselines.bounds.beliefs.bracket import bracket, follow
+from cbm_baselines.bounds.beliefs.bracket import bracket
 from cbm_baselines.bounds.beliefs.plans import Planner, Plans
 from cbm_baselines.bounds.beliefs.priced import PricedRule
 from cbm_baselines.bounds.beliefs.upper import prove
@@ -73,7 +73,7 @@ def test_perfect_free_inspections_give_the_optimum_in_view():
 def test_the_policy_costs_what_the_bracket_says(objective):
     model = Noisy(seed=2, n=3).laws
     found = bracket(model, objective, 10 * LITTLE)
-    rule, control = follow(model, objective, found.recipe)
+    rule, control = found.guide, found.guide.control
     plain, steady = (
         rule_cost(model, objective, OnBeliefs(rule), 20_000, 0, x) for x in (None, control)
     )
@@ -124,4 +124,4 @@ def test_too_many_levels_get_no_lower_end_and_the_reason():
     part = Component(wear=wear, replacement_cost=[5] * 7, inspection_cost=1)
     found = bracket(NoisyModel([part], penalty=[0, 50]), Objective(0.8), LITTLE)
     assert found.lower == -np.inf
-    assert "up to 6 levels" in found.method
+    assert "up to 6 levels" in found.lower_method

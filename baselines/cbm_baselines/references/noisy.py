@@ -1,0 +1,27 @@
+"""What scores need beyond `reference`, where inspections are noisy."""
+
+from cbm_baselines.bounds.beliefs.bracket import bracket_of
+from cbm_baselines.bounds.beliefs.guide import endless
+from cbm_baselines.rates.noisy import Control
+from cbm_baselines.references.lookup import reference
+from cbm_baselines.references.storage import guide_of
+from cbm_baselines.references.table import End, shipped
+from cbm_baselines.solving.objective import Objective
+from cbm_envs.interface import System
+
+
+def ends_to_horizon(system: System, objective: Objective) -> tuple[End, End]:
+    """A bracket on the least total, from the table or else worked out."""
+    if row := shipped(system, *objective):
+        return row.lower, row.upper
+    found = bracket_of(system, objective, 1.0)
+    upper = End(max(found.upper, found.lower), found.upper_method, error=found.upper_error)
+    return End(found.lower, found.lower_method), upper
+
+
+def control_for(system: System, objective: Objective) -> Control:
+    """The values behind an upper end that the score needs anyway, or that is shipped."""
+    discount = endless(objective).discount
+    if objective.horizon and not shipped(system, discount):
+        return bracket_of(system, objective, 1.0).guide.control
+    return guide_of(reference(system, discount).policy).control
