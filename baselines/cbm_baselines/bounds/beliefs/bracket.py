@@ -17,12 +17,13 @@ from cbm_baselines.solving.objective import Objective
 from cbm_envs.interface import NoisyModel, System, per_system
 
 # At an effort of 1, for four components of three levels.
-N_BELIEFS, N_POINTS, N_STEPS = 2_500, 2_000_000, 4_000
+N_BELIEFS, N_POINTS, N_STEPS = 1_800, 1_500_000, 4_000
 SIMULATED = 4_000_000  # steps times components
 PLAN_WORK = 625 * 81  # their branches times their states
 MOST_PLAN_WORK, MOST_COMPONENTS = 250 * PLAN_WORK, 6
 MOST_BELIEFS = 12_000
 NARROW = 3e-4  # a relative width that ends the work, at an effort of 1
+WIDE = 0.25  # one beyond which blocks are tried too
 TOO_MANY_LEVELS = f"grids of beliefs cover components of up to {MAX_LEVELS} levels"
 
 
@@ -50,9 +51,18 @@ def bracket(model: NoisyModel, objective: Objective, effort: float) -> BeliefBra
     """Each unit of `effort` takes about half a minute of one core."""
     if not model.hidden:
         raise ValueError("these levels are in view: solve() finds their optimum")
-    if len(model.sizes) <= MOST_COMPONENTS and _plan_work(model) <= MOST_PLAN_WORK:
-        return _whole(model, objective, effort)
-    return _in_blocks(model, objective, effort)
+    if len(model.sizes) > MOST_COMPONENTS or _plan_work(model) > MOST_PLAN_WORK:
+        return _in_blocks(model, objective, effort)
+    whole = _whole(model, objective, effort)
+    if whole.upper - whole.lower <= WIDE * abs(whole.upper) or objective.horizon:
+        return whole
+    # The proof of plans' rate goes by their worst start, which may be far from the true one.
+    other = _in_blocks(model, objective, effort)
+    if other.upper + other.upper_error < whole.upper:
+        whole = other._replace(lower=whole.lower, lower_method=whole.lower_method)
+    if other.lower > whole.lower:
+        whole = whole._replace(lower=other.lower, lower_method=other.lower_method)
+    return whole
 
 
 def _whole(model: NoisyModel, objective: Objective, effort: float) -> BeliefBracket:

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from cbm_baselines.bounds.beliefs.plans import CACHED, Planner, joint_beliefs
+from cbm_baselines.bounds.beliefs.plans import CACHED, Planner, PlanRule, joint_beliefs
 from cbm_baselines.bounds.beliefs.sampling import visit
-from cbm_baselines.bounds.beliefs.upper import PlanRule
 from cbm_baselines.solving.objective import Objective
 from cbm_envs.interface import Array
 

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from cbm_baselines.bounds.beliefs.control import PlanControl
-from cbm_baselines.bounds.beliefs.plans import Planner, Plans
+from cbm_baselines.bounds.beliefs.plans import Planner, PlanRule, Plans
 from cbm_baselines.bounds.beliefs.priced import PricedRule
-from cbm_baselines.bounds.beliefs.upper import PlanRule, prove
+from cbm_baselines.bounds.beliefs.upper import prove
 from cbm_baselines.rates.noisy import Control
 from cbm_baselines.solving.objective import Objective
 from cbm_envs.interface import Array, NoisyModel
@@ -33,7 +33,8 @@ class Guide:
         """The long run is stored as a discount of 1."""
         arrays = {"discount": np.array(self.objective.criterion.discount)}
         if isinstance(self.recipe, Plans):
-            return arrays | {name: x.astype(np.uint16) for name, x in self.recipe._asdict().items()}
+            plans = self.recipe._asdict().items()
+            return arrays | {name: x.astype(np.min_scalar_type(x.max())) for name, x in plans}
         return arrays | {"price": np.array(self.recipe)}
 
     @classmethod

@@ -13,10 +13,9 @@ import numpy as np
 
 from cbm_baselines.bounds.beliefs.grid import Grid
 from cbm_baselines.bounds.beliefs.lower import Charge, GridSystem, GridValues, along_axes
-from cbm_baselines.bounds.beliefs.plans import joint_beliefs
+from cbm_baselines.bounds.beliefs.plans import PlanRule, joint_beliefs
 from cbm_baselines.bounds.beliefs.refinement import Refinement
 from cbm_baselines.bounds.beliefs.sampling import Visits, telling_steps, visit
-from cbm_baselines.bounds.beliefs.upper import PlanRule
 from cbm_baselines.solving.objective import Objective
 from cbm_envs.interface import Array, NoisyModel
 

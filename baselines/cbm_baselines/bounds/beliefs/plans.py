@@ -6,6 +6,7 @@ that row's mean. Beliefs are `[n, component, level]`, as the simulator has them.
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
 
@@ -37,6 +38,25 @@ def cheapest(joint: Array, costs: Array) -> Array:
     return np.concatenate(parts)
 
 
+@dataclass(frozen=True)
+class PlanRule:
+    """From beliefs to actions, by the cheapest plan."""
+
+    sizes: tuple[int, ...]
+    actions: Array  # [plan]
+    costs: Array  # [plan, state]
+
+    def __call__(self, beliefs: Array) -> Array:
+        best = self.actions[self.choose(beliefs)]
+        return np.column_stack(np.unravel_index(best, (3,) * len(self.sizes)))
+
+    def choose(self, beliefs: Array) -> Array:
+        return cheapest(joint_beliefs(beliefs, self.sizes), self.costs)
+
+    def only(self, plans: Array) -> "PlanRule":
+        return PlanRule(self.sizes, self.actions[plans], self.costs[plans])
+
+
 class Planner:
     """A model's joint laws. A *branch* is an action with a reading that can follow it."""
 
@@ -48,8 +68,8 @@ class Planner:
         self._branches = [laws.branches[at] for laws, at in zip(parts, possible, strict=True)]
         owners = reduce(lambda x, y: np.add.outer(3 * x, y), [at.nonzero()[0] for at in possible])
         self._by_action = np.argsort(owners.ravel(), kind="stable")
-        self._counts = np.bincount(owners.ravel())
-        self._firsts = self._counts.cumsum() - self._counts
+        self.n_readings = np.bincount(owners.ravel())
+        self._firsts = self.n_readings.cumsum() - self.n_readings
         own = [laws.readings.swapaxes(1, 2)[at] for laws, at in zip(parts, possible, strict=True)]
         self._likelihoods = reduce(np.kron, own)[self._by_action]  # [branch, next state]
         failed = reduce(np.add.outer, [laws.failed.astype(int) for laws in parts]).ravel()
@@ -100,10 +120,10 @@ class Planner:
     def costs(self, plans: Plans, ahead: Array) -> Array:
         """What `plans` cost, if their successors cost `ahead`."""
         later = np.empty((len(plans.actions), ahead.shape[1]))
-        counts = self._counts[plans.actions]
+        counts = self.n_readings[plans.actions]
         firsts = counts.cumsum() - counts
         for action in np.unique(plans.actions).tolist():
-            at, own = np.flatnonzero(plans.actions == action), np.arange(self._counts[action])
+            at, own = np.flatnonzero(plans.actions == action), np.arange(self.n_readings[action])
             following = ahead[plans.successors[firsts[at, None] + own]]
             later[at] = np.einsum(
                 "pzs,zs->ps", following, self._likelihoods[self._firsts[action] + own]
@@ -112,7 +132,7 @@ class Planner:
 
     def edges(self, actions: Array) -> tuple[Array, Array]:
         """The plan and the branch of each entry of `Plans.successors`."""
-        counts = self._counts[actions]
+        counts = self.n_readings[actions]
         plans = np.repeat(np.arange(len(actions)), counts)
         return plans, np.arange(len(plans)) + (self._firsts[actions] + counts - counts.cumsum())[
             plans

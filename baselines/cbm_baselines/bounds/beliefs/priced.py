@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_baselines.bounds.beliefs.residuals import DAMPING
-from cbm_baselines.bounds.beliefs.sampling import merge, visit
+from cbm_baselines.bounds.beliefs.sampling import idle, merge, visit
 from cbm_baselines.rates.noisy import memory_of, rule_cost
 from cbm_baselines.rules.beliefs import OnBeliefs
 from cbm_baselines.rules.thresholds import descend
@@ -45,7 +45,7 @@ class PricedRule:
         self.model, self.price, self._discount = model, price, objective.criterion.discount
         rng, self.plans = np.random.default_rng(2), {}
         alone = NoisyModel(list(model.kinds))
-        met = visit(alone, objective, _idle, 4_000, 0.3, rng)
+        met = visit(alone, objective, idle, 4_000, 0.3, rng)
         sweeps = round(8 * memory_of(model))
         for i, (kind, laws) in enumerate(zip(model.kinds, alone.parts, strict=True)):
             own = merge(met.beliefs[:, i, : kind.n_levels], met.weights, 0.03)
@@ -101,10 +101,6 @@ def best_price(model: NoisyModel, objective: Objective, steps: int) -> float:
     return float(prices[descend(cost, [first], [range(N_PRICES)])[0]])
 
 
-def _idle(beliefs: Array) -> Array:
-    return np.full(beliefs.shape[:2], NOTHING)
-
-
 def _plan_alone(laws: Laws, beliefs: Array, price: float, discount: float, sweeps: int) -> Array:
     """`[plan, level]`, by point-based value iteration."""
     costs, branches, each = np.zeros(beliefs.shape), laws.branches, np.arange(len(beliefs))
@@ -129,10 +125,10 @@ def _decide(
     rest = np.empty((n + 1, width))
     for env in range(len(totals)):
         total, risk, action = totals[env], risks[env], actions[env]
-        idle = cost = 0.0
+        waiting = cost = 0.0
         for i in range(n):
             action[i] = INSPECT if total[i, INSPECT] < total[i, NOTHING] else NOTHING
-            idle += total[i, NOTHING]
+            waiting += total[i, NOTHING]
             cost += total[i, action[i]]
             extras[i] = total[i, REPAIR] - total[i, action[i]]
             ratios[i] = extras[i] / max(risk[i, action[i]] - risk[i, REPAIR], 1e-12)
@@ -141,7 +137,7 @@ def _decide(
         for j in range(n - 1, -1, -1):
             _look_back(risk[order[j], action[order[j]]], rest[j + 1], rest[j])
         # Doing nothing at all spares the set-up.
-        idle += rest[0, 0]
+        waiting += rest[0, 0]
         law[:] = 0
         law[0] = 1
         least, n_repairs = cost + rest[0, 0], 0
@@ -155,7 +151,7 @@ def _decide(
                 least, n_repairs = whole, j + 1
         for j in range(n_repairs):
             action[order[j]] = REPAIR
-        if idle <= least + setup_cost:
+        if waiting <= least + setup_cost:
             action[:] = NOTHING
 
 

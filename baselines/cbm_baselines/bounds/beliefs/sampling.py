@@ -7,7 +7,7 @@ import numpy as np
 from cbm_baselines.rates.noisy import memory_of
 from cbm_baselines.rules.beliefs import BeliefRule
 from cbm_baselines.solving.objective import Objective
-from cbm_envs.interface import Array, NoisyModel, NoisySimulator
+from cbm_envs.interface import NOTHING, Array, NoisyModel, NoisySimulator
 
 
 class Visits(NamedTuple):
@@ -20,6 +20,10 @@ class Visits(NamedTuple):
         """Up to `n` beliefs by weight, without replacement: the usual ones, and some rare ones."""
         order = np.argsort(rng.exponential(size=len(self.weights)) / self.weights)
         return np.asarray(self.beliefs[order[:n]])
+
+
+def idle(beliefs: Array) -> Array:
+    return np.full(beliefs.shape[:2], NOTHING)
 
 
 def telling_steps(model: NoisyModel, objective: Objective) -> Array:

@@ -4,39 +4,22 @@ Point-based policy iteration proposes the plans. Their costs come from a plain b
 Taking, at every step, the first action of the plan that is cheapest then costs no more.
 """
 
-from dataclasses import dataclass
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbm_baselines.bounds.beliefs.plans import Planner, Plans, cheapest, joint_beliefs
+from cbm_baselines.bounds.beliefs.closing import close
+from cbm_baselines.bounds.beliefs.plans import Planner, PlanRule, Plans, cheapest, joint_beliefs
 from cbm_baselines.bounds.beliefs.residuals import DAMPING, ROUNDING, bound_from
-from cbm_baselines.bounds.beliefs.sampling import visit
+from cbm_baselines.bounds.beliefs.sampling import idle, visit
+from cbm_baselines.rates.noisy import memory_of
 from cbm_baselines.solving.objective import Objective
 from cbm_envs.interface import REPAIR, Array, NoisyModel
 
 SHOWN_PRECISION = 2.0**-24  # a policy sees beliefs in single precision
 MAX_SWEEPS = 2_000
-STRAYS = 0.2  # actions per step, while beliefs are gathered
-
-
-@dataclass(frozen=True)
-class PlanRule:
-    """From beliefs to actions, by the cheapest plan."""
-
-    sizes: tuple[int, ...]
-    actions: Array  # [plan]
-    costs: Array  # [plan, state]
-
-    def __call__(self, beliefs: Array) -> Array:
-        best = self.actions[self.choose(beliefs)]
-        return np.column_stack(np.unravel_index(best, (3,) * len(self.sizes)))
-
-    def choose(self, beliefs: Array) -> Array:
-        return cheapest(joint_beliefs(beliefs, self.sizes), self.costs)
-
-    def only(self, plans: Array) -> "PlanRule":
-        return PlanRule(self.sizes, self.actions[plans], self.costs[plans])
+STRAYS = 1.5  # stray actions in the time that a level lasts, while beliefs are gathered
 
 
 class Proven(NamedTuple):
@@ -75,22 +58,25 @@ class PlanSearch:
         self.best = prove(self.planner, objective, plans)
         self._rule = self.best.rule
 
-    def improve(self, n_beliefs: int, rounds: int = 3) -> None:
+    def improve(self, n_beliefs: int) -> None:
         """Draw new beliefs, and make a plan for each."""
         planner, model, rng = self.planner, self.planner.model, self._rng
-        stray = STRAYS / len(model.sizes)
+        memory = memory_of(model)
+        stray = STRAYS / memory / len(model.sizes)
         met = visit(model, self._objective, self._rule, 10 * n_beliefs + 2000, stray, rng)
-        self._beliefs = beliefs = np.concatenate([self._beliefs[:1], met.draw(n_beliefs, rng)])
-        for _ in range(rounds):
+        aged = visit(model, self._objective, idle, 2000, 2 / memory, rng)
+        drawn = met.draw(n_beliefs, rng), aged.draw(n_beliefs // 4, rng)
+        self._beliefs = beliefs = np.concatenate([self._beliefs[:1], *drawn])
+        # Slow wear needs more sweeps, which are best spent while the beliefs are few.
+        sweeps = round(math.sqrt(memory))
+        for _ in range(max(3, round(3 * math.sqrt(memory * min(1, 128 / n_beliefs))))):
             actions, costs = self._back_up(self._rule.costs)
-            for _ in range(2):  # the new plans lead to each other, and their costs follow
-                plans = planner.link(beliefs, actions, costs)
-                for _ in range(3):
-                    costs = planner.costs(plans, self._discount * costs)
+            for _ in range(sweeps):  # with the actions kept, which is far quicker
+                costs = planner.costs(planner.link(beliefs, actions, costs), self._discount * costs)
             rule = PlanRule(model.sizes, actions, costs)
             self._rule = rule.only(np.unique(rule.choose(beliefs)))
-        kept, plans = _reachable(planner, plans, int((costs @ planner.start).argmin()))
-        found = prove(planner, self._objective, plans, costs[kept])
+        plans, costs = close(planner, self._discount, beliefs, actions, self._rule, 2 * sweeps)
+        found = prove(planner, self._objective, plans, costs)
         self.best = min(self.best, found, key=lambda proven: proven.bound)
 
     def total(self, horizon: int) -> float:
@@ -108,11 +94,3 @@ class PlanSearch:
         planner, later = self.planner, self._discount * ahead
         actions = planner.best_actions(self._beliefs, later)
         return actions, planner.costs(planner.link(self._beliefs, actions, ahead), later)
-
-
-def _reachable(planner: Planner, plans: Plans, first: int) -> tuple[Array, Plans]:
-    """The plans that can follow plan `first`: their old numbers, and themselves renumbered."""
-    owners, kept = planner.edges(plans.actions)[0], np.arange(len(plans.actions)) == first
-    while not kept[following := plans.successors[kept[owners]]].all():
-        kept[following] = True
-    return np.flatnonzero(kept), Plans(plans.actions[kept], (kept.cumsum() - 1)[following])
