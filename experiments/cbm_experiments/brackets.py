@@ -4,8 +4,9 @@ import math
 from typing import Any
 
 from cbm_baselines.references.recomputing import Recipe
-from cbm_baselines.references.table import Row, read_rows
+from cbm_baselines.references.table import Row, class_name, read_rows
 from cbm_baselines.solving.objective import Objective
+from cbm_envs.systems.k_out_of_n import KOutOfN
 from cbm_experiments.tables import markdown, percent
 
 HEADER = ["id", "lower", "upper", "±", "width", "method"]
@@ -52,8 +53,8 @@ def bracket_lines(row: Row) -> list[str]:
 
 
 def sections() -> dict[str, str]:
-    """The manual's tables."""
-    rows = read_rows()
+    """The manual's tables. The rows of the k-out-of-n system are on its own page."""
+    rows = [row for row in read_rows() if row.system != class_name(KOutOfN)]
     optima = [[cells(x)[0], f"{(x.lower.value + x.upper.value) / 2:.6g}"] for x in rows if x.exact]
     brackets = [[*cells(x)[:-1], x.lower.method, x.upper.method] for x in rows if not x.exact]
     return {

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from cbm_envs.registry import latest_id
 from cbm_experiments import brackets
+from cbm_experiments.manual.k_out_of_n import noisy_sections
 from cbm_experiments.manual.performance import performance_sections
 from cbm_experiments.manual.results import result_sections
 from cbm_experiments.manual.systems import system_page
@@ -13,7 +14,7 @@ from cbm_experiments.reports.ladders import load
 
 ROOT = Path(__file__).parents[3]
 RESULTS = ROOT / "experiments" / "results"
-SYSTEMS = ("LoadSharing", "Series", "Geometric", "Tubes", "Bridge", "Tabular")
+SYSTEMS = ("LoadSharing", "Series", "Geometric", "Tubes", "Bridge", "KOutOfN", "Tabular")
 WIDTH = 100
 # No line may break within code, or before what Markdown would take for the start of a block.
 UNBREAKABLE = re.compile(r"`[^`]*`| (?=[-+*>#=]|\d+[.)](?: |$))")
@@ -23,7 +24,7 @@ def sections() -> dict[str, str]:
     found = {name: system_page(latest_id(name)) for name in SYSTEMS}
     found |= performance_sections(RESULTS / "performance.json")
     found |= result_sections(load(RESULTS / "study"))
-    found |= brackets.sections()
+    found |= brackets.sections() | noisy_sections()
     return {name: "\n".join(map(wrapped, text.split("\n"))) for name, text in found.items()}
 
 

@@ -8,6 +8,7 @@ from cbm_experiments.fit.figure import fit_figure
 from cbm_experiments.fit.readings import read_readings
 from cbm_experiments.fit.regression import fit
 from cbm_experiments.manual import RESULTS, ROOT, filled, pages, sections
+from cbm_experiments.manual.k_out_of_n import policy_figure
 from cbm_experiments.manual.results import draw_results, ship
 from cbm_experiments.reports.drawing import panels, save
 from cbm_experiments.reports.ladders import load
@@ -30,6 +31,7 @@ def draw() -> None:
         plot_policy(system, solve(system).policy, ax).set_title(system.caveat, fontsize=9)
         save(figure, folder / f"{name}.png")
     draw_results(load(RESULTS / "study"), folder)
+    save(policy_figure(), folder / "k-out-of-n.png")
     sample = read_readings(ROOT / "examples" / "tubes-simulated.csv")
     save(fit_figure(fit(sample)), folder / "fit.png")
     save(fit_wear(ROOT / "examples" / "linings-simulated.csv").plot(), folder / "fit-wear.png")

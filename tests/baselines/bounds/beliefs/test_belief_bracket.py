@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from cbm_baselines import solve
 from cbm_baselines.bounds.beliefs.blocks import block_bound
 from cbm_baselines.bounds.beliefs.bracket import bracket
+from cbm_baselines.bounds.beliefs.guide import endless
 from cbm_baselines.bounds.beliefs.plans import Planner, Plans
 from cbm_baselines.bounds.beliefs.priced import PricedRule
 from cbm_baselines.bounds.beliefs.upper import prove
@@ -104,7 +105,7 @@ def test_any_plans_cost_what_a_linear_solve_says(seed):
 def test_blocks_never_pass_a_policy_of_the_whole(seed, objective):
     model, size = Noisy(seed=seed, n=3).laws, 2
     rule = PricedRule(model, Objective(0.8), 10)
-    lower, _ = block_bound(model, objective, rule, 1000, 1e-2, size)
+    lower, _ = block_bound(model, objective, rule, 100, 1e-2, size)
     upper = bracket(model, objective, LITTLE).upper
     assert upper - abs(upper) / 2 < lower <= upper
 
@@ -114,9 +115,27 @@ def test_blocks_lose_nothing_where_components_share_nothing(objective):
     """With a penalty per failed component and no set-up, the optimum is a sum of single ones."""
     part = KOutOfN(n_components=1).laws.components[0]
     one = bracket(NoisyModel([part], penalty=[0, 100]), objective, LITTLE)
-    many = bracket(NoisyModel([part] * 7, penalty=100 * np.arange(8)), objective, 10 * LITTLE)
-    assert 0.97 * 7 * one.lower <= many.lower <= 7 * one.upper
-    assert 7 * one.lower <= many.upper + 2 * many.upper_error + 1e-9
+    many = NoisyModel([part] * 7, penalty=100 * np.arange(8))
+    rule = PricedRule(many, endless(objective), 100)
+    assert 0.97 * 7 * one.lower <= block_bound(many, objective, rule, 100, 1e-2)[0] <= 7 * one.upper
+    if not objective.horizon:
+        cost = rule_cost(many, objective, OnBeliefs(rule), 0, seed=0, control=rule)
+        assert cost.mean == pytest.approx(7 * one.upper, 2e-3)
+
+
+def test_slow_wear_gets_plans_that_do_not_wait_for_ever():
+    model = KOutOfN(n_components=1, damage_chance=0.03, failure_chance=0.05).laws
+    found = bracket(model, Objective(), 2 * LITTLE)
+    assert found.upper_error == 0
+    assert found.lower <= found.upper < 1.02 * found.lower
+
+
+def test_a_large_system_gets_a_simulated_upper_end_that_another_run_confirms():
+    model, objective = KOutOfN(n_components=7).laws, Objective(0.5)
+    found = bracket(model, objective, 10 * LITTLE)
+    cost = rule_cost(model, objective, OnBeliefs(found.guide), 40_000, seed=9)
+    assert 0 < found.lower < found.upper and found.upper_error > 0
+    assert abs(cost.mean - found.upper) < 2 * (cost.error + found.upper_error)
 
 
 def test_too_many_levels_get_no_lower_end_and_the_reason():

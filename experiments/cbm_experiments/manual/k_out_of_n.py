@@ -1,0 +1,76 @@
+"""The tables and the picture of the page about noisy inspections."""
+
+from typing import Any
+
+import numpy as np
+
+from cbm_baselines import reference
+from cbm_baselines.references import shipped
+from cbm_envs.registry import LADDERS, make_system
+from cbm_experiments.reproduce.k_out_of_n import DISCOUNT, EVALUATED, PUBLISHED
+from cbm_experiments.tables import markdown, percent
+
+ACTIONS = {"nothing": "#e4e7eb", "repair": "#e69f00", "inspect": "#56b4e9"}
+COMPANY = {"intact": (1, 0, 0), "damaged": (0, 1, 0), "failed": (0, 0, 1)}
+CELLS = 200
+
+
+def noisy_sections() -> dict[str, str]:
+    endless, others = [], []
+    for name, printed in PUBLISHED.items():
+        env_id = f"cbm/KOutOfN-{name}-v0"
+        theirs = (
+            f"{printed.lower:g} to {printed.upper:g}",
+            percent(1 - printed.lower / printed.upper),
+        )
+        endless.append([f"`{name}`", *theirs, *_bracket(env_id, DISCOUNT)])
+        twenty = _bracket(env_id, *EVALUATED)
+        others.append([f"`{name}`", f"{printed.learnt:.2f}", *twenty, *_bracket(env_id, None)])
+    ladder = [
+        [f"`{x[4:-3]}`", *_bracket(x, DISCOUNT), *_bracket(x, *EVALUATED), *_bracket(x, None)]
+        for x in LADDERS["k-out-of-n"][1:]
+    ]
+    both = ["20 steps", "width", "long-run rate", "width"]
+    return {
+        "beside_sarsop": markdown(["setting", "SARSOP", "width", "ours", "width"], endless),
+        "beside_learners": markdown(["setting", "best published learner", *both], others),
+        "noisy_ladder": markdown(["id", "discount 0.8", "width", *both], ladder),
+    }
+
+
+def _bracket(env_id: str, discount: float | None, horizon: int | None = None) -> tuple[str, str]:
+    row = shipped(make_system(env_id), discount, horizon)
+    assert row is not None
+    lower, upper, error = row.lower.value, row.upper.value, row.upper.error
+    digits = 1 if error else 3
+    outwards = np.floor(lower * 10**digits), np.ceil(upper * 10**digits)
+    ends = " to ".join(f"{end / 10**digits:.{digits}f}" for end in outwards)
+    return ends + f" ± {error:g}" * bool(error), percent(1 - lower / upper)
+
+
+def policy_figure() -> Any:
+    """What is done to each of two components over its beliefs, where the other's level is sure."""
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    from cbm_experiments.reports.drawing import panels
+
+    policy = reference(make_system("cbm/KOutOfN-1of2-v0"), DISCOUNT).policy
+    failed, damaged = (np.indices((CELLS, CELLS)) + 0.5) / CELLS
+    inside = damaged + failed < 1
+    own = np.stack([1 - damaged - failed, damaged, failed], axis=-1)[inside]
+    figure, axes = panels(6, 3, width=2.6, height=2.4)
+    for ax, (i, level) in zip(axes, ((i, x) for i in range(2) for x in COMPANY), strict=True):
+        pair = [own, np.broadcast_to(COMPANY[level], own.shape)]
+        actions = np.full(inside.shape, np.nan)
+        actions[inside] = policy(np.hstack(pair[::-1] if i else pair))[:, i]
+        style = {"cmap": ListedColormap(list(ACTIONS.values())), "vmin": -0.5, "vmax": 2.5}
+        ax.imshow(actions, origin="lower", extent=(0, 1, 0, 1), interpolation="nearest", **style)
+        ax.set(
+            xlabel="chance damaged", ylabel="chance failed", xticks=[0, 0.5, 1], yticks=[0, 0.5, 1]
+        )
+        ax.set_title(f"component {i + 1}, if {2 - i} is {level}", fontsize=9)
+        ax.spines[["top", "right"]].set_visible(False)
+    patches = [Patch(facecolor=colour, label=name) for name, colour in ACTIONS.items()]
+    figure.legend(handles=patches, loc="outside upper center", ncols=3, frameon=False)
+    return figure
