@@ -4,7 +4,17 @@ import abc
 import dataclasses
 from collections.abc import Callable, Mapping
 from functools import cached_property, wraps
-from typing import Any, Concatenate, Literal, NamedTuple, ParamSpec, Self, TypeVar, overload
+from typing import (
+    Any,
+    ClassVar,
+    Concatenate,
+    Literal,
+    NamedTuple,
+    ParamSpec,
+    Self,
+    TypeVar,
+    overload,
+)
 
 from gymnasium.envs.registration import load_env_creator
 
@@ -27,6 +37,8 @@ class System(abc.ABC):
     """
 
     horizon: float = parameter(1000.0, above=0)
+    # Turns the keyword `instance` into parameters, for a system that has a family of them.
+    _family: ClassVar[Callable[[type, Any, dict[str, Any]], dict[str, Any]] | None] = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -81,6 +93,10 @@ class System(abc.ABC):
     def create(cls, **parameters: Any) -> Self:
         """Construct from users' keywords, naming any that is misspelt."""
         known = [field.name for field in dataclasses.fields(cls)]
+        if cls._family and "instance" not in known:
+            known.append("instance")
+            if (instance := parameters.pop("instance", None)) is not None:
+                parameters = cls._family(cls, instance, parameters)
         for name in parameters:
             if name not in known:
                 # Python's own words come first: TorchRL offers keywords, and drops them on these.

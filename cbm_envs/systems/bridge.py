@@ -12,6 +12,7 @@ from cbm_envs.models.components import Component, ComponentModel
 from cbm_envs.models.wear import Wear, require_table
 from cbm_envs.parameters import alternating, check_list, check_number, custom, is_list, parameter
 from cbm_envs.system import Case, System
+from cbm_envs.systems import families
 from cbm_envs.systems.bridge_ageing import diffusion_chain, published_laws, rising_chain
 
 REPAIR_COSTS = (
@@ -85,8 +86,11 @@ class Bridge(System):
             deviation at every age. "consistent", that of `-v0` and of the bare class, is one with
             about three quarters of that deviation. "published" is the paper's law, in which each
             inspection resets the depth to the middle of its class.
+        instance: draws unequal components and their costs, by number.
         horizon: years per episode.
     """
+
+    _family = families.BRIDGE
 
     counts: tuple[int, ...] = custom(
         (3, 4), lambda name, value, _: check_list(name, value, at_most=100_000, whole=True)

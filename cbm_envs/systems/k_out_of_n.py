@@ -10,6 +10,7 @@ from cbm_envs.models.noisy import VIEWS, NoisyModel
 from cbm_envs.models.wear import Wear
 from cbm_envs.parameters import alternating, check_number, parameter
 from cbm_envs.system import Case, System
+from cbm_envs.systems import families
 
 
 def _chances(*published: float) -> Any:
@@ -50,8 +51,11 @@ class KOutOfN(System):
             default three times the sum of the repair costs.
         start_damaged: * the chance of starting damaged, not intact.
         observe: "belief", "readings" or "state".
+        instance: draws unequal components and their costs, by number.
         horizon: steps per episode.
     """
+
+    _family = families.K_OUT_OF_N
 
     n_components: int = parameter(4, at_least=1, at_most=1_000, whole=True)
     min_working: int = parameter(lambda system: (system.n_components + 1) // 2, whole=True)

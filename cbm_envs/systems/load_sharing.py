@@ -13,6 +13,7 @@ from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear, require_table
 from cbm_envs.parameters import check_number, parameter
 from cbm_envs.system import Case, System
+from cbm_envs.systems import families
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,8 +38,11 @@ class LoadSharing(System):
         preventive_cost: * c_p.
         corrective_cost: * c_c.
         min_working: 1 in the paper.
+        instance: draws unequal components and their costs, by number.
         horizon: periods per episode.
     """
+
+    _family = families.LOAD_SHARING
 
     n_components: int = parameter(2, at_least=1, at_most=100_000, whole=True)
     failure_level: int = parameter(5, at_least=1, at_most=100_000, whole=True)

@@ -16,6 +16,7 @@ from cbm_envs.processes.laws import LAWS, Law
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.simulators.components import ComponentSimulator
 from cbm_envs.system import Case, System
+from cbm_envs.systems import families
 from cbm_envs.systems.series_file import with_model
 
 
@@ -87,8 +88,11 @@ class Series(System):
         model_file: * a file from `cbm fit --process`, which sets `process`, `shape` and `scale`.
             `failure_threshold` is then a reading, and `n_levels`, `interval_step` and `horizon`
             have defaults that suit the mean life.
+        instance: draws unequal components and their costs, by number.
         horizon: time per episode.
     """
+
+    _family = families.SERIES
 
     n_components: int = parameter(2, at_least=1, at_most=100_000, whole=True)
     n_levels: int | tuple[int, ...] = custom(12, _check_levels)
