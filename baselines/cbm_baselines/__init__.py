@@ -3,6 +3,7 @@
 from cbm_baselines.bounds.methods import lower_bound
 from cbm_baselines.papers.heuristics import heuristics
 from cbm_baselines.references import Reference, reference
+from cbm_baselines.rules.search import best_component_rule
 from cbm_baselines.rules.thresholds import ThresholdPolicy, best_threshold
 from cbm_baselines.scoring.actors import OneAtATime, WithMemory
 from cbm_baselines.scoring.evaluation import DriftWarning, evaluate
@@ -28,6 +29,7 @@ __all__ = [
     "ThresholdPolicy",
     "UnprovenSymmetryWarning",
     "WithMemory",
+    "best_component_rule",
     "best_threshold",
     "evaluate",
     "heuristics",

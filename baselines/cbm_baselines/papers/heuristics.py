@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cbm_baselines.papers import bridge, geometric, k_out_of_n, load_sharing, series, tubes
+from cbm_baselines.rules.search import fair_rules
 from cbm_baselines.rules.thresholds import best_threshold
 from cbm_envs.interface import (
     Array,
@@ -39,7 +40,7 @@ def heuristics(env: Any) -> dict[str, Policy]:
 
 @per_system
 def _tuned(system: System) -> dict[str, Policy]:
-    return _PAPERS.get(type(system), _generic)(system)
+    return _PAPERS.get(type(system), _generic)(system) | fair_rules(system)
 
 
 def _generic(system: System) -> dict[str, Policy]:
