@@ -21,6 +21,7 @@ AGENTS = {
     "ppo": ("cbm_agents.ppo", "PPOAgent"),
     "dqn": ("cbm_agents.dqn", "DQNAgent"),
     "structured": ("cbm_agents.structured.agent", "StructuredAgent"),
+    "scalable": ("cbm_agents.scalable.agent", "ScalableAgent"),
 }
 
 
@@ -47,7 +48,7 @@ def train(
     callback: Callable[[int, Agent], None] | None = None,
     **settings: Any,
 ) -> Any:
-    """Train "ppo", "dqn" or "structured" on one core and return the `Agent`.
+    """Train "ppo", "dqn", "scalable" or "structured" on one core and return the `Agent`.
 
     A name `module:factory` calls `factory(env, steps=steps, seed=seed)` and returns its policy.
     steps: simulated steps; by default the tuned budget.

@@ -27,7 +27,7 @@ def test_agents_train_everywhere_and_reload_to_the_same_score(name, agent, tmp_p
     assert again(env.reset()[0]) in env.action_space
 
 
-@pytest.mark.parametrize("agent", AGENTS)
+@pytest.mark.parametrize("agent", [*AGENTS, "scalable"])
 def test_training_follows_its_seed_and_leaves_global_state_alone(agent):
     env, before = make("LoadSharing"), (torch.get_rng_state(), np.random.get_state()[1])  # noqa: NPY002
     weights = [

@@ -1,0 +1,1 @@
+"""The model-free agent that shares its weights across components."""

@@ -1,0 +1,157 @@
+"""The model-free agent that shares its weights across components."""
+
+import itertools
+from dataclasses import dataclass
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cbm_agents import UnsuitableError, load, train
+from cbm_agents.scalable.codes import distinct, match, pool
+from cbm_agents.scalable.experience import Experience
+from cbm_agents.scalable.network import Decision
+from cbm_agents.scalable.optimiser import Soap
+from cbm_agents.settings import default_settings
+from cbm_baselines import evaluate
+from cbm_envs import Component, ComponentModel, System, Wear
+from cbm_envs.interface import ComponentSimulator
+from instances import make
+
+QUICK = {"n_envs": 128, "batch_size": 1024}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pumps(System):
+    """A user's system, whose components differ in their number of levels."""
+
+    def model(self):
+        wear = Wear.from_increments([0.6, 0.3, 0.1])
+        parts = [
+            Component(wear=wear, replacement_cost=[2] * n + [30], must_replace=True) for n in (4, 7)
+        ]
+        return ComponentModel(parts, setup_cost=10)
+
+
+def visited(system, n=200):
+    engine, rng = system.engine, np.random.default_rng(0)
+    state = engine.start(n)
+    for _ in range(12):
+        shape = n, len(engine.action_sizes)
+        actions = rng.integers(engine.action_sizes, size=shape) * (rng.random(shape) < 0.2)
+        engine.step(state, actions.astype(float), rng)
+    return engine.observe(state)
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "tasks", "choices"),
+    [
+        ("LoadSharing", {"n_components": 3}, [2], []),
+        ("Series", {"n_components": 1}, [2], [15]),
+        ("Series", {"n_levels": [5, 9], "n_intervals": 1}, [2], [1]),
+        ("Tubes-Inspected", {}, [2], [2]),
+        ("Bridge", {}, [2, 2], []),
+        ("KOutOfN", {}, [3], []),
+        ("KOutOfN", {"observe": "readings"}, [3], []),
+    ],
+)
+def test_it_trains_on_components_of_any_sort_and_reloads(
+    name, parameters, tasks, choices, tmp_path
+):
+    env = make(name, **parameters)
+    system, trained = env.unwrapped.system, train(env, "scalable", steps=4_096, **QUICK)
+    assert (trained.layout.tasks, trained.layout.choices) == (tasks, choices)
+    assert trained.settings == default_settings("scalable", Pumps()) | QUICK | {"steps": 4_096}
+    trained.save(tmp_path / "agent")
+    again = load(tmp_path / "agent", env)
+    torch.testing.assert_close(again.network.state_dict(), trained.network.state_dict())
+    np.testing.assert_equal(again(visited(system)), trained(visited(system)))
+    assert again(env.reset()[0]) in env.action_space
+
+
+def test_it_learns_a_users_system_from_steps_alone(monkeypatch):
+    system, counts = Pumps(), []
+    step = ComponentSimulator.step
+    system.engine.step(system.engine.start(1), np.zeros((1, 2)), np.random.default_rng(0))
+    with monkeypatch.context() as patch:
+        patch.setattr(ComponentModel, "wear_of", None)
+        patch.setattr(ComponentSimulator, "decide", None)
+        patch.setattr(ComponentSimulator, "step", lambda *x: counts.append(len(x[1])) or step(*x))
+        trained = train(system, "scalable", steps=200_000, seed=100, **QUICK)
+    assert 198_000 < sum(counts) <= 200_000
+    assert evaluate(system, trained).gap < 0.03
+
+
+@pytest.mark.parametrize("name", ["Series", "Bridge2"])
+def test_the_chances_of_all_decisions_sum_to_one_and_are_those_of_drawing(name):
+    system = make(name).unwrapped.system
+    agent = train(system, "scalable", steps=2_048, **QUICK)
+    actor, layout, shown = agent.network, agent.layout, visited(system)[:1]
+    n_tasks = len(layout.tasks)
+    rows = np.array(
+        list(itertools.product(*map(range, [2] * n_tasks + [*system.engine.action_sizes])))
+    )
+    gates, actions = np.hsplit(rows, [n_tasks])
+    possible = (actions[:, : 2 * n_tasks] <= gates.repeat(2, axis=1)).all(axis=1)
+    listed = Decision(gates[possible], actions[possible], None)
+    logs = actor.judge(layout.see(shown.repeat(possible.sum(), axis=0)), listed, 0)[0]
+    chances = logs.exp().detach().numpy()
+    assert chances.sum() == pytest.approx(1, 1e-5)
+
+    envs = gym.make_vec(f"cbm/{name}-v0", 1, autoreset_mode="Disabled")
+    sample = Experience(envs, layout, agent.settings, np.random.default_rng(0))._sample
+    made = actor.decide(layout.see(shown.repeat(20_000, axis=0)), sample)
+    which = (np.hstack(made[:2])[:, None] == rows[possible]).all(axis=2).argmax(axis=1)
+    np.testing.assert_allclose(np.exp(made.logs), chances[which], rtol=1e-4)
+    np.testing.assert_allclose(np.bincount(which) / len(which), chances, atol=0.012)
+
+
+def test_sums_and_products_of_codes_and_their_gradients_are_torchs():
+    rng = np.random.default_rng(0)
+    rows, weights = rng.integers(5, size=(7, 3), dtype=np.uint32), rng.random((7, 3), np.float32)
+    leaves = [torch.tensor(rng.random((n, 4), np.float32), requires_grad=True) for n in (5, 3, 7)]
+    table, gains, queries = leaves
+    codes = table[rows.astype(int)] * gains
+    ours = pool(table, gains, rows, weights), match(table, gains, rows, queries)
+    plain = (torch.tensor(weights)[..., None] * codes).sum(1), (queries[:, None] * codes).sum(2)
+    torch.testing.assert_close(ours, plain)
+    gradients = [torch.autograd.grad(torch.hstack(x).sin().sum(), leaves) for x in (ours, plain)]
+    torch.testing.assert_close(*gradients)
+
+
+@given(st.lists(st.integers(-3, 3) | st.integers(-(2**63), 2**63 - 1), min_size=1, max_size=200))
+def test_distinct_keys(keys):
+    firsts, numbers = distinct(np.array(keys))
+    assert [keys[at] for at in firsts] == list(dict.fromkeys(keys))
+    assert [keys[at] for at in firsts[numbers]] == keys
+
+
+def test_the_optimiser_fits_collinear_inputs_where_adam_crawls():
+    def error(make_step):
+        torch.manual_seed(0)
+        inputs = torch.randn(200, 1) + 0.03 * torch.randn(200, 8)
+        layer, targets = torch.nn.Linear(8, 1), 3 * (inputs[:, :1] - inputs[:, 1:2]) + 0.5
+        step = make_step(layer)
+        for done in range(200):
+            (loss := (layer(inputs) - targets).square().mean()).backward()
+            step(0.1 * (1 - done / 200))
+        return loss.item()
+
+    def adam(layer):
+        plain = torch.optim.Adam(layer.parameters())
+        return lambda rate: (plain.param_groups[0].update(lr=rate), plain.step(), plain.zero_grad())
+
+    assert error(lambda layer: Soap(layer).step) < error(adam) / 100
+
+
+def test_it_declines_with_a_reason_and_names_a_bad_setting():
+    for name in ("Geometric", "Tabular"):
+        with pytest.raises(UnsuitableError, match="not made of them"):
+            train(make(name), "scalable")
+    for name, value in {"n_envs": 0, "gamma": 1.5, "width": 2.5, "gamma_fraction": 0}.items():
+        with pytest.raises(ValueError, match=f"^{name} must be"):
+            train(make("LoadSharing"), "scalable", **{name: value})
+    assert train(make("LoadSharing"), "scalable", steps=1)([0, 0]).shape == (2,)
