@@ -38,7 +38,7 @@ class System(abc.ABC):
 
     horizon: float = parameter(1000.0, above=0)
     # Turns the keyword `instance` into parameters, for a system that has a family of them.
-    _family: ClassVar[Callable[[type, Any, dict[str, Any]], dict[str, Any]] | None] = None
+    _family: ClassVar[Callable[..., dict[str, Any]] | None] = None
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):

@@ -33,7 +33,9 @@ class _Pool(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        return *map(torch.from_numpy, _spread(*ctx.given, _plain(gradients[0]))), None, None
+        table, gains, rows, weights = ctx.given
+        by_codes = _spread(table, gains, rows, weights, _plain(gradients[0]))
+        return *map(torch.from_numpy, by_codes), None, None
 
 
 class _Match(torch.autograd.Function):

@@ -16,9 +16,8 @@ from cbm_envs.interface import Array, Component, ComponentModel, Policy, System,
 from cbm_envs.parameters import check_number
 
 N_FIELDS = len(Limits._fields)
-USUAL = Limits(
-    0.7, 0.5, 0.5, 0.5, 0.35, 0.05, 0.3, 0.4, 1
-)  # a start, as shares of each limit's range
+# One of the starts, as shares of each limit's range.
+USUAL = Limits(0.7, 0.5, 0.5, 0.5, 0.35, 0.05, 0.3, 0.4, 1)
 POPULATION, ELITE = 128, 20
 EXACT_UP_TO = 10_000  # states; up to here the finalists of a race are compared exactly
 MOST_COMPONENTS = 100  # of a system whose heuristics include this search
@@ -43,9 +42,8 @@ def best_component_rule(env: Any, *, effort: float = 1.0) -> ComponentRule:
         some = np.where(span == 1, 0.5, usual)
         starts += [(some, np.where(span == 1, 0.4, span / 6))] * 2
     found = np.array([common, *(search.evolve(*start, together=0.4) for start in starts)])
-    finished = [
-        search.descend(rule) for rule in search.trials.race(_distinct(found), search.heat, 3)
-    ]
+    promising = search.trials.race(_distinct(found), search.heat, 3)
+    finished = [search.descend(rule) for rule in promising]
     return search.rule(search.best_of(_distinct(np.array(finished))))
 
 
@@ -78,13 +76,15 @@ def _ranges(model: ComponentModel, kind: Component) -> Limits:
     aged = len(kind.shape) > 1
     waits = 0, (kind.shape[1] if aged else len(model.durations)) - 1
     return Limits(
-        (1, top),
-        (1, top) if company else (never, never),
-        (1, top) if grouped else (never, never),
-        *[waits] * 3,
-        (0, 9 * (aged and company)),
-        (0, never) if model.inspected and not aged else (0, 0),
-        (int(kind.forced.any() or len(model.durations) > 1 or aged), 1),
+        preventive=(1, top),
+        opportunistic=(1, top) if company else (never, never),
+        with_group=(1, top) if grouped else (never, never),
+        first_wait=waits,
+        middle_wait=waits,
+        last_wait=waits,
+        early=(0, 9) if aged and company else (0, 0),
+        watch=(0, never) if model.inspected and not aged else (0, 0),
+        kept=(1, 1) if kind.forced.any() or waits[1] else (0, 1),
     )
 
 
@@ -160,15 +160,18 @@ class _Search:
     def _neighbours(self, rule: Array) -> Iterator[Array]:
         steps = np.diag(1 + (self.high - self.low) // 40)
         by_kind, quorum = steps[:-1].reshape(-1, N_FIELDS, len(rule)), steps[-1]
-        all_kinds = by_kind.sum(axis=0)
-        for own in (*by_kind, all_kinds):
-            thresholds, waits = own[:3].sum(axis=0), own[3:6].sum(axis=0)
-            for move in (*own, thresholds, waits, own[0] + quorum, 2 * own[0], 2 * own[1]):
+        # Each of these holds, for every limit, the move that raises it by a step.
+        all_kinds = Limits(*by_kind.sum(axis=0))
+        for own in (*(Limits(*moves) for moves in by_kind), all_kinds):
+            due = own.preventive
+            thresholds = due + own.opportunistic + own.with_group
+            waits = own.first_wait + own.middle_wait + own.last_wait
+            for move in (*own, thresholds, waits, due + quorum, 2 * due, 2 * own.opportunistic):
                 yield from (rule + move, rule - move)
-            yield from (rule + own[0] - quorum, rule - own[0] + quorum)
+            yield from (rule + due - quorum, rule - due + quorum)
             # With one spare fewer, the rest must be replaced sooner.
-            for sooner in (quorum, all_kinds[0], quorum + all_kinds[0]):
-                yield from (rule + own[-1] + sooner, rule - own[-1] - sooner)
+            for sooner in (quorum, all_kinds.preventive, quorum + all_kinds.preventive):
+                yield from (rule + own.kept + sooner, rule - own.kept - sooner)
         if len(by_kind) <= 8:  # keep one in the place of another
             yield from (rule + a - b for a, b in permutations(by_kind[:, -1], 2))
         yield from (rule + quorum, rule - quorum)
