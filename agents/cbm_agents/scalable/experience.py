@@ -22,6 +22,7 @@ class Batch(NamedTuple):
     made: Decision
     excess: Tensor  # how much more it cost than expected, in units of the usual spread
     targets: Tensor  # for the critic
+    cost_rate: float
 
 
 class Experience:
@@ -53,8 +54,8 @@ class Experience:
         costs, durations = np.swapaxes(outcomes, 0, 1)
         seen = see(np.concatenate(path))
 
-        before = self._unit
-        self._unit = _follow(before, costs - durations * costs.sum() / durations.sum())
+        before, cost_rate = self._unit, float(costs.sum() / durations.sum())
+        self._unit = _follow(before, costs - cost_rate * durations)
         critic.rescale(before / self._unit if before else 1.0)
         parts = np.array_split(np.arange(len(seen.rows)), 1 + costs.size // settings["batch_size"])
         values = np.hstack([critic(seen.take(part)) for part in parts]).reshape(len(path), -1)
@@ -70,6 +71,7 @@ class Experience:
             Decision(*map(np.concatenate, zip(*decisions, strict=True))),
             torch.from_numpy(excess.ravel() / self._spread).float(),
             torch.from_numpy(targets.ravel()).float(),
+            cost_rate,
         )
 
     def _sample(self, logits: Tensor) -> tuple[Array, Array]:

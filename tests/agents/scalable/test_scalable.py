@@ -151,7 +151,7 @@ def test_it_declines_with_a_reason_and_names_a_bad_setting():
     for name in ("Geometric", "Tabular"):
         with pytest.raises(UnsuitableError, match="not made of them"):
             train(make(name), "scalable")
-    for name, value in {"n_envs": 0, "gamma": 1.5, "width": 2.5, "gamma_fraction": 0}.items():
+    for name, value in {"n_envs": 0, "gamma": 1.5, "width": 2.5, "target_kl": 0}.items():
         with pytest.raises(ValueError, match=f"^{name} must be"):
             train(make("LoadSharing"), "scalable", **{name: value})
     assert train(make("LoadSharing"), "scalable", steps=1)([0, 0]).shape == (2,)
