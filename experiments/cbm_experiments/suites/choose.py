@@ -1,48 +1,43 @@
-"""`python -m cbm_experiments.suites.choose [ID ...]` applies the rule of `core-v1.toml` again.
+"""`python -m cbm_experiments.suites.choose` finds the hard tasks of `core-v1` again.
 
 It uses rules and references alone, never an agent.
 """
 
-import sys
-import tomllib
-from collections.abc import Iterator
-from importlib.resources import files
-from itertools import chain
+from collections.abc import Iterable
+from typing import Any
 
 from cbm_baselines import best_component_rule, evaluate, heuristics, reference
 from cbm_envs.interface import Policy, System
 from cbm_envs.registry import make_system
 
-HARD, TRIES = 0.03, 10
+HARD = 0.03
+PLACES: list[tuple[str, dict[str, Any]]] = [
+    ("cbm/LoadSharing-v0", {"n_components": 5}),
+    ("cbm/LoadSharing-v0", {"n_components": 7}),
+    ("cbm/Bridge-v1", {"counts": [1, 1]}),
+    ("cbm/KOutOfN-v0", {"n_components": 4}),
+    ("cbm/KOutOfN-v0", {"n_components": 12}),
+]
 
 
-def margin(system: System, effort: float = 3.0) -> float:
-    """How far the best rule is above the best known policy, less the sampling error of both.
-
-    A longer search for the fair rule gets its chance, unless the margin is small already.
-    """
+def margin(system: System, rules: Iterable[Policy]) -> float:
+    """How far the best of `rules` is above the best known policy, less both sampling errors."""
     best = reference(system)
-    known, least = best.upper + best.upper_error, float("inf")
-
-    def longer() -> Iterator[Policy]:
-        if least >= HARD:
-            yield best_component_rule(system, effort=effort)
-
-    for rule in chain(heuristics(system).values(), longer()):
-        least = min(least, evaluate(system, rule).interval[0] / known - 1)
-    return least
+    least = min(evaluate(system, rule).interval[0] for rule in rules)
+    return least / (best.upper + best.upper_error) - 1
 
 
-def main(ids: list[str]) -> None:
-    suite = tomllib.loads((files("cbm_experiments.suites") / "core-v1.toml").read_text("utf-8"))
-    for task in suite["task"]:
-        if "margin" in task and task["id"] in (ids or [task["id"]]):
-            for instance in range(TRIES):
-                found = margin(make_system(task["id"], {"instance": instance}))
-                print(f"{task['id']}: instance {instance} has a margin of {found:.4f}", flush=True)
-                if found >= HARD:
-                    break
+def main() -> None:
+    for env_id, size in PLACES:
+        for instance in range(100):
+            system = make_system(env_id, size | {"instance": instance})
+            found = margin(system, heuristics(system).values())
+            if found >= HARD:  # a longer search gets its chance
+                found = min(found, margin(system, [best_component_rule(system, effort=3)]))
+            print(f"{env_id} {size} instance {instance}: {found:.2%}", flush=True)
+            if found >= HARD:
+                break
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()
