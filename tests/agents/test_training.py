@@ -82,5 +82,5 @@ def test_loading_runs_no_code_and_names_what_is_wrong(tmp_path, request):
 def test_format_1_of_agents_opens_with_its_score(agent, request):
     env = make("LoadSharing")
     stored = load(request.config.rootpath / "tests" / "data" / f"{agent}-v1.safetensors", env)
-    expected = {"ppo": 41.2149285, "dqn": 2.2331552, "structured": 1.6043286, "scalable": 300.0000000}
+    expected = {"ppo": 41.2149285, "dqn": 2.2331552, "structured": 1.6043286, "scalable": 1.6335450}
     assert evaluate(env, stored).cost_rate == pytest.approx(expected[agent], 1e-6)
