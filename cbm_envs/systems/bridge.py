@@ -235,4 +235,10 @@ CASES = [
     Case("Bridge-Published-v0", {"dynamics": "published"}),
     Case("Bridge-Published-Type1-v0", {"dynamics": "published", "counts": [1, 0]}),
     Case("Bridge-Published-Type2-v0", {"dynamics": "published", "counts": [0, 1]}),
+    *(
+        Case(
+            f"Bridge{n}-Instance{i}-v1", {"dynamics": "diffusion", "counts": [1] * n, "instance": i}
+        )
+        for n, i in ((2, 5), (6, 0))
+    ),
 ]

@@ -134,4 +134,8 @@ CASES = [
         Case(f"KOutOfN{n}-v0", {"n_components": n, "setup_cost": n}, "k-out-of-n")
         for n in (8, 20, 40, 100)
     ),
+    *(
+        Case(f"KOutOfN{n}-Instance{i}-v0", {"n_components": n, "instance": i})
+        for n, i in ((4, 2), (12, 2))
+    ),
 ]

@@ -120,4 +120,8 @@ CASES = [
     ),
     *(Case(f"Fleet{n}-v0", fleet(n), "fleet") for n in (4, 8, 12, 20, 30, 40, 100)),
     *(Case(f"MixedFleet{n}-v0", mixed_fleet(n), "mixed-fleet") for n in (4, 6, 8, 9, 10, 30)),
+    *(
+        Case(f"LoadSharing{n}-Instance{i}-v0", {"n_components": n, "instance": i})
+        for n, i in ((5, 2), (7, 2), (20, 0))
+    ),
 ]

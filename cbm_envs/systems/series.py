@@ -302,4 +302,5 @@ CASES = [
     ),
     Case("Series-Continuous-v0", {"dynamics": "continuous", **_costs(30, 10, 70)}),
     *(Case(f"Series{n}-v0", {"n_components": n}, "series") for n in (3, 5, 8, 30)),
+    Case("Series12-Instance0-v0", {"n_components": 12, "instance": 0}),
 ]

@@ -1,0 +1,38 @@
+"""The tasks of the core suite follow the rule that chose them."""
+
+import tomllib
+from importlib.resources import files
+
+import gymnasium as gym
+
+from cbm_baselines import best_component_rule
+from cbm_envs.registry import make_system
+from cbm_experiments.suites.choose import HARD, PLACES, margin
+
+FILE = files("cbm_experiments.suites") / "data" / "core-v1" / "suite.toml"
+TASKS = tomllib.loads(FILE.read_text("utf-8"))["tasks"]
+
+
+def test_they_cover_every_system_on_instances_for_reporting():
+    systems = [make_system(task) for task in TASKS]
+    assert len({type(system) for system in systems}) == 6
+    sizes = [system.laws.n_states for system in systems]
+    assert min(sizes) < 10**4 and max(sizes) > 10**15
+    instances = [gym.spec(task).kwargs.get("instance") for task in TASKS]
+    assert [x is None for x in instances] == [system._family is None for system in systems]
+    assert max(filter(None, instances)) < 100
+
+
+def test_half_of_them_fill_the_places_for_hard_tasks():
+    systems = [make_system(task) for task in TASKS]
+    for env_id, size in PLACES:
+        assert any(make_system(env_id, size | {"instance": i}) in systems for i in range(10))
+    assert 2 * len(PLACES) >= len(TASKS)
+
+
+def test_the_fair_rule_is_well_off_on_the_first_and_not_on_instance_0():
+    def found(instance):
+        system = make_system(TASKS[0], {"instance": instance})
+        return margin(system, [best_component_rule(system, effort=0.1)])
+
+    assert found(0) < HARD < found(2)
