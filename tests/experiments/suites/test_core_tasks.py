@@ -30,9 +30,6 @@ def test_half_of_them_fill_the_places_for_hard_tasks():
     assert 2 * len(PLACES) >= len(TASKS)
 
 
-def test_the_fair_rule_is_well_off_on_the_first_and_not_on_instance_0():
-    def found(instance):
-        system = make_system(TASKS[0], {"instance": instance})
-        return margin(system, [best_component_rule(system, effort=0.1)])
-
-    assert found(0) < HARD < found(2)
+def test_the_fair_rule_is_a_few_per_cent_off_on_the_first():
+    system = make_system(TASKS[0])
+    assert HARD < margin(system, [best_component_rule(system, effort=0.1)]) < 2 * HARD
