@@ -8,6 +8,7 @@ from gymnasium.vector import AutoresetMode
 from torch import Tensor
 
 from cbm_agents.agent import Agent
+from cbm_agents.scalable.experience import Experience
 from cbm_agents.scalable.layout import Layout
 from cbm_agents.scalable.learner import Learner
 from cbm_agents.scalable.network import Actor
@@ -66,7 +67,7 @@ class ScalableAgent(Agent):
 
         def begin() -> Learner:
             envs = MaintenanceVectorEnv(self.system, n_envs, autoreset_mode=AutoresetMode.DISABLED)
-            return Learner(envs, self.layout, settings, rng)
+            return Learner(Experience(envs, self.layout, settings, rng))
 
         def run(learner: Learner, gammas: Array, first: float, last: float) -> None:
             nonlocal done

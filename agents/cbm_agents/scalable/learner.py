@@ -1,14 +1,10 @@
 """PPO for the long-run cost rate: one actor and its critic, round by round."""
 
-from typing import Any
-
 import numpy as np
 import torch
-from gymnasium.vector import VectorEnv
 from torch import Tensor
 
 from cbm_agents.scalable.experience import Batch, Experience
-from cbm_agents.scalable.layout import Layout
 from cbm_agents.scalable.network import Actor, Critic, Decision
 from cbm_agents.scalable.optimiser import Soap
 from cbm_envs.interface import Array
@@ -17,16 +13,10 @@ from cbm_envs.interface import Array
 class Learner:
     """`cost_rates` has an entry per round. `activity` is how often each component is worked on."""
 
-    def __init__(
-        self,
-        envs: VectorEnv[Any, Any, Any],
-        layout: Layout,
-        settings: dict[str, Any],
-        rng: np.random.Generator,
-    ) -> None:
-        self._settings, self._rng = settings, rng
+    def __init__(self, experience: Experience) -> None:
+        layout, settings = experience.layout, experience.settings
+        self._experience, self._settings, self._rng = experience, settings, experience.rng
         self.actor, self._critic = Actor(layout, settings), Critic(layout, settings)
-        self._experience = Experience(envs, layout, settings, rng)
         self._actor_steps, self._critic_steps = Soap(self.actor), Soap(self._critic)
         self._caution = 0.05
         self.cost_rates: list[float] = []
