@@ -189,10 +189,16 @@ class Tubes(System):
 
     def model(self) -> ComponentModel:
         columns = (
-            self.rate, self.spread, self.rate_growth, self.safety_limit, self.preventive_cost,
-            self.corrective_cost, self.preventive_residual, self.corrective_residual,
+            self.rate,
+            self.spread,
+            self.rate_growth,
+            self.safety_limit,
+            self.preventive_cost,
+            self.corrective_cost,
+            self.preventive_residual,
+            self.corrective_residual,
             self.interaction,
-        )  # fmt: skip
+        )
         first: dict[Any, int] = {}
         alike = [first.setdefault(row, i) for i, row in enumerate(zip(*columns, strict=True))]
         used = Sums(

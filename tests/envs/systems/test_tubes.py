@@ -33,7 +33,7 @@ def test_tubes_optimum_converges_as_the_grid_is_refined():
         assert changes[-1] < 0.2
     env = make("Tubes-Continuous")
     system = env.unwrapped.system
-    rate = simulate(system, as_rows(env, solve(env).policy)).rate
+    rate = simulate(system, as_rows(system, solve(env).policy)).rate
     assert rate == pytest.approx(solve(make("Tubes")).cost_rate, abs=0.3)
 
 
