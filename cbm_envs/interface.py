@@ -20,7 +20,7 @@ both, for any model. An agent may be told the first half, but never the second.
 
 from cbm_envs.arrays import Array, Policy
 from cbm_envs.models import ComponentModel, Model, NoisyModel, RenewalModel, TableModel
-from cbm_envs.models.beliefs import count_failed, expected_cost, expected_penalty, forecast
+from cbm_envs.models.beliefs import expected_penalty, forecast
 from cbm_envs.models.components import Component, SharedCost
 from cbm_envs.models.noisy import INSPECT, NOTHING, REPAIR, Laws
 from cbm_envs.models.sums import Sums
@@ -51,8 +51,6 @@ __all__ = [
     "System",
     "TableModel",
     "Wear",
-    "count_failed",
-    "expected_cost",
     "expected_penalty",
     "forecast",
     "per_system",

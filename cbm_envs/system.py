@@ -68,7 +68,7 @@ class System(abc.ABC):
     @property
     def settling_steps(self) -> int:
         """How long a simulated run should be to forget its start, if that is thousands of steps."""
-        return 1
+        return round(80 * self.laws.memory) if isinstance(self.laws, NoisyModel) else 1
 
     @property
     def caveat(self) -> str:

@@ -21,9 +21,9 @@ class Forecast(NamedTuple):
         return np.take_along_axis(self.beliefs, readings[..., None, None], axis=2)[:, :, 0]
 
     def recognise(self, beliefs: Array) -> Array:
-        """The first reading that leads to `beliefs`, `[n, component]`, or -1 if none does."""
+        """The likeliest reading that leads to `beliefs`, `[n, component]`, or -1 if none does."""
         fits = np.isclose(self.beliefs, beliefs[:, :, None], SAME_BELIEF, 1e-20).all(axis=-1)
-        return np.where(fits.any(axis=-1), fits.argmax(axis=-1), -1)
+        return np.where(fits.any(axis=-1), (fits * self.chances).argmax(axis=-1), -1)
 
 
 def forecast(model: NoisyModel, beliefs: Array, actions: Array) -> Forecast:

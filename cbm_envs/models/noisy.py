@@ -116,6 +116,12 @@ class NoisyModel:
         return int(np.flatnonzero(np.diff(self.penalties)).max(initial=0)) + 1
 
     @cached_property
+    def memory(self) -> float:
+        """The mean stay at the level that is slowest to be left, held to 4 to 500 steps."""
+        stays = np.concatenate([part.moves[NOTHING].diagonal() for part in self.parts])
+        return float(np.clip(1 / (1 - stays[stays < 1].max(initial=0)), 4, 500))
+
+    @cached_property
     def no_reading(self) -> int:
         """The number that stands for no reading: one past the highest that there is."""
         tables = [table for kind in self.kinds for table in self._readings(kind)]

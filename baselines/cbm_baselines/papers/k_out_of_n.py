@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cbm_baselines.rates.noisy import Known, memory_of, rule_cost
+from cbm_baselines.rates.noisy import Known, rule_cost
 from cbm_baselines.rules.beliefs import FilterPolicy, hidden_model
 from cbm_baselines.rules.thresholds import ThresholdPolicy, descend, search_rate
 from cbm_baselines.solving.objective import Objective
@@ -61,7 +61,7 @@ def best_inspect_and_repair(
     """
     system = system_of(env)
     model, objective = hidden_model(system), Objective.checked(system, discount, horizon)
-    n, longest = len(model.sizes), round(1.5 * memory_of(model))
+    n, longest = len(model.sizes), round(1.5 * model.memory)
 
     @cache
     def cost(settings: tuple[int, ...]) -> float:

@@ -7,10 +7,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from cbm_baselines.solving.objective import Objective
-from cbm_envs.interface import NOTHING, Array, NoisyModel, NoisySimulator
+from cbm_envs.interface import Array, NoisyModel, NoisySimulator
 
 FEWEST_RUNS = 64
-SLOWEST = 500  # steps of memory
 
 
 class Known(NamedTuple):
@@ -41,17 +40,11 @@ class Cost(NamedTuple):
     error: float
 
 
-def memory_of(model: NoisyModel) -> float:
-    """The mean stay, in steps, at the level that a component is slowest to leave."""
-    stays = np.concatenate([part.moves[NOTHING].diagonal() for part in model.parts])
-    return float(np.clip(1 / (1 - stays[stays < 1].max(initial=0)), 4, SLOWEST))
-
-
 def step_weights(model: NoisyModel, objective: Objective) -> Array:
     """How much each step of a run counts."""
     if objective.is_long_run:
         # After a warm-up, a smooth window, which favours no phase of a periodic rule.
-        memory = math.ceil(memory_of(model))
+        memory = math.ceil(model.memory)
         window = np.hanning(24 * memory)
         return np.concatenate([np.zeros(4 * memory), window / window.sum()])
     discount = objective.criterion.discount

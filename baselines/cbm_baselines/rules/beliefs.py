@@ -63,7 +63,8 @@ class BeliefPolicy:
 class FilterPolicy:
     """A policy with memory, which is called as Stable-Baselines3's recurrent models are.
 
-    From readings it works out the beliefs, and from beliefs the readings.
+    From readings it works out the beliefs, and from beliefs the readings: the likeliest, where
+    several lead to the same belief.
     """
 
     raw = True

@@ -52,12 +52,14 @@ def _steadied_by_beliefs(engine: NoisySimulator, control: Control, objective: Ob
 
     Its cost is the expected one under the belief already, so hardly any luck is left.
     """
+    # Counted from the start's, values make a run's first and last steps no larger than others.
+    zero = control.now(engine.beliefs(engine.start(1)))
 
     def measure(steps: Steps) -> Array:
         if not len(steps.runs):
             return steps.costs
         beliefs = engine.beliefs(steps.states)
-        found, left = control.now(beliefs), control.ahead(beliefs, steps.actions)
+        found, left = control.now(beliefs) - zero, control.ahead(beliefs, steps.actions) - zero
         if not objective.is_long_run:
             found[steps.numbers == 0] = 0
         if objective.horizon:

@@ -29,7 +29,7 @@ def run(arguments: Namespace) -> Output:
             stacklevel=1,
         )
     system = make_system(arguments.id, settings)
-    row = None if arguments.horizon else shipped(system, arguments.discount)
+    row = shipped(system, arguments.discount, arguments.horizon)
     try:
         best = solve(
             system,

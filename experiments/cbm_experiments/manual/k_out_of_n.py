@@ -1,5 +1,6 @@
 """The tables and the picture of the page about noisy inspections."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from cbm_experiments.reproduce.k_out_of_n import DISCOUNT, EVALUATED, PUBLISHED
 from cbm_experiments.tables import markdown, percent
 
 ACTIONS = {"nothing": "#e4e7eb", "repair": "#e69f00", "inspect": "#56b4e9"}
-COMPANY = {"intact": (1, 0, 0), "damaged": (0, 1, 0), "failed": (0, 0, 1)}
+OTHER = (0.4, 0.5, 0.1)  # about the belief after two steps of doing nothing
 CELLS = 200
 
 
@@ -49,19 +50,19 @@ def _bracket(env_id: str, discount: float | None, horizon: int | None = None) ->
 
 
 def policy_figure() -> Any:
-    """What is done to each of two components over its beliefs, where the other's level is sure."""
+    """What is done to each of two components over its beliefs, at one belief about the other."""
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
     from cbm_experiments.reports.drawing import panels
 
-    policy = reference(make_system("cbm/KOutOfN-1of2-v0"), DISCOUNT).policy
     failed, damaged = (np.indices((CELLS, CELLS)) + 0.5) / CELLS
     inside = damaged + failed < 1
     own = np.stack([1 - damaged - failed, damaged, failed], axis=-1)[inside]
-    figure, axes = panels(6, 3, width=2.6, height=2.4)
-    for ax, (i, level) in zip(axes, ((i, x) for i in range(2) for x in COMPANY), strict=True):
-        pair = [own, np.broadcast_to(COMPANY[level], own.shape)]
+    figure, axes = panels(4, 4, width=2.2, height=2.3)
+    pair = [own, np.broadcast_to(OTHER, own.shape)]
+    for ax, (k, i) in zip(axes, product((1, 2), range(2)), strict=True):
+        policy = reference(make_system(f"cbm/KOutOfN-{k}of2-v0"), DISCOUNT).policy
         actions = np.full(inside.shape, np.nan)
         actions[inside] = policy(np.hstack(pair[::-1] if i else pair))[:, i]
         style = {"cmap": ListedColormap(list(ACTIONS.values())), "vmin": -0.5, "vmax": 2.5}
@@ -69,7 +70,7 @@ def policy_figure() -> Any:
         ax.set(
             xlabel="chance damaged", ylabel="chance failed", xticks=[0, 0.5, 1], yticks=[0, 0.5, 1]
         )
-        ax.set_title(f"component {i + 1}, if {2 - i} is {level}", fontsize=9)
+        ax.set_title(f"{k} of 2 must work\ncomponent {i + 1}", fontsize=9)
         ax.spines[["top", "right"]].set_visible(False)
     patches = [Patch(facecolor=colour, label=name) for name, colour in ACTIONS.items()]
     figure.legend(handles=patches, loc="outside upper center", ncols=3, frameon=False)

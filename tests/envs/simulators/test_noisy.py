@@ -126,6 +126,16 @@ def test_a_team_has_an_agent_per_component(observe, shown):
     assert (info["inspection"], info["repair"]) == pytest.approx((5, 30))
 
 
+def test_an_episode_starts_at_a_given_belief():
+    envs = gym.make_vec("cbm/KOutOfN-v0", 4000, n_components=1, accuracy=1, failure_accuracy=1)
+    envs.reset(seed=0, options={"state": [0, 0.5, 0.5]})
+    beliefs, rewards, *_ = envs.step(np.full((4000, 1), 2))
+    np.testing.assert_allclose(rewards, -(5 + 4 + 150 / 2))
+    np.testing.assert_allclose(beliefs.mean(axis=0), [0, 0.435, 0.565], atol=0.03)
+    with pytest.raises(ValueError, match="readings do not tell"):
+        gym.make("cbm/KOutOfN-1of2-v0", observe="readings").reset(options={"state": [3, 3, 0, 0]})
+
+
 def component(**changes):
     laws = {"wear": Wear.from_increments([0.7, 0.3]), "replacement_cost": [1, 2]}
     return Component(**laws | {"inspection_cost": 1} | changes)

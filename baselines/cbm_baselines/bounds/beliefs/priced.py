@@ -7,7 +7,7 @@ import numpy as np
 
 from cbm_baselines.bounds.beliefs.residuals import DAMPING
 from cbm_baselines.bounds.beliefs.sampling import idle, merge, visit
-from cbm_baselines.rates.noisy import memory_of, rule_cost
+from cbm_baselines.rates.noisy import rule_cost
 from cbm_baselines.rules.beliefs import OnBeliefs
 from cbm_baselines.rules.thresholds import descend
 from cbm_baselines.solving.objective import Objective
@@ -46,7 +46,7 @@ class PricedRule:
         rng, self.plans = np.random.default_rng(2), {}
         alone = NoisyModel(list(model.kinds))
         met = visit(alone, objective, idle, 4_000, 0.3, rng)
-        sweeps = round(8 * memory_of(model))
+        sweeps = round(8 * model.memory)
         for i, (kind, laws) in enumerate(zip(model.kinds, alone.parts, strict=True)):
             own = merge(met.beliefs[:, i, : kind.n_levels], met.weights, 0.03)
             beliefs = np.vstack([np.eye(kind.n_levels), own.draw(N_BELIEFS, rng)])

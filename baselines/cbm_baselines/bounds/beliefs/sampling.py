@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_baselines.rates.noisy import memory_of
 from cbm_baselines.rules.beliefs import BeliefRule
 from cbm_baselines.solving.objective import Objective
 from cbm_envs.interface import NOTHING, Array, NoisyModel, NoisySimulator
@@ -28,7 +27,7 @@ def idle(beliefs: Array) -> Array:
 
 def telling_steps(model: NoisyModel, objective: Objective) -> Array:
     """The weights of the first steps, as far as they matter or bring anything new."""
-    longest = round(6 * memory_of(model))
+    longest = round(6 * model.memory)
     weights = objective.criterion.discount ** np.arange(min(objective.horizon or longest, longest))
     return np.asarray(weights[weights > 1e-3])
 

@@ -13,7 +13,6 @@ from cbm_baselines.bounds.beliefs.closing import close
 from cbm_baselines.bounds.beliefs.plans import Planner, PlanRule, Plans, cheapest, joint_beliefs
 from cbm_baselines.bounds.beliefs.residuals import DAMPING, ROUNDING, bound_from
 from cbm_baselines.bounds.beliefs.sampling import idle, visit
-from cbm_baselines.rates.noisy import memory_of
 from cbm_baselines.solving.objective import Objective
 from cbm_envs.interface import REPAIR, Array, NoisyModel
 
@@ -61,7 +60,7 @@ class PlanSearch:
     def improve(self, n_beliefs: int) -> None:
         """Draw new beliefs, and make a plan for each."""
         planner, model, rng = self.planner, self.planner.model, self._rng
-        memory = memory_of(model)
+        memory = model.memory
         stray = STRAYS / memory / len(model.sizes)
         met = visit(model, self._objective, self._rule, 10 * n_beliefs + 2000, stray, rng)
         aged = visit(model, self._objective, idle, 2000, 2 / memory, rng)
