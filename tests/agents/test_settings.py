@@ -15,6 +15,7 @@ TUNED_ON = {
     "Geometric": "counters",
     "Tubes": "coupled",
     "Bridge": "inspections",
+    "KOutOfN": "noisy",
     "Tabular": "table",
 }
 

@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from cbm_agents.settings import default_settings
@@ -48,6 +49,8 @@ class Job:
     def name(self) -> str:
         """A name, fit for a file, that changes with everything that bears on the policy."""
         identity = [self.env_id, self.parameters, self.agent, self.seed, self.settings()]
+        if path := self.parameters.get("model_file"):  # a new fit may be stored in its place
+            identity.append(hashlib.sha256(Path(path).read_bytes()).hexdigest())
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:10]
         words = [self.env_id.split("/")[-1], self.agent or "baselines", str(self.seed), digest]
         return re.sub(r"[^\w.-]", "_", "-".join(word[:60] for word in words), flags=re.ASCII)
