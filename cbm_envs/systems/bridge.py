@@ -239,6 +239,6 @@ CASES = [
         Case(
             f"Bridge{n}-Instance{i}-v1", {"dynamics": "diffusion", "counts": [1] * n, "instance": i}
         )
-        for n, i in ((2, 5), (6, 0))
+        for n, i in ((2, 14), (6, 0))
     ),
 ]

@@ -26,7 +26,7 @@ def test_they_cover_every_system_on_instances_for_reporting():
 def test_half_of_them_fill_the_places_for_hard_tasks():
     systems = [make_system(task) for task in TASKS]
     for env_id, size in PLACES:
-        assert any(make_system(env_id, size | {"instance": i}) in systems for i in range(10))
+        assert any(make_system(env_id, size | {"instance": i}) in systems for i in range(20))
     assert 2 * len(PLACES) >= len(TASKS)
 
 
