@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: bench test test-lowest recipes lint study performance docs
+.PHONY: bench test test-lowest recipes examples lint study performance docs
 
 # Train PPO on 2, 3 and 4 components and print each exact gap.
 bench: .venv/agents.installed
@@ -19,6 +19,10 @@ recipes: recipe-torchrl recipe-tianshou recipe-single_file recipe-cloning
 
 recipe-%: .venv/recipes/installed
 	.venv/recipes/bin/pytest -q -s tests/recipes/check_recipes.py -k $*
+
+# The docs' examples at their real budgets, with what they print.
+examples: .venv/dev.installed
+	CBM_FULL_EXAMPLES=1 $(BIN)/pytest -v --durations=0 tests/test_docs.py -k every_code_block
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

@@ -1,5 +1,6 @@
 """The docs' code runs, their generated parts are current, and the package installs."""
 
+import contextlib
 import os
 import re
 import shlex
@@ -21,6 +22,11 @@ from cbm_experiments import manual
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"(?:Save this as `([\w.]+)`:\n\n)?```(\w+)\n(.*?)```", re.S)
+# Training is cut short, but for `make examples`, which also shows what the examples print.
+IN_FULL = bool(os.environ.get("CBM_FULL_EXAMPLES"))
+BUDGET = re.compile(
+    r"(train\(.*steps=|--agent .*--steps |\.learn\(|^steps = (?:{ \w+ = )?)[\d_.e]+", re.M
+)
 WITH_CODE = [page for page in PAGES if re.search("```(python|sh)", page.read_text("utf-8"))]
 
 
@@ -51,14 +57,16 @@ def no_cluster(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::UserWarning:stable_baselines3")
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.stem)
-def test_every_code_block_runs(page, cbm, no_cluster):
+def test_every_code_block_runs(page, cbm, no_cluster, capsys):
     shutil.copytree(ROOT / "examples", "examples")
     namespace = {}
     for name, language, code in BLOCK.findall(page.read_text("utf-8")):
+        code = code if IN_FULL else BUDGET.sub(r"\g<1>2048", code)
         if name:
             Path(name).write_text(code)
         elif language == "python":
-            exec(code, namespace)
+            with capsys.disabled() if IN_FULL else contextlib.nullcontext():
+                exec(code, namespace)
         elif language != "text":
             assert language == "sh"
             for program, *words in (shlex.split(x, comments=True) for x in code.splitlines()):
@@ -67,7 +75,9 @@ def test_every_code_block_runs(page, cbm, no_cluster):
                         ["make", "-n", *words], cwd=ROOT, check=True, capture_output=True
                     )
                 else:
-                    status, _, err = cbm(*words)
+                    status, out, err = cbm(*words)
+                    with capsys.disabled():
+                        print(f"{out}\n" * IN_FULL, end="")
                     assert (program, status) == ("cbm", 0), err
     pyplot.close("all")
     gym.registry.pop("my/Pumps-v0", None)

@@ -35,7 +35,7 @@ def warm_up() -> None:
         solve(gym.make(latest_id(name)), cache=False)
 
 
-def measure(name: str, goal: float | None, **parameters: Any) -> Row:
+def measure(name: str, **parameters: Any) -> Row:
     warm_up()
     process, done = psutil.Process(), threading.Event()
     before = peak = process.memory_info().rss
@@ -50,7 +50,6 @@ def measure(name: str, goal: float | None, **parameters: Any) -> Row:
     seconds, best = timed(lambda: solve(make(), cache=False))
     done.set()
     return {
-        "goal": goal,
         "seconds": seconds,
         **{key: getattr(best, key) for key in ("n_states", "sweeps", "lower", "upper")},
         "peak_bytes": peak,
@@ -61,22 +60,22 @@ def measure(name: str, goal: float | None, **parameters: Any) -> Row:
 
 TWO_GROUPS = fleet(12) | {"rate": np.repeat([0.8, 1.2], 6) * fleet(12)["rate"]}
 ROWS: dict[str, Callable[[], Row]] = {
-    "solve: Fleet 20": partial(measure, "Fleet20", 5),
-    "solve: Fleet 30": partial(measure, "Fleet30", 60),
-    "solve: Fleet 40": partial(measure, "Fleet40", 600),
-    "solve: Mixed fleet 8": partial(measure, "MixedFleet8", 4),
-    "solve: Mixed fleet 9": partial(measure, "MixedFleet9", 45),
-    "solve: Mixed fleet 10": partial(measure, "MixedFleet10", 600),
-    "solve: Two groups of 6": partial(measure, "LoadSharing", 60, **TWO_GROUPS),
-    "solve: Series, 32 levels": partial(measure, "Series-Levels32", 0.1),
-    "solve: Series, 202 levels": partial(measure, "Series-Levels202", 10),
-    "solve: Series, 5 identical components": partial(measure, "Series5", 60),
+    "solve: Fleet 20": partial(measure, "Fleet20"),
+    "solve: Fleet 30": partial(measure, "Fleet30"),
+    "solve: Fleet 40": partial(measure, "Fleet40"),
+    "solve: Mixed fleet 8": partial(measure, "MixedFleet8"),
+    "solve: Mixed fleet 9": partial(measure, "MixedFleet9"),
+    "solve: Mixed fleet 10": partial(measure, "MixedFleet10"),
+    "solve: Two groups of 6": partial(measure, "LoadSharing", **TWO_GROUPS),
+    "solve: Series, 32 levels": partial(measure, "Series-Levels32"),
+    "solve: Series, 202 levels": partial(measure, "Series-Levels202"),
+    "solve: Series, 5 identical components": partial(measure, "Series5"),
     "solve: Series, 5 differing components": partial(
-        measure, "Series5", 60, scale=np.linspace(0.8, 1.2, 5) / 3
+        measure, "Series5", scale=np.linspace(0.8, 1.2, 5) / 3
     ),
-    "solve: Tubes, 2 at 1 Pa": partial(measure, "Tubes", 5),
-    "solve: Tubes, 3 at 2 Pa": partial(measure, "Tubes3", 120),
-    "solve: Tubes, 3 at 1 Pa": partial(measure, "Tubes3", None, grid_step=1),
-    "solve: Geometric, 4 failure types": partial(measure, "Geometric4", None),
-    "solve: Bridge, 2 components": partial(measure, "Bridge2", None),
+    "solve: Tubes, 2 at 1 Pa": partial(measure, "Tubes"),
+    "solve: Tubes, 3 at 2 Pa": partial(measure, "Tubes3"),
+    "solve: Tubes, 3 at 1 Pa": partial(measure, "Tubes3", grid_step=1),
+    "solve: Geometric, 4 failure types": partial(measure, "Geometric4"),
+    "solve: Bridge, 2 components": partial(measure, "Bridge2"),
 }

@@ -52,6 +52,7 @@ def _solve(name: str, row: Measured) -> Cells:
         "optimum": f"{(row['lower'] + row['upper']) / 2:.6g}",
         "sweeps": row["sweeps"],
         "seconds": f"{row['seconds']:.3g}",
+        "bytes a state": f"{row['added_bytes'] / row['n_states']:.0f}" * (row["n_states"] > 10**6),
         "MB: peak / added / estimate": " / ".join(f"{size / 1e6:,.0f}" for size in sizes),
     }
 
