@@ -1,6 +1,7 @@
 """Both ends together: of the whole system if it is small, else by blocks and a priced rule."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,19 +12,24 @@ from cbm_baselines.bounds.beliefs.guide import Guide, endless
 from cbm_baselines.bounds.beliefs.placing import grid_bound
 from cbm_baselines.bounds.beliefs.priced import PricedRule, best_price
 from cbm_baselines.bounds.beliefs.upper import PlanSearch
+from cbm_baselines.bounds.whole import search_whole
 from cbm_baselines.rates.noisy import rule_cost
 from cbm_baselines.rules.beliefs import OnBeliefs, hidden_model
+from cbm_baselines.solving.horizon import induct
 from cbm_baselines.solving.objective import Objective
+from cbm_baselines.solving.plan import plan
 from cbm_envs.interface import NoisyModel, System, per_system
 
 # At an effort of 1, for four components of three levels.
 N_BELIEFS, N_POINTS, N_STEPS = 1_800, 1_500_000, 4_000
 SIMULATED = 4_000_000  # steps times components
+IN_VIEW_WORK = 15 * 10**8  # of a sweep with the levels in view
 PLAN_WORK = 625 * 81  # their branches times their states
 MOST_PLAN_WORK, MOST_COMPONENTS = 250 * PLAN_WORK, 6
 MOST_BELIEFS = 12_000
 NARROW = 3e-4  # a relative width that ends the work, at an effort of 1
-WIDE = 0.25  # one beyond which blocks are tried too
+WIDE = 0.25  # one beyond which other methods are tried too
+TOLERANCE = 1e-5  # of a solve with the levels in view
 TOO_MANY_LEVELS = f"grids of beliefs cover components of up to {MAX_LEVELS} levels"
 
 
@@ -51,10 +57,21 @@ def bracket(model: NoisyModel, objective: Objective, effort: float) -> BeliefBra
     """Each unit of `effort` takes about half a minute of one core."""
     if not model.hidden:
         raise ValueError("these levels are in view: solve() finds their optimum")
+    found = _on_beliefs(model, objective, effort)
+    if _is_wide(found) and (lower := _in_view(model, objective, effort)) > found.lower:
+        return found._replace(lower=lower, lower_method="levels in view")
+    return found
+
+
+def _is_wide(found: BeliefBracket) -> bool:
+    return found.upper - found.lower > WIDE * abs(found.upper)
+
+
+def _on_beliefs(model: NoisyModel, objective: Objective, effort: float) -> BeliefBracket:
     if len(model.sizes) > MOST_COMPONENTS or _plan_work(model) > MOST_PLAN_WORK:
         return _in_blocks(model, objective, effort)
     whole = _whole(model, objective, effort)
-    if whole.upper - whole.lower <= WIDE * abs(whole.upper) or objective.horizon:
+    if not _is_wide(whole) or objective.horizon:
         return whole
     # The proof of plans' rate goes by their worst start, which may be far from the true one.
     other = _in_blocks(model, objective, effort)
@@ -103,6 +120,17 @@ def _in_blocks(model: NoisyModel, objective: Objective, effort: float) -> Belief
         lower, method = block_bound(model, objective, rule, N_POINTS * effort / 4, tolerance)
     guide = Guide(model, endless(objective), price)
     return BeliefBracket(lower, *upper, method, "a price on failure", guide)
+
+
+def _in_view(model: NoisyModel, objective: Objective, effort: float) -> float:
+    """Seeing the levels cannot raise the optimum. It is `-inf` if they are too many to list."""
+    seen = replace(model, observe="state")
+    if plan(seen).work > IN_VIEW_WORK * effort:
+        return -math.inf
+    if not objective.horizon:
+        return search_whole(seen, objective.discount, TOLERANCE).bounds.lower
+    form, discount = plan(seen).build(), objective.criterion.discount
+    return induct(form, discount, objective.horizon, TOLERANCE, lambda *_: None)[0].lower
 
 
 def _plan_work(model: NoisyModel) -> int:

@@ -138,9 +138,19 @@ def test_a_large_system_gets_a_simulated_upper_end_that_another_run_confirms():
     assert abs(cost.mean - found.upper) < 2 * (cost.error + found.upper_error)
 
 
+@pytest.mark.parametrize("objective", [Objective(0.8), Objective(0.8, 9)], ids=str)
+def test_without_a_grid_the_levels_in_view_give_the_lower_end(objective):
+    """Wear is sure, so readings tell nothing: it is renewed after five steps, or else it fails."""
+    part = Component(wear=Wear.from_increments([0, 1]), replacement_cost=[5] * 7, inspection_cost=1)
+    found = bracket(NoisyModel([part], penalty=[0, 500]), objective, LITTLE)
+    best = 5 * 0.8**5 / (1 if objective.horizon else 1 - 0.8**5)
+    assert found.lower_method == "levels in view"
+    assert found.lower <= best and found.lower == pytest.approx(best, 1e-4)
+
+
 def test_too_many_levels_get_no_lower_end_and_the_reason():
     wear = Wear.from_increments([0.7, 0.3])
     part = Component(wear=wear, replacement_cost=[5] * 7, inspection_cost=1)
-    found = bracket(NoisyModel([part], penalty=[0, 50]), Objective(0.8), LITTLE)
+    found = bracket(NoisyModel([part] * 12, penalty=[0, 50]), Objective(0.8), LITTLE)
     assert found.lower == -np.inf
     assert "up to 6 levels" in found.lower_method
