@@ -13,7 +13,7 @@ import gymnasium as gym
 from cbm_envs.registry import latest_id
 from cbm_experiments.benchmark.solving import Row, timed
 
-SYSTEMS = ("LoadSharing", "Series", "Geometric", "Tubes", "Bridge")
+SYSTEMS = ("LoadSharing", "Series", "Geometric", "Tubes", "Bridge", "KOutOfN")
 BATCH = 1024
 
 
@@ -54,6 +54,7 @@ def by_size() -> Row:
         "Geometric": lambda n: {"n_failure_types": n},
         "Tubes": lambda n: {"n_components": n},
         "Bridge": lambda n: {"counts": [n // 2, n // 2]},
+        "KOutOfN": lambda n: {"n_components": n},
     }
     row: Row = {name: {} for name in sizes}
     for name, size in sizes.items():
