@@ -24,11 +24,11 @@ def noisy_sections() -> dict[str, str]:
             f"{printed.lower:g} to {printed.upper:g}",
             percent(1 - printed.lower / printed.upper),
         )
-        endless.append([f"`{name}`", *theirs, *_bracket(env_id, DISCOUNT)])
+        endless.append([name, *theirs, *_bracket(env_id, DISCOUNT)])
         twenty = _bracket(env_id, *EVALUATED)
-        others.append([f"`{name}`", f"{printed.learnt:.2f}", *twenty, *_bracket(env_id, None)])
+        others.append([name, f"{printed.learnt:.2f}", *twenty, *_bracket(env_id, None)])
     ladder = [
-        [f"`{x[4:-3]}`", *_bracket(x, DISCOUNT), *_bracket(x, *EVALUATED), *_bracket(x, None)]
+        [x[4:-3], *_bracket(x, DISCOUNT), *_bracket(x, *EVALUATED), *_bracket(x, None)]
         for x in LADDERS["k-out-of-n"][1:]
     ]
     both = ["20 steps", "width", "long-run rate", "width"]
