@@ -31,8 +31,13 @@ def test_the_penalty_comes_before_the_action_and_the_load_after_it():
     assert env.step([0, 0])[0].tolist() == [5, 5]
     info = env.step([1, 0])[-1]
     assert info == {
-        "cost": 315, "duration": 1, "setup": 4, "preventive": 0, "corrective": 11, "penalty": 300,
-    }  # fmt: skip
+        "cost": 315,
+        "duration": 1,
+        "setup": 4,
+        "preventive": 0,
+        "corrective": 11,
+        "penalty": 300,
+    }
 
 
 def test_the_horizon_is_in_time_and_only_truncates():
@@ -118,9 +123,12 @@ def test_sb3_make_vec_env_with_spawned_workers():
     from stable_baselines3.common.vec_env import SubprocVecEnv
 
     envs = make_vec_env(
-        "cbm_envs:cbm/LoadSharing-v0", 2, env_kwargs={"horizon": 1}, vec_env_cls=SubprocVecEnv,
+        "cbm_envs:cbm/LoadSharing-v0",
+        2,
+        env_kwargs={"horizon": 1},
+        vec_env_cls=SubprocVecEnv,
         vec_env_kwargs={"start_method": "spawn"},
-    )  # fmt: skip
+    )
     envs.reset()
     _, rewards, ended, infos = envs.step(np.ones((2, 2)))
     envs.close()
