@@ -88,7 +88,7 @@ def _regrets(solution: Solution, objective: Objective) -> Meter:
 
     # Values that were found in more digits can be too large for their differences to be exact.
     noise = form.rounding / 16 * float(np.nanmax(abs(values))) / form.durations.min()
-    return Meter("advantage", measure, Bracket(lower - noise, upper + noise))
+    return Meter("advantage", measure, Bracket(float(lower - noise), float(upper + noise)))
 
 
 def _regrets_by_time(solution: Solution, objective: Objective) -> Measure:

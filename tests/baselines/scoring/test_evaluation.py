@@ -138,3 +138,16 @@ def test_scores_beyond_exact_solution_name_their_reference(name, reference, meth
     worse, *_, better = (evaluate(env, x, steps=200_000) for x in heuristics(env).values())
     assert (better.reference, better.method, better.exact) == (reference, method, False)
     assert 0 < better.gap < min(0.12, worse.gap - 0.04)
+
+
+@pytest.mark.parametrize("objective", [{}, {"discount": 0.9}, {"horizon": 5}])
+@pytest.mark.parametrize("method", ["exact", "advantage", "simulation"])
+def test_scores_and_optima_are_plain_floats(method, objective):
+    env = make("LoadSharing")
+    score = evaluate(env, ThresholdPolicy(4), method=method, steps=20_000, **objective)
+    best = solve(env, **objective)
+    numbers = [score.cost_rate, score.gap, score.excess, score.reference_rate]
+    numbers += [*score.interval, *score.gap_range, best.cost_rate, best.lower, best.upper]
+    if objective:
+        numbers += [score.value, *score.value_interval]
+    assert [type(number) for number in numbers] == [float] * len(numbers)
