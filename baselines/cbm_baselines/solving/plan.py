@@ -9,7 +9,7 @@ import numpy as np
 
 from cbm_baselines.solving.acceleration import history_bytes
 from cbm_baselines.solving.forms.base import Form
-from cbm_baselines.solving.forms.counts import CountForm
+from cbm_baselines.solving.forms.counts import CountForm, n_boxes
 from cbm_baselines.solving.forms.lattice import LatticeForm
 from cbm_baselines.solving.forms.product import ProductForm, load_runs
 from cbm_baselines.solving.forms.repairs import RepairForm, count_choices
@@ -133,7 +133,7 @@ def _count_plan(model: ComponentModel) -> Plan:
         read *= math.comb(len(at) + levels, levels) if kind.load.any() else size
         passes += pairs * (2 + len(at) // levels)
     n_modes = len(model.durations)
-    n_bytes = _tensor_bytes(model, n, n_modes)
+    n_bytes = _tensor_bytes(model, n, n_modes) + 8 * n * (n_boxes(n) - 1)
     return Plan("counts", n, n_bytes, n_modes * read * passes, partial(CountForm, model))
 
 

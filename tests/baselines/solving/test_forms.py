@@ -23,8 +23,12 @@ from instances import make
         ("Series", {"n_components": 4, "n_levels": 6, "n_intervals": 3}),
     ],
 )
-@pytest.mark.parametrize("threads", [1, 3])
-def test_count_and_product_forms_make_the_same_backup(name, parameters, threads, monkeypatch):
+@pytest.mark.parametrize(("threads", "as_if_large"), [(1, False), (3, False), (3, True)])
+def test_count_and_product_forms_make_the_same_backup(
+    name, parameters, threads, as_if_large, monkeypatch
+):
+    if as_if_large:
+        monkeypatch.setattr("cbm_baselines.solving.forms.counts.SIDE_BY_SIDE_BELOW", 0)
     monkeypatch.setenv("CBM_THREADS", str(threads))
     monkeypatch.setattr("cbm_envs.machine.threads.MIN_WORK", 1)
     model = make(name, **parameters).unwrapped.system.laws

@@ -17,9 +17,14 @@ from cbm_baselines.solving.forms.binomial_passes import (
 from cbm_baselines.solving.forms.simplex import Simplex
 from cbm_baselines.solving.forms.tensor import NOTHING, TensorForm
 from cbm_envs.interface import Array, Component, ComponentModel
-from cbm_envs.machine.threads import in_stages
+from cbm_envs.machine.threads import in_parallel, in_stages, n_threads
 
 Block = tuple[int, ...]  # how many components work in each group, which fixes the load
+
+PASS_WORK = 8  # operations per cell
+# With fewer states, each thread takes whole blocks, in a box of its own. With more, boxes would
+# take too much memory, and the threads share each pass.
+SIDE_BY_SIDE_BELOW = 500_000
 
 
 class _Group:
@@ -98,13 +103,19 @@ class CountForm(TensorForm):
 
     def expect(self, values: Array, mode: int, out: Array, scratch: Array = NOTHING) -> None:
         source, target = values.reshape(self.shape), out.reshape(self.shape)
-        room = scratch if len(scratch) else self.buffer("box")
-        for block, (own, reach) in self._blocks.items():
-            read = source[reach]
-            box = room[: read.size].reshape(read.shape)
-            box[...] = read
-            self._wear(box, self._passes(block, mode, False))
-            target[own] = box[own]
+        n = min(n_boxes(self.n_states), len(self._blocks))
+        waiting = iter(list(self._blocks.items())[::-1])  # the largest first
+
+        def take_blocks(thread: int) -> None:
+            room = scratch if len(scratch) and not thread else self.buffer(f"box {thread}")
+            for block, (own, reach) in waiting:
+                read = source[reach]
+                box = room[: read.size].reshape(read.shape)
+                box[...] = read
+                _wear(box, self._passes(block, mode, False), all_threads=n == 1)
+                target[own] = box[own]
+
+        in_parallel(take_blocks, n)
 
     def push(self, mass: Array, mode: int, out: Array) -> None:
         source, target = mass.reshape(self.shape), out.reshape(self.shape)
@@ -112,7 +123,7 @@ class CountForm(TensorForm):
             if source[own].any():
                 box = np.zeros(source[reach].shape)
                 box[own] = source[own]
-                self._wear(box, self._passes(block, mode, True))
+                _wear(box, self._passes(block, mode, True), all_threads=True)
                 target[reach] += box
 
     def relax(self, best: Best, group: int) -> None:
@@ -135,10 +146,16 @@ class CountForm(TensorForm):
             found.append(group.passes(matrix, n_working, transposed))
         return found
 
-    def _wear(self, box: Array, passes: list[Passes]) -> None:
-        for axis, own in enumerate(passes):
-            task = partial(apply_passes, box.reshape(_around(box.shape, axis)), own)
-            in_stages(task, len(own.chances), 8 * box.size)
+
+def n_boxes(n_states: int) -> int:
+    """How many blocks may be worked on at once."""
+    return n_threads(PASS_WORK * n_states) if n_states < SIDE_BY_SIDE_BELOW else 1
+
+
+def _wear(box: Array, passes: list[Passes], all_threads: bool) -> None:
+    for axis, own in enumerate(passes):
+        task = partial(apply_passes, box.reshape(_around(box.shape, axis)), own)
+        in_stages(task, len(own.chances), PASS_WORK * box.size if all_threads else 0)
 
 
 def _around(shape: tuple[int, ...], axis: int) -> tuple[int, int, int]:

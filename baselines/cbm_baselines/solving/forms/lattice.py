@@ -44,8 +44,7 @@ class LatticeForm(Form):
         states = np.zeros(len(observations), np.int64)
         for run, (counts, cap) in zip(self._runs, self.model.runs(observations), strict=True):
             # Counts beyond a cap cannot occur. Like those at the cap, they force a replacement.
-            within = np.diff(np.minimum(counts.cumsum(axis=1), cap), prepend=0)
-            states = states * run.size + run.rank(within)
+            states = states * run.size + run.rank_of_sums(np.minimum(counts.cumsum(axis=1), cap))
         return states
 
     def observations(self, states: Array) -> Array:
@@ -69,6 +68,10 @@ class LatticeForm(Form):
         rows = csr_array(entries, (len(posts), self.n_states))
         rows.eliminate_zeros()
         return rows
+
+    def successors(self, posts: Array) -> Array:
+        settings, states = np.divmod(posts.astype(np.int64), self.n_states)
+        return np.unique(self._next[states][self.model.probabilities[settings] > 0])
 
     def backup(
         self, values: Array, criterion: Criterion, residual: Array, posts: Array | None = None

@@ -29,9 +29,14 @@ class Simplex:
             ranks += self.below[j][sums]
         return np.asarray(ranks)
 
+    def rank_of_sums(self, sums: Array) -> Array:
+        """`rank`, from the running sums of each vector."""
+        return np.asarray(self.below[np.arange(self.length), sums].sum(axis=1))
+
     def vectors(self, ranks: Array) -> Array:
         sums = np.empty((self.length, len(ranks)), np.int64)
         for j in reversed(range(self.length)):
             sums[j] = np.searchsorted(self.below[j], ranks, side="right") - 1
             ranks = ranks - self.below[j][sums[j]]
-        return np.diff(sums, axis=0, prepend=0).T
+        sums[1:] -= sums[:-1].copy()
+        return sums.T
