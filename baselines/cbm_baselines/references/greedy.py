@@ -13,6 +13,9 @@ from cbm_baselines.bounds.signals import Signals
 from cbm_baselines.references.greedy_search import Head, Rows, Rules, search
 from cbm_baselines.solving.forms.base import Criterion
 from cbm_envs.interface import Array, ComponentModel, ComponentSimulator, System
+from cbm_envs.machine.threads import over_range
+
+SEARCH_WORK = 200  # operations per component, roughly, besides the ramps
 
 
 class Values(NamedTuple):
@@ -156,5 +159,10 @@ class GreedyPolicy:
     def choose(self, levels: Array) -> tuple[Array, Array]:
         """The options `[n, component]` and the waits `[n]`."""
         options, waits = np.empty_like(levels), np.empty(len(levels), np.int64)
-        search(levels, self.layout.rules, self.rows, self._head, options, waits)
+
+        def choose_part(start: int, stop: int) -> None:
+            at = slice(start, stop)
+            search(levels[at], self.layout.rules, self.rows, self._head, options[at], waits[at])
+
+        over_range(choose_part, len(levels), levels.size * (SEARCH_WORK + self._head.ramps.size))
         return options, waits
