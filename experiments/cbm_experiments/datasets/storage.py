@@ -35,7 +35,10 @@ def check_name(name: str | None) -> None:
     try:
         parse_dataset_id(name)
     except (ValueError, TypeError):
-        raise ValueError(f"--name must be like my/data-v0, with a version; got {name!r}") from None
+        raise ValueError(
+            "--name must be like my/data-v0, with a version, and with two or more characters "
+            f"before any slash; got {name!r}"
+        ) from None
     if (path := get_dataset_path(name)).exists():
         raise ValueError(
             f"{path} exists already. Give another --name, or run: minari delete {name}"
