@@ -17,6 +17,8 @@ import gymnasium as gym
 import pytest
 from matplotlib import pyplot
 
+from cbm_baselines import solve
+from cbm_envs.registry import make_system
 from cbm_experiments import manual
 
 ROOT = Path(__file__).parents[1]
@@ -88,6 +90,14 @@ def test_generated_sections_are_current():
     for page in PAGES:
         text = page.read_text("utf-8")
         assert manual.filled(text, sections) == text, f"run make docs for {page.name}"
+
+
+@pytest.mark.parametrize("name", ["Bridge1-v1", "Bridge1-v0", "Bridge-Published-Type1-v0"])
+def test_the_table_of_the_bridges_laws_is_current(name):
+    system = make_system(f"cbm/{name}")
+    figures = f"| {system.ageing(0)[20, 0, -1]:.3f} | {solve(system).cost_rate:.1f} |"
+    page = (ROOT / "docs/systems/bridge.md").read_text()
+    assert re.search(rf'^\| `"{system.dynamics}"`.*{re.escape(figures)}$', page, re.M)
 
 
 def test_links_lead_somewhere():
