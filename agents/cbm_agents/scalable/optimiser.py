@@ -12,6 +12,9 @@ from cbm_envs.interface import Array
 MOMENTUM, MEMORY = 0.9, 0.99
 ROTATE_EVERY = 20  # steps
 ROTATE_UP_TO = 256  # rows; an embedding has one per component
+# In a fixed basis, Adam's mean never exceeds this many roots of its mean square. After a rotation
+# it can, by any factor, since the squares were gathered along other directions.
+LONGEST = (1 - MOMENTUM) / ((1 - MEMORY) * (1 - MOMENTUM**2 / MEMORY)) ** 0.5
 
 
 class Soap:
@@ -50,6 +53,7 @@ class _Layer:
         turned = right.into(left.into(gradient).T).T
         self._square += (1 - MEMORY) * (np.square(turned) - self._square)
         scaled = right.into(left.into(self._mean).T).T / (np.sqrt(self._square) + 1e-7)
+        scaled = scaled.clip(-LONGEST, LONGEST)
         change = rate * right.out_of(left.out_of(scaled).T).T
         weights, *bias = (x.detach().numpy() for x in self._parameters)
         weights -= change[:, : weights.shape[1]]

@@ -147,6 +147,19 @@ def test_the_optimiser_fits_collinear_inputs_where_adam_crawls():
     assert error(lambda layer: Soap(layer).step) < error(adam) / 100
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_no_step_of_the_optimiser_is_longer_than_adams_longest(seed):
+    """Gradients of low rank and very unequal size make the eigenvectors change places."""
+    torch.manual_seed(seed)
+    layer = torch.nn.Linear(6, 6, bias=False)
+    optimiser = Soap(layer)
+    for _ in range(45):
+        before = layer.weight.detach().clone()
+        layer.weight.grad = torch.randn(6, 1) * torch.randn(6) * 10 ** (2 * torch.randn(1))
+        optimiser.step(1.0)
+        assert (layer.weight - before).square().mean().sqrt() < 2.35  # by Cauchy-Schwarz
+
+
 def test_it_declines_with_a_reason_and_names_a_bad_setting():
     for name in ("Geometric", "Tabular"):
         with pytest.raises(UnsuitableError, match="not made of them"):
