@@ -30,7 +30,7 @@ class Simplex:
         return np.asarray(ranks)
 
     def rank_of_sums(self, sums: Array) -> Array:
-        """`rank`, from the running sums of each vector."""
+        """`rank`, from each vector's running sums. Faster for a few vectors, slower for many."""
         return np.asarray(self.below[np.arange(self.length), sums].sum(axis=1))
 
     def vectors(self, ranks: Array) -> Array:
