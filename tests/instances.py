@@ -123,3 +123,14 @@ def random_policy(env, seed=0):
         return np.where(sizes == 2, noise < 150, noise % sizes)
 
     return policy
+
+
+def visited(system, n=200):
+    """Observations after a few random steps."""
+    engine, rng = system.engine, np.random.default_rng(0)
+    state = engine.start(n)
+    for _ in range(12):
+        shape = n, len(engine.action_sizes)
+        actions = rng.integers(engine.action_sizes, size=shape) * (rng.random(shape) < 0.2)
+        engine.step(state, actions.astype(float), rng)
+    return engine.observe(state)

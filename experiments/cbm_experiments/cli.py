@@ -46,6 +46,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--horizon", type=int, help="and for this many steps, where inspections are noisy")
     add("--effort", type=float, help="of the bound, in tens of seconds; by default the table's")
     add("--policy-effort", type=float, help="of the policy, in about half minutes; likewise")
+    add("--agent-steps", type=count, help="also train scalable this long, to compete as the policy")
     add("--solve", action="store_true", help="solve it exactly, taking up any stored values")
     add("--check", action="store_true", help="test the shipped table, and write nothing")
     add("--out", type=Path, default=Path("runs/references"), help="folder (runs/references)")

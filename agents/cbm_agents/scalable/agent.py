@@ -52,6 +52,10 @@ class ScalableAgent(Agent):
     def act(self, observations: Array) -> Array:
         return self.network.decide(self.layout.see(observations), _likeliest).actions
 
+    def to_arrays(self) -> dict[str, Array]:
+        """All that it takes to act as this agent does. The table of references stores these."""
+        return self.layout.to_arrays() | self.network.to_arrays()
+
     def learn(self, steps: int, seed: int, report: Callable[[int], None]) -> None:
         """Which spares to give up is a choice between valleys, which no single step reveals.
 

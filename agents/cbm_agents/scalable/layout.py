@@ -80,6 +80,18 @@ class Layout:
         features = np.hstack([2 * ramps - 1, shares == 0, shares == 1])
         return Seen(torch.from_numpy(features), rows.reshape(-1, self.n))
 
+    def to_arrays(self) -> dict[str, Array]:
+        return {
+            "grades": np.array(GRADES if self._beliefs else 0, np.uint8),
+            "columns": self._columns,
+            "tops": self._tops,
+            "entries": self._entries,
+            "slopes": self._slopes,
+            "starts": self._starts,
+            "n_options": np.array(self.tasks),
+            "n_choices": np.array(len(self.choices)),
+        }
+
 
 @compiled
 def _graded(beliefs: Array) -> Array:

@@ -179,6 +179,17 @@ class Actor(nn.Module):
             logs, entropy = logs + own, entropy + spread
         return logs, entropy / len(logs)
 
+    def to_arrays(self) -> dict[str, Array]:
+        """The weights, with gains as their factors, and the curves of choices."""
+        tensors = self.state_dict()
+        for name, module in self.named_modules():
+            if isinstance(module, _Gains):
+                del tensors[f"{name}.weight"]
+                tensors[name] = module.factors()
+            elif isinstance(module, _Choice):
+                tensors[f"{name}.curves"] = module.curves
+        return {name: tensor.detach().numpy().copy() for name, tensor in tensors.items()}
+
     def _block(self, task: int) -> slice:
         return slice(task * self.n, (task + 1) * self.n)
 

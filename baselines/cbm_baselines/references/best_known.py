@@ -8,11 +8,13 @@ from cbm_baselines.bounds.beliefs.bracket import bracket_of
 from cbm_baselines.bounds.control import has_singles, singles
 from cbm_baselines.bounds.signals import Signals
 from cbm_baselines.papers.heuristics import heuristics
+from cbm_baselines.rates.noisy import rule_cost
 from cbm_baselines.references.learning import learn
 from cbm_baselines.references.measuring import Cost, measure
+from cbm_baselines.references.network import Network, NetworkPolicy, NetworkRule
 from cbm_baselines.references.solvable import optimum
 from cbm_baselines.references.tabled import for_hidden_wear
-from cbm_baselines.rules.beliefs import belief_policy, is_hidden
+from cbm_baselines.rules.beliefs import OnBeliefs, belief_policy, hidden_model, is_hidden
 from cbm_baselines.solving.bracket import ConvergenceError
 from cbm_baselines.solving.objective import Objective
 from cbm_baselines.solving.solver import solve
@@ -23,7 +25,7 @@ from cbm_envs.interface import ComponentModel, Policy, System, TableModel
 RANKING_SEED, MEASURING_SEED = 2, 3
 STEPS = 4_000_000  # times components, at an effort of 1
 MAX_LEARNT, MAX_ROWS = 128, 500_000  # components; their levels times waits and loads
-GRID = "optimal on the grid"
+GRID, TRAINED = "optimal on the grid", "learnt by scalable"
 
 
 class BestKnown(NamedTuple):
@@ -32,12 +34,15 @@ class BestKnown(NamedTuple):
     cost: Cost
 
 
-def best_known(system: System, discount: float | None, effort: float) -> BestKnown:
+def best_known(
+    system: System, discount: float | None, effort: float, trained: Network | None = None
+) -> BestKnown:
+    """A `trained` network competes with what is found from the model."""
     if is_hidden(system):
-        ends = bracket_of(system, Objective(discount), effort)
-        cost = Cost(ends.upper, ends.upper_error)
-        return BestKnown(ends.upper_method, belief_policy(system, ends.guide), cost)
+        return _on_beliefs(system, Objective(discount), effort, trained)
     policies = _rules(system, discount) | for_hidden_wear(system, discount, 10 * effort)
+    if trained:
+        policies[TRAINED] = NetworkPolicy(system, trained)
     entrants = [
         *policies.items(),
         *(("greedy for learnt values", x) for x in _learnt(system, discount, effort)),
@@ -50,6 +55,20 @@ def best_known(system: System, discount: float | None, effort: float) -> BestKno
         close.sort(key=lambda x: measure(system, x[1], discount, steps // 3, RANKING_SEED))
     name, policy = close[0]
     return BestKnown(name, policy, measure(system, policy, discount, steps, MEASURING_SEED))
+
+
+def _on_beliefs(
+    system: System, objective: Objective, effort: float, trained: Network | None
+) -> BestKnown:
+    ends = bracket_of(system, objective, effort)
+    if trained:
+        rule, steps = NetworkRule(trained, ends.guide), measuring_steps(system, effort)
+        model, control = hidden_model(system), ends.guide.control
+        cost = Cost(*rule_cost(model, objective, OnBeliefs(rule), steps, MEASURING_SEED, control))
+        if cost.value + cost.error < ends.upper - ends.upper_error:  # by more than luck
+            return BestKnown(TRAINED, belief_policy(system, rule), cost)
+    cost = Cost(ends.upper, ends.upper_error)
+    return BestKnown(ends.upper_method, belief_policy(system, ends.guide), cost)
 
 
 def measuring_steps(system: System, effort: float) -> int:

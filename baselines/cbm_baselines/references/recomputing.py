@@ -3,6 +3,7 @@
 import decimal
 import math
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,17 +14,22 @@ from cbm_baselines.bounds.methods import find_bound
 from cbm_baselines.references.best_known import MEASURING_SEED, best_known, measuring_steps
 from cbm_baselines.references.lookup import policy_of
 from cbm_baselines.references.measuring import measure
+from cbm_baselines.references.network import Network
 from cbm_baselines.references.solvable import is_solvable
 from cbm_baselines.references.storage import store_policy
 from cbm_baselines.references.table import FOLDER, SOLVED, End, Row, class_name
 from cbm_baselines.rules.beliefs import is_hidden
 from cbm_baselines.solving.objective import Objective
 from cbm_baselines.solving.solver import solve
-from cbm_envs.interface import System
+from cbm_envs.interface import Array, System
 from cbm_envs.registry import make_system
 
 # Tuning prices follows other paths with other linear algebra, and ends about this far apart.
 BOUND_TOLERANCE = 5e-4
+
+Trainer = Callable[
+    [System, int], dict[str, Array]
+]  # from a number of steps to a `Network`'s arrays
 
 
 class Recipe(NamedTuple):
@@ -35,11 +41,12 @@ class Recipe(NamedTuple):
     discount: float | None
     efforts: tuple[float, float] | None
     horizon: int | None = None
+    agent_steps: int | None = None
 
     @classmethod
     def of_row(cls, row: Row) -> "Recipe":
         efforts = None if row.exact else (row.lower.effort or 1.0, row.upper.effort or 1.0)
-        return cls(row.name, row.system, row.parameters, row.discount, efforts, row.horizon)
+        return cls(*row[:4], efforts, row.horizon, row.upper.agent_steps)
 
     @classmethod
     def of_id(
@@ -58,8 +65,10 @@ class Recipe(NamedTuple):
         return system
 
 
-def compute_row(recipe: Recipe, folder: Path, old: Row | None = None) -> Row:
-    """Any policy is stored in `folder`.
+def compute_row(
+    recipe: Recipe, folder: Path, old: Row | None = None, train: Trainer | None = None
+) -> Row:
+    """Any policy is stored in `folder`. A recipe with `agent_steps` needs `train`.
 
     An end of the `old` row at the same effort is kept, and so is a clearly better policy.
     """
@@ -74,9 +83,13 @@ def compute_row(recipe: Recipe, folder: Path, old: Row | None = None) -> Row:
         if old and old.lower.effort == lower_effort
         else _bound(system, discount, lower_effort)
     )
-    if old and old.upper.effort == upper_effort:
+    if old and (old.upper.effort, old.upper.agent_steps) == (upper_effort, recipe.agent_steps):
         return Row(*recipe[:4], lower, old.upper)
-    name, policy, cost = best_known(system, discount, upper_effort)
+    trained = None
+    if recipe.agent_steps:
+        assert train is not None
+        trained = Network(train(system, recipe.agent_steps))
+    name, policy, cost = best_known(system, discount, upper_effort, trained)
     if old and old.upper.value + old.upper.error < cost.value - cost.error:
         return Row(*recipe[:4], lower, old.upper)
     file = (
@@ -85,7 +98,8 @@ def compute_row(recipe: Recipe, folder: Path, old: Row | None = None) -> Row:
     )
     stored = store_policy(policy, folder / file)
     value, error = _rounded(cost.value, 7, up=True), _rounded(cost.error, 2, up=True)
-    return Row(*recipe[:4], lower, End(value, name, upper_effort, error, file if stored else None))
+    upper = End(value, name, upper_effort, error, file if stored else None, recipe.agent_steps)
+    return Row(*recipe[:4], lower, upper)
 
 
 def check_row(row: Row, folder: Path = FOLDER) -> list[str]:

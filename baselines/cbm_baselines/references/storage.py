@@ -8,6 +8,7 @@ import numpy as np
 
 from cbm_baselines.bounds.beliefs.guide import Guide
 from cbm_baselines.references.greedy import GreedyPolicy, Layout, Values
+from cbm_baselines.references.network import Network, NetworkPolicy, NetworkRule
 from cbm_baselines.references.tabled import TablePolicy
 from cbm_baselines.rules.beliefs import (
     BeliefPolicy,
@@ -30,19 +31,34 @@ def _greedy(system: System, arrays: dict[str, Array]) -> Policy:
     return GreedyPolicy(Layout(system, arrays["first"]), Values(**arrays))
 
 
+def _on_beliefs(system: System, arrays: dict[str, Array]) -> Policy:
+    guide = Guide.from_arrays(hidden_model(system), arrays)
+    rule = NetworkRule(Network(arrays), guide) if "columns" in arrays else guide
+    policy: Policy = belief_policy(system, rule)
+    return policy
+
+
+def _stored_rule(policy: Policy) -> Guide | NetworkRule:
+    rule = rule_of(policy)
+    assert isinstance(rule, Guide | NetworkRule)
+    return rule
+
+
 def guide_of(policy: Policy) -> Guide:
-    guide = rule_of(policy)
-    assert isinstance(guide, Guide)
-    return guide
+    rule = _stored_rule(policy)
+    return rule.guide if isinstance(rule, NetworkRule) else rule
 
 
 FORMATS = {
     "beliefs": Format(
-        BeliefPolicy | FilterPolicy,
-        lambda policy: guide_of(policy).to_arrays(),
-        lambda system, x: belief_policy(system, Guide.from_arrays(hidden_model(system), x)),
+        BeliefPolicy | FilterPolicy, lambda policy: _stored_rule(policy).to_arrays(), _on_beliefs
     ),
     "greedy": Format(GreedyPolicy, lambda policy: policy.values._asdict(), _greedy),
+    "network": Format(
+        NetworkPolicy,
+        lambda policy: policy.network.arrays,
+        lambda system, arrays: NetworkPolicy(system, Network(arrays)),
+    ),
     "table": Format(
         TablePolicy,
         lambda policy: {"actions": policy.actions},

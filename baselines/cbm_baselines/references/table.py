@@ -23,6 +23,7 @@ class End(NamedTuple):
     effort: float | None = None
     error: float = 0.0
     file: str | None = None  # that holds the policy, within the table's folder
+    agent_steps: int | None = None  # for which an agent was trained, to compete for the upper end
 
 
 class Row(NamedTuple):

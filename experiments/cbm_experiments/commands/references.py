@@ -4,9 +4,11 @@ import warnings
 from argparse import Namespace
 from typing import Any
 
+from cbm_agents import train
 from cbm_baselines import LongestIntervalWarning
 from cbm_baselines.references.recomputing import Recipe, check_row, compute_row
 from cbm_baselines.references.table import Row, read_rows, write_rows
+from cbm_envs.interface import Array, System
 from cbm_envs.machine.files import require_writable
 from cbm_envs.parameters import check_number
 from cbm_envs.registry import make_system, registered_ids
@@ -16,6 +18,7 @@ from cbm_experiments.parameters import label, parse_settings
 from cbm_experiments.tables import table
 
 Key = tuple[str, float | None]
+AGENT_SEED = 100  # which no study reports
 
 
 def run(arguments: Namespace) -> Output:
@@ -30,13 +33,14 @@ def _recipes(arguments: Namespace, shipped: dict[Key, Row]) -> dict[Key, Recipe]
     """Those of the shipped rows and of every built-in id; or the one that is asked for."""
     recipes = {key: Recipe.of_row(row) for key, row in shipped.items()}
     efforts = arguments.effort, arguments.policy_effort
-    given = arguments.solve or efforts != (None, None)
+    given = arguments.solve or arguments.agent_steps or efforts != (None, None)
     if given and arguments.check:
         raise ValueError("--check repeats the efforts that the table names, and takes no others")
     if arguments.id is None:
         if given or (arguments.discount, arguments.horizon) != (None, None):
             raise ValueError(
-                "--discount, --horizon, --effort, --policy-effort and --solve need an id"
+                "--discount, --horizon, --effort, --policy-effort, --agent-steps and --solve "
+                "need an id"
             )
         ids = [
             x for x in registered_ids() if type(make_system(x)).__module__.startswith("cbm_envs.")
@@ -49,15 +53,18 @@ def _recipes(arguments: Namespace, shipped: dict[Key, Row]) -> dict[Key, Recipe]
     key = name, arguments.discount
     recipe = recipes.get(key) or Recipe.of_id(name, arguments.id, settings, arguments.discount)
     recipe = recipe._replace(horizon=horizon)
+    if arguments.agent_steps and (arguments.solve or horizon or recipe.discount):
+        raise ValueError("--agent-steps is for a bracket on the long-run rate")
     if arguments.solve or not given:
-        return {key: recipe._replace(efforts=None) if arguments.solve else recipe}
+        return {key: recipe._replace(efforts=None, agent_steps=None) if arguments.solve else recipe}
     lower, upper = (
         old if new is None else check_number(name, new, above=0)
         for name, new, old in zip(
             ("--effort", "--policy-effort"), efforts, recipe.efforts or (1.0, 1.0), strict=True
         )
     )
-    return {key: recipe._replace(efforts=(lower, upper))}
+    agent_steps = arguments.agent_steps or recipe.agent_steps
+    return {key: recipe._replace(efforts=(lower, upper), agent_steps=agent_steps)}
 
 
 def _compute(recipes: dict[Key, Recipe], arguments: Namespace) -> Output:
@@ -76,10 +83,15 @@ def _compute(recipes: dict[Key, Recipe], arguments: Namespace) -> Output:
         if old is None or Recipe.of_row(old) != recipe:
             print(f"working out {recipe.name}", flush=True)
             same = old is not None and Recipe.of_row(old)[:4] == recipe[:4]
-            row = compute_row(recipe, arguments.out, old if same else None)
+            row = compute_row(recipe, arguments.out, old if same else None, _train)
             write_rows(sorted((stored() | {key: row}).values(), key=place), arguments.out)
     rows = [row for key, row in stored().items() if key in recipes]
     return Output(table(HEADER, map(cells, rows)), [fields(row) for row in rows])
+
+
+def _train(system: System, steps: int) -> dict[str, Array]:
+    arrays: dict[str, Array] = train(system, "scalable", steps=steps, seed=AGENT_SEED).to_arrays()
+    return arrays
 
 
 def _check(recipes: dict[Key, Recipe], shipped: dict[Key, Row]) -> Output:

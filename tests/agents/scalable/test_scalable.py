@@ -19,7 +19,7 @@ from cbm_agents.settings import default_settings
 from cbm_baselines import evaluate
 from cbm_envs import Component, ComponentModel, System, Wear
 from cbm_envs.interface import ComponentSimulator
-from instances import make
+from instances import make, visited
 
 QUICK = {"n_envs": 128, "batch_size": 1024}
 
@@ -34,16 +34,6 @@ class Pumps(System):
             Component(wear=wear, replacement_cost=[2] * n + [30], must_replace=True) for n in (4, 7)
         ]
         return ComponentModel(parts, setup_cost=10)
-
-
-def visited(system, n=200):
-    engine, rng = system.engine, np.random.default_rng(0)
-    state = engine.start(n)
-    for _ in range(12):
-        shape = n, len(engine.action_sizes)
-        actions = rng.integers(engine.action_sizes, size=shape) * (rng.random(shape) < 0.2)
-        engine.step(state, actions.astype(float), rng)
-    return engine.observe(state)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from cbm_baselines import reference
+from cbm_baselines import evaluate, reference
 from cbm_baselines.references.lookup import policy_of
 from cbm_baselines.references.table import read_rows
 from cbm_envs.registry import make_system
@@ -46,6 +46,20 @@ def test_a_bracket_stores_its_policy_and_keeps_an_end_that_is_not_asked_for(cbm,
     assert policy([0, 10, 0])[:3].tolist() == [0, 1, 0]
 
 
+def test_a_trained_agent_competes_for_the_upper_end(cbm, monkeypatch):
+    monkeypatch.setattr("cbm_baselines.references.best_known._rules", lambda *_: {})
+    monkeypatch.setattr("cbm_baselines.references.best_known._learnt", lambda *_: [])
+    words = ["references", "cbm/Fleet4-v0", "--json", "--out", ".", "--agent-steps", 20_000]
+    (shown,) = cbm(*words)[1]
+    (row,) = read_rows(Path())
+    assert (row.upper.method, row.upper.agent_steps) == ("learnt by scalable", 20_000)
+    system = make_system("cbm/Fleet4-v0")
+    cost = evaluate(system, policy_of(system, row, Path())).cost_rate
+    assert 3.385989 < cost == pytest.approx(shown["upper"], 1e-5)
+    monkeypatch.setattr(references, "compute_row", None)
+    assert cbm(*words)[1] == [shown]
+
+
 def test_check_exits_with_one_for_a_row_that_is_missing(cbm):
     assert cbm("references", "cbm/Fleet4-v0", "--check")[:1] == (0,)
     status, out, _ = cbm("references", "cbm/Fleet4-v0", "penalty=1", "--check")
@@ -58,6 +72,7 @@ def test_check_exits_with_one_for_a_row_that_is_missing(cbm):
         ("--effort 2", "need an id"),
         ("cbm/Fleet4-v0 --effort 0", "--effort"),
         ("cbm/Fleet4-v0 --check --solve", "--check"),
+        ("cbm/Fleet4-v0 --agent-steps 9 --discount 0.9", "--agent-steps"),
         ("cbm/Tubes-Continuous-v0 --solve", "its own model"),
         ("cbm/Fleet4-v0 --out damaged", "table.json"),
     ],

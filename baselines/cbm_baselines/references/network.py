@@ -1,0 +1,94 @@
+"""What the agent `scalable` has learnt, acting without torch."""
+
+from typing import Any
+
+import numpy as np
+
+from cbm_baselines.bounds.beliefs.guide import Guide
+from cbm_envs.interface import Array, System
+
+READINGS_AT_ONCE = 2**13  # samples times components; more fall out of the processor's cache
+
+
+class Network:
+    """From rows of observations to the likeliest actions, by `ScalableAgent.to_arrays()`."""
+
+    def __init__(self, arrays: dict[str, Array]) -> None:
+        self.arrays = arrays
+
+    def __call__(self, observations: Array) -> Array:
+        size = max(1, READINGS_AT_ONCE // len(self.arrays["columns"]))
+        parts = np.split(observations, range(size, len(observations), size))
+        return np.concatenate([self._decide(part) for part in parts])
+
+    def _decide(self, observations: Array) -> Array:
+        read = np.maximum(self._linear("coder.read", self._features(observations)), 0)
+        codes = read + self._linear("coder.mix", read)  # [sample, component, width]
+        shares = codes * self.arrays["coder.gains"] / codes.shape[1] ** 0.5
+        context = self._body("body", shares.sum(axis=1))
+        gates = self._linear("gates", context) > 0
+        tasks = [
+            self._task(number, codes, context) * gates[:, number, None]
+            for number in range(gates.shape[1])
+        ]
+        left_alone = (shares * (tasks[0] == 0)[..., None]).sum(axis=1)
+        choices = [self._choice(number, left_alone) for number in range(self.arrays["n_choices"])]
+        return np.column_stack([*tasks, *choices])
+
+    def _features(self, observations: Array) -> Array:
+        x = self.arrays
+        if x["grades"]:  # of beliefs
+            observations = np.floor(np.sqrt(observations) * x["grades"] + 0.5)
+        shares = (observations[:, x["columns"]] / x["tops"]).astype(np.float32)
+        ramps = np.clip(shares[..., x["entries"]] * x["slopes"] - x["starts"], 0, 1)
+        return np.concatenate([2 * ramps - 1, shares == 0, shares == 1], axis=2)
+
+    def _task(self, number: int, codes: Array, context: Array) -> Array:
+        name = f"tasks.{number}"
+        queries = (self._linear(f"{name}.query", context) + 1)[:, None]
+        queries = queries * self.arrays[f"{name}.gains"]
+        logits = [
+            (self._linear(f"{name}.keys.{key}", codes) * queries).sum(axis=2)
+            for key in range(self.arrays["n_options"][number] - 1)
+        ]
+        return np.asarray(np.argmax([np.zeros(codes.shape[:2]), *logits], axis=0))
+
+    def _choice(self, number: int, total: Array) -> Array:
+        name = f"choices.{number}"
+        weights = self._linear(f"{name}.weights", self._body(f"{name}.body", total))
+        return np.asarray((weights @ self.arrays[f"{name}.curves"].T).argmax(axis=1))
+
+    def _body(self, name: str, x: Array) -> Array:
+        hidden = np.maximum(self._linear(f"{name}.0", x), 0)
+        return np.asarray(np.maximum(self._linear(f"{name}.2", hidden), 0))
+
+    def _linear(self, name: str, x: Array) -> Array:
+        weight, bias = self.arrays[f"{name}.weight"], self.arrays[f"{name}.bias"]
+        flat = x.reshape(-1, x.shape[-1]) @ weight.T + bias
+        return np.asarray(flat.reshape(*x.shape[:-1], len(bias)))
+
+
+class NetworkPolicy:
+    """Maps observations, one or a batch, to actions."""
+
+    raw = True
+
+    def __init__(self, system: System, network: Network) -> None:
+        self.system, self.network = system, network
+
+    def __call__(self, observations: Any) -> Array:
+        rows, single = self.system.engine.check_observations(observations)
+        return self.system.engine.show_actions(self.network(rows), single)
+
+
+class NetworkRule:
+    """From beliefs to actions. It keeps a `guide`, whose values steady simulations."""
+
+    def __init__(self, network: Network, guide: Guide) -> None:
+        self.network, self.guide = network, guide
+
+    def __call__(self, beliefs: Array) -> Array:
+        return self.network(beliefs.reshape(len(beliefs), -1).astype(np.float32))
+
+    def to_arrays(self) -> dict[str, Array]:
+        return self.network.arrays | self.guide.to_arrays()
