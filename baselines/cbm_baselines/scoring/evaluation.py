@@ -17,6 +17,7 @@ from cbm_baselines.rates.exact import (
 from cbm_baselines.rates.runs import N_COPIES
 from cbm_baselines.rates.simulation import estimate_rate, estimate_total
 from cbm_baselines.references import is_solvable, optimum, reference
+from cbm_baselines.references.best_known import best_known
 from cbm_baselines.references.noisy import ends_to_horizon
 from cbm_baselines.rules.beliefs import is_hidden
 from cbm_baselines.scoring.entrant import Entrant
@@ -29,7 +30,7 @@ from cbm_baselines.solving.forms.counts import CountForm
 from cbm_baselines.solving.objective import Objective
 from cbm_baselines.solving.solution import Solution
 from cbm_baselines.solving.solver import solve
-from cbm_envs.interface import System, per_system, system_of
+from cbm_envs.interface import Policy, System, per_system, system_of
 from cbm_envs.machine.memory import TooLargeError
 from cbm_envs.parameters import check_number
 
@@ -135,9 +136,17 @@ def _best_known_total(system: System, objective: Objective) -> Standard:
         lower, upper = ends_to_horizon(system, objective)
         return Standard(lower.value / length, upper.value / length, False, upper.error / length)
     grid = _optimum(system, objective)
-    entrant = Entrant(system, grid.policy if grid else reference(system).policy, objective)
+    entrant = Entrant(system, grid.policy if grid else _long_run_policy(system), objective)
     cost = _calculated(entrant, "auto", None) or _simulated(entrant, "auto", None, None, 2**31)
     return Standard(-math.inf, cost.point / length, False, (cost.upper - cost.point) / length)
+
+
+def _long_run_policy(system: System) -> Policy:
+    """The reference's, unless that would start a very long solve."""
+    found = reference(system)
+    if found.exact and not is_solvable(system):
+        return best_known(system, None, 1.0).policy
+    return found.policy
 
 
 def _calculated(entrant: Entrant, method: str, solution: Solution | None) -> _Cost | None:

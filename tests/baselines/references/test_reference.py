@@ -23,6 +23,7 @@ from instances import make
 pytestmark = pytest.mark.filterwarnings("ignore::cbm_baselines.LongestIntervalWarning")
 ROWS = {row.name: row for row in read_rows() if row.discount is None}
 WIDTHS = {
+    "Fleet100-v0": 1e-6,
     "Series30-v0": 0.005,
     "Series-Continuous-v0": 0.005,
     "Tubes8-v0": 0.015,

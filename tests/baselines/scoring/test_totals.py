@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import brute_force
-from cbm_baselines import WithMemory, evaluate, solve
+from cbm_baselines import ThresholdPolicy, WithMemory, evaluate, solve
 from instances import instance, make
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbm_baselines.LongestIntervalWarning")
@@ -68,3 +68,13 @@ def test_a_solution_of_another_objective_is_refused():
         evaluate(env, np.zeros_like, discount=0.9, solution=solve(env, discount=0.8))
     with pytest.raises(ValueError, match="one unit of time"):
         evaluate(make("Series"), np.zeros_like, horizon=5)
+
+
+def test_a_horizon_does_not_start_the_long_solve_behind_a_shipped_optimum(monkeypatch):
+    monkeypatch.setattr("cbm_baselines.references.lookup.solve", pytest.fail)
+    monkeypatch.setattr("cbm_baselines.references.best_known._learnt", lambda *_: [])
+    monkeypatch.setattr("cbm_baselines.references.best_known.STEPS", 0)
+    rule = ThresholdPolicy(4)
+    monkeypatch.setattr("cbm_baselines.references.best_known.heuristics", lambda _: {"rule": rule})
+    score = evaluate(make("Fleet100"), np.zeros_like, horizon=3, steps=2560)
+    assert (score.reference, score.value) == ("best known", 0)  # half cannot fail so soon
