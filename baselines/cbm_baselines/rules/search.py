@@ -50,7 +50,8 @@ def best_component_rule(env: Any, *, effort: float = 1.0) -> ComponentRule:
 def fair_rules(system: System) -> dict[str, Policy]:
     """The rule as a heuristic, where it adds to common thresholds and is quick to tune."""
     view = view_of(system)
-    if view is None or system.settling_steps > LENGTH:
+    # Beliefs forget their start in tens of steps. Their `settling_steps` serve far finer scores.
+    if view is None or (system.settling_steps > LENGTH and not isinstance(view, BeliefView)):
         return {}
     n = len(view.model.components)
     if not 1 < n <= MOST_COMPONENTS or (len(view.model.kinds) == 1 and not view.model.inspected):

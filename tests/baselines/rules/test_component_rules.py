@@ -9,10 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cbm_baselines import ThresholdPolicy, best_component_rule, evaluate, heuristics
+from cbm_baselines.rules import search
 from cbm_baselines.rules.limits import Limits
 from cbm_baselines.rules.thresholds import search_rate
 from cbm_baselines.rules.trials import Trials
 from cbm_baselines.rules.views import ComponentRule, view_of
+from cbm_envs.registry import make_system
+from cbm_experiments.suites.suite import find_suite
 from instances import make
 
 
@@ -111,6 +114,13 @@ def test_it_gives_up_components_that_are_not_worth_keeping():
     found = best_component_rule(env, effort=0.2)
     assert [own.kept for own in found.limits] == [0, 0, 1, 1, 0, 1]
     assert evaluate(env, found).gap < 0.01
+
+
+@pytest.mark.parametrize("task", find_suite("core").tasks, ids=lambda task: task.env_id)
+def test_every_instance_of_the_suite_has_it_among_its_heuristics(task, monkeypatch):
+    monkeypatch.setattr(search, "best_component_rule", lambda *_, effort: None)
+    found = search.fair_rules(make_system(task.env_id))
+    assert ("per component" in found) == ("Instance" in task.env_id)
 
 
 def test_it_is_a_heuristic_where_components_differ_and_refuses_other_systems():
