@@ -21,15 +21,13 @@ from cbm_baselines.references.table import FOLDER, SOLVED, End, Row, class_name
 from cbm_baselines.rules.beliefs import is_hidden
 from cbm_baselines.solving.objective import Objective
 from cbm_baselines.solving.solver import solve
-from cbm_envs.interface import Array, System
+from cbm_envs.interface import System
 from cbm_envs.registry import make_system
 
 # Tuning prices follows other paths with other linear algebra, and ends about this far apart.
 BOUND_TOLERANCE = 5e-4
 
-Trainer = Callable[
-    [System, int], dict[str, Array]
-]  # from a number of steps to a `Network`'s arrays
+Trainer = Callable[[System, int], Network]  # trains for a number of steps
 
 
 class Recipe(NamedTuple):
@@ -65,10 +63,8 @@ class Recipe(NamedTuple):
         return system
 
 
-def compute_row(
-    recipe: Recipe, folder: Path, old: Row | None = None, train: Trainer | None = None
-) -> Row:
-    """Any policy is stored in `folder`. A recipe with `agent_steps` needs `train`.
+def compute_row(recipe: Recipe, folder: Path, old: Row | None, train: Trainer) -> Row:
+    """Any policy is stored in `folder`.
 
     An end of the `old` row at the same effort is kept, and so is a clearly better policy.
     """
@@ -85,10 +81,7 @@ def compute_row(
     )
     if old and (old.upper.effort, old.upper.agent_steps) == (upper_effort, recipe.agent_steps):
         return Row(*recipe[:4], lower, old.upper)
-    trained = None
-    if recipe.agent_steps:
-        assert train is not None
-        trained = Network(train(system, recipe.agent_steps))
+    trained = train(system, recipe.agent_steps) if recipe.agent_steps else None
     name, policy, cost = best_known(system, discount, upper_effort, trained)
     if old and old.upper.value + old.upper.error < cost.value - cost.error:
         return Row(*recipe[:4], lower, old.upper)

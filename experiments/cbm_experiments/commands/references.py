@@ -6,9 +6,10 @@ from typing import Any
 
 from cbm_agents import train
 from cbm_baselines import LongestIntervalWarning
+from cbm_baselines.references.network import Network
 from cbm_baselines.references.recomputing import Recipe, check_row, compute_row
 from cbm_baselines.references.table import Row, read_rows, write_rows
-from cbm_envs.interface import Array, System
+from cbm_envs.interface import System
 from cbm_envs.machine.files import require_writable
 from cbm_envs.parameters import check_number
 from cbm_envs.registry import make_system, registered_ids
@@ -89,9 +90,8 @@ def _compute(recipes: dict[Key, Recipe], arguments: Namespace) -> Output:
     return Output(table(HEADER, map(cells, rows)), [fields(row) for row in rows])
 
 
-def _train(system: System, steps: int) -> dict[str, Array]:
-    arrays: dict[str, Array] = train(system, "scalable", steps=steps, seed=AGENT_SEED).to_arrays()
-    return arrays
+def _train(system: System, steps: int) -> Network:
+    return Network(train(system, "scalable", steps=steps, seed=AGENT_SEED).to_arrays())
 
 
 def _check(recipes: dict[Key, Recipe], shipped: dict[Key, Row]) -> Output:

@@ -77,4 +77,4 @@ def test_a_horizon_does_not_start_the_long_solve_behind_a_shipped_optimum(monkey
     rule = ThresholdPolicy(4)
     monkeypatch.setattr("cbm_baselines.references.best_known.heuristics", lambda _: {"rule": rule})
     score = evaluate(make("Fleet100"), np.zeros_like, horizon=3, steps=2560)
-    assert (score.reference, score.value) == ("best known", 0)  # half cannot fail so soon
+    assert (score.reference, score.value) == ("best known", 0)  # in no episode do half fail
