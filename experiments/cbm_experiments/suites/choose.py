@@ -1,6 +1,6 @@
 """`python -m cbm_experiments.suites.choose` finds the hard tasks of `core-v1` again.
 
-It uses rules and references alone, never an agent.
+It compares rules with references, and trains no agent.
 """
 
 from collections.abc import Iterable
