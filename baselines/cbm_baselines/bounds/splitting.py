@@ -47,7 +47,7 @@ def split(
 ) -> Relaxation:
     """Tune prices on small blocks, and carry them to the largest that `seconds` allow, or `size`.
 
-    Times are reckoned from sizes and never measured, so a slow machine finds the same bound.
+    Times are reckoned from sizes and never measured, so a slow machine searches just as far.
     """
     check_declarations(model)
     search = _Search(Pricing(model, Criterion.of(discount)))

@@ -99,25 +99,40 @@ def check_row(row: Row, folder: Path = FOLDER) -> list[str]:
     """What is wrong with it: its bound is worked out again, and its policy run on another seed."""
     system, lower, upper = Recipe.of_row(row).build(), row.lower, row.upper
     if row.horizon:
-        again = _to_horizon(Recipe.of_row(row))
-        slack = BOUND_TOLERANCE * abs(upper.value)
-        agrees = again.lower.value >= lower.value - slack
-        agrees &= again.upper.value <= upper.value + slack + 2 * upper.error
-        return [] if agrees else [f"the bracket is {again.lower.value} to {again.upper.value}"]
+        again = _to_horizon(Recipe.of_row(row)).upper
+        slack = BOUND_TOLERANCE * abs(upper.value) + 2 * upper.error
+        faults = [] if again.value <= upper.value + slack else [f"the policy costs {again.value}"]
+        return _bound_faults(system, row) + faults
     if row.exact:
         least, most = (end.value for end in _solved(system, row.discount))
         agrees = lower.value <= most and least <= upper.value
         return [] if agrees else [f"the optimum lies in [{least}, {most}]"]
-    faults = []
-    size = abs(upper.value - system.offset * Objective(row.discount).length)
-    bound = _bound(system, row.discount, lower.effort or 1.0).value
-    if bound < lower.value - BOUND_TOLERANCE * size:
-        faults.append(f"the bound is only {bound}")
+    faults = _bound_faults(system, row)
     steps = measuring_steps(system, upper.effort or 1.0)
     cost = measure(system, policy_of(system, row, folder), row.discount, steps, MEASURING_SEED + 1)
-    if abs(cost.value - upper.value) > 2 * math.hypot(cost.error, upper.error) + 1e-6 * size:
+    slack = 1e-6 * _size(system, row)
+    if abs(cost.value - upper.value) > 2 * math.hypot(cost.error, upper.error) + slack:
         faults.append(f"the policy costs {cost.value:.7g} ± {cost.error:.2g}")
     return faults
+
+
+def _bound_faults(system: System, row: Row) -> list[str]:
+    """A bound at any effort confirms a lower one, so a search that ends short gets a longer try."""
+    needed = row.lower.value - BOUND_TOLERANCE * _size(system, row)
+    first = row.lower.effort or 1.0
+    for effort in (first, 2 * first):
+        if row.horizon:
+            bound = bracket_of(system, Objective(row.discount, row.horizon), effort).lower
+        else:
+            bound = find_bound(system, row.discount, effort).value
+        if bound >= needed:
+            return []
+    return [f"the bound is only {bound:.6g}"]
+
+
+def _size(system: System, row: Row) -> float:
+    """The upper end without any constant benefit."""
+    return abs(row.upper.value - system.offset * Objective(row.discount, row.horizon).length)
 
 
 def _to_horizon(recipe: Recipe) -> Row:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cbm_baselines import evaluate, reference, solve
+from cbm_baselines import evaluate, lower_bound, reference, solve
 from cbm_baselines.references import lookup, shipped, solvable
 from cbm_baselines.references.codes import plain_values
 from cbm_baselines.references.greedy import GreedyPolicy, Layout
@@ -92,6 +92,19 @@ def test_a_check_finds_a_wrong_row():
     lower, upper = row.lower._replace(effort=0.002), row.upper._replace(value=15.5, effort=0.01)
     bound, policy = check_row(row._replace(lower=lower, upper=upper))
     assert "the bound is only" in bound and "the policy costs 15." in policy
+    row = next(x for x in read_rows() if x.name == "cbm/KOutOfN-2of2-v0 --horizon 20")
+    lower = row.lower._replace(value=1.01 * row.upper.value, effort=0.02)
+    upper = row.upper._replace(value=0.99 * row.lower.value, effort=0.02)
+    bound, policy = check_row(row._replace(lower=lower, upper=upper))
+    assert "the bound is only" in bound and "the policy costs" in policy
+
+
+def test_a_bound_that_another_machine_found_sooner_is_confirmed_by_a_longer_search():
+    row = ROWS["cbm/Series-Continuous-v0"]
+    short, longer = (lower_bound(make_system(row.name), effort=x) for x in (0.002, 0.004))
+    assert longer > 1.001 * short
+    lower, upper = row.lower._replace(value=longer, effort=0.002), row.upper._replace(effort=0.01)
+    assert check_row(row._replace(lower=lower, upper=upper)) == []
 
 
 @pytest.mark.filterwarnings("ignore::cbm_baselines.DriftWarning")
