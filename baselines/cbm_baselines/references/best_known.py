@@ -9,7 +9,7 @@ from cbm_baselines.bounds.control import has_singles, singles
 from cbm_baselines.bounds.signals import Signals
 from cbm_baselines.papers.heuristics import heuristics
 from cbm_baselines.rates.noisy import rule_cost
-from cbm_baselines.references.learning import learn
+from cbm_baselines.references.learning import EXPLORING_ROUNDS, learn
 from cbm_baselines.references.measuring import Cost, measure
 from cbm_baselines.references.network import Network, NetworkPolicy, NetworkRule
 from cbm_baselines.references.solvable import optimum
@@ -105,4 +105,4 @@ def _learnt(system: System, discount: float | None, effort: float) -> list[Polic
     policies = list(learn(system, alone.values, alone.bound, discount, rounds, max(10, length)))
     # Each round's rate is that of the policy before it.
     cheapest = min(range(1, rounds), key=lambda done: float(policies[done + 1].values.rate))
-    return [policies[done] for done in sorted({0, cheapest, rounds})]
+    return [policies[done] for done in sorted({0, cheapest, min(EXPLORING_ROUNDS, rounds), rounds})]

@@ -22,6 +22,9 @@ RIDGE, WHITE = 1e-2, 1e-3  # on the weights, and on the features' covariance
 PULL = 0.9  # how far the ridge is centred on the last weights
 SLOTH, STRAY = 0.3, 0.1  # the highest chances that a copy does nothing, or something at random
 MAX_OWN_WEIGHTS = 400
+# Later rounds hardly stray, and so fit the states that the policy itself keeps to. That finds fine
+# patterns, such as tubes that take strict turns.
+EXPLORING_ROUNDS = 20
 
 
 class _Step(NamedTuple):
@@ -66,16 +69,20 @@ def learn(
     plain, walk = policy, _Walk(layout, rng)
     list(walk.steps(policy, length))
     early: list[list[_Step]] = []
+    ridge = RIDGE
     for done in range(rounds):
+        if done == EXPLORING_ROUNDS:
+            walk.settle()
+            ridge /= 10
         steps = list(walk.steps(policy, length))
         # While policies still differ much, so do the states that the codes must cover.
         if done <= min(3, rounds // 3):
             visited = np.vstack([step.rows for batch in (*early, steps) for step in batch])
             fit = _Fit(GreedyPolicy(layout, with_codes(plain, visited, rng)))
             for batch in early:
-                fit.update(batch)
+                fit.update(batch, ridge)
             early.append(steps)
-        policy = GreedyPolicy(layout, fit.update(steps))
+        policy = GreedyPolicy(layout, fit.update(steps, ridge))
         yield policy
 
 
@@ -87,6 +94,10 @@ class _Walk:
         self.levels = layout.simulator.start(N_COPIES)
         self.straying = np.geomspace(0.003, STRAY, N_COPIES)
         self.sloth = rng.permutation(np.linspace(-1, SLOTH, N_COPIES))
+
+    def settle(self) -> None:
+        self.straying /= 100
+        self.sloth[:] = 0
 
     def steps(self, policy: GreedyPolicy, length: int) -> Iterator[_Step]:
         layout, simulator = self.layout, self.layout.simulator
@@ -144,7 +155,7 @@ class _Fit:
         self.gram: Any = 0.0
         self.weights: Any = 0.0
 
-    def update(self, steps: list[_Step]) -> Values:
+    def update(self, steps: list[_Step], ridge: float) -> Values:
         step = _Step(*map(np.concatenate, zip(*steps, strict=True)))
         first, values, layout = self.first, self.first.values, self.layout
         keeps = first.keeps[step.waits, None].astype(np.float32)
@@ -179,8 +190,8 @@ class _Fit:
         unit = self.sizes * np.eye(len(self.target))
         weighted = np.linalg.solve(self.gram + WHITE * unit, self.matrix).T
         # Directions that the equations hardly fix stay near the last weights.
-        right = weighted @ self.target + PULL * RIDGE * self.sizes * self.weights
-        self.weights = np.linalg.solve(weighted @ self.matrix + RIDGE * unit, right)
+        right = weighted @ self.target + PULL * ridge * self.sizes * self.weights
+        self.weights = np.linalg.solve(weighted @ self.matrix + ridge * unit, right)
         return self._unpacked(self.weights)
 
     def _features(self, rows: Array) -> tuple[Array, Array, Array]:
