@@ -3,11 +3,11 @@
 from cbm_baselines import evaluate
 from cbm_baselines.bounds.control import singles
 from cbm_baselines.references.learning import EXPLORING_ROUNDS, learn
-from instances import make
+from cbm_envs.registry import make_system
 
 
 def test_rounds_that_hardly_stray_keep_the_policy_near_the_optimum():
-    system = make("MixedFleet4")
+    system = make_system("cbm/MixedFleet4-v0")
     alone = singles(system, None)
     first, *_, last = learn(system, alone.values, alone.bound, None, EXPLORING_ROUNDS + 10, 40)
     assert evaluate(system, first).gap > 0.04
