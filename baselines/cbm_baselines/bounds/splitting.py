@@ -13,6 +13,7 @@ import numpy as np
 from cbm_baselines.bounds.block import Alone, Block
 from cbm_baselines.bounds.declared import check_declarations, undeclared
 from cbm_baselines.bounds.inspected import InspectedBlock
+from cbm_baselines.bounds.lean import BYTES_PER_STATE, LeanBlock
 from cbm_baselines.bounds.needs import need_of
 from cbm_baselines.bounds.patterns import Patterns, patterns_of
 from cbm_baselines.bounds.prices import Pricing
@@ -21,6 +22,7 @@ from cbm_baselines.bounds.sizing import MAX_CELLS, block_seconds
 from cbm_baselines.bounds.tuning import MAX_WEIGHTS, Plane, tune
 from cbm_baselines.solving.forms.base import Criterion
 from cbm_envs.interface import Array, ComponentModel
+from cbm_envs.machine.memory import require_memory
 
 FEWEST_ROUNDS, MAX_ROUNDS = 30, 120
 
@@ -54,6 +56,7 @@ def split(
     if search.pricing.prices_needs:
         search.find_needs()
     costs = search.schedule(seconds, size)
+    search.require_memory(max(costs))
     for done, (own, cost) in enumerate(costs.items()):
         left = list(costs.values())[done:]
         spare = max(0.0, seconds - sum(left)) / len(left)
@@ -86,7 +89,8 @@ class _Search:
                 continue
             cost = self._seconds(own)
             # Prices for the load are worth tuning again at the last size.
-            if not size and cost * (8 if self.pricing.signals.most else 1.2) > seconds:
+            again = self.pricing.signals.most and self._has_gradients(own)
+            if not size and cost * (8 if again else 1.2) > seconds:
                 break
             costs[own] = cost
         kept = [max(costs)]
@@ -94,6 +98,12 @@ class _Search:
             if own == 1 or 6 * costs[own] < costs[kept[-1]]:
                 kept.append(own)
         return {own: costs[own] for own in reversed(kept)}
+
+    def require_memory(self, size: int) -> None:
+        for kinds in self._patterns(size):
+            if self._special(kinds) is LeanBlock:
+                n_bytes = BYTES_PER_STATE * LeanBlock.n_states(self.pricing, kinds)
+                require_memory(n_bytes, f"a bound from blocks of {size}", "Lower the effort")
 
     def run(self, size: int, rounds: int) -> int:
         """Solve the blocks of one size for up to so many sets of prices; returns how many."""
@@ -144,23 +154,29 @@ class _Search:
         return float(rate or abs(self.best[0]) or 1.0)
 
     def _is_tuned(self, size: int) -> bool:
-        patterns = self._patterns(size)
-        quick = any(InspectedBlock.suits(self.pricing, kinds) for kinds in patterns)
-        small = len(self.weights) <= MAX_WEIGHTS
-        return small and not quick and self.pricing.has_choices(len(patterns))
+        choices = self.pricing.has_choices(len(self._patterns(size)))
+        return choices and len(self.weights) <= MAX_WEIGHTS and self._has_gradients(size)
 
-    def _block(self, kinds: tuple[int, ...]) -> Block | InspectedBlock:
-        kind = InspectedBlock if InspectedBlock.suits(self.pricing, kinds) else Block
-        block = kind(self.pricing, kinds)
+    def _has_gradients(self, size: int) -> bool:
+        return not any(self._special(kinds) for kinds in self._patterns(size))
+
+    def _special(self, kinds: tuple[int, ...]) -> type[InspectedBlock | LeanBlock] | None:
+        """The kind of block that takes the place of a plain one, if any does."""
+        if InspectedBlock.suits(self.pricing, kinds):
+            return InspectedBlock
+        return LeanBlock if LeanBlock.suits(self.pricing, kinds) else None
+
+    def _block(self, kinds: tuple[int, ...]) -> Block | InspectedBlock | LeanBlock:
+        block = (self._special(kinds) or Block)(self.pricing, kinds)
         if self.singles:
             block.start_from([self.singles[kind] for kind in kinds])
         return block
 
     def _seconds(self, size: int) -> float:
-        pricing, total = self.pricing, 0.0
+        total = 0.0
         for kinds in self._patterns(size):
-            suits = InspectedBlock.suits(pricing, kinds)
-            total += (InspectedBlock.seconds if suits else block_seconds)(pricing, kinds)
+            special = self._special(kinds)
+            total += (special.seconds if special else block_seconds)(self.pricing, kinds)
         return total
 
     def _patterns(self, size: int) -> Patterns:
