@@ -16,7 +16,7 @@ from cbm_baselines.solving.acceleration import Accelerator
 from cbm_baselines.solving.bracket import ROUNDING, Bracket, ConvergenceError
 from cbm_envs.interface import Array
 
-TOLERANCE, TYPICAL_SWEEPS, MAX_SWEEPS = 2e-4, 30, 120
+TOLERANCE, TYPICAL_SWEEPS, PATIENCE, MAX_SWEEPS = 2e-4, 30, 12, 120
 SEARCH_ROUNDING = float(np.finfo(np.float32).eps)
 MAX_STATES, BYTES_PER_STATE = 7 * 10**7, 100
 JOINED_UP_TO = 40  # levels: one product with a joint matrix is quicker than two with small ones
@@ -82,16 +82,26 @@ class LeanBlock:
         return float(bracket.lower - rounding * largest_cost / self._weight)
 
     def _search(self, prices: Prices) -> None:
-        """Move the values towards a constant residual. Single precision is twice as quick."""
-        values = self.values.reshape(-1)
+        """Find values whose least residual is high. Single precision is twice as quick.
+
+        The greatest residual may lag for hundreds of sweeps, so it is not waited for.
+        """
+        values, best = self.values.reshape(-1), self.values.copy()
         accelerator = Accelerator(len(values), np.array([self._weight]), lean=True)
-        for _ in range(MAX_SWEEPS):
+        highest, last_gain = -math.inf, 0
+        for sweep in range(MAX_SWEEPS):
             residual = self._residual(prices, np.float32)
             bracket = Bracket.of(residual, values, self._weight, SEARCH_ROUNDING)
-            overflowed = not math.isfinite(bracket.mean)
-            if overflowed or bracket.is_closed(TOLERANCE) or bracket.is_all_rounding:
-                return
+            if not math.isfinite(bracket.mean):
+                break
+            if bracket.lower > highest + TOLERANCE * abs(bracket.lower):
+                last_gain = sweep
+            if bracket.lower > highest:
+                highest, best[:] = bracket.lower, self.values
+            if bracket.is_closed(TOLERANCE) or sweep >= last_gain + PATIENCE:
+                break
             accelerator.step(values, residual, bracket)
+        self.values = best
 
     def _residual(self, prices: Prices, precision: Precision) -> Array:
         """One plain Bellman backup."""
