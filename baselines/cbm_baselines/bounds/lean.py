@@ -84,20 +84,21 @@ class LeanBlock:
     def _search(self, prices: Prices) -> None:
         """Find values whose least residual is high. Single precision is twice as quick.
 
-        The greatest residual may lag for hundreds of sweeps, so it is not waited for.
+        The greatest residual may stall for hundreds of sweeps, long after the least has settled.
         """
         values, best = self.values.reshape(-1), self.values.copy()
         accelerator = Accelerator(len(values), np.array([self._weight]), lean=True)
-        highest, last_gain = -math.inf, 0
+        lower, upper, last_gain = -math.inf, math.inf, 0
         for sweep in range(MAX_SWEEPS):
             residual = self._residual(prices, np.float32)
             bracket = Bracket.of(residual, values, self._weight, SEARCH_ROUNDING)
             if not math.isfinite(bracket.mean):
                 break
-            if bracket.lower > highest + TOLERANCE * abs(bracket.lower):
+            if max(bracket.lower - lower, upper - bracket.upper) > TOLERANCE * abs(bracket.lower):
                 last_gain = sweep
-            if bracket.lower > highest:
-                highest, best[:] = bracket.lower, self.values
+            if bracket.lower > lower:
+                best[:] = self.values
+            lower, upper = max(lower, bracket.lower), min(upper, bracket.upper)
             if bracket.is_closed(TOLERANCE) or sweep >= last_gain + PATIENCE:
                 break
             accelerator.step(values, residual, bracket)
