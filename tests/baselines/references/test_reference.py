@@ -34,6 +34,7 @@ WIDTHS = {
     "Bridge-v1": 0.03,
     "Bridge-Published-v0": 0.03,
     "Tubes-Inspected-v0": 0.03,
+    "MixedFleet30-v0": 0.08,
 }
 
 
