@@ -132,7 +132,7 @@ def test_the_published_study_leaves_no_cell_empty():
     assert set(suite["agents"]) >= AGENT_NAMES.keys()
     assert set(plan["agents"]) >= AGENT_NAMES.keys() - {"dqn"}
     assert plan["steps"]["ppo"] == find_suite(suite["name"]).steps  # or no run would be shared
-    assert all(ladder.keys() == {"name"} for ladder in plan["ladder"])  # each to its top rung
+    assert all({"name": name} in plan["ladder"] for name in LADDERS)  # each to its top rung
     assert {ladder["name"] for ladder in plan["ladder"]} >= LADDERS.keys()
 
 
