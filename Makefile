@@ -33,7 +33,7 @@ lint: .venv/dev.installed
 study: .venv/agents.installed
 	$(BIN)/cbm scale experiments/study.toml --out experiments/results/study
 
-performance: .venv/peers.installed
+performance: .venv/peers.installed .venv/agents.installed
 	$(BIN)/python -m cbm_experiments.benchmark --out experiments/results/performance.json
 
 # Rewrite the generated parts of the README and docs, and the suite's shipped results.

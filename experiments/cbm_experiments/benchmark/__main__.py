@@ -13,17 +13,33 @@ import psutil
 from cbm_envs.machine.extras import require_extra
 from cbm_envs.machine.files import require_writable, write_text
 from cbm_envs.machine.threads import n_cores
-from cbm_experiments.benchmark import peers, scores, solving, stepping
+from cbm_experiments.benchmark import peers, scores, solving, stepping, suite
 from cbm_experiments.studies.execution import versions
 
-MEASUREMENTS = {**peers.ROWS, **solving.ROWS, **stepping.ROWS, **scores.ROWS}
+MEASUREMENTS = {**peers.ROWS, **solving.ROWS, **stepping.ROWS, **scores.ROWS, **suite.ROWS}
 
 
-def hardware() -> str:
+def machine() -> str:
     details = Path("/proc/cpuinfo")
     model = details.exists() and re.search(r"model name\s*: (.*)", details.read_text())
     name = model[1] if model else platform.processor()
-    return f"{n_cores()} cores of {name}, {psutil.virtual_memory().total / 2**30:.0f} GiB"
+    memory = psutil.virtual_memory().total / 2**30
+    libraries = ", ".join(f"{library} {number}" for library, number in versions().items())
+    return f"{n_cores()} cores of {name}, {memory:.0f} GiB, with {libraries}"
+
+
+def store(path: Path, name: str, row: solving.Row) -> None:
+    """Add or replace one row. The others keep the machine that they were measured on."""
+    stored = json.loads(path.read_text()) if path.exists() else {}
+    rows = stored.get("rows", {}) | {name: row}
+    machines = stored.get("machines", {}) | {name: machine()}
+    names = [key for key in MEASUREMENTS if key in rows]
+    document = {
+        "version": 2,
+        "rows": {key: rows[key] for key in names},
+        "machines": {key: machines.get(key, "an unknown machine") for key in names},
+    }
+    write_text(path, json.dumps(document, indent=1) + "\n")
 
 
 def main() -> None:
@@ -38,16 +54,15 @@ def main() -> None:
         require_writable(arguments.out)
         if set(names) & set(peers.ROWS):
             require_extra("peers", "quantecon", "mdpsolver", "mdptoolbox")
+        if set(names) & set(suite.ROWS):
+            require_extra("agents", "stable_baselines3")
     except (ImportError, ValueError) as error:
         parser.error(str(error))
-    rows = json.loads(arguments.out.read_text())["rows"] if arguments.out.exists() else {}
     for name in names:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            rows[name] = process.submit(MEASUREMENTS[name]).result()
-        print(name, json.dumps(rows[name]), flush=True)
-        ordered = {key: rows[key] for key in MEASUREMENTS if key in rows}
-        document = {"version": 1, "hardware": hardware(), "versions": versions(), "rows": ordered}
-        write_text(arguments.out, json.dumps(document, indent=1) + "\n")
+            row = process.submit(MEASUREMENTS[name]).result()
+        print(name, json.dumps(row), flush=True)
+        store(arguments.out, name, row)
 
 
 if __name__ == "__main__":

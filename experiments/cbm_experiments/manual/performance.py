@@ -1,6 +1,7 @@
 """The tables of the performance page, from the benchmark's stored rows."""
 
 import json
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -29,9 +30,30 @@ def performance_sections(path: Path) -> dict[str, str]:
         "bounds": Table.of(each("bound: ", _bound)),
         "grid": Table.of(each("grid: ", _grid)),
     }
-    libraries = ", ".join(f"{name} {number}" for name, number in document["versions"].items())
     sections = {name: markdown(*table) for name, table in tables.items()}
-    return sections | {"hardware": f"Measured on {document['hardware']}, with {libraries}."}
+    return sections | {
+        "hardware": machines_text(document["machines"]),
+        "suite_scoring": _suite_scoring(rows["suite: scoring"]),
+    }
+
+
+def machines_text(machines: dict[str, str]) -> str:
+    """The machine of most rows, then the rows that were measured on others."""
+    usual, *others = (machine for machine, _ in Counter(machines.values()).most_common())
+    sentences = [f"Measured on {usual}."]
+    for other in others:
+        names = ", ".join(f"`{name}`" for name, machine in machines.items() if machine == other)
+        sentences.append(f"For {names}: {other}.")
+    return " ".join(sentences)
+
+
+def _suite_scoring(row: Measured) -> str:
+    seconds = row["seconds"]
+    slowest = max(seconds, key=seconds.get)
+    return (
+        f"One worker scores all {row['runs']} runs in {sum(seconds.values()):.0f} seconds. "
+        f"{slowest} takes longest, at {seconds[slowest]:.0f}."
+    )
 
 
 def _peer(name: str, row: Measured, our_seconds: float) -> Cells:

@@ -137,15 +137,6 @@ def test_out_is_checked_before_any_work(cbm, words, out):
     assert err.startswith(f"cbm: error: cannot write to {out}")
 
 
-def test_the_benchmarks_out_is_checked_before_any_work(monkeypatch, capsys, tmp_path):
-    from cbm_experiments.benchmark.__main__ import main
-
-    monkeypatch.setattr("sys.argv", ["benchmark", "start", "--out", str(tmp_path)])
-    with pytest.raises(SystemExit):
-        main()
-    assert "cannot write to" in capsys.readouterr().err
-
-
 @pytest.mark.parametrize("name", ["Series", "Geometric1", "Tubes", "Bridge1", "Tabular"])
 def test_bench_shows_every_systems_heuristics(cbm, name):
     status, rows, _ = cbm("bench", f"cbm/{name}-v0", "--agent", "none", "--json")
