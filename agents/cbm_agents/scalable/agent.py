@@ -62,6 +62,7 @@ class ScalableAgent(Agent):
         So the first learner starts short-sighted. That gives up components that barely pay, and as
         its sight lengthens it revives those that do. If any stay given up they may be the wrong
         ones, and a far-sighted learner gets as many steps. The better of the two gets the rest.
+        Until that is settled, the agent acts as the first learner does.
         """
         settings, rng = self.settings, np.random.default_rng(seed)
         length = min(settings["n_steps"], steps)
@@ -75,7 +76,6 @@ class ScalableAgent(Agent):
 
         def run(learner: Learner, gammas: Array, first: float, last: float) -> None:
             nonlocal done
-            self.network = learner.actor
             paces = np.linspace(first, last, len(gammas), endpoint=False)
             for gamma, left in zip(gammas.tolist(), paces.tolist(), strict=True):
                 learner.improve(length, gamma, left)
@@ -83,12 +83,14 @@ class ScalableAgent(Agent):
                 report(done * n_envs * length)
 
         gamma, learner = settings["gamma"], begin()
+        self.network = learner.actor
         along = np.minimum(1, np.arange(n_trial) / max(1, LENGTHENING * n_trial))
         rising = 1 - (1 - settings["initial_gamma"]) ** (1 - along) * (1 - gamma) ** along
         run(learner, rising, 1, PACE_AFTER_TRIAL)
         if n_trial and learner.activity.min() < max(IDLE, learner.activity.mean() / 10):
             run(rival := begin(), np.full(n_trial, gamma), 1, PACE_AFTER_TRIAL)
             learner = min(learner, rival, key=lambda x: sum(x.cost_rates[-n_trial // 5 :]))
+            self.network = learner.actor
         run(learner, np.full(n_rounds - done, gamma), PACE_AFTER_TRIAL, 0)
 
 

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from cbm_agents import UnsuitableError, load, train
 from cbm_agents.scalable.codes import distinct, match, pool
 from cbm_agents.scalable.experience import Experience
+from cbm_agents.scalable.learner import Learner
 from cbm_agents.scalable.network import Decision
 from cbm_agents.scalable.optimiser import Soap
 from cbm_agents.settings import default_settings
@@ -73,6 +74,27 @@ def test_it_learns_a_users_system_from_steps_alone(monkeypatch):
         trained = train(system, "scalable", steps=200_000, seed=100, **QUICK)
     assert 198_000 < sum(counts) <= 200_000
     assert evaluate(system, trained).gap < 0.03
+
+
+@pytest.mark.parametrize("winner", [0, 1])
+def test_during_a_race_the_agent_stays_the_first_learner(monkeypatch, winner):
+    learners, shown = [], []
+
+    class Rigged(Learner):
+        def improve(self, *arguments):
+            super().improve(*arguments)
+            if self not in learners:
+                learners.append(self)
+            self.activity[0] = 0  # given up, which starts the race
+            self.cost_rates[-1] = learners.index(self) != winner
+
+    def note(done, agent):
+        shown.append([learner.actor for learner in learners].index(agent.network))
+
+    monkeypatch.setattr("cbm_agents.scalable.agent.Learner", Rigged)
+    train(Pumps(), "scalable", steps=10 * 128 * 8, n_steps=8, callback=note, **QUICK)
+    assert len(learners) == 2
+    assert shown == [0] * 8 + [winner] * 2
 
 
 @pytest.mark.parametrize("name", ["Series", "Bridge2"])
