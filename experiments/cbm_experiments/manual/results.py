@@ -23,13 +23,18 @@ from cbm_experiments.tables import Table, markdown
 
 FRONT_AGENTS = (None, "ppo", "scalable", "structured")
 FRONT_LADDERS = ("fleet", "mixed-fleet", "series", "tubes", "bridge", "k-out-of-n")
+RANDOM_FLEETS, LONGER_TRAINING = "random-fleets", "longer-training"  # tables, not ladders of sizes
 
 
 def result_sections(runs: list[Run]) -> dict[str, str]:
-    core = find_suite("core")
+    core, ladders = find_suite("core"), gather(runs)
+    rungs = every_rung(_by_size(runs))
     return {
         "headline": markdown(*headline(runs, core)),
-        "study": as_markdown(_study(runs)),
+        "study": as_markdown(_study(rungs)),
+        "budgets": markdown(*_budgets(rungs)),
+        "random_fleets": markdown(*study_report.summary(ladders.get(RANDOM_FLEETS, []))),
+        "longer_training": markdown(*_longer_training(ladders.get(LONGER_TRAINING, []))),
         "suite": _suite(runs, core),
     }
 
@@ -37,8 +42,8 @@ def result_sections(runs: list[Run]) -> dict[str, str]:
 def draw_results(runs: list[Run], folder: Path) -> None:
     front = {name: rungs for name, rungs in _front(runs).items() if name in FRONT_LADDERS}
     save(figures.gap_figure(front), folder / "gaps.png")
-    save(figures.gap_figure(gather(runs)), folder / "ladders.png")
-    save(figures.solver_figure(gather(runs)), folder / "solver.png")
+    save(figures.gap_figure(_by_size(runs)), folder / "ladders.png")
+    save(figures.solver_figure(_by_size(runs)), folder / "solver.png")
     if found := ranked(standings(find_suite("core"), runs)):
         save(suite_figure(found), folder / "suite.png")
 
@@ -67,18 +72,20 @@ def ship(study: Path) -> None:
         write_text(built_in()["core"] / RUNS, text)
 
 
+def _by_size(runs: list[Run]) -> Ladders:
+    others = RANDOM_FLEETS, LONGER_TRAINING
+    return {name: rungs for name, rungs in gather(runs).items() if name not in others}
+
+
 def _front(runs: list[Run]) -> Ladders:
-    return gather([run for run in runs if run.job.agent in FRONT_AGENTS])
+    return _by_size([run for run in runs if run.job.agent in FRONT_AGENTS])
 
 
-def _study(runs: list[Run]) -> Iterator[Block]:
-    rungs = every_rung(gather(runs))
-    yield " ".join([study_report.READING, *notes([run for run in runs if run.ladders])])
+def _study(rungs: list[Rung]) -> Iterator[Block]:
+    runs = [row.run for rung in rungs for line in rung.lines for row in line.rows]
+    yield " ".join([study_report.READING, *notes(runs)])
     yield study_report.summary(rungs)
     yield from _declines(rungs)
-    yield Heading(2, "Budgets")
-    agents = sorted({line.name for rung in rungs for line in rung.agents})
-    yield Table.of(_effort(name, rungs) for name in agents)
 
 
 def _declines(rungs: list[Rung]) -> Iterator[str]:
@@ -87,6 +94,11 @@ def _declines(rungs: list[Rung]) -> Iterator[str]:
         for why in rung.declined.values():
             systems.setdefault(why, []).append(rung.title)
     return (f"{', '.join(titles)}: {why}." for why, titles in systems.items())
+
+
+def _budgets(rungs: list[Rung]) -> Table:
+    agents = sorted({line.name for rung in rungs for line in rung.agents})
+    return Table.of(_effort(name, rungs) for name in agents)
 
 
 def _effort(name: str, rungs: list[Rung]) -> dict[str, str]:
@@ -102,6 +114,12 @@ def _effort(name: str, rungs: list[Rung]) -> dict[str, str]:
         "millions of steps": span([(row.steps or 0) / 1e6 for row in rows]),
         "seconds of one core": span([round(row.run.train_seconds or 0) for row in rows]),
     }
+
+
+def _longer_training(rungs: list[Rung]) -> Table:
+    lines = (study_report.line_cells(rung, line) for rung in rungs for line in rung.agents)
+    columns = "system", "training", "gap", "to best known", "seeds"
+    return Table.of({name: cells[name] for name in columns} for cells in lines)
 
 
 def _suite(runs: list[Run], suite: Suite) -> str:

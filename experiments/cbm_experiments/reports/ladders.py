@@ -106,7 +106,7 @@ def rungs_of(runs: Iterable[Run]) -> list[Rung]:
     for run in sorted(runs, key=lambda run: (run.job.agent or "", run.job.seed, run.name)):
         empty = Rung(run.job.system, run.n_states, run.n_joint_states, run.caveat)
         rungs.setdefault(empty.title, empty).add(run)
-    return sorted(rungs.values(), key=lambda rung: rung.size)
+    return sorted(rungs.values(), key=lambda rung: (rung.size, rung.title))
 
 
 def gather(runs: list[Run]) -> Ladders:

@@ -83,7 +83,7 @@ def details(ladders: Ladders) -> Iterator[Block]:
     """A section per ladder, then one on the solver."""
     for ladder, rungs in ladders.items():
         yield Heading(2, ladder)
-        if lines := [_line_cells(rung, line) for rung in rungs for line in rung.lines]:
+        if lines := [line_cells(rung, line) for rung in rungs for line in rung.lines]:
             yield Table.of(lines)
         yield from (f"{rung.title}: {why}." for rung in rungs for why in rung.declined.values())
         if trained := [rung for rung in rungs if rung.agents]:
@@ -118,7 +118,7 @@ def _rung_cells(rung: Rung, agents: list[str]) -> dict[str, str]:
     }
 
 
-def _line_cells(rung: Rung, line: Line) -> dict[str, str]:
+def line_cells(rung: Rung, line: Line) -> dict[str, str]:
     scores = [row.score for row in line.rows]
     methods = "/".join(dict.fromkeys(score.method for score in scores))
     half_width = max(row.half_width for row in line.rows)
