@@ -27,9 +27,7 @@ def run_episodes(
     """Episodes of `steps` steps in all. Only the last is cut short."""
     rng, n_copies = np.random.default_rng([seed, 1]), FIRST_COPIES
     while steps:
-        envs = MaintenanceVectorEnv(
-            behaviour.system, n_copies, max_episode_steps, autoreset_mode="Disabled"
-        )
+        envs = MaintenanceVectorEnv(behaviour.system, n_copies, max_episode_steps)
         for episode in _one_each(envs, behaviour, rng, steps):
             length = min(len(episode.actions), steps)
             infos = {key: values[: length + 1] for key, values in episode.infos.items()}
