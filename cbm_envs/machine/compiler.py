@@ -1,12 +1,10 @@
 """Numba, imported on first use so that importing the package stays quick."""
 
-import contextlib
+import json
 import threading
 import warnings
-import zlib
 from collections.abc import Callable
 from functools import cache, cached_property, update_wrapper
-from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
 P = ParamSpec("P")
@@ -40,7 +38,7 @@ def compiled_in_place(function: Callable[P, R]) -> Callable[P, R]:
 
 def inlined(function: Callable[P, R]) -> Callable[P, R]:
     """A part of a compiled function, which costs no call. It may neither make nor return arrays."""
-    vars(function)["is_inlined"] = True
+    vars(function)["is_compiled"] = True
     _unregistered.append(function)
     return function
 
@@ -49,6 +47,7 @@ class _Lazy:
     """A function that is compiled when it is first called, or first met in compiled code."""
 
     def __init__(self, function: Any, options: dict[str, Any]) -> None:
+        vars(function)["is_compiled"] = True  # for `code_cache`, which follows calls to it
         update_wrapper(self, function)
         self._function, self._options = function, options
 
@@ -64,36 +63,31 @@ class _Lazy:
         import numba
         from numba.extending import register_jitable
 
-        function = self._function
+        from cbm_envs.machine.code_cache import CodeCache
+
         with _lock:
             while _unregistered:
                 register_jitable(forceinline=True, **ARITHMETIC, **UNCOUNTED)(_unregistered.pop())
-        # Numba watches a function's own file only, and trips over entries that name a class which
-        # is gone. With the sources in its name, an entry is never looked at after they change.
-        with contextlib.suppress(OSError):  # no source file
-            sources = b"".join(Path(name).read_bytes() for name in sorted(_files_called(function)))
-            function.__qualname__ = f"{function.__name__}_{zlib.crc32(sources):x}"
+        dispatcher = numba.njit(nogil=True, **self._options)(self._function)
         try:
-            return numba.njit(cache=True, nogil=True, **self._options)(function)
+            dispatcher._cache = CodeCache(
+                self._function, _as_text(self._options), _warn_of_no_cache
+            )
         except RuntimeError:  # nowhere to write a cache
             _warn_of_no_cache()
-            return numba.njit(nogil=True, **self._options)(function)
+        return dispatcher
 
 
-def _files_called(function: Any) -> set[str]:
-    files = {function.__code__.co_filename}
-    for name in function.__code__.co_names:
-        called = function.__globals__.get(name)
-        if isinstance(called, _Lazy) or (called is not function and hasattr(called, "is_inlined")):
-            files |= _files_called(getattr(called, "__wrapped__", called))
-    return files
+def _as_text(options: dict[str, Any]) -> str:
+    """The same in every process, as the order of a set is not."""
+    return json.dumps(options, default=sorted)
 
 
 @cache
 def _warn_of_no_cache() -> None:
     warnings.warn(
-        "there is no writable folder for compiled code, so every run spends some seconds on "
-        "compiling it again. Set NUMBA_CACHE_DIR to a folder that you can write to",
+        "compiled code cannot be stored, so every run spends some seconds on compiling it again. "
+        "Set NUMBA_CACHE_DIR to a folder that you can write to, on a disk with room",
         UncachedCodeWarning,
         stacklevel=5,
     )

@@ -15,19 +15,22 @@ class _Controller(NamedTuple):
     """The files in which a version of control groups keeps its account of memory."""
 
     mount: str
-    limit: str
+    limits: tuple[str, ...]
     usage: str
     reclaimable: tuple[str, ...]  # entries of memory.stat: files that are only cached
 
 
 VERSION_1 = _Controller(
     "sys/fs/cgroup/memory",
-    "memory.limit_in_bytes",
+    ("memory.limit_in_bytes",),
     "memory.usage_in_bytes",
     ("total_inactive_file", "total_active_file"),
 )
 VERSION_2 = _Controller(
-    "sys/fs/cgroup", "memory.max", "memory.current", ("inactive_file", "active_file")
+    "sys/fs/cgroup",
+    ("memory.max", "memory.high"),  # past the second a job is not killed, but all but stopped
+    "memory.current",
+    ("inactive_file", "active_file"),
 )
 
 
@@ -56,8 +59,9 @@ def _left_in_groups(root: Path) -> Iterator[int]:
             continue
         files, group = VERSION_1 if controllers else VERSION_2, Path(name.lstrip("/"))
         for folder in (root / files.mount / part for part in (group, *group.parents)):
-            with contextlib.suppress(OSError, ValueError):  # no such group here, or no limit
-                yield int((folder / files.limit).read_text()) - _in_use(folder, files)
+            for limit in files.limits:
+                with contextlib.suppress(OSError, ValueError):  # no such group here, or no limit
+                    yield int((folder / limit).read_text()) - _in_use(folder, files)
 
 
 def _in_use(folder: Path, files: _Controller) -> int:

@@ -24,8 +24,12 @@ def n_threads(work: float) -> int:
     return int(min(int(given) if given else min(n_cores(), 8), work // MIN_WORK))
 
 
+@cache
 def n_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use, given its affinity and its container's quota."""
+    from joblib import cpu_count
+
+    return int(cpu_count())
 
 
 @cache

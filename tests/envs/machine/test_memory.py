@@ -27,6 +27,12 @@ V1, V2 = "sys/fs/cgroup/memory", "sys/fs/cgroup"
             f"{V1}/job/memory.limit_in_bytes": "2000",
             f"{V1}/job/memory.usage_in_bytes": "500",
         },
+        {
+            "proc/self/cgroup": "0::/job",
+            f"{V2}/job/memory.max": "max",
+            f"{V2}/job/memory.high": "2000",
+            f"{V2}/job/memory.current": "500",
+        },
         # In a container, the group that is named is mounted as the top one.
         {"proc/self/cgroup": "4:memory:/docker/abc", f"{V1}/memory.limit_in_bytes": "1500"},
     ],
