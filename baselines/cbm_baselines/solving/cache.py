@@ -7,7 +7,6 @@ entry, however damaged or stale, can make a result wrong.
 import contextlib
 import hashlib
 import os
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -50,10 +49,12 @@ def load(path: Path, n_states: int) -> Array | None:
     """The stored values, or None if there are none or they are damaged."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as entry:
-            version, values = entry["version"], entry["values"]  # reading checks their CRC
+            if entry.zip.testzip():  # reading alone skips the CRC if a damaged header ends it early
+                return None
+            version, values = entry["version"], entry["values"]
         whole = version == VERSION and values.shape == (n_states,) and values.dtype == float
         return np.asarray(values) if whole and np.isfinite(values).all() else None
-    except (OSError, ValueError, KeyError, EOFError, TypeError, RuntimeError, zipfile.BadZipFile):
+    except Exception:  # each decompressor and parser on the way has errors of its own
         return None
 
 

@@ -49,6 +49,29 @@ def test_a_damaged_entry_is_never_trusted(stored, damage):
     assert again.cost_rate == pytest.approx(6.839232, 1e-6)
 
 
+def test_no_damaged_byte_and_no_cut_gives_other_values(tmp_path):
+    path, values = tmp_path / "entry.npz", np.arange(600.0)  # more than zipfile reads at once
+    cache.store(path, values)
+    whole = path.read_bytes()
+    for at in [
+        *range(0, 420, 2),
+        *range(420, len(whole) - 150, 97),
+        *range(len(whole) - 150, len(whole)),
+    ]:
+        for byte in (whole[at] ^ 8, whole[at] ^ 14, whole[at] ^ 16):
+            path.write_bytes(whole[:at] + bytes([byte]) + whole[at + 1 :])
+            found = cache.load(path, 600)
+            assert found is None or (found == values).all(), at
+        path.write_bytes(whole[:at])
+        assert cache.load(path, 600) is None
+
+
+@pytest.mark.parametrize("values", [[1, np.nan], [1, np.inf], [[1.0, 2]], ["1", "2"], [1j, 2], 1.0])
+def test_values_that_are_no_vector_of_numbers_are_not_loaded(values, tmp_path):
+    cache.store(tmp_path / "entry.npz", np.array(values))
+    assert cache.load(tmp_path / "entry.npz", 2) is None
+
+
 def test_concurrent_writers_leave_a_whole_entry(tmp_path):
     code = "import sys, numpy, pathlib, cbm_baselines.solving.cache as c\n"
     code += "path, values = pathlib.Path(sys.argv[1]), numpy.full(9999, float(sys.argv[2]))\n"
