@@ -12,9 +12,11 @@ from cbm_envs.parameters import check_number
 from cbm_envs.registry import make_system
 from cbm_experiments.commands import Output
 from cbm_experiments.datasets.behaviour import find_behaviour
-from cbm_experiments.datasets.episodes import run_episodes
+from cbm_experiments.datasets.episodes import run_episodes, step_limit
+from cbm_experiments.datasets.names import check_name, default_name, folder_of
 from cbm_experiments.datasets.quality import measure
-from cbm_experiments.datasets.storage import check_name, free_name, store
+from cbm_experiments.datasets.returns import reference_scores
+from cbm_experiments.datasets.storage import store
 from cbm_experiments.parameters import label, parse_settings
 
 FORMAT, VERSION = "cbm-dataset", 1
@@ -28,7 +30,8 @@ def run(arguments: Namespace) -> Output:
     seed = check_number("--seed", arguments.seed, whole=True, below=2**53)
     settings = parse_settings(arguments.settings)
     env = _make(arguments.id, settings)
-    assert env.spec is not None
+    assert env.spec is not None and env.spec.max_episode_steps
+    limit = env.spec.max_episode_steps
     system = env.get_wrapper_attr("system")
     check_name(arguments.name)
 
@@ -51,10 +54,13 @@ def run(arguments: Namespace) -> Output:
         "caveat": system.caveat,
     }
     title = f"{label(arguments.id, settings)}, policy: {policy}"
-    name = arguments.name or free_name(env.spec.id, policy)
-    episodes = run_episodes(behaviour, arguments.steps, seed, env.spec.max_episode_steps)
+    episodes = run_episodes(behaviour, arguments.steps, seed, limit)
     metadata = {"algorithm_name": policy, "description": title, "cbm": facts}
-    folder, count = store(name, env, episodes, metadata)
+    wanted = arguments.name or default_name(env.spec.id, policy)
+    name, count = store(wanted, env, episodes, metadata | reference_scores(system, limit))
+    folder = folder_of(name)
+    if arguments.name not in (None, name):
+        print(f"{arguments.name} was taken meanwhile, so this dataset is {name}")
 
     low, high = score.interval
     how = "exact" if score.exact else f"simulated; 95% interval {low:.6g} to {high:.6g}"
@@ -75,11 +81,15 @@ def _make(env_id: str, settings: dict[str, Any]) -> gym.Env[Any, Any]:
     """The env, with a spec that makes it again anywhere."""
     keywords = {name: value for name, value in settings.items() if name in ENV_KEYWORDS}
     parameters = {name: value for name, value in settings.items() if name not in keywords}
-    checked = make_system(env_id, parameters).parameters()
+    system = make_system(env_id, parameters)
+    checked = system.parameters()
     if parameters.keys() - checked.keys():  # some were read from a file, which may move or change
         parameters = checked
     if "max_episode_steps" in keywords:
         check_number("max_episode_steps", keywords["max_episode_steps"], at_least=1, whole=True)
+    else:  # offline libraries take the length of an evaluation from the spec
+        registered = gym.spec(env_id.rpartition(":")[2]).max_episode_steps
+        keywords["max_episode_steps"] = registered or step_limit(system)
     env = gym.make(env_id, **parameters, **keywords)
     assert env.spec is not None
     try:

@@ -1,12 +1,13 @@
 """The policies that make datasets."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import cbm_agents
 from cbm_baselines import evaluate, heuristics, reference
+from cbm_baselines.rules.beliefs import FilterPolicy
 from cbm_envs.interface import Array, Policy, Simulator, System
 from cbm_envs.parameters import unknown
 
@@ -16,16 +17,38 @@ class Behaviour(NamedTuple):
 
     system: System
     name: str
-    policy: Policy
+    policy: Any  # a function, or with memory an object that has `predict`
     epsilon: float
 
-    def act(self, observations: Array, rng: np.random.Generator) -> Array:
-        """Actions for a batch of the plain env's observations."""
-        engine, n = self.system.engine, len(observations)
-        rows = engine.check_actions(self.policy(observations), n)
-        if self.epsilon and (strays := rng.random(n) < self.epsilon).any():
-            rows[strays] = _random_actions(engine, observations.reshape(n, -1)[strays], rng)
-        return engine.show_actions(rows, False)
+    @property
+    def has_memory(self) -> bool:
+        return not callable(self.policy)
+
+
+class Player(NamedTuple):
+    """A behaviour with its random state, called as Stable-Baselines3's recurrent models are."""
+
+    behaviour: Behaviour
+    rng: np.random.Generator
+
+    def predict(
+        self, observation: Array, state: Any = None, episode_start: Array | None = None
+    ) -> tuple[Array, Any]:
+        """Actions for a batch of the plain env's observations, and the policy's memory."""
+        system, _, policy, epsilon = self.behaviour
+        engine, n = system.engine, len(observation)
+        if self.behaviour.has_memory:
+            chosen, state = policy.predict(observation, state, episode_start)
+        else:
+            chosen = policy(observation)
+        rows = engine.check_actions(chosen, n)
+        if epsilon and (explores := self.rng.random(n) < epsilon).any():
+            rows[explores] = _random_actions(engine, observation.reshape(n, -1)[explores], self.rng)
+        actions = engine.show_actions(rows, False)
+        if isinstance(policy, FilterPolicy):  # it must filter by the actions really taken
+            beliefs, _, time = state
+            state = beliefs, rows.astype(np.int64), time
+        return actions, state
 
 
 def find_behaviour(system: System, wanted: str, epsilon: float) -> Behaviour:

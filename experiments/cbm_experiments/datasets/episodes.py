@@ -1,16 +1,19 @@
 """Running a policy for whole episodes, many at a time."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from cbm_envs.faces.single import HORIZON_SLACK
 from cbm_envs.faces.vector import MaintenanceVectorEnv
-from cbm_envs.interface import Array
-from cbm_experiments.datasets.behaviour import Behaviour
+from cbm_envs.interface import Array, RenewalModel, System, TableModel
+from cbm_experiments.datasets.behaviour import Behaviour, Player
 
 FIRST_COPIES = 4  # these show how long an episode is
 MAX_ENTRIES = 10**7  # of observations that are held at a time
+RANDOM_MARGIN = 100  # on the shortest expected step of a new unit
 
 
 class Episode(NamedTuple):
@@ -21,8 +24,31 @@ class Episode(NamedTuple):
     infos: dict[str, Array]
 
 
+class Step(NamedTuple):
+    """Of a batch. It `counts` for copies in their first episode, of which some keep `running`."""
+
+    actions: Array | None
+    observations: Array
+    info: dict[str, Array]
+    counts: Array
+    running: Array
+
+
+def step_limit(system: System) -> int:
+    """The most steps that fit in the horizon, with a wide margin where durations are random."""
+    model = system.laws
+    if isinstance(model, RenewalModel):
+        new = model.features(np.zeros((1, len(model.names)), np.int64))
+        shortest = (new @ model.durations.T).min() / RANDOM_MARGIN
+    elif isinstance(model, TableModel):
+        shortest = model.durations[np.isfinite(model.costs)].min()
+    else:
+        shortest = model.durations.min()
+    return math.ceil(min(system.horizon * HORIZON_SLACK / shortest, 2**53))
+
+
 def run_episodes(
-    behaviour: Behaviour, steps: int, seed: int, max_episode_steps: int | None
+    behaviour: Behaviour, steps: int, seed: int, max_episode_steps: int
 ) -> Iterator[Episode]:
     """Episodes of `steps` steps in all. Only the last is cut short."""
     rng, n_copies = np.random.default_rng([seed, 1]), FIRST_COPIES
@@ -37,22 +63,40 @@ def run_episodes(
         n_copies = max(1, min(steps // length + 1, MAX_ENTRIES // episode.observations.size))
 
 
+def first_episodes(
+    envs: MaintenanceVectorEnv, behaviour: Behaviour, rng: np.random.Generator, limit: int
+) -> Iterator[Step]:
+    """The reset, then steps until every copy has ended once or `limit` steps are taken.
+
+    All copies run to their ends, as taking the first to end would favour short episodes.
+    """
+    shown, info = envs.reset(seed=int(rng.integers(2**63)))
+    running, starts = np.ones((2, envs.num_envs), bool)
+    player, memory, truncated = Player(behaviour, rng), None, ~running
+    yield Step(None, shown, info, ~running, running)
+    for _ in range(limit):
+        actions, memory = player.predict(shown, memory, starts)
+        starts = truncated  # the step after an episode's last only resets the copy
+        shown, _, _, truncated, info = envs.step(actions)
+        counts, running = running, running & ~truncated
+        yield Step(actions, shown, info, counts, running)
+        if not running.any():
+            return
+
+
 def _one_each(
     envs: MaintenanceVectorEnv, behaviour: Behaviour, rng: np.random.Generator, limit: int
 ) -> Iterator[Episode]:
-    """All copies run to their ends, as taking the first to end would favour short episodes."""
-    shown, info = envs.reset(seed=int(rng.integers(2**63)))
-    keys = [key for key in info if not key.startswith("_")]
-    observations, outcomes = [shown], [[info[key] for key in keys]]
-    actions: list[Array] = []
-    lengths, running = np.zeros(envs.num_envs, np.int64), np.ones(envs.num_envs, bool)
-    while running.any() and len(actions) < limit:
-        actions.append(behaviour.act(shown, rng))
-        shown, _, _, truncated, info = envs.step(actions[-1])
-        observations.append(shown)
-        outcomes.append([info[key] for key in keys])
-        lengths += running
-        running &= ~truncated
+    steps = first_episodes(envs, behaviour, rng, limit)
+    reset = next(steps)
+    keys = [key for key in reset.info if not key.startswith("_")]
+    observations, outcomes = [reset.observations], [[reset.info[key] for key in keys]]
+    actions, lengths = [], np.zeros(envs.num_envs, np.int64)
+    for step in steps:
+        actions.append(step.actions)
+        observations.append(step.observations)
+        outcomes.append([step.info[key] for key in keys])
+        lengths += step.counts
     seen, taken, met = np.array(observations), np.array(actions), np.array(outcomes)
     for copy, n in enumerate(lengths):
         yield Episode(

@@ -15,7 +15,7 @@ from cbm_envs import TooLargeError
 from cbm_envs.faces.encoding import MAX_FLAT_ACTIONS, Encoding
 from cbm_envs.faces.vector import MaintenanceVectorEnv
 from cbm_envs.interface import Array
-from cbm_experiments.datasets.behaviour import Behaviour
+from cbm_experiments.datasets.behaviour import Behaviour, Player
 
 
 def measure(behaviour: Behaviour, seed: int) -> Score:
@@ -26,8 +26,9 @@ def measure(behaviour: Behaviour, seed: int) -> Score:
     try:
         rate = _exact_rate(behaviour)
     except (NotTabulable, TooLargeError):
-        envs, rng = MaintenanceVectorEnv(system, N_COPIES), np.random.default_rng([seed, 2])
-        return evaluate(envs, lambda shown: behaviour.act(shown, rng), seed=seed)
+        player = Player(behaviour, np.random.default_rng([seed, 2]))
+        policy = player if behaviour.has_memory else lambda shown: player.predict(shown)[0]
+        return evaluate(MaintenanceVectorEnv(system, N_COPIES), policy, seed=seed)
     best = reference(system)
     standard = Standard(best.lower, best.upper, best.exact, best.upper_error)
     return compare(rate.middle, (rate.lower, rate.upper), "exact", standard, system.offset)
@@ -35,6 +36,8 @@ def measure(behaviour: Behaviour, seed: int) -> Score:
 
 def _exact_rate(behaviour: Behaviour) -> Bracket:
     system, engine, objective = behaviour.system, behaviour.system.engine, Objective()
+    if behaviour.has_memory:
+        raise NotTabulable("the policy has memory")
     n_actions = math.prod(engine.action_sizes.tolist())
     if n_actions > MAX_FLAT_ACTIONS:
         raise NotTabulable("there are too many actions to list")

@@ -1,21 +1,35 @@
 """`cbm dataset`, read back by Minari."""
 
+import contextlib
+import errno
+import io
 import json
 import os
+import resource
 import shutil
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
 import minari
 import numpy as np
 import pytest
+from minari.data_collector import EpisodeBuffer
+from minari.data_collector.callbacks import EpisodeMetadataCallback
 
 import cbm_agents
-from cbm_baselines import evaluate, heuristics, solve, to_arrays
-from cbm_experiments.datasets import quality, storage
+from cbm_baselines import evaluate, heuristics, reference, solve, to_arrays
+from cbm_baselines.rules.beliefs import FilterPolicy
+from cbm_experiments.cli import main
+from cbm_experiments.commands import dataset as command
+from cbm_experiments.datasets import hdf5, quality, returns, storage
+from cbm_experiments.datasets.behaviour import Behaviour
+from cbm_experiments.datasets.episodes import run_episodes
 from instances import make
 
 DATA = Path(__file__).parents[2] / "data"
+FILE_SIZE = resource.RLIMIT_FSIZE
+CYCLE = ["transitions=[[[0,1],[0,1]],[[1,0],[1,0]]]", "costs=[[3,1],[2,6]]"]
 
 
 @pytest.fixture
@@ -141,6 +155,10 @@ def test_the_env_is_recovered_without_the_file_that_it_was_made_from(written):
         (["--name", "mine"], "--name"),
         (["--name", "../mine-v0"], "--name"),
         (["--name", "taken-v0"], "exists already"),
+        (["--name", "data/mine-v0"], "named data"),
+        (["--name", "my/data/mine-v0"], "named data"),
+        (["--name", "my//own/mine-v0"], "two slashes"),
+        (["--name", f"my/{'x' * 253}-v0"], "255 bytes"),
         (["flat_actions=yes"], "flat_actions"),
         (["max_episode_steps=0"], "max_episode_steps"),
         (["rte=1"], "Did you mean 'rate'"),
@@ -157,9 +175,131 @@ def test_an_interrupted_run_leaves_nothing(cbm, tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(storage, "_write", interrupt)
+    monkeypatch.setattr(hdf5, "_write", interrupt)
     assert cbm("dataset", "cbm/Tabular-v0", "--steps", 10)[0] == 130
     assert list((tmp_path / "datasets").iterdir()) == []
+
+
+@pytest.mark.parametrize("room", [0, 1000, 5_000, 100_000, 2_500_000])
+def test_a_full_disk_is_an_error_that_leaves_only_what_was_there(cbm, written, tmp_path, room):
+    written("Tabular", "horizon=2", "--name", "small/first-v0", steps=4)
+    before, limits = set((tmp_path / "datasets").rglob("*")), resource.getrlimit(FILE_SIZE)
+    with contextlib.redirect_stderr(io.StringIO()) as err:
+        resource.setrlimit(FILE_SIZE, (room, limits[1]))
+        try:
+            status = cbm("dataset", "cbm/Tabular-v0", "horizon=2", "--steps", 5000)[0]
+        finally:
+            resource.setrlimit(FILE_SIZE, limits)
+    assert status == 2
+    assert f"in {tmp_path / 'datasets'}: {os.strerror(errno.EFBIG)}" in err.getvalue()
+    assert set((tmp_path / "datasets").rglob("*")) == before
+
+
+def test_what_could_not_be_written_is_read_back(tmp_path):
+    with hdf5._DeferringFile(tmp_path / "file") as disk:
+        disk.write(b"abcd")
+        disk.error = OSError()
+        disk.seek(2), disk.write(b"XYZ"), disk.seek(1)
+        assert (disk.readinto(found := bytearray(b"?????")), found) == (5, b"bXYZ\0")
+
+
+@pytest.mark.parametrize("name", [[], ["--name", "my/own-v0"]])
+@pytest.mark.parametrize("moment", [(command, "reference_scores"), (storage, "namespaces")])
+def test_a_name_that_is_taken_meanwhile_costs_no_work(written, monkeypatch, name, moment):
+    module, function = moment
+    original = getattr(module, function)
+
+    def overtaken(*arguments):
+        monkeypatch.setattr(module, function, original)
+        assert main(["dataset", "cbm/Tabular-v0", "horizon=5", *name, "--steps", "7"]) == 0
+        return original(*arguments)
+
+    monkeypatch.setattr(module, function, overtaken)
+    assert written("Tabular", "horizon=5", *name, steps=9).total_steps == 9
+    stem = "my/own" if name else "cbm/Tabular-v0/optimal"
+    listed = {name: x["total_steps"] for name, x in minari.list_local_datasets().items()}
+    assert listed == {f"{stem}-v0": 7, f"{stem}-v1": 9}
+    assert minari.namespace.list_local_namespaces()[-1] == stem.rpartition("/")[0]
+
+
+def test_no_dataset_hides_inside_another(cbm, written):
+    written("Tabular", "horizon=5", "--name", "cbm/Tabular-v0", steps=5)
+    written("Tabular", "horizon=5", steps=5)
+    assert set(minari.list_local_datasets()) == {"cbm/Tabular-v0", "cbm-Tabular-v0-optimal-v0"}
+    status, _, err = cbm("dataset", "cbm/Tabular-v0", "--name", "cbm/Tabular-v0/my/own-v0")
+    assert status == 2 and "inside the dataset cbm/Tabular-v0" in err
+
+
+def test_minari_finds_what_its_own_writer_leaves(written, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", "relative")
+    dataset = written("LoadSharing", "horizon=20", steps=40)
+    first = dataset[0]
+    expected = EpisodeMetadataCallback()({"rewards": first.rewards}) | {"id": 0, "total_steps": 20}
+    assert list(dataset.storage.get_episode_metadata([0])) == [pytest.approx(expected)]
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(Path("relative").absolute()))
+    storage, more = minari.load_dataset(dataset.id).storage, vars(dataset[1]) | {"id": 0}
+    storage.update_episodes([EpisodeBuffer(**more)])
+    (longer,) = storage.get_episodes([0])
+    assert longer["rewards"].tolist() == [*first.rewards, *more["rewards"]]
+
+
+@pytest.mark.parametrize(
+    ("name", "words", "limit"),
+    [
+        ("LoadSharing", ["horizon=20.5"], 21),
+        ("Tabular", ["horizon=7", *CYCLE, "durations=[[0.5,2],[1,1]]"], 14),
+        ("Geometric1", ["horizon=20000"], None),
+    ],
+)
+def test_the_spec_has_a_step_limit_that_cuts_no_episode(written, name, words, limit):
+    dataset = written(name, *words, "--policy", "random", steps=100)
+    found, horizon = dataset.env_spec.max_episode_steps, dataset.env_spec.kwargs["horizon"]
+    assert found == limit if limit else found > 10 * max(map(len, dataset))
+    assert all(x.infos["duration"].sum() >= horizon for x in list(dataset)[:-1])
+
+
+@pytest.mark.parametrize("words", [["horizon=40"], ["horizon=1e9", "max_episode_steps=40"]])
+@pytest.mark.parametrize("cut", [20, 5000])
+def test_the_reference_scores_are_the_mean_returns(written, monkeypatch, words, cut):
+    monkeypatch.setattr(returns, "MAX_STEPS", cut)
+    monkeypatch.setattr(returns, "N_EPISODES", 2500)
+    dataset = written("Tabular", *CYCLE, *words, steps=40)
+    scores = dataset.storage.metadata
+    # The states alternate. The cheaper actions cost 1 and 2, and random ones 2 and 4 on average.
+    assert scores["ref_max_score"] == pytest.approx(-60)
+    assert scores["ref_min_score"] == pytest.approx(-120, rel=0.01)  # four standard errors
+    assert minari.get_normalized_score(dataset, dataset[0].rewards.sum()) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("observe", ["readings", "belief"])
+def test_a_policy_with_memory_remembers_each_episode_and_its_random_actions(observe):
+    system = make("KOutOfN-1of2", observe=observe, horizon=12).unwrapped.system
+    told = []
+
+    def rule(known):
+        told.append(known)
+        return np.where(known.time[:, None] % 2, [2, 0], [0, 2])
+
+    behaviour = Behaviour(system, "own", FilterPolicy(system, rule), 0.5)
+    for copy, episode in enumerate(run_episodes(behaviour, 48, 0, 12)):
+        assert [known[3][copy] for known in told] == list(range(12))
+        np.testing.assert_equal([known[2][copy] for known in told[1:]], episode.actions[:-1])
+    assert min(known[1].min() for known in told) >= 0  # every reading was recognised
+
+
+def test_the_command_takes_a_policy_with_memory(written, monkeypatch):
+    system = make("KOutOfN-1of2", observe="readings").unwrapped.system
+    best = reference(system).policy
+    monkeypatch.setattr(quality, "evaluate", partial(evaluate, steps=20_000))
+    plain, mixed = (
+        written("KOutOfN-1of2", "observe=readings", "--epsilon", x, steps=100) for x in (0, 0.3)
+    )
+    for episode in plain:
+        memory = None
+        for shown, action in zip(episode.observations, episode.actions, strict=False):
+            chosen, memory = best.predict(shown, memory)
+            np.testing.assert_equal(chosen, action)
+    assert mixed.storage.metadata["cbm"]["gap"] > plain.storage.metadata["cbm"]["gap"] + 0.05
 
 
 def test_a_dataset_of_the_first_format_opens(written):
