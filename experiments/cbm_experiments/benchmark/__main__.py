@@ -52,8 +52,7 @@ def main() -> None:
         parser.error(f"no such row. Choose from: {', '.join(MEASUREMENTS)}")
     try:
         require_writable(arguments.out)
-        if set(names) & set(peers.ROWS):
-            require_extra("peers", "quantecon", "mdpsolver", "mdptoolbox")
+        require_extra("peers", *(peers.LIBRARIES[x] for x in names if x in peers.LIBRARIES))
         if set(names) & set(suite.ROWS):
             require_extra("agents", "stable_baselines3")
     except (ImportError, ValueError) as error:

@@ -1,7 +1,7 @@
 """Four components with differing rates, solved by us and by three general solvers.
 
 A peer is timed on its solve alone, with its matrices ready and with the faster of its methods. Our
-time includes `gym.make` and building the model.
+time includes `gym.make` and building the model: the factored one, or one from the peers' matrices.
 """
 
 import copy
@@ -23,6 +23,14 @@ ACCURACY = 3e-6  # a millionth of the optimum
 def ours() -> Row:
     warm_up()
     seconds, best = timed(lambda: solve(gym.make(ENV_ID), cache=False))
+    return {"seconds": seconds, "cost_rate": best.cost_rate, "method": best.method}
+
+
+def ours_on_flat_arrays() -> Row:
+    arrays = to_arrays(gym.make(ENV_ID))
+    make = partial(gym.make, "cbm/Tabular-v0", transitions=arrays.transitions, costs=arrays.costs)
+    solve(make(), cache=False, progress=False)
+    seconds, best = timed(lambda: solve(make(), cache=False, progress=False))
     return {"seconds": seconds, "cost_rate": best.cost_rate, "method": best.method}
 
 
@@ -94,7 +102,13 @@ def mdpsolver() -> Row:
 
 ROWS: dict[str, Callable[[], Row]] = {
     "peers: cbm-envs": ours,
+    "peers: cbm-envs on flat arrays": ours_on_flat_arrays,
     "peers: QuantEcon": quantecon,
     "peers: pymdptoolbox": pymdptoolbox,
     "peers: mdpsolver": mdpsolver,
+}
+LIBRARIES = {
+    "peers: QuantEcon": "quantecon",
+    "peers: pymdptoolbox": "mdptoolbox",
+    "peers: mdpsolver": "mdpsolver",
 }

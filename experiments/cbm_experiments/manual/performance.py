@@ -32,6 +32,7 @@ def performance_sections(path: Path) -> dict[str, str]:
     }
     sections = {name: markdown(*table) for name, table in tables.items()}
     return sections | {
+        "quantecon": _beside_quantecon(rows),
         "hardware": machines_text(document["machines"]),
         "suite_scoring": _suite_scoring(rows["suite: scoring"]),
     }
@@ -45,6 +46,15 @@ def machines_text(machines: dict[str, str]) -> str:
         names = ", ".join(f"`{name}`" for name, machine in machines.items() if machine == other)
         sentences.append(f"For {names}: {other}.")
     return " ".join(sentences)
+
+
+def _beside_quantecon(rows: dict[str, Measured]) -> str:
+    names = "cbm-envs", "cbm-envs on flat arrays", "QuantEcon"
+    factored, flat, theirs = (rows[f"peers: {name}"]["seconds"] for name in names)
+    return (
+        f"QuantEcon on flat arrays takes {theirs / factored:.0f} times as long as we do on the "
+        f"factored model. On the same flat arrays, we take {flat / theirs:.1f} times as long as it."
+    )
 
 
 def _suite_scoring(row: Measured) -> str:
@@ -62,7 +72,7 @@ def _peer(name: str, row: Measured, our_seconds: float) -> Cells:
         "method": row["method"],
         "cost rate": f"{row['cost_rate']:.6f}",
         "seconds": f"{row['seconds']:.3g}",
-        "times ours": f"{row['seconds'] / our_seconds:.0f}",
+        "times the first": f"{row['seconds'] / our_seconds:.0f}",
     }
 
 

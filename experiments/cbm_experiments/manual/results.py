@@ -1,6 +1,7 @@
 """What the README, the manual and the wheel show of the published study."""
 
 import json
+import statistics
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -13,13 +14,14 @@ from cbm_experiments.reports.document import Block, Heading, as_markdown
 from cbm_experiments.reports.drawing import save
 from cbm_experiments.reports.ladders import Ladders, Rung, every_rung, gather
 from cbm_experiments.reports.notes import notes
-from cbm_experiments.reports.standings import ranked, standings, task_of
+from cbm_experiments.reports.standings import ranked, standing_of, standings, task_of
 from cbm_experiments.reports.suite_figures import suite_figure
 from cbm_experiments.studies.encoding import encode
 from cbm_experiments.studies.folder import RUNS, read_runs
 from cbm_experiments.studies.runs import Run
+from cbm_experiments.suites.choose import HARD
 from cbm_experiments.suites.suite import Suite, built_in, find_suite
-from cbm_experiments.tables import Table, markdown
+from cbm_experiments.tables import Table, markdown, percent
 
 FRONT_AGENTS = (None, "ppo", "scalable", "structured")
 FRONT_LADDERS = ("fleet", "mixed-fleet", "series", "tubes", "bridge", "k-out-of-n")
@@ -31,6 +33,7 @@ def result_sections(runs: list[Run]) -> dict[str, str]:
     rungs = every_rung(_by_size(runs))
     return {
         "headline": markdown(*headline(runs, core)),
+        "selection": _selection(runs, core, ladders.get(RANDOM_FLEETS, [])),
         "study": as_markdown(_study(rungs)),
         "budgets": markdown(*_budgets(rungs)),
         "random_fleets": markdown(*study_report.summary(ladders.get(RANDOM_FLEETS, []))),
@@ -49,9 +52,9 @@ def draw_results(runs: list[Run], folder: Path) -> None:
 
 
 def headline(runs: list[Run], suite: Suite) -> Table:
-    """The top rung of each ladder, and the suite's one number."""
+    """The top rung of each ladder, and the suite's number as a range."""
     header, rows = study_report.summary([rungs[-1] for rungs in _front(runs).values()])
-    if means := {x.agent: suite_report.mean_text(x.mean) for x in standings(suite, runs)}:
+    if means := {x.agent: suite_report.range_text(*x.mean_range) for x in standings(suite, runs)}:
         title = f"suite {suite.name}, interquartile mean"
         rows.append([title, *(means.get(heading, "") for heading in header[1:])])
     return Table(header, rows)
@@ -79,6 +82,23 @@ def _by_size(runs: list[Run]) -> Ladders:
 
 def _front(runs: list[Run]) -> Ladders:
     return _by_size([run for run in runs if run.job.agent in FRONT_AGENTS])
+
+
+def _selection(runs: list[Run], suite: Suite, fleets: list[Rung]) -> str:
+    """What the rules' figure on the suite owes to the choice of its tasks."""
+    rest = standing_of(suite, None, runs).unselected()
+    if rest is None or not fleets:
+        return ""
+    rules = [[row for line in rung.lines for row in line.rows if row.is_rule] for rung in fleets]
+    median = statistics.median(min(row.gap.value for row in rows) for rows in rules)
+    return (
+        f"Of the suite's tasks, {len(suite.tasks) - len(rest.cells)} were "
+        "[selected](docs/instances.md#the-tasks-of-the-core-suite) because rules are at least "
+        f"{HARD:.0%} off on them. On the other {len(rest.cells)} the best rule has "
+        f"{suite_report.range_text(*rest.mean_range)}, and on "
+        f"[{len(fleets)} unselected fleets](docs/study.md#random-fleets) its median gap is "
+        f"{percent(median)}."
+    )
 
 
 def _study(rungs: list[Rung]) -> Iterator[Block]:
@@ -135,7 +155,7 @@ def _suite(runs: list[Run], suite: Suite) -> str:
     if not (found := ranked(standings(suite, runs))):
         return text
     tables: list[Block] = [Heading(2, "Our results"), suite_report.overall(found)]
-    tables += [suite_report.BY_TASK, suite_report.by_task(found)]
+    tables += [suite_report.ONE_NUMBER, suite_report.BY_TASK, suite_report.by_task(found)]
     tables += notes([run for x in found for run in x.runs])
     picture = "![Interquartile means, profiles and gap against steps](figures/suite.png)"
     return "\n\n".join([text, as_markdown(tables), picture])

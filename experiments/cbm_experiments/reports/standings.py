@@ -13,6 +13,7 @@ from cbm_experiments.studies.folder import read_runs
 from cbm_experiments.studies.runs import CurvePoint, Run
 from cbm_experiments.studies.standards import NO_GAP, Gap, up_to_date
 from cbm_experiments.suites.aggregates import bootstrap_interval, interquartile_mean
+from cbm_experiments.suites.choose import SELECTED
 from cbm_experiments.suites.suite import Suite, Task, built_in, find_suite
 
 
@@ -25,6 +26,12 @@ class Cell(NamedTuple):
     @property
     def gaps(self) -> list[Gap]:
         return [row.gap if row and not math.isnan(row.gap.value) else NO_GAP for row in self.rows]
+
+    @property
+    def gaps_to_bound(self) -> list[float]:
+        """To the optimum or its proven lower bound; infinite without a policy or a bound."""
+        pairs = zip(self.rows, self.gaps, strict=True)
+        return [row.score.gap if row and gap.most < math.inf else math.inf for row, gap in pairs]
 
     @property
     def n_scored(self) -> int:
@@ -77,6 +84,29 @@ class Standing:
     def interval(self) -> tuple[float, float] | None:
         return None if self.is_rule else bootstrap_interval(self.gaps)
 
+    @cached_property
+    def gaps_to_bounds(self) -> Array:
+        """As `gaps`, but to the proven lower bound where the optimum is not known."""
+        solved = np.array([[gap.solved for gap in cell.gaps] for cell in self.cells])
+        return np.where(solved, self.gaps, [cell.gaps_to_bound for cell in self.cells])
+
+    @property
+    def mean_range(self) -> tuple[float, float]:
+        """The mean of the true gaps lies between these, sampling error aside."""
+        return self.mean, interquartile_mean(self.gaps_to_bounds)
+
+    @cached_property
+    def interval_to_bounds(self) -> tuple[float, float] | None:
+        return None if self.is_rule else bootstrap_interval(self.gaps_to_bounds)
+
+    def unselected(self) -> "Standing | None":
+        """Without the tasks that were selected for being hard for rules, if it has both kinds."""
+        kept = [i for i, task in enumerate(self.suite.tasks) if not is_selected(task)]
+        if len(kept) in (0, len(self.cells)):
+            return None
+        suite = replace(self.suite, tasks=tuple(self.suite.tasks[i] for i in kept))
+        return replace(self, suite=suite, cells=[self.cells[i] for i in kept])
+
     def curve(self) -> list[CurvePoint]:
         """The interquartile mean of the last policy that each run had reported by then."""
         curves = [row.curve if row else [] for cell in self.cells for row in cell.rows]
@@ -86,6 +116,10 @@ class Standing:
         marks = [x for x, after in zip(marks, nexts, strict=False) if after > 1.05 * x]
         gaps = (np.array([_gap_at(curve, mark) for curve in curves]) for mark in marks)
         return list(map(CurvePoint, marks, map(interquartile_mean, gaps)))
+
+
+def is_selected(task: Task) -> bool:
+    return task.env_id in SELECTED and not task.parameters
 
 
 def _gap_at(curve: list[CurvePoint], steps: int) -> float:

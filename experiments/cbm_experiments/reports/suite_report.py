@@ -3,16 +3,18 @@
 import math
 from typing import Any
 
-from cbm_experiments.reports.standings import Cell, Standing
+from cbm_experiments.reports.standings import Cell, Standing, is_selected
 from cbm_experiments.studies.encoding import plain
 from cbm_experiments.studies.standards import Gap
 from cbm_experiments.suites.suite import Suite, Task
 from cbm_experiments.tables import Table, percent
 
 ONE_NUMBER = (
-    "IQM is the interquartile mean, over tasks and seeds, of the gap to the optimum or, past exact "
-    "size, to the best known policy. A run without a policy counts as infinitely bad. The interval "
-    "is a stratified bootstrap over seeds."
+    "IQM is the interquartile mean of the gaps, over tasks and seeds. Where some optimum is not "
+    "known it is a range: from the gaps to the best known policies, which plots show, to the gaps "
+    "to the proven lower bounds. The true figure lies between. Some best known policies are longer "
+    "runs of scalable. A run without a policy counts as infinitely bad. Each end's interval is a "
+    "stratified bootstrap over seeds."
 )
 BY_TASK = (
     "Each task shows the median gap of its seeds. Past exact size, that is the least and the most "
@@ -21,22 +23,33 @@ BY_TASK = (
 
 
 def terms(suite: Suite) -> str:
-    seeds = ", ".join(map(str, suite.seeds))
-    return f"Tasks: {len(suite.tasks)}. Seeds: {seeds}. Budget: {suite.steps:,} steps a run."
+    seeds, tasks = ", ".join(map(str, suite.seeds)), str(len(suite.tasks))
+    if n_selected := sum(map(is_selected, suite.tasks)):
+        tasks += f", {n_selected} selected to be hard for rules"
+    return f"Tasks: {tasks}. Seeds: {seeds}. Budget: {suite.steps:,} steps a run."
 
 
 def overall(found: list[Standing]) -> Table:
-    return Table.of(
-        {
-            "agent": x.name,
-            "kind": x.kind,
-            "IQM": mean_text(x.mean),
-            "95% interval": _interval_text(x.interval),
-            "runs scored": "" if x.is_rule else f"{_n_scored(x)} of {x.suite.size}",
-            "most steps": "" if x.is_rule else _steps(x),
-        }
-        for x in found
-    )
+    """The rules get a second row, without the tasks that were selected against them."""
+    rows = []
+    for standing in found:
+        rows.append(_overall_cells(standing, standing.name))
+        if standing.is_rule and (rest := standing.unselected()):
+            rows.append(_overall_cells(rest, f"  on the {len(rest.cells)} unselected tasks"))
+    return Table.of(rows)
+
+
+def _overall_cells(standing: Standing, name: str) -> dict[str, str]:
+    intervals = dict.fromkeys(map(_interval_text, (standing.interval, standing.interval_to_bounds)))
+    scored = f"{_n_scored(standing)} of {standing.suite.size}"
+    return {
+        "agent": name,
+        "kind": standing.kind,
+        "IQM": range_text(*standing.mean_range),
+        "95% interval": "; ".join(intervals),
+        "runs scored": "" if standing.is_rule else scored,
+        "most steps": "" if standing.is_rule else _steps(standing),
+    }
 
 
 def by_task(found: list[Standing]) -> Table:
@@ -57,6 +70,8 @@ def as_json(standing: Standing) -> dict[str, Any]:
         "kind": standing.kind,
         "iqm": standing.mean,
         "interval": standing.interval,
+        "iqm_range": standing.mean_range,
+        "interval_to_bounds": standing.interval_to_bounds,
         "runs_scored": _n_scored(standing),
         "over_budget": standing.is_over_budget,
         "tasks": [_task_json(*pair) for pair in pairs],
@@ -66,6 +81,14 @@ def as_json(standing: Standing) -> dict[str, Any]:
 
 def mean_text(gap: float) -> str:
     return "infinite" if gap == math.inf else percent(gap)
+
+
+def range_text(to_best_known: float, to_bounds: float) -> str:
+    if to_best_known in (to_bounds, math.inf):
+        return mean_text(to_best_known)
+    if to_bounds == math.inf:
+        return f"{percent(to_best_known)} over best known"
+    return f"{percent(to_best_known).removesuffix('%')} to {percent(to_bounds)}"
 
 
 def _interval_text(ends: tuple[float, float] | None) -> str:
@@ -97,6 +120,7 @@ def _task_json(task: Task, cell: Cell) -> dict[str, Any]:
     median = Gap.median(cell.gaps)
     return {
         "task": task.title,
+        "selected": is_selected(task),
         "gap": median.value,
         "gap_range": (median.least, median.most),
         "declined": cell.declined,

@@ -18,6 +18,14 @@ PLACES: list[tuple[str, dict[str, Any]]] = [
     ("cbm/KOutOfN-v0", {"n_components": 4}),
     ("cbm/KOutOfN-v0", {"n_components": 12}),
 ]
+# What `main` found for those places. Rules look worse on these than on instances drawn blindly.
+SELECTED = (
+    "cbm/LoadSharing5-Instance2-v0",
+    "cbm/LoadSharing7-Instance2-v0",
+    "cbm/Bridge2-Instance14-v1",
+    "cbm/KOutOfN4-Instance2-v0",
+    "cbm/KOutOfN12-Instance2-v0",
+)
 
 
 def margin(system: System, rules: Iterable[Policy]) -> float:

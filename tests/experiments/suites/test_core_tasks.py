@@ -7,7 +7,7 @@ import gymnasium as gym
 
 from cbm_baselines import best_component_rule
 from cbm_envs.registry import make_system
-from cbm_experiments.suites.choose import HARD, PLACES, margin
+from cbm_experiments.suites.choose import HARD, PLACES, SELECTED, margin
 
 FILE = files("cbm_experiments.suites") / "data" / "core-v1" / "suite.toml"
 TASKS = tomllib.loads(FILE.read_text("utf-8"))["tasks"]
@@ -25,8 +25,10 @@ def test_they_cover_every_system_on_instances_for_reporting():
 
 def test_half_of_them_fill_the_places_for_hard_tasks():
     systems = [make_system(task) for task in TASKS]
-    for env_id, size in PLACES:
-        assert any(make_system(env_id, size | {"instance": i}) in systems for i in range(20))
+    for (env_id, size), task in zip(PLACES, SELECTED, strict=True):
+        instance = gym.spec(task).kwargs["instance"]
+        assert make_system(env_id, size | {"instance": instance}) == make_system(task)
+        assert make_system(task) in systems
     assert 2 * len(PLACES) >= len(TASKS)
 
 
