@@ -9,6 +9,7 @@ from gymnasium import spaces
 
 from cbm_envs.arrays import Array
 from cbm_envs.machine.memory import format_count
+from cbm_envs.models.casting import whole_numbers
 from cbm_envs.simulators.base import as_array
 from cbm_envs.system import System
 
@@ -64,6 +65,13 @@ class Encoding:
             shown[np.arange(len(rows))[:, None], self._first_places + rows] = 1
             return shown
         return rows[:, 0] if self._scalar else rows
+
+    def places(self, entries: Array) -> Array:
+        """Where these entries of the simulator's observation are in what the env shows."""
+        if not self.one_hot:
+            return entries
+        firsts, sizes = self._first_places[entries], self.system.engine.observation_sizes[entries]
+        return np.concatenate([np.arange(n) + at for at, n in zip(firsts, sizes, strict=True)])
 
     def actions(self, actions: Any, n: int | None) -> Array:
         """`n` of users' actions as checked rows `[n, action]`; `n=None` stands for a single one."""
@@ -138,7 +146,7 @@ def count_flat_actions(sizes: Array, limit: int = MAX_FLAT_ACTIONS) -> int:
 
 def unflatten_actions(flat: Any, sizes: Array) -> Array:
     """Joint actions `[..., action]` from their numbers; the last entry counts fastest."""
-    return np.stack(np.unravel_index(np.asarray(flat, np.int64), tuple(sizes)), axis=-1)
+    return np.stack(np.unravel_index(whole_numbers("flat actions", flat), tuple(sizes)), axis=-1)
 
 
 def flatten_masks(masks: Array, sizes: Array) -> Array:

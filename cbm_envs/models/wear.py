@@ -7,6 +7,7 @@ import numpy as np
 
 from cbm_envs.arrays import Array
 from cbm_envs.machine.memory import require_memory
+from cbm_envs.models.casting import real_numbers, whole_numbers
 
 ROW_TOLERANCE = 1e-6
 
@@ -36,7 +37,13 @@ class Wear:
     probabilities: Array
 
     def __post_init__(self) -> None:
-        chances = np.asarray(self.probabilities, float)
+        jumps = whole_numbers("wear jumps", self.jumps)
+        chances = real_numbers("wear probabilities", self.probabilities)
+        if jumps.ndim != 4 or jumps.shape != chances.shape or not jumps.size:
+            raise ValueError(
+                "wear jumps and probabilities must both have the shape [choice, load, level, "
+                f"outcome], got {jumps.shape} and {chances.shape}"
+            )
         totals = chances.sum(axis=-1, keepdims=True)
         errors = abs(totals[..., 0] - 1)
         off = ~(errors <= ROW_TOLERANCE)  # few rows or none, so only these get a closer look
@@ -46,6 +53,7 @@ class Wear:
                 "wear probabilities must not be negative and must sum to 1, "
                 f"got sums from {totals.min():g} to {totals.max():g}"
             )
+        object.__setattr__(self, "jumps", jumps)
         object.__setattr__(self, "probabilities", chances / totals)
 
     @classmethod
@@ -54,7 +62,10 @@ class Wear:
 
         Give one row, or one row per load of the other components: 0, 1, 2 and so on.
         """
-        rows = np.atleast_2d(np.asarray(probabilities, float))[None, :, None, :]
+        given = np.atleast_2d(real_numbers("wear probabilities", probabilities))
+        if given.ndim != 2:
+            raise ValueError(f"wear increments take one row or one per load, got {given.shape}")
+        rows = given[None, :, None, :]
         return cls(np.broadcast_to(np.arange(rows.shape[-1]), rows.shape), rows)
 
     @classmethod
@@ -89,11 +100,9 @@ class Wear:
 
 
 def _dense(matrices: Any) -> Array:
-    if hasattr(matrices, "toarray"):
-        matrices = matrices.toarray()
-    elif isinstance(matrices, list | tuple) or getattr(matrices, "dtype", None) == np.object_:
+    if isinstance(matrices, list | tuple) or getattr(matrices, "dtype", None) == np.object_:
         matrices = [x.toarray() if hasattr(x, "toarray") else x for x in matrices]
-    return np.asarray(matrices, float)
+    return real_numbers("wear matrices", matrices)
 
 
 def require_table(n_entries: int, parameters: str) -> None:

@@ -114,8 +114,12 @@ class Simulator(abc.ABC):
         if given.dtype.kind in "iuf" and (single or given.shape[1:] == space.shape):
             batch = given[None] if single else given
             if isinstance(space, spaces.Box):
-                rows = batch.astype(space.dtype)
-                outside = np.argwhere(~((rows >= space.low) & (rows <= space.high)))
+                with np.errstate(invalid="ignore", over="ignore"):
+                    rows = batch.astype(space.dtype)
+                inside = (rows >= space.low) & (rows <= space.high)
+                if rows.dtype.kind != "f":  # the cast cuts off fractions, and wraps around
+                    inside &= rows == batch
+                outside = np.argwhere(~inside)
                 if not len(outside):
                     return rows, single
                 bad = outside[0, 0]

@@ -8,7 +8,7 @@ from gymnasium import spaces
 from cbm_envs.arrays import Array
 from cbm_envs.machine.compiler import compiled_in_place, inlined
 from cbm_envs.models.noisy import INSPECT, NOTHING, REPAIR, NoisyModel
-from cbm_envs.simulators.base import Simulator
+from cbm_envs.simulators.base import Simulator, as_array
 
 UNDRAWN = -1  # a level that is still to be drawn from its belief
 NEGLIGIBLE = 1e-30  # smaller chances become 0, before they turn denormal and slow everything down
@@ -98,7 +98,7 @@ class NoisySimulator(Simulator):
     def check_observations(self, observations: Any) -> tuple[Array, bool]:
         if self.model.observe != "belief":
             return super().check_observations(observations)
-        given, width = np.asarray(observations), len(self.observation_sizes)
+        given, width = as_array(observations), len(self.observation_sizes)
         if given.dtype.kind in "iuf" and given.ndim in (1, 2) and given.shape[-1] == width:
             beliefs = given.reshape(-1, self.n, self.n_levels)
             exists = np.arange(self.n_levels) < np.array(self.model.sizes)[:, None]

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbm_envs.arrays import Array
+from cbm_envs.models.casting import real_numbers
 from cbm_envs.models.wear import ROW_TOLERANCE, is_single, row_tolerance
 
 # The order of the axes of `transitions`.
@@ -52,7 +53,7 @@ def _read(value: Any, layout: str) -> _Given:
     from scipy import sparse
 
     if parts := _parts(value, rank=2):
-        matrices = [x if sparse.issparse(x) else numbers("transitions", x) for x in parts]
+        matrices = [_real_matrix(part) for part in parts]
         shapes = sorted({matrix.shape for matrix in matrices})
         if len(shapes) > 1 or len(shapes[0]) != 2:
             raise ValueError(f"transitions needs matrices of one shape, got {shapes}")
@@ -61,7 +62,7 @@ def _read(value: Any, layout: str) -> _Given:
         # A list of dense matrices is also what NumPy makes one array of, and reads like it.
         usual = BY_STATE if dense and isinstance(value, list | tuple) else BY_ACTION
         return _Given(sparse.csr_array(rows), (len(matrices), *shapes[0]), usual, dense)
-    array = value if sparse.issparse(value) else numbers("transitions", value)
+    array = _real_matrix(value)
     shape = tuple(array.shape)
     if len(shape) == 2 and all(shape) and shape[0] % shape[1] == 0 and layout != ACTION_LAST:
         n_states, n_actions = shape[1], shape[0] // shape[1]
@@ -73,6 +74,18 @@ def _read(value: Any, layout: str) -> _Given:
         )
     rows = sparse.csr_array(array.reshape((shape[0] * shape[1], shape[2])), dtype=float, copy=True)
     return _Given(rows, shape, BY_STATE)
+
+
+def _real_matrix(value: Any) -> Any:
+    """Transitions as real numbers, sparse if they came so."""
+    from scipy import sparse
+
+    if not sparse.issparse(value):
+        return real_numbers("transitions", value)
+    if value.dtype.kind == "c":
+        real_numbers("transitions", value.tocoo().data)  # refuses imaginary parts
+        return value.real
+    return value
 
 
 def _parts(value: Any, rank: int) -> list[Any]:
@@ -100,7 +113,7 @@ def _by_state(given: _Given, layout: str) -> Any:
 def read_per_action(name: str, value: Any, shape: tuple[int, int], layout: str) -> Array:
     """Costs or durations as `[state, action]`, from that shape or, where it tells, its reverse."""
     vectors = _parts(value, rank=1)
-    table = numbers(name, vectors or value)
+    table = np.array(real_numbers(name, vectors or value), order="C")  # a copy of our own
     if table.shape not in (shape, shape[::-1]):
         raise ValueError(
             f"{name} must have the shape [states, actions], which transitions give as {shape}, "
@@ -119,16 +132,6 @@ def read_per_action(name: str, value: Any, shape: tuple[int, int], layout: str) 
             stacklevel=2,
         )
     return table
-
-
-def numbers(name: str, value: Any) -> Array:
-    """A fresh, dense array of floats."""
-    if np.ma.is_masked(value):  # NumPy would use whatever lies under the mask
-        raise ValueError(f"{name} has masked entries: fill them. A cost of inf forbids an action")
-    try:
-        return np.array(value.toarray() if hasattr(value, "toarray") else value, float, order="C")
-    except (TypeError, ValueError):
-        raise ValueError(f"{name} must be a rectangular array of numbers") from None
 
 
 def reject(name: str, bad: Array, values: Array, rule: str) -> None:
