@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
@@ -10,6 +11,7 @@ import numpy as np
 from cbm_envs.arrays import Array
 from cbm_envs.faces import tally
 from cbm_envs.faces.encoding import Encoding
+from cbm_envs.faces.fixed import FixedParameters
 from cbm_envs.faces.rendering import RENDER_METADATA, check_render_mode, render
 from cbm_envs.faces.starts import read_options, start_states
 from cbm_envs.faces.tape import Taped
@@ -20,7 +22,14 @@ HORIZON_SLACK = 1 - 1e-10
 MAX_REMEMBERED = 2**14
 
 
-class MaintenanceEnv(Taped, gym.Env[Any, Any]):
+@dataclass
+class _Clock:
+    """The episode's time, which a step advances without assigning to the env."""
+
+    time: float = 0.0
+
+
+class MaintenanceEnv(FixedParameters, Taped, gym.Env[Any, Any]):
     """One copy of a system, starting new.
 
     The reward is minus the cost; `info` holds `cost`, `duration` and the parts of the cost, which
@@ -48,8 +57,9 @@ class MaintenanceEnv(Taped, gym.Env[Any, Any]):
         self._keys = ("cost", "duration", *engine.parts)
         self._end = self.system.horizon * HORIZON_SLACK
         self._state = engine.start(1)
-        self._time = 0.0
+        self._clock, self._was_reset = _Clock(), False
         self._checked: dict[Any, Array] = {}
+        self._fix(self.system)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -59,19 +69,24 @@ class MaintenanceEnv(Taped, gym.Env[Any, Any]):
         state = start_states(self.encoding, given, None)
         super().reset(seed=seed)
         self._state = self.system.engine.draw_start(1, self.np_random) if state is None else state
-        self._time = 0.0
+        self._clock.time, self._was_reset = 0.0, True
         return self._observe(), dict.fromkeys(self._keys, 0.0)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        engine = self.system.engine
+        engine, clock = self.system.engine, self._clock
         outcome = engine.step(self._state, self._check(action), self.np_random)
         values = outcome.ravel().tolist()
         if tally.folder:
             tally.add(tally.STEPS, 1)
-        self._time += values[1]
+        clock.time += values[1]
         observation = self.encoding.observations(engine.observe(self._state))[0]  # saves a call
         info = dict(zip(self._keys, values))  # noqa: B905 (the keyword costs 3% of a step)
-        return observation, -values[0], False, self._time >= self._end, info
+        return observation, -values[0], False, clock.time >= self._end, info
+
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        # Without `force` Gymnasium would skip a parameter here, and set it on the outer wrapper.
+        self._refuse_fixed(name)
+        return super().set_wrapper_attr(name, value, force=force)
 
     def _observe(self) -> Any:
         return self.encoding.observations(self.system.engine.observe(self._state))[0]
@@ -84,12 +99,17 @@ class MaintenanceEnv(Taped, gym.Env[Any, Any]):
         elif isinstance(action, int | np.integer):
             key = type(action), action
         else:
-            return self.encoding.actions(action, None)
+            return self._read(action)
         if (row := self._checked.get(key)) is None:
-            row = self.encoding.actions(action, None)
+            row = self._read(action)
             if len(self._checked) < MAX_REMEMBERED:
                 self._checked[key] = row
         return row
+
+    def _read(self, action: Any) -> Array:
+        if not self._was_reset and self.spec is not None:  # as `gym.make` promises
+            raise gym.error.ResetNeeded("call reset() before step()")
+        return self.encoding.actions(action, None)
 
     def action_masks(self) -> Array:
         """Which action values have an effect now, in the layout of sb3-contrib's MaskablePPO."""
@@ -99,13 +119,14 @@ class MaintenanceEnv(Taped, gym.Env[Any, Any]):
 
     def render(self) -> Any:
         observation = self.system.engine.observe(self._state)[0]
-        return render(self.render_mode, self.system, observation, self._time)
+        return render(self.render_mode, self.system, observation, self._clock.time)
 
     @contextlib.contextmanager
     def pretending(self, state: Array, time: float) -> Iterator[None]:
         """Not for users: be in another state for a moment, to see if a policy looks at the env."""
-        before, self._state, self._time = (self._state, self._time), state[None].copy(), time
+        before = self._state, self._clock
+        self._state, self._clock = state[None].copy(), _Clock(time)
         try:
             yield
         finally:
-            self._state, self._time = before
+            self._state, self._clock = before

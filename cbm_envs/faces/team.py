@@ -9,12 +9,13 @@ import gymnasium as gym
 import numpy as np
 
 from cbm_envs.arrays import Array, Policy
-from cbm_envs.faces.rendering import RENDER_METADATA
+from cbm_envs.faces.fixed import FixedParameters
+from cbm_envs.faces.rendering import RENDER_METADATA, check_render_mode
 from cbm_envs.faces.single import MaintenanceEnv
 from cbm_envs.machine.extras import require_extra
 from cbm_envs.models import ComponentModel, NoisyModel
 from cbm_envs.models.noisy import VIEWS
-from cbm_envs.parameters import unknown
+from cbm_envs.parameters import check_number, unknown
 from cbm_envs.registry import make_system
 
 require_extra("multiagent", "pettingzoo")
@@ -22,12 +23,13 @@ require_extra("multiagent", "pettingzoo")
 from pettingzoo import ParallelEnv  # noqa: E402
 
 
-class ComponentTeam(ParallelEnv):  # type: ignore[misc]
+class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
     """A team in which agent `component_i` maintains component i and all get the system's reward.
 
     An agent's action is 0 or 1 to replace, plus 2 to inspect where components are inspected. With
-    `observe="all"` each sees the whole system; with `"own"` only its component. `parameters` are
-    those of `gym.make(env_id)`.
+    `observe="all"` each sees the whole system; with `"own"` only its component. The other keywords
+    are those of `gym.make(env_id)`. Of these, `flat_actions` changes nothing, as each agent's
+    actions are numbered already, and there is no checker to disable.
 
     Where inspections are noisy, an action is 0, 1 to repair or 2 to inspect, and `observe` also
     takes the system's own choices, alone or in a pair such as `("own", "readings")`.
@@ -41,6 +43,10 @@ class ComponentTeam(ParallelEnv):  # type: ignore[misc]
         *,
         observe: str | tuple[str, str] = "all",
         render_mode: str | None = None,
+        float_observations: bool | str = False,
+        flat_actions: bool = False,
+        max_episode_steps: int | None = None,
+        disable_env_checker: bool | None = None,
         **parameters: Any,
     ) -> None:
         own, shown = _read_observe(observe)
@@ -51,8 +57,13 @@ class ComponentTeam(ParallelEnv):  # type: ignore[misc]
             or (isinstance(model, ComponentModel) and model.waits is None)
         ):
             raise ValueError(f"{env_id} does not split into one decision per component")
-        self._env = MaintenanceEnv(self.system, render_mode)
-        self.render_mode = render_mode
+        self._env = MaintenanceEnv(self.system, render_mode, float_observations=float_observations)
+        self.encoding = self._env.encoding
+        self.max_episode_steps, self._steps = None, 0
+        if max_episode_steps not in (None, -1):
+            self.max_episode_steps = check_number(
+                "max_episode_steps", max_episode_steps, at_least=1, whole=True
+            )
         n, sizes = len(model.components), engine.observation_sizes
         if isinstance(model, NoisyModel):
             self._n_actions = 3
@@ -70,18 +81,26 @@ class ComponentTeam(ParallelEnv):  # type: ignore[misc]
         self.possible_agents = [f"component_{i}" for i in range(n)]
         self.agents: list[str] = []
         self._views = {
-            agent: view if own else np.arange(len(sizes))
+            agent: self.encoding.places(view if own else np.arange(len(sizes)))
             for agent, view in zip(self.possible_agents, views, strict=True)
         }
+        self.state_space = self._env.observation_space
         self.observation_spaces = {
-            agent: gym.spaces.MultiDiscrete(sizes[view])
-            if sizes.all()
-            else gym.spaces.Box(0, 1, view.shape, np.float32)
+            agent: gym.spaces.Box(0, 1, view.shape, np.float32)
+            if isinstance(self.state_space, gym.spaces.Box)
+            else gym.spaces.MultiDiscrete(sizes[view])
             for agent, view in self._views.items()
         }
         self.action_spaces = {agent: gym.spaces.Discrete(self._n_actions) for agent in self._views}
-        self.state_space = self._env.observation_space
-        self._observation = engine.observe(engine.start(1))[0]
+        self._fix(self.system, "observe")
+
+    @property
+    def render_mode(self) -> str | None:
+        return self._env.render_mode
+
+    @render_mode.setter
+    def render_mode(self, mode: str | None) -> None:
+        self._env.render_mode = check_render_mode(mode)
 
     def observation_space(self, agent: str) -> gym.Space[Any]:
         return self.observation_spaces[agent]
@@ -95,41 +114,56 @@ class ComponentTeam(ParallelEnv):  # type: ignore[misc]
         """Start new, or at `options["state"]`: the whole system, as `state()` shows it."""
         if isinstance(options, Mapping) and list(options) == ["options"]:
             options = None  # PettingZoo's own checker tries the argument with this
-        self._observation, info = self._env.reset(seed=seed, options=options)
-        self.agents = list(self.possible_agents)
-        return self._observe(), {agent: dict(info) for agent in self.agents}
+        whole, info = self._env.reset(seed=seed, options=options)
+        self.agents, self._steps = list(self.possible_agents), 0
+        return self._split(whole), {agent: dict(info) for agent in self.agents}
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
         if not self.agents:
             raise gym.error.ResetNeeded("call reset() before step()")
         joint = self._join({agent: [action] for agent, action in actions.items()})[0]
-        self._observation, reward, terminated, truncated, info = self._env.step(joint)
-        team, self.agents = self.agents, [] if truncated else self.agents
+        whole, reward, terminated, truncated, info = self._env.step(joint)
+        if self.max_episode_steps:
+            self._steps += 1
+            truncated |= self._steps >= self.max_episode_steps
+        team = self.agents
+        if truncated:
+            self.agents = []
         shared = (dict.fromkeys(team, value) for value in (reward, terminated, truncated))
-        return self._observe(), *shared, {agent: dict(info) for agent in team}
+        return self._split(whole), *shared, {agent: dict(info) for agent in team}
 
     def state(self) -> Array:
-        return np.array(self._observation)
+        return np.asarray(self._env._observe())
 
     def render(self) -> Any:
         return self._env.render()
 
-    def central_policy(self, team: Mapping[str, Any] | Callable[[str, Array], Array]) -> Policy:
+    def central_policy(self, team: Any) -> Policy:
         """The team as one policy, for `evaluate(env, env.central_policy(team))`.
 
-        `team` maps each agent to its policy, or is a function of an agent's name and a batch of
-        its observations. A policy with `predict` may have memory, and each agent keeps its own.
+        `team` maps each agent to its policy, or is one policy that all share, or is a function of
+        an agent's name and a batch of its observations. A policy with `predict` may have memory,
+        and each agent keeps its own.
         """
-        if callable(team):
+        if _is_one_policy(team):
+            team = dict.fromkeys(self._views, team)
+        elif callable(team):
             team = {agent: partial(team, agent) for agent in self._views}
+        elif not isinstance(team, Mapping):
+            raise TypeError(f"team must be a policy, or map each agent to one; got {team!r}")
         self._check_agents(team)
-        members, views, join = dict(team), self._views, self._join
+        members, split, join = dict(team), self._split_batch, self._join
         if any(hasattr(member, "predict") for member in members.values()):
-            return _Models(members, views, join)
-        return lambda rows: join({a: members[a](rows[:, view]) for a, view in views.items()})
+            return _Models(members, split, join)
+        return lambda rows: join({agent: members[agent](own) for agent, own in split(rows).items()})
 
-    def _observe(self) -> dict[str, Array]:
-        return {agent: self._observation[view] for agent, view in self._views.items()}
+    def _split(self, whole: Array) -> dict[str, Array]:
+        return {agent: whole[view] for agent, view in self._views.items()}
+
+    def _split_batch(self, rows: Array) -> dict[str, Array]:
+        """Each agent's observations, from the system's own or from those that `state` shows."""
+        shown = rows if rows.dtype.kind == "f" else self.encoding.observations(rows)
+        return {agent: shown[:, view] for agent, view in self._views.items()}
 
     def _check_agents(self, given: Mapping[str, Any]) -> None:
         for agent in given.keys() - self._views.keys():
@@ -153,9 +187,12 @@ class _Models:
     """A team of which some members are called as Stable-Baselines3's models are."""
 
     def __init__(
-        self, members: dict[str, Any], views: dict[str, Array], join: Callable[[Any], Array]
+        self,
+        members: dict[str, Any],
+        split: Callable[[Array], dict[str, Array]],
+        join: Callable[[Any], Array],
     ) -> None:
-        self._members, self._views, self._join = members, views, join
+        self._members, self._split, self._join = members, split, join
         self._takes = {
             agent: set(inspect.signature(member.predict).parameters)
             for agent, member in members.items()
@@ -166,10 +203,10 @@ class _Models:
         self, rows: Array, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Array, Any]:
         actions, states = {}, {}
-        for agent, view in self._views.items():
+        for agent, seen in self._split(rows).items():
             member = self._members[agent]
             if agent not in self._takes:
-                actions[agent] = member(rows[:, view])
+                actions[agent] = member(seen)
                 continue
             offered = {
                 "state": state and state.get(agent),
@@ -177,7 +214,7 @@ class _Models:
                 "deterministic": deterministic,
             }
             options = {name: x for name, x in offered.items() if name in self._takes[agent]}
-            actions[agent], own = member.predict(rows[:, view], **options)
+            actions[agent], own = member.predict(seen, **options)
             if own is not None:
                 states[agent] = own
         return self._join(actions), states or None
@@ -187,6 +224,17 @@ class _Models:
         if state is not None:
             raise ValueError("this team has memory: call predict, and pass on the state it returns")
         return actions
+
+
+def _is_one_policy(team: Any) -> bool:
+    """Whether it asks for observations alone, and not for an agent's name before them."""
+    try:
+        found = inspect.signature(getattr(team, "forward", team)).parameters.values()
+    except (TypeError, ValueError):  # it cannot be called, or does not say how
+        return hasattr(team, "predict")
+    placed = [x for x in found if x.kind <= x.VAR_POSITIONAL and x.default is x.empty]
+    only_one = len(placed) == 1 and placed[0].kind is not inspect.Parameter.VAR_POSITIONAL
+    return only_one or (hasattr(team, "predict") and len(placed) < 2)
 
 
 def _read_observe(observe: Any) -> tuple[bool, dict[str, str]]:

@@ -3,27 +3,34 @@
 from typing import Any
 
 import numpy as np
+from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from cbm_envs.arrays import Array
 from cbm_envs.faces import tally
 from cbm_envs.faces.encoding import Encoding
+from cbm_envs.faces.fixed import FixedParameters
 from cbm_envs.faces.rendering import RENDER_METADATA, check_render_mode, render
 from cbm_envs.faces.single import HORIZON_SLACK
 from cbm_envs.faces.starts import read_options, start_states
 from cbm_envs.faces.tape import Taped
 from cbm_envs.parameters import check_number, is_list
+from cbm_envs.simulators.table import TableSimulator
 from cbm_envs.system import System, build_system
 
 SPACES = ("observation_space", "action_space")
 
 
-class MaintenanceVectorEnv(Taped, VectorEnv[Any, Any, Any]):
+class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
     """`num_envs` copies of `MaintenanceEnv` in one call, drawing from one random generator.
 
     `autoreset_mode` is any of Gymnasium's three; its vector wrappers expect the default.
     `disable_env_checker` is taken as `gym.make` takes it; there is no checker here to disable.
+
+    `info` differs from that of `SyncVectorEnv` in two places, on which released programs rely.
+    In same-step mode an episode's last costs are in `info` as well as in `final_info`. In next-step
+    mode the step that resets a copy has the reset's zeros, but its masks such as `_cost` are false.
     """
 
     metadata = RENDER_METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
@@ -44,11 +51,10 @@ class MaintenanceVectorEnv(Taped, VectorEnv[Any, Any, Any]):
         self.system = build_system(system, parameters)
         self.num_envs = check_number("num_envs", num_envs, at_least=1, whole=True)
         self.render_mode = check_render_mode(render_mode)
-        self.autoreset_mode = AutoresetMode(autoreset_mode)
-        self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        self._max_steps = None
+        self.autoreset_mode = autoreset_mode
+        self.max_episode_steps = None
         if max_episode_steps not in (None, -1):
-            self._max_steps = check_number(
+            self.max_episode_steps = check_number(
                 "max_episode_steps", max_episode_steps, at_least=1, whole=True
             )
         engine = self.system.engine
@@ -64,8 +70,18 @@ class MaintenanceVectorEnv(Taped, VectorEnv[Any, Any, Any]):
         self._state = engine.start(self.num_envs)
         self._time = np.zeros(self.num_envs)
         self._steps = np.zeros(self.num_envs, np.int64)
-        self._ended: Array | None = None
+        self._ended: Array | None = None  # the copies that wait for a reset, if any do
         self._notes: dict[str, tuple[Any, ...]] = {}
+        self._fix(self.system, "num_envs")
+
+    @property
+    def autoreset_mode(self) -> AutoresetMode:
+        mode: AutoresetMode = self.metadata["autoreset_mode"]
+        return mode
+
+    @autoreset_mode.setter
+    def autoreset_mode(self, mode: AutoresetMode | str) -> None:
+        self.metadata = self.metadata | {"autoreset_mode": AutoresetMode(mode)}
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
@@ -81,35 +97,39 @@ class MaintenanceVectorEnv(Taped, VectorEnv[Any, Any, Any]):
         if states is not None:
             self._state[which] = states[which]
         if self._ended is not None:
-            self._ended = self._ended[~which[self._ended]]
+            waiting = self._ended[~which[self._ended]]
+            self._ended = waiting if len(waiting) else None
         info = {key: np.zeros(self.num_envs) for key in self._keys}
         return self._observe(), info | {key: which.copy() for key in self._mask_keys}
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        engine, n = self.system.engine, self.num_envs
+        engine, n, time, steps = self.system.engine, self.num_envs, self._time, self._steps
         check = self.encoding.actions if self.encoding.flat else engine.check_for_step
-        outcome = engine.step(self._state, check(actions, n), self.np_random)
-        self._time += outcome[1]
+        rows = check(actions, n)
+        if self._ended is not None:
+            self._prepare_ended(self._ended, rows)
+        outcome = engine.step(self._state, rows, self.np_random)
+        time += outcome[1]
         present = self._all_present.copy()
-        if self._max_steps:
-            self._steps += 1
+        if self.max_episode_steps:
+            steps += 1
         if self._ended is not None:  # this step only resets them
             self._renew(self._ended)
             outcome[:, self._ended] = 0
             present[:, self._ended] = False
             self._ended = None
-        truncated = self._time >= self._end
-        if self._max_steps:
-            truncated |= self._steps >= self._max_steps
+        truncated = time >= self._end
+        if self.max_episode_steps:
+            truncated |= steps >= self.max_episode_steps
         # Not strict: an array ends its iteration by an exception, which takes microseconds.
         info: dict[str, Any] = dict(zip(self._keys, outcome, strict=False))
         info.update(zip(self._mask_keys, present, strict=False))
         ended = truncated.nonzero()[0]
-        if len(ended) and self.autoreset_mode is AutoresetMode.NEXT_STEP:
-            self._ended = ended
-        elif len(ended) and self.autoreset_mode is AutoresetMode.SAME_STEP:
+        if len(ended) and self.autoreset_mode is AutoresetMode.SAME_STEP:
             self._add_final(info, truncated)
             self._renew(ended)
+        elif len(ended):
+            self._ended = ended
         if tally.folder:
             tally.add(tally.STEPS, n)
         return self._observe(), -outcome[0], np.zeros(n, bool), truncated, info
@@ -147,10 +167,20 @@ class MaintenanceVectorEnv(Taped, VectorEnv[Any, Any, Any]):
             if any(mode != each[0] for mode in each):
                 raise ValueError("the copies share their render_mode, so give them all the same")
             self.render_mode = check_render_mode(each[0])
-        elif hasattr(self, name) or name in self.system.parameters():
+        elif hasattr(self, name) or name in self._fixed:
             raise AttributeError(f"{name} is fixed when the batch is made: make another instead")
         else:
             self._notes[name] = each
+
+    def _prepare_ended(self, ended: Array, actions: Array) -> None:
+        """Copies that have `ended` are stepped with the rest, and what comes of that is dropped."""
+        if self.autoreset_mode is AutoresetMode.DISABLED:
+            raise ResetNeeded(
+                f"the episode of copy {ended[0]} has ended, and autoreset is disabled: call "
+                "reset(options={'reset_mask': truncated}) before step()"
+            )
+        if isinstance(engine := self.system.engine, TableSimulator):  # it refuses some actions
+            actions[ended, 0] = engine.masks(self._state[ended]).argmax(axis=1)
 
     def _join_seeds(self, seeds: Any) -> int | None:
         """One seed for the shared generator from one per copy, as Gymnasium's vector envs take."""
@@ -181,3 +211,11 @@ class MaintenanceVectorEnv(Taped, VectorEnv[Any, Any, Any]):
         info.update(
             final_obs=last, _final_obs=ended.copy(), final_info=final, _final_info=ended.copy()
         )
+
+
+class ContinuingVectorEnv(MaintenanceVectorEnv):
+    """The batch as a continuing task: whatever the horizon, a copy runs until it is reset."""
+
+    def __init__(self, system: System, num_envs: int) -> None:
+        super().__init__(system, num_envs, autoreset_mode=AutoresetMode.DISABLED)
+        self._end = np.array(np.inf)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import AutoresetMode
 from torch import Tensor
 
 from cbm_agents.agent import Agent
@@ -12,7 +11,7 @@ from cbm_agents.scalable.experience import Experience
 from cbm_agents.scalable.layout import Layout
 from cbm_agents.scalable.learner import Learner
 from cbm_agents.scalable.network import Actor
-from cbm_envs.faces.vector import MaintenanceVectorEnv
+from cbm_envs.faces.vector import ContinuingVectorEnv
 from cbm_envs.interface import Array, System
 from cbm_envs.parameters import check_number
 
@@ -71,7 +70,7 @@ class ScalableAgent(Agent):
         n_trial = int(TRIAL * n_rounds)
 
         def begin() -> Learner:
-            envs = MaintenanceVectorEnv(self.system, n_envs, autoreset_mode=AutoresetMode.DISABLED)
+            envs = ContinuingVectorEnv(self.system, n_envs)
             return Learner(Experience(envs, self.layout, settings, rng))
 
         def run(learner: Learner, gammas: Array, first: float, last: float) -> None:

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from gymnasium.vector import AutoresetMode, VectorEnv
 from torch import Tensor
 
 from cbm_agents.scalable.layout import Layout, Seen
 from cbm_agents.scalable.network import Actor, Critic, Decision
+from cbm_envs.faces.vector import ContinuingVectorEnv
 from cbm_envs.interface import Array
 from cbm_envs.machine.compiler import compiled
 
@@ -26,16 +26,15 @@ class Batch(NamedTuple):
 
 
 class Experience:
-    """`envs` must not reset by itself. Copies run on across rounds, and a few start again."""
+    """Copies run on across rounds, and a few start again."""
 
     def __init__(
         self,
-        envs: VectorEnv[Any, Any, Any],
+        envs: ContinuingVectorEnv,
         layout: Layout,
         settings: dict[str, Any],
         rng: np.random.Generator,
     ) -> None:
-        assert envs.metadata["autoreset_mode"] is AutoresetMode.DISABLED
         self.envs, self.layout, self.settings, self.rng = envs, layout, settings, rng
         envs.reset(seed=int(rng.integers(2**32)))
         self._unit = self._spread = 0.0

@@ -3,7 +3,6 @@
 import itertools
 from dataclasses import dataclass
 
-import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -19,6 +18,7 @@ from cbm_agents.scalable.optimiser import Soap
 from cbm_agents.settings import default_settings
 from cbm_baselines import evaluate
 from cbm_envs import Component, ComponentModel, System, Wear
+from cbm_envs.faces.vector import ContinuingVectorEnv
 from cbm_envs.interface import ComponentSimulator
 from instances import make, visited
 
@@ -113,7 +113,7 @@ def test_the_chances_of_all_decisions_sum_to_one_and_are_those_of_drawing(name):
     chances = logs.exp().detach().numpy()
     assert chances.sum() == pytest.approx(1, 1e-5)
 
-    envs = gym.make_vec(f"cbm/{name}-v0", 1, autoreset_mode="Disabled")
+    envs = ContinuingVectorEnv(system, 1)
     sample = Experience(envs, layout, agent.settings, np.random.default_rng(0))._sample
     made = actor.decide(layout.see(shown.repeat(20_000, axis=0)), sample)
     which = (np.hstack(made[:2])[:, None] == rows[possible]).all(axis=2).argmax(axis=1)
@@ -180,3 +180,11 @@ def test_it_declines_with_a_reason_and_names_a_bad_setting():
         with pytest.raises(ValueError, match=f"^{name} must be"):
             train(make("LoadSharing"), "scalable", **{name: value})
     assert train(make("LoadSharing"), "scalable", steps=1)([0, 0]).shape == (2,)
+
+
+def test_training_does_not_depend_on_the_horizon():
+    short, long = (
+        train(make("LoadSharing", horizon=horizon), "scalable", steps=4_096, **QUICK).to_arrays()
+        for horizon in (3, 1e6)
+    )
+    np.testing.assert_equal(short, long)

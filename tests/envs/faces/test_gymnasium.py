@@ -1,5 +1,8 @@
 """The contracts of Gymnasium's single and vector envs."""
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ from gymnasium.vector import AutoresetMode
 
 from cbm_baselines import solve
 from cbm_envs import CostRateReward, VectorCostRateReward
+from cbm_envs.faces.vector import MaintenanceVectorEnv
 from instances import SYSTEMS, make
 
 
@@ -206,3 +210,75 @@ def test_what_batched_copies_cannot_do_alone_is_refused():
 def test_an_unknown_keyword_is_refused_in_the_words_on_which_torchrl_drops_it():
     with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'"):
         make("LoadSharing", frameskip=1)
+
+
+def native_and_sync(mode, env_id="cbm/LoadSharing-v0", **keywords):
+    sync = {"vectorization_mode": "sync", "vector_kwargs": {"autoreset_mode": mode}}
+    return [gym.make_vec(env_id, 2, **keywords, **how) for how in ({"autoreset_mode": mode}, sync)]
+
+
+@pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
+def test_steps_are_those_of_gymnasiums_own_vector_env_but_for_two_entries_of_info(mode):
+    both = native_and_sync(mode, rate=1e3, horizon=3)  # wear is certain
+    for envs in both:
+        envs.reset(seed=0)
+        envs.step(np.ones((2, 2), np.int8))
+        envs.reset(options={"reset_mask": np.array([False, True])})  # so they end apart
+    ended, n_ends = np.zeros(2, bool), 0
+    for actions in np.random.default_rng(0).integers(2, size=(12, 2, 2), dtype=np.int8):
+        ours, theirs = (envs.step(actions) for envs in both)
+        info = theirs[-1]
+        for key in ("cost", "duration", "setup", "preventive", "corrective", "penalty"):
+            if mode is AutoresetMode.NEXT_STEP:
+                info[f"_{key}"] &= ~ended
+            elif "final_info" in info:
+                info[key] += info["final_info"][key]
+        for step in (ours, theirs):
+            step[-1]["final_obs"] = list(step[-1].get("final_obs", []))
+        np.testing.assert_equal(ours, theirs)
+        ended, n_ends = theirs[3], n_ends + theirs[3].sum()
+    assert n_ends >= 6
+
+
+def test_stepping_past_the_end_is_refused_when_autoreset_is_disabled():
+    idle, first = np.zeros((2, 2), np.int8), np.array([True, False])
+    envs, sync = native_and_sync(AutoresetMode.DISABLED, horizon=2, rate=2)
+    twin = gym.make_vec("cbm/LoadSharing-v0", 2, autoreset_mode="Disabled", horizon=2, rate=2)
+    for each in (envs, sync, twin):
+        each.reset(seed=0), each.step(idle), each.step(idle)
+        each.reset(options={"reset_mask": first})
+    with pytest.raises((AssertionError, gym.error.Error)):
+        sync.step(idle)
+    with pytest.raises(gym.error.ResetNeeded, match="copy 1"):
+        envs.step(idle)
+    for each in (envs, twin):
+        each.reset(options={"reset_mask": ~first})
+    np.testing.assert_equal(envs.step(idle), twin.step(idle))
+
+
+def test_the_step_that_resets_a_copy_ignores_its_action():
+    table = {"transitions": np.full((2, 2, 2), 0.5), "costs": [[np.inf, 1]] * 2, "horizon": 1}
+    for envs in native_and_sync(AutoresetMode.NEXT_STEP, "cbm/Tabular-v0", **table):
+        envs.reset(seed=0)
+        with pytest.raises(ValueError, match="forbidden"):
+            envs.step(np.array([0, 0]))
+        rewards = [envs.step(np.array([action] * 2))[1].tolist() for action in (1, 0, 1)]
+        assert rewards == [[-1, -1], [0, 0], [-1, -1]]
+
+
+def test_a_made_env_must_be_reset_first():
+    with pytest.raises(gym.error.ResetNeeded):
+        make("LoadSharing").step(np.zeros(2, np.int8))
+
+
+@pytest.mark.parametrize("name", [*SYSTEMS, "KOutOfN", "Series-Continuous", "Tabular"])
+def test_threads_may_step_envs_of_one_system(name):
+    def run(system, seed):
+        envs = MaintenanceVectorEnv(system, 500)
+        envs.reset(seed=seed), envs.action_space.seed(seed)
+        return [envs.step(envs.action_space.sample())[:2] for _ in range(10)]
+
+    shared, other = (make(name).unwrapped.system for _ in range(2))
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(partial(run, shared), range(4)))
+    np.testing.assert_equal(together, [run(other, seed) for seed in range(4)])
