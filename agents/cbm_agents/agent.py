@@ -26,8 +26,9 @@ class Agent(abc.ABC):
     """A trained agent. Call it on one observation or a batch; it acts deterministically."""
 
     name: str
-    model_free = True  # it learns from what an env shows, and from nothing else
+    model_free = True  # it learns from what an env shows; its settings may go by structure
     network: "torch.nn.Module"
+    _learning = False  # while it is, the weights change between calls
 
     def __init__(self, system: System, settings: dict[str, Any]) -> None:
         self.system, self.settings = system, settings
@@ -43,6 +44,8 @@ class Agent(abc.ABC):
     def __call__(self, observations: Any) -> Array:
         import torch
 
+        if self._learning:
+            self._require_finite("act")
         engine = self.system.engine
         rows, single = engine.check_observations(observations)
         with torch.no_grad():
@@ -53,11 +56,28 @@ class Agent(abc.ABC):
         """Write a safetensors file, which holds numbers and text but no code."""
         from safetensors.torch import save
 
+        self._require_finite(f"be saved to {path}")
         header = {"format": FORMAT, "version": VERSION, "agent": self.name}
         header |= {"settings": self.settings, "spaces": spaces_of(self.system)}
         weights = {name: tensor.clone() for name, tensor in self.network.state_dict().items()}
         with atomic_file(path) as file:
-            file.write(save(weights, {"cbm": json.dumps(header)}))
+            # A setting that is code, such as a schedule, is stored as null. Acting needs none.
+            file.write(save(weights, {"cbm": json.dumps(header, default=_as_json)}))
+
+    def _require_finite(self, purpose: str) -> None:
+        if not has_finite_weights(self):
+            raise ValueError(
+                f"{self.name} cannot {purpose}: its weights are not all finite numbers. If its "
+                "training diverged, try a lower learning_rate or smaller costs"
+            )
+
+
+def has_finite_weights(agent: Agent) -> bool:
+    return all(tensor.isfinite().all() for tensor in agent.network.state_dict().values())
+
+
+def _as_json(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else None
 
 
 def spaces_of(system: System) -> list[list[int]]:

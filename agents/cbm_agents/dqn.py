@@ -67,8 +67,9 @@ class DQNAgent(ModelFreeAgent):
         except ValueError as error:
             raise UnsuitableError(f"dqn declines: {error}") from None
         super().__init__(system, settings, flat_actions=True)
-        passed = ["batch_size", "train_freq", "target_update_interval", "exploration_fraction"]
+        passed = ["batch_size", "target_update_interval", "exploration_fraction"]
         passed += ["exploration_initial_eps", "exploration_final_eps"]
+        every: Any = settings["train_freq"]  # a pair such as (4, "step") is stored as a list
         self._model = DQN(
             "MlpPolicy",
             self.env,
@@ -78,6 +79,7 @@ class DQNAgent(ModelFreeAgent):
             replay_buffer_class=_TimedBuffer,
             replay_buffer_kwargs={"source": self.batch, "gamma": settings["gamma"]},
             policy_kwargs={"net_arch": settings["layers"], "optimizer_kwargs": {"eps": 1e-14}},
+            train_freq=tuple(every) if isinstance(every, list) else every,
             device="cpu",
             **{name: settings[name] for name in passed},
         )

@@ -1,4 +1,7 @@
-"""What PPO and DQN share: they see only observations, costs and durations."""
+"""What PPO and DQN share: they learn from observations, costs and durations alone.
+
+Their default settings are chosen by the structure of the model, in `settings.py`.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,5 +1,6 @@
 """PPO from Stable-Baselines3, on the batched env."""
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any
@@ -65,7 +66,10 @@ class PPOAgent(ModelFreeAgent):
 
     def act(self, observations: Array) -> Array:
         features = torch.from_numpy(self.features(observations))
-        actions = self._model.policy.get_distribution(features).mode().numpy()
+        policy = self._model.policy
+        logits = policy.action_net(policy.mlp_extractor.forward_actor(features.float()))
+        # The policy's own distribution keeps its last logits, which threads would overwrite.
+        actions = copy.copy(policy.action_dist).proba_distribution(logits).mode().numpy()
         if self._flat:
             return unflatten_actions(actions, self.system.engine.action_sizes)
         return actions.reshape(len(observations), -1)

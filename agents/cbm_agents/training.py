@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from cbm_agents.agent import FORMAT, VERSION, Agent, spaces_of
-from cbm_agents.settings import default_settings
-from cbm_envs.interface import system_of
+from cbm_agents.agent import FORMAT, VERSION, Agent, UnsuitableError, has_finite_weights, spaces_of
+from cbm_agents.settings import check_settings, default_settings
+from cbm_envs.interface import problem_of, system_of
 from cbm_envs.machine.extras import require_extra
 from cbm_envs.parameters import check_number, unknown
 
@@ -50,6 +50,7 @@ def train(
 ) -> Any:
     """Train "ppo", "dqn", "scalable" or "structured" on one core and return the `Agent`.
 
+    These learn on the bare system, and warn of wrappers or unequal copies that this leaves out.
     A name `module:factory` calls `factory(env, steps=steps, seed=seed)` and returns its policy.
     steps: simulated steps; by default the tuned budget.
     progress: show a bar on standard error. By default, if that is a terminal.
@@ -59,10 +60,10 @@ def train(
     """
     from tqdm import tqdm
 
-    system, factory = system_of(env), find_agent(agent)
+    system = problem_of(env, "train") if agent in AGENTS else system_of(env)
+    factory = find_agent(agent)
     defaults = default_settings(agent, system)
-    for name in settings.keys() - defaults.keys():
-        raise TypeError(unknown("setting", name, defaults))
+    settings = check_settings(settings, defaults)
     total = defaults["steps"] if steps is None else steps
     total = check_number("steps", total, at_least=1, whole=True)
     seed = check_number("seed", seed, below=2**32, whole=True)
@@ -81,7 +82,10 @@ def train(
                 if callback:
                     callback(done, learner)
 
+            learner._learning = True
             learner.learn(total, seed, report)
+            learner._learning = False
+    learner._require_finite("be returned")
     return learner
 
 
@@ -90,13 +94,15 @@ def load(path: str | os.PathLike[str], env: Any) -> Agent:
     require_extra("agents", "torch", "safetensors")
     from safetensors import SafetensorError, safe_open
 
-    system = system_of(env)
+    system = problem_of(env, "load")
     try:
         with safe_open(path, "pt") as file:
             header = json.loads(file.metadata()["cbm"])
             weights = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-        kind, version, name = header["format"], header["version"], header["agent"]
-    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+        kind, version, name = header["format"], header["version"], str(header["agent"])
+    except (FileNotFoundError, PermissionError):
+        raise
+    except (SafetensorError, KeyError, OSError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is not a saved agent, or is damaged: {error}") from None
     if kind != FORMAT or version != VERSION or name not in AGENTS:
         raise ValueError(
@@ -106,11 +112,17 @@ def load(path: str | os.PathLike[str], env: Any) -> Agent:
     if header.get("spaces") != spaces_of(system):
         raise ValueError(f"{path} was trained on a system with other observations or actions")
     try:
+        defaults = default_settings(name, system)  # for what `save` could not store
+        settings = {k: defaults.get(k) if x is None else x for k, x in header["settings"].items()}
         with _own_randomness(0):
-            agent: Agent = find_agent(name)(system, header["settings"])
+            agent: Agent = find_agent(name)(system, settings)
         agent.network.load_state_dict(weights)
-    except (RuntimeError, KeyError, TypeError) as error:
+    except UnsuitableError:
+        raise
+    except (AssertionError, AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise ValueError(f"{path} does not fit this system: {error}") from None
+    if not has_finite_weights(agent):
+        raise ValueError(f"{path} is damaged: its weights are not all finite numbers")
     return agent
 
 

@@ -1,5 +1,6 @@
 """Stable-Baselines3's `VecEnv` over the natively batched env."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,20 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 
 from cbm_envs.faces.encoding import Encoding
-from cbm_envs.faces.vector import MaintenanceVectorEnv
-from cbm_envs.faces.wrappers import (
-    VectorCostRateReward,
-)
-from cbm_envs.interface import Array, system_of
+from cbm_envs.faces.fixed import FixedParameters
+from cbm_envs.faces.rendering import check_render_mode
+from cbm_envs.faces.vector import SPACES, MaintenanceVectorEnv
+from cbm_envs.faces.wrappers import VectorCostRateReward
+from cbm_envs.interface import Array, problem_of
 from cbm_envs.parameters import check_number
 
+OF_EACH_COPY = "action_masks", "render"  # methods of the batch that give a result per copy
 
-class SB3VecEnv(VecEnv):
-    """`num_envs` copies of the system in `env`, stepped in one call. Its wrappers are not copied.
+
+class SB3VecEnv(FixedParameters, VecEnv):
+    """`num_envs` copies of the system in `env`, stepped in one call.
+
+    They keep its `float_observations`, `flat_actions` and `max_episode_steps`, but no wrapper.
 
     num_envs: by default as many as a vector `env` has, else 256.
     flat_actions: number the joint actions, for DQN.
@@ -37,11 +42,9 @@ class SB3VecEnv(VecEnv):
         cost_rate_reward: bool = False,
         step_infos: bool = False,
     ) -> None:
-        self.system = system_of(env)
+        self.system = problem_of(env, "SB3VecEnv")
         given = getattr(env, "num_envs", 256) if num_envs is None else num_envs
-        spec = getattr(env, "spec", None)
-        limit = spec and (spec.max_episode_steps or spec.kwargs.get("max_episode_steps"))
-        encoding = getattr(getattr(env, "unwrapped", env), "encoding", None)
+        encoding, limit = _options_of(env)
         self.native = MaintenanceVectorEnv(
             self.system,
             check_number("num_envs", given, at_least=1, whole=True),
@@ -53,17 +56,23 @@ class SB3VecEnv(VecEnv):
         )
         self._env = VectorCostRateReward(self.native) if cost_rate_reward else self.native
         spaces = self.native.single_observation_space, self.native.single_action_space
+        self._attributes: list[dict[str, Any]] = [{} for _ in range(self.native.num_envs)]
         super().__init__(self.native.num_envs, *spaces)
         self.last_info: dict[str, Any] = {}
         self._step_infos = step_infos
         self._keys = ("cost", "duration", *self.system.engine.parts)
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, np.int64)
         self._actions = np.empty(0)
+        self._began = time.time()
+        self._fix(self.system, "num_envs", "autoreset_mode", "cost_rate_reward", "step_infos")
 
     def reset(self) -> Array:
-        observations, _ = self._env.reset(seed=self._seeds[0], options=self._joint_options())
-        self._reset_options()
+        try:
+            observations, _ = self._env.reset(seed=self._seeds[0], options=self._joint_options())
+        finally:  # options that were refused must not spoil the next reset
+            self._reset_options()
         self._reset_seeds()
+        self.reset_infos = [dict.fromkeys(self._keys, 0.0) for _ in range(self.num_envs)]
         self._returns[:], self._lengths[:] = 0, 0
         return np.asarray(observations)
 
@@ -75,25 +84,27 @@ class SB3VecEnv(VecEnv):
         return {key: np.array([own[key] for own in self._options]) for key in first}
 
     def step_async(self, actions: Array) -> None:
-        self._actions = actions
+        vars(self)["_actions"] = actions  # quicker than `__setattr__`
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
         observations, rewards, _, ended, info = self._env.step(self._actions)
-        self.last_info = info
-        self._returns -= info["cost"]
-        self._lengths += 1
+        vars(self)["last_info"] = info
+        returns, lengths = self._returns, self._lengths
+        returns -= info["cost"]
+        lengths += 1
         infos = self._per_copy(info) if self._step_infos else [{} for _ in range(self.num_envs)]
         for i in ended.nonzero()[0]:
+            seconds = round(time.time() - self._began, 6)
             infos[i] = {key: float(info[key][i]) for key in self._keys} | {
                 "terminal_observation": info["final_obs"][i],
                 "TimeLimit.truncated": True,
-                "episode": {"r": float(self._returns[i]), "l": int(self._lengths[i])},
+                "episode": {"r": float(returns[i]), "l": int(lengths[i]), "t": seconds},
             }
-            self._returns[i], self._lengths[i] = 0, 0
+            returns[i], lengths[i] = 0, 0
         return observations, rewards.astype(np.float32), ended, infos
 
     def _per_copy(self, info: dict[str, Any]) -> list[dict[str, Any]]:
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        infos: list[dict[str, Any]] = [{"TimeLimit.truncated": False} for _ in range(self.num_envs)]
         for key in self._keys:
             for own, value in zip(infos, info[key].tolist(), strict=True):
                 own[key] = value
@@ -109,24 +120,62 @@ class SB3VecEnv(VecEnv):
         return list(self.native.render())
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        return [self._attribute(i, attr_name) for i in self._get_indices(indices)]
+
+    def _attribute(self, copy: int, name: str) -> Any:
+        if name in self._attributes[copy]:
+            return self._attributes[copy][name]
+        if name in OF_EACH_COPY:
+            return lambda: self.env_method(name, indices=copy)[0]
         # A `VecEnv`'s spaces are one copy's, and the batch's are not.
-        owner = self if attr_name in ("observation_space", "action_space") else self.native
-        return [getattr(owner, attr_name) for _ in self._get_indices(indices)]
+        return getattr(self if name in SPACES else self.native, name)
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        if len(list(self._get_indices(indices))) != self.num_envs:
-            raise ValueError("the copies share their attributes, so set them for all or none")
-        setattr(self.native, attr_name, value)
+        """Give copies an attribute of your own, or all of them one such as `render_mode`."""
+        self._refuse_fixed(attr_name)
+        if attr_name in (*SPACES, *OF_EACH_COPY):
+            raise AttributeError(f"{attr_name} of batched copies cannot be replaced")
+        chosen = {range(self.num_envs)[i] for i in self._get_indices(indices)}
+        if not hasattr(self.native, attr_name):
+            for i in chosen:
+                self._attributes[i][attr_name] = value
+        elif len(chosen) != self.num_envs:
+            raise ValueError(f"the copies share their {attr_name}, so set it for all or none")
+        elif attr_name == "render_mode":
+            self.render_mode = self.native.render_mode = check_render_mode(value)
+        else:
+            setattr(self.native, attr_name, value)
 
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
-        if method_name not in ("action_masks", "render"):
+        chosen = list(self._get_indices(indices))
+        if method_name in OF_EACH_COPY:
+            results = getattr(self.native, method_name)()
+            return [results[i] for i in chosen]
+        if method_name == "get_wrapper_attr":
+            return self.get_attr(args[0], chosen)
+        if method_name == "set_wrapper_attr":
+            self.set_attr(args[0], args[1], chosen)
+            return [True] * len(chosen)
+        if not all(method_name in self._attributes[i] for i in chosen):
             raise AttributeError(f"batched copies have no method {method_name!r} of their own")
-        results = self.action_masks() if method_name == "action_masks" else self.native.render()
-        return [results[i] for i in self._get_indices(indices)]
+        return [method(*args, **kwargs) for method in self.get_attr(method_name, chosen)]
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
         # Told of a monitor, `evaluate_policy` reads `episode` instead of summing shaped rewards.
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]
+
+
+def _options_of(env: Any) -> tuple[Encoding | None, int | None]:
+    """The encoding and the step limit of `env`, or of its first copy. A bare system has neither."""
+    inner = getattr(env, "unwrapped", env)
+    inner = getattr(inner, "native", inner)
+    if isinstance(inner, MaintenanceVectorEnv):
+        return inner.encoding, inner.max_episode_steps
+    if hasattr(inner, "get_attr"):  # a vector env of Gymnasium or Stable-Baselines3
+        encoding, spec = (inner.get_attr(name)[0] for name in ("encoding", "spec"))
+    else:
+        encoding, spec = getattr(inner, "encoding", None), getattr(env, "spec", None)
+    return encoding, getattr(spec or inner, "max_episode_steps", None)
 
 
 def _floats(encoding: Encoding | None) -> bool | str:

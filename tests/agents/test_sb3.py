@@ -1,5 +1,9 @@
 """Stable-Baselines3 on our envs."""
 
+from functools import partial
+from unittest.mock import ANY
+
+import gymnasium as gym
 import numpy as np
 import pytest
 from sb3_contrib import MaskablePPO
@@ -26,7 +30,7 @@ def test_the_vec_env_keeps_sb3s_contract():
         assert not observations.any()
         assert infos[0]["terminal_observation"].tolist() == [5, 5]
         assert infos[0]["TimeLimit.truncated"]
-        assert infos[0]["episode"] == {"r": -600, "l": 3}
+        assert infos[0]["episode"] == {"r": -600, "l": 3, "t": ANY}
 
 
 def failing():
@@ -56,9 +60,7 @@ def test_infos_are_those_of_sb3s_own_vec_env(step_infos):
         *_, ended, infos = ours.step(np.array(actions))
         for info, expected in zip(infos, theirs.step(np.array(actions))[3], strict=True):
             if ended.all():
-                del expected["episode"]["t"]
-            else:
-                del expected["TimeLimit.truncated"]
+                assert info["episode"].pop("t") >= 0 <= expected["episode"].pop("t")
             np.testing.assert_equal(info, expected if step_infos or ended.all() else {})
     assert ended.all()
 
@@ -108,3 +110,54 @@ def test_maskable_ppo_accepts_the_masks(name):
     env = make(name, **(forbidden if name == "Tabular" else {}))
     model = MaskablePPO("MlpPolicy", env, n_steps=64, seed=0).learn(64)
     assert evaluate(env, model).exact
+
+
+def test_attributes_are_those_of_sb3s_own_vec_env():
+    answers = []
+    for envs in (SB3VecEnv(make("Bridge2"), 3), make_vec_env(lambda: make("Bridge2"), 3)):
+        envs.set_options([{"state": x} for x in ([0, 0, 0, 0], [16, 2, 0, 1], [5, 6, 1, 2])])
+        envs.reset()
+        envs.set_attr("site", "north"), envs.set_attr("site", "south", [1])
+        envs.set_attr("double", lambda x: 2 * x)
+        envs.env_method("set_wrapper_attr", "site", "east", indices=2)
+        masks = [method() for method in envs.get_attr("action_masks", [1, 2])]
+        sites = envs.get_attr("site"), envs.env_method("get_wrapper_attr", "site", indices=[1])
+        doubled = envs.env_method("double", 4)
+        answers.append((masks, sites, doubled, envs.reset_infos, envs.has_attr("nothing")))
+    np.testing.assert_equal(*answers)
+
+
+def test_what_is_set_on_the_vec_env_takes_effect_or_is_refused():
+    envs = SB3VecEnv(failing(), 2)
+    for name in ("setup_cost", "horizon", "flat_actions", "cost_rate_reward", "num_envs"):
+        for way in (envs.set_attr, envs.__setattr__, partial(envs.env_method, "set_wrapper_attr")):
+            with pytest.raises(AttributeError, match=name):
+                way(name, 500)
+    envs.set_attr("render_mode", "ansi")
+    assert envs.env_method("render")[1].startswith("time 0")
+    assert envs.render_mode == "ansi"
+
+
+def test_refused_options_do_not_spoil_the_next_reset():
+    envs = SB3VecEnv(failing(), 2)
+    envs.set_options({"state": [9, 9]})
+    with pytest.raises(ValueError, match="state"):
+        envs.reset()
+    assert not envs.reset().any()
+
+
+@pytest.mark.parametrize("kind", ["single", "native", "sync", "async", "dummy", "ours"])
+def test_the_options_of_any_env_are_kept(kind):
+    options = {"float_observations": "one_hot", "flat_actions": True, "max_episode_steps": 2}
+    env = make("LoadSharing", **options)
+    given = {
+        "single": lambda: env,
+        "native": lambda: gym.make_vec(env.spec.id, 2, **options),
+        "dummy": lambda: VecNormalize(make_vec_env(lambda: make("LoadSharing", **options))),
+        "ours": lambda: SB3VecEnv(env, 3),
+    }.get(kind, lambda: gym.make_vec(env.spec.id, 1, kind, **options))()
+    envs = SB3VecEnv(given, 2)
+    given.close()
+    assert (envs.observation_space, envs.action_space) == (env.observation_space, env.action_space)
+    envs.reset()
+    assert [envs.step(np.zeros(2))[2].all() for _ in range(2)] == [False, True]
