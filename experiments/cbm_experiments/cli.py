@@ -8,13 +8,15 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from cbm_envs import __version__
 
 SETTINGS = "parameters of the system, such as n_components=3 or rate=0.5,0.9"
+LARGEST_COUNT = 10**15  # a float holds every whole number up to here
+REFUSALS = (ValueError, TypeError, ImportError, OSError, RuntimeError)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -110,11 +112,11 @@ def build_parser() -> argparse.ArgumentParser:
 def count(text: str) -> int:
     """A positive whole number, which may be written as 2e6."""
     try:
-        if (value := float(text)) >= 1 and value == int(value):
+        if 1 <= (value := float(text)) <= LARGEST_COUNT and value == int(value):
             return int(value)
     except (ValueError, OverflowError):
         pass
-    raise argparse.ArgumentTypeError(f"expected a positive whole number, got {text!r}")
+    raise argparse.ArgumentTypeError(f"expected a positive whole number up to 1e15, got {text!r}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -130,22 +132,50 @@ def main(argv: Sequence[str] | None = None) -> int:
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # for the user's own systems and agents
     try:
-        with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"cbm: warning: {message}")
+        with _output_as_errors(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
             module = importlib.import_module(f"cbm_experiments.commands.{arguments.command}")
             result = module.run(arguments)
-        print(
-            json.dumps(result.data, allow_nan=False) if arguments.json else result.text, flush=True
-        )
+        text = json.dumps(result.data, allow_nan=False) if arguments.json else result.text
+        try:
+            print(text, flush=True)
+        except BrokenPipeError:  # its reader, such as `head`, has had enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 1
         return int(result.status)
     except KeyboardInterrupt:
         print("\ncbm: interrupted. Long solves and studies resume when run again.", file=sys.stderr)
         return 130
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
-    except (ValueError, TypeError, ImportError, OSError, RuntimeError, MemoryError) as error:
+    except (Exception, SystemExit) as error:
         if os.environ.get("CBM_DEBUG"):
             raise
-        print(f"cbm: error: {error or type(error).__name__}", file=sys.stderr)
+        print(f"cbm: error: {_explain(error)}", file=sys.stderr)
         return 2
+
+
+def _explain(error: BaseException) -> str:
+    text = str(error).strip()
+    if isinstance(error, MemoryError):
+        return "out of memory" + f": {text}" * bool(text)
+    if isinstance(error, REFUSALS) and text:
+        return text
+    return f"{type(error).__name__}{f': {text}' * bool(text)}. Set CBM_DEBUG=1 for the traceback"
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    print(f"cbm: warning: {str(message).strip() or category.__name__}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _output_as_errors() -> Iterator[None]:
+    """Send standard output to standard error, also that of compiled code and of subprocesses."""
+    stdout, kept = sys.stdout, os.dup(1)
+    stdout.flush()
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        stdout.flush()
+        os.dup2(kept, 1)
+        os.close(kept)

@@ -16,7 +16,7 @@ def parse_settings(words: Iterable[str]) -> dict[str, Any]:
             raise ValueError(f"{name} is given twice")
         try:
             settings[name] = _value(ast.parse(text.strip(), mode="eval").body)
-        except (SyntaxError, ValueError, TypeError, ZeroDivisionError):
+        except (SyntaxError, ValueError, TypeError, ArithmeticError, RecursionError, MemoryError):
             settings[name] = text
     return settings
 
@@ -34,4 +34,9 @@ def _value(node: ast.expr) -> Any:
 
 def label(env_id: str, settings: dict[str, Any]) -> str:
     words = [f"{name}={value}".replace(" ", "") for name, value in settings.items()]
-    return " ".join([env_id, *words])
+    return printable(" ".join([env_id, *words]))
+
+
+def printable(text: str) -> str:
+    """A file's name may hold bytes that are no text, which no page or figure can take."""
+    return text.encode(errors="backslashreplace").decode()

@@ -1,6 +1,7 @@
 """What the TOML files of studies and of suites have in common."""
 
 import contextlib
+import os
 import tomllib
 import warnings
 from collections.abc import Iterator
@@ -8,7 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from cbm_envs.parameters import check_number, unknown
+from cbm_envs.registry import make_system
 from cbm_experiments.reading import read_text
+
+MOST_SEEDS, MOST_RUNS, MOST_STEPS = 10_000, 100_000, 10**15
 
 
 class AssumedEncodingWarning(UserWarning):
@@ -24,7 +28,7 @@ def plan_file(path: Path) -> Iterator[dict[str, Any]]:
         warnings.warn(message, AssumedEncodingWarning, stacklevel=3)
     try:
         yield tomllib.loads(text)
-    except (ValueError, TypeError, ImportError) as error:
+    except (ValueError, TypeError, ImportError, RecursionError) as error:
         hint = ". Write paths with / or in single quotes" if "\\" in str(error) else ""
         raise ValueError(f"{path}: {error}{hint}") from None
 
@@ -44,8 +48,23 @@ def id_table(what: str, given: Any, others: tuple[str, ...]) -> dict[str, Any]:
     return table
 
 
+def check_system(env_id: str, parameters: dict[str, Any]) -> None:
+    with contextlib.chdir(os.getcwd()):  # the module of a user's system may change folder
+        make_system(env_id, parameters)
+
+
 def read_seeds(given: Any) -> tuple[int, ...]:
     """A list of seeds, or their number."""
     if not isinstance(given, list):
-        given = range(check_number("seeds", given, at_least=1, at_most=10_000, whole=True))
+        given = range(check_number("seeds", given, at_least=1, at_most=MOST_SEEDS, whole=True))
     return tuple(check_number("seeds", seed, below=2**32, whole=True) for seed in given)
+
+
+def read_steps(name: str, given: Any, at_least: int = 1) -> int:
+    return int(check_number(name, given, at_least=at_least, at_most=MOST_STEPS, whole=True))
+
+
+def check_runs(n: int) -> None:
+    """Refuse a number of runs before they are listed."""
+    if n > MOST_RUNS:
+        raise ValueError(f"that makes over {MOST_RUNS:,} runs. Ask for fewer seeds or systems")

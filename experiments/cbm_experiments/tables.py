@@ -47,7 +47,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
 
 def escape_markdown(text: str) -> str:
-    return re.sub(r"([\\|<>\[\]*`&$]|\b_|_\b)", r"\\\1", " ".join(text.split()))
+    return re.sub(r"([\\|<>\[\]*`&$~]|\b_|_\b)", r"\\\1", " ".join(text.split()))
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
@@ -64,6 +64,9 @@ def spreadsheet(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
         risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{cell}" if risky else cell
 
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(safe, row) for row in [header, *rows])
-    return text.getvalue()
+    def line(row: Sequence[Any]) -> str:
+        text = io.StringIO()
+        csv.writer(text).writerow(map(safe, row))  # it quotes only what its own line ending holds
+        return text.getvalue().removesuffix("\r\n") + "\n"
+
+    return "".join(map(line, [header, *rows]))

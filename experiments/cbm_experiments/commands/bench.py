@@ -6,24 +6,25 @@ from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
-from cbm_envs.machine.files import require_writable, write_text
+from cbm_envs.machine.files import write_text
 from cbm_envs.machine.threads import n_cores
-from cbm_envs.registry import make_system
 from cbm_experiments.commands import Output
 from cbm_experiments.commands.bench_suite import run_suite
 from cbm_experiments.parameters import parse_settings
+from cbm_experiments.plans import check_runs, check_system, read_seeds
 from cbm_experiments.reports import bench_report
 from cbm_experiments.reports.notes import notes
-from cbm_experiments.reports.rows import rows_of
+from cbm_experiments.reports.rows import Row, rows_of
+from cbm_experiments.studies.agent_files import check_agents
 from cbm_experiments.studies.cluster import run_on_dask
 from cbm_experiments.studies.dispatch import Runner, dispatch
 from cbm_experiments.studies.execution import attempt
-from cbm_experiments.studies.folder import BENCH
+from cbm_experiments.studies.folder import BENCH, require_folder
 from cbm_experiments.studies.jobs import Entry, Failure, Job
 from cbm_experiments.studies.processes import run_baselines_first
-from cbm_experiments.studies.watch import declaration_of
+from cbm_experiments.studies.runs import Run
 
-DEFAULT_ID = "cbm/LoadSharing-v0"
+DEFAULT_ID, PLOT = "cbm/LoadSharing-v0", "bench.png"
 
 
 def run(arguments: Namespace) -> Output:
@@ -33,12 +34,9 @@ def run(arguments: Namespace) -> Output:
 
 
 def _agents(arguments: Namespace) -> list[str]:
-    """Each once, and checked."""
+    """Each once."""
     names = dict.fromkeys(",".join(arguments.agent or ["ppo"]).split(","))
-    agents = [name for name in names if name != "none"]
-    for agent in agents:
-        declaration_of(agent)
-    return agents
+    return [name for name in names if name != "none"]
 
 
 def _runner(arguments: Namespace) -> Runner:
@@ -49,7 +47,7 @@ def _runner(arguments: Namespace) -> Runner:
 
 def _on_id(arguments: Namespace) -> Output:
     out: Path = arguments.out or Path("runs/bench")
-    require_writable(out, folder=True)
+    require_folder(out, BENCH, PLOT)
     entries = [Entry(job, ("bench",)) for job in _jobs(arguments)]
     work = attempt if arguments.scheduler else partial(attempt, save_in=out, progress=None)
     runs, status = [], 0
@@ -63,16 +61,26 @@ def _on_id(arguments: Namespace) -> Output:
         return Output("", [], status)
     rows, remarks = [row for run in runs for row in rows_of(run)], notes(runs)
     data = [row.as_json() for row in rows]
-    write_text(out / BENCH, json.dumps(data, indent=1) + "\n")
-    closing_line = f'Results are in {out}. For a plot, run: pip install ".[plots]"'
+    closing_line = _write(out, runs, rows, remarks)
+    return Output("\n".join([bench_report.tables(rows), *remarks, closing_line]), data, status)
+
+
+def _write(out: Path, runs: list[Run], rows: list[Row], remarks: list[str]) -> str:
+    """Write the JSON and the plot, and say what the folder has received."""
+    write_text(out / BENCH, json.dumps([row.as_json() for row in rows], indent=1) + "\n")
+    kept, advice = ["Results"], ""
     if importlib.util.find_spec("matplotlib"):
         from cbm_experiments.reports.drawing import save
         from cbm_experiments.reports.figures import bench_figure
 
-        save(bench_figure(rows, remarks), out / "bench.png")
-        kept = "Results and plot" if arguments.scheduler else "Results, plot and agents"
-        closing_line = f"{kept} are in {out}"
-    return Output("\n".join([bench_report.tables(rows), *remarks, closing_line]), data, status)
+        save(bench_figure(rows, remarks), out / PLOT)
+        kept.append("plot")
+    else:
+        advice = '. For a plot, run: pip install ".[plots]"'
+    trained = [run for run in runs if run.job.agent]
+    if n_saved := sum(run.saved_as is not None for run in trained):
+        kept.append("agents" if n_saved == len(trained) else f"{n_saved} of {len(trained)} agents")
+    return f"{' and '.join(filter(None, [', '.join(kept[:-1]), kept[-1]]))} are in {out}{advice}"
 
 
 def _jobs(arguments: Namespace) -> list[Job]:
@@ -85,8 +93,10 @@ def _jobs(arguments: Namespace) -> list[Job]:
         cases = [{"n_components": n} | cases[0] for n in (2, 3, 4)]
     env_id = env_id or DEFAULT_ID
     for case in cases:
-        make_system(env_id, case)
-    jobs, agents, seeds = [], _agents(arguments), range(arguments.seeds or 1)
+        check_system(env_id, case)
+    jobs, agents, seeds = [], _agents(arguments), read_seeds(arguments.seeds or 1)
+    check_runs(len(cases) * len(agents) * len(seeds))
+    check_agents(agents)
     for case in cases:
         jobs.append(Job(env_id, case))
         jobs += [Job(env_id, case, a, seed, arguments.steps) for a in agents for seed in seeds]

@@ -8,18 +8,19 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from cbm_envs.machine.files import require_writable, write_text
+from cbm_envs.machine.files import write_text
 from cbm_experiments.commands import Output
+from cbm_experiments.plans import check_runs, read_seeds
 from cbm_experiments.reports import suite_report
 from cbm_experiments.reports.notes import notes
 from cbm_experiments.reports.rows import UNDECLARED
 from cbm_experiments.reports.standings import Standing, ranked, shipped_standings, standing_of
+from cbm_experiments.studies.agent_files import AgentFile, check_agents, source_now
 from cbm_experiments.studies.dispatch import Runner, dispatch
 from cbm_experiments.studies.execution import attempt
-from cbm_experiments.studies.folder import BENCH, read_runs, resume
+from cbm_experiments.studies.folder import BENCH, read_runs, require_folder, resume
 from cbm_experiments.studies.jobs import Entry, Failure, suite_job
 from cbm_experiments.studies.standards import up_to_date
-from cbm_experiments.studies.watch import source_of
 from cbm_experiments.suites.suite import Suite, find_suite, store_suite
 from cbm_experiments.tables import table
 
@@ -29,7 +30,9 @@ def run_suite(arguments: Namespace, agents: list[str], runner: Runner) -> Output
         raise ValueError("--suite has its own tasks, so it takes no id and no parameters")
     whole = find_suite(arguments.suite)
     suite, out = _as_asked(whole, arguments), arguments.out or Path("runs") / whole.name
-    require_writable(out, folder=True)
+    require_folder(out, BENCH)
+    check_runs(len(agents) * suite.size)
+    files = check_agents(agents)
     # Task by task, since a worker remembers what it worked out for scoring the last one.
     jobs = [
         suite_job(suite, x, a, seed) for x in suite.tasks for a in agents for seed in suite.seeds
@@ -44,14 +47,14 @@ def run_suite(arguments: Namespace, agents: list[str], runner: Runner) -> Output
     failures = {job.title: found.reason for job, found in results if isinstance(found, Failure)}
 
     names = {job.name() for job in jobs}
-    runs = up_to_date(run for name, run in read_runs(out).items() if name in names)
+    runs = up_to_date(run for run in read_runs(out).values() if run.job_name in names)
     own = [standing_of(suite, agent, runs) for agent in agents]
     found = [*own, *ranked(shipped_standings(whole))]
     data = {"suite": suite.name, "steps": suite.steps, "seeds": suite.seeds, "ran": len(todo)}
     data |= {"failed": failures, "agents": [suite_report.as_json(x) for x in found]}
     remarks = [
         *notes([run for x in found for run in x.runs]),
-        *(y for x in own for y in _advice(x)),
+        *(y for x in own for y in _advice(x, files.get(x.agent))),
     ]
     if suite != whole:
         remarks.append(
@@ -66,12 +69,12 @@ def run_suite(arguments: Namespace, agents: list[str], runner: Runner) -> Output
 
 def _as_asked(suite: Suite, arguments: Namespace) -> Suite:
     """With another budget or other seeds it is another suite, and is named so."""
-    seeds = tuple(range(arguments.seeds)) if arguments.seeds else suite.seeds
+    seeds = read_seeds(arguments.seeds) if arguments.seeds else suite.seeds
     asked = replace(suite, steps=arguments.steps or suite.steps, seeds=seeds)
     return suite if asked == suite else replace(asked, name=f"{suite.name}-trial")
 
 
-def _advice(standing: Standing) -> Iterator[str]:
+def _advice(standing: Standing, file: AgentFile | None) -> Iterator[str]:
     agent, runs = standing.agent, standing.runs
     for task, cell in zip(standing.suite.tasks, standing.cells, strict=True):
         if cell.declined:
@@ -79,7 +82,8 @@ def _advice(standing: Standing) -> Iterator[str]:
     if runs and standing.kind == UNDECLARED:
         name = agent.partition(":")[2]
         yield f"To declare its kind, set {name}.model_free = True or False in the file of {agent}."
-    if stale := sum(run.source != source_of(agent) for run in runs):
+    source = source_now(file.path) if file else None
+    if stale := sum(run.source != source for run in runs):
         yield (
             f"The file of {agent} has changed since {stale} of these runs were made. "
             "To train afresh, give another --out."

@@ -5,7 +5,7 @@ from argparse import Namespace
 from cbm_envs.machine.extras import require_extra
 from cbm_envs.machine.files import require_writable
 from cbm_experiments.commands import Output
-from cbm_experiments.reports.ladders import every_rung, gather, load
+from cbm_experiments.reports.ladders import every_rung, gather, load, of_models
 from cbm_experiments.reports.standings import beside_ours
 from cbm_experiments.reports.suite_report import overall
 from cbm_experiments.suites.suite import stored_suites
@@ -21,6 +21,6 @@ def run(arguments: Namespace) -> Output:
     runs, suites = load(arguments.runs), list(stored_suites(arguments.runs))
     files = [str(path) for path in write_report(runs, suites, out)]
     tables = [summary(every_rung(gather(runs)))]
-    tables += [overall(beside_ours(suite, runs)) for suite in suites]
+    tables += [overall(beside_ours(suite, of_models(suite, runs))) for suite in suites]
     parts = [table(*found) for found in tables if found.rows]
     return Output("\n\n".join([*parts, f"Wrote {', '.join(files)}"]), {"files": files})

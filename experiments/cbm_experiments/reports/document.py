@@ -2,6 +2,7 @@
 
 import base64
 import html
+import re
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabula
 th, td { padding: .25rem .6rem; text-align: left; border-bottom: 1px solid #dde1e6;
          white-space: nowrap } th { border-bottom: 2px solid #1c2430 }
 """
+BLOCK_MARK = re.compile(r"^(\d+(?=[.)] )|(?=[-+#]))(.)")  # would start a list or a heading
 
 
 class Heading(NamedTuple):
@@ -40,11 +42,12 @@ def as_markdown(content: Iterable[Block]) -> str:
     parts = []
     for block in content:
         if isinstance(block, Heading):
-            parts.append(f"{'#' * block.level} {escape_markdown(block.text)}")
+            text = re.sub(r"#$", r"\\#", escape_markdown(block.text))
+            parts.append(f"{'#' * block.level} {text}")
         elif isinstance(block, Table):
             parts.append(markdown(*block))
         elif isinstance(block, str):
-            parts.append(escape_markdown(block))
+            parts.append(BLOCK_MARK.sub(r"\1\\\2", escape_markdown(block)))
         elif block.name:
             parts.append(f"![{block.caption}]({block.name}.png)")
     return "\n\n".join(parts)

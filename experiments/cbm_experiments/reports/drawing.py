@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 
 from cbm_envs.machine.files import atomic_file
 
+DPI, MOST_PIXELS = 110, 25e6  # a figure of thousands of rows is drawn more coarsely
+
 styled = mpl.rc_context(
     {
         "text.parse_math": False,  # names come from users, and are text even with dollar signs
@@ -25,7 +27,8 @@ styled = mpl.rc_context(
 @styled
 def render(figure: Figure, kind: str) -> bytes:
     image = io.BytesIO()
-    figure.savefig(image, format=kind, dpi=110, metadata={"Date": None} if kind == "svg" else {})
+    dpi = min(DPI, math.sqrt(MOST_PIXELS / figure.get_size_inches().prod()))
+    figure.savefig(image, format=kind, dpi=dpi, metadata={"Date": None} if kind == "svg" else {})
     return image.getvalue()
 
 

@@ -11,6 +11,7 @@ from cbm_experiments.reports.rows import Row, rows_of
 from cbm_experiments.studies.folder import read_runs
 from cbm_experiments.studies.runs import Run
 from cbm_experiments.studies.standards import Gap, room, up_to_date
+from cbm_experiments.suites.suite import Suite
 
 
 @dataclass
@@ -50,6 +51,7 @@ class Rung:
     baselines: Run | None = None
     lines: list[Line] = field(default_factory=list)
     declined: dict[str, str] = field(default_factory=dict)
+    runs: list[Run] = field(default_factory=list)
 
     @property
     def size(self) -> float:
@@ -71,6 +73,7 @@ class Rung:
         return min(rules, key=lambda line: line.median_gap.value, default=None)
 
     def add(self, run: Run) -> None:
+        self.runs.append(run)
         if run.job.agent is None:
             self.baselines = run
         elif run.declined:
@@ -79,11 +82,19 @@ class Rung:
             self._line_for(row).rows.append(row)
 
     def _line_for(self, row: Row) -> Line:
-        """Runs with other settings are other lines: a median never mixes budgets."""
+        """Runs with other settings are other lines: a median never mixes budgets.
+
+        Nor does it count a seed twice, as when it was run again with an edited agent.
+        """
         namesakes = [line for line in self.lines if line.rows[0].policy == row.policy]
-        for line in namesakes:
-            if line.rows[0].run.settings == row.run.settings:
-                return line
+        fitting = [
+            line
+            for line in namesakes
+            if line.rows[0].run.settings == row.run.settings
+            and all(other.seed != row.seed for other in line.rows)
+        ]
+        if fitting:
+            return max(fitting, key=lambda line: line.rows[0].run.source == row.run.source)
         self.lines.append(Line(row.policy + (f" #{len(namesakes) + 1}" if namesakes else ""), []))
         return self.lines[-1]
 
@@ -101,12 +112,19 @@ def load(folder: Path) -> list[Run]:
 
 
 def rungs_of(runs: Iterable[Run]) -> list[Rung]:
-    """From small to large."""
+    """From small to large. Of a job's runs with one version of its agent, the latest counts."""
+    latest = {(x.job_name, x.source): x for x in sorted(runs, key=lambda run: run.finished)}
     rungs: dict[str, Rung] = {}
-    for run in sorted(runs, key=lambda run: (run.job.agent or "", run.job.seed, run.name)):
-        empty = Rung(run.job.system, run.n_states, run.n_joint_states, run.caveat)
+    for run in sorted(latest.values(), key=lambda x: (x.job.agent or "", x.job.seed, x.name)):
+        empty = Rung(run.system, run.n_states, run.n_joint_states, run.caveat)
         rungs.setdefault(empty.title, empty).add(run)
     return sorted(rungs.values(), key=lambda rung: (rung.size, rung.title))
+
+
+def of_models(suite: Suite, runs: list[Run]) -> list[Run]:
+    """Without those that were made with another fit in the place of a task's model file."""
+    models = {task.title: task.model for task in suite.tasks if task.model}
+    return [x for x in runs if x.model in (None, models.get(x.job.system, x.model))]
 
 
 def gather(runs: list[Run]) -> Ladders:
@@ -121,5 +139,7 @@ def gather(runs: list[Run]) -> Ladders:
 
 
 def every_rung(ladders: Ladders) -> list[Rung]:
-    """Each system once, though it may stand on several ladders."""
-    return list({rung.title: rung for rungs in ladders.values() for rung in rungs}.values())
+    """Each system once, with its runs from all the ladders on which it stands."""
+    rungs = [rung for own in ladders.values() for rung in own]
+    merged = {x.title: x for x in rungs_of(run for rung in rungs for run in rung.runs)}
+    return [merged[title] for title in dict.fromkeys(rung.title for rung in rungs)]

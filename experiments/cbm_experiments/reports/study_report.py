@@ -10,10 +10,19 @@ from typing import Any
 
 from cbm_envs.machine.files import write_text
 from cbm_envs.machine.memory import format_count
+from cbm_experiments.parameters import printable
 from cbm_experiments.reports import figures, suite_report
 from cbm_experiments.reports.document import Block, Heading, Picture, as_html, as_markdown
 from cbm_experiments.reports.drawing import save
-from cbm_experiments.reports.ladders import Ladders, Line, Rung, every_rung, gather, rungs_of
+from cbm_experiments.reports.ladders import (
+    Ladders,
+    Line,
+    Rung,
+    every_rung,
+    gather,
+    of_models,
+    rungs_of,
+)
 from cbm_experiments.reports.notes import notes
 from cbm_experiments.reports.rows import BEST_RULE, Row, kind_of
 from cbm_experiments.reports.standings import beside_ours, task_of
@@ -36,10 +45,10 @@ MARKS = (
 
 def write_report(runs: list[Run], suites: list[Suite], out: Path) -> list[Path]:
     ladders = gather(runs)
-    in_suites = {x.name: [run for run in runs if task_of(x, run)] for x in suites}
+    in_suites = {x.name: [run for run in of_models(x, runs) if task_of(x, run)] for x in suites}
     content: list[Block] = [Heading(1, "Results"), READING, *notes(runs)]
-    for suite in suites:
-        content += _suite_section(suite, in_suites[suite.name])
+    for suite, name in zip(suites, _picture_names(suites), strict=True):
+        content += _suite_section(suite, in_suites[suite.name], name)
     if ladders:
         picture = Picture(partial(figures.gap_figure, ladders), "Gap against size", "gaps")
         content += [Heading(2, "Gap against size"), picture, MARKS, summary(every_rung(ladders))]
@@ -51,21 +60,30 @@ def write_report(runs: list[Run], suites: list[Suite], out: Path) -> list[Path]:
         out / "report.html": as_html("cbm-envs study", content),
     }
     for path, text in files.items():
-        write_text(path, text)
+        write_text(path, printable(text))
     for block in content:
         if isinstance(block, Picture) and block.name:
             save(block.draw(), out / f"{block.name}.png")
     return list(files)
 
 
-def _suite_section(suite: Suite, runs: list[Run]) -> Iterator[Block]:
+def _picture_names(suites: list[Suite]) -> list[str]:
+    """Short, plain and distinct, even on a file system that ignores case."""
+    names: list[str] = []
+    for suite in suites:
+        name = re.sub(r"[^\w-]", "_", f"suite-{suite.name[:100]}", flags=re.ASCII)
+        taken = name.lower() in map(str.lower, names)
+        names.append(f"{name}.{len(names) + 1}" if taken else name)
+    return names
+
+
+def _suite_section(suite: Suite, runs: list[Run], name: str) -> Iterator[Block]:
     yield Heading(2, f"Suite {suite.name}")
     yield suite_report.terms(suite)
     if not (found := beside_ours(suite, runs)):
         return
     yield from (suite_report.overall(found), suite_report.ONE_NUMBER)
     caption = "Interquartile means, performance profiles and gap against steps"
-    name = re.sub(r"[^\w-]", "_", f"suite-{suite.name}", flags=re.ASCII)
     yield Picture(partial(suite_figure, found), caption, name)
     yield suite_report.by_task(found)
     if trained := [rung for rung in rungs_of(runs) if rung.agents]:
@@ -170,6 +188,7 @@ def _row_cells(ladder: str, line: Line, row: Row) -> dict[str, Any]:
         "steps_taken": run.steps_taken,
         "over_budget": run.is_over_budget,
         "kind": kind_of([run]) if row.agent else None,
+        "model": run.model,
     }
 
 

@@ -1,20 +1,17 @@
 """Running jobs on a Dask cluster. Outcomes come back as they finish."""
 
 import multiprocessing
-import threading
+import uuid
 from collections.abc import Sequence
 from functools import partial
 
 from cbm_envs.machine.extras import require_extra
 from cbm_experiments.studies.execution import Outcome, Work
 from cbm_experiments.studies.jobs import Failure, Job
-from cbm_experiments.studies.processes import Outcomes, use_one_thread
+from cbm_experiments.studies.processes import Outcomes
+from cbm_experiments.studies.worker import call_in_worker
 
-ONE_THREAD = (
-    "start the Dask workers with --nthreads 1: agents that share a process would share their "
-    "random generators"
-)
-_turn = threading.Lock()  # workers of one thread each may still share a process
+ONE_THREAD = "start the Dask workers with --nthreads 1: a job may take all of its worker's memory"
 
 
 def run_on_dask(work: Work, jobs: Sequence[Job], address: str) -> Outcomes:
@@ -25,10 +22,11 @@ def run_on_dask(work: Work, jobs: Sequence[Job], address: str) -> Outcomes:
     with Client(address, timeout=20) as client:
         if any(n > 1 for n in client.nthreads().values()):
             raise ValueError(ONE_THREAD)
-        futures = {
-            client.submit(partial(_on_worker, work, job), key=job.name(), priority=-rank): job
-            for rank, job in enumerate(jobs)
-        }
+        # Dask takes tasks with equal keys for one task, even those of other clients.
+        futures, own = {}, uuid.uuid4().hex
+        for rank, job in enumerate(jobs):
+            task, key = partial(_on_worker, work, job), f"{job.name()}-{own}"
+            futures[client.submit(task, key=key, priority=-rank)] = job
         for future in as_completed(list(futures)):
             try:
                 outcome = future.result()
@@ -39,13 +37,16 @@ def run_on_dask(work: Work, jobs: Sequence[Job], address: str) -> Outcomes:
 
 
 def _on_worker(work: Work, job: Job) -> Outcome:
-    """Each job checks and prepares its worker, which may have joined after the study began."""
+    """Each job checks its worker, which may have joined after the study began.
+
+    It runs in a new process. The worker's own keeps modules that were edited since it imported
+    them, and its background threads draw from the global `random`.
+    """
     from distributed import get_worker
 
-    if get_worker().state.nthreads > 1:
+    worker = get_worker()
+    if worker.state.nthreads > 1:
         return Failure(ONE_THREAD)
-    use_one_thread()
-    # Dask's workers are daemons by default, and those may not start an agent's subprocess envs.
-    multiprocessing.current_process().daemon = False
-    with _turn:
-        return work(job)
+    multiprocessing.current_process().daemon = False  # Dask's default, and daemons have no children
+    limit = worker.memory_manager.memory_limit
+    return call_in_worker(partial(work, job), one_thread=True, memory_limit=limit)

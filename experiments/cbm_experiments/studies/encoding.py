@@ -15,6 +15,7 @@ from cbm_experiments.studies.runs import Run
 
 FORMAT, VERSION = "cbm-run", 2
 COUNTS = ("n_states", "n_joint_states")  # stored as text, since they may exceed any float
+RARE = ("model", "saved_as")  # stored only if there is one
 
 
 class LaterVersionError(ValueError):
@@ -24,6 +25,7 @@ class LaterVersionError(ValueError):
 def encode(run: Run) -> dict[str, Any]:
     record: dict[str, Any] = {"format": FORMAT, "version": VERSION} | plain(run)
     record |= {key: str(Decimal(record[key])) for key in COUNTS}  # `str` alone limits the digits
+    record = {key: value for key, value in record.items() if value or key not in RARE}
     scores = [{"policy": policy} | score for policy, score in record["scores"].items()]
     return record | {"scores": scores}
 
@@ -38,6 +40,10 @@ def decode(record: Any, name: str | None = None) -> Run:
         counts = {key: int(Decimal(record[key])) for key in COUNTS}
         scores = {score["policy"]: score for score in record["scores"]}
         run: Run = typed(Run, {"name": name} | record | counts | {"scores": scores})
+        if run.map:
+            run.map.unpack()
+        if run.job.agent and not isinstance(run.settings["steps"], int):
+            raise TypeError("steps must be a whole number")
     except (KeyError, TypeError, ArithmeticError) as error:
         raise ValueError(f"{type(error).__name__}: {error}") from None
     return run
@@ -80,10 +86,17 @@ def typed(kind: Any, value: Any) -> Any:
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         given, types = _checked(dict, value), _field_types(kind)
         names = [x.name for x in dataclasses.fields(kind) if x.init and x.name in given]
+        for key in given.keys() - types.keys():  # a later release's, or one of ours with a bad byte
+            if any(_one_letter_apart(key, name) for name in types.keys() - given.keys()):
+                raise TypeError(f"the key {key!r} is damaged")
         return kind(**{name: typed(types[name], given[name]) for name in names})
     if kind is float:
         return math.inf if value is None else float(value)
     return value if kind is Any else _checked(kind, value)
+
+
+def _one_letter_apart(first: str, second: str) -> bool:
+    return len(first) == len(second) and sum(map(str.__ne__, first, second)) == 1
 
 
 def _checked(kind: type, value: Any) -> Any:

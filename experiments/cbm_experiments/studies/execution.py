@@ -5,6 +5,7 @@ import json
 import os
 import platform
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -23,20 +24,27 @@ from cbm_baselines.scoring.score import compare
 from cbm_baselines.solving.plan import plan
 from cbm_envs import __version__
 from cbm_envs.interface import system_of
+from cbm_experiments.reading import model_digest
+from cbm_experiments.studies.agent_files import declaration_of, import_agent
 from cbm_experiments.studies.jobs import Failure, Job
 from cbm_experiments.studies.runs import CurvePoint, Run, SolverEffort
 from cbm_experiments.studies.scorer import Scorer, may_solve
 from cbm_experiments.studies.standards import standard_of
-from cbm_experiments.studies.watch import Watch, declaration_of, source_of
+from cbm_experiments.studies.watch import Watch
 
 Outcome = Run | Failure
 Work = Callable[[Job], Outcome]  # `attempt`, with its options
 
 
+class UnsavedAgentWarning(UserWarning):
+    """A trained agent could not be written. Its run is kept."""
+
+
 def attempt(job: Job, save_in: Path | None = None, progress: bool | None = False) -> Outcome:
     """Do a job. A trained agent is saved in `save_in`, and `progress` is as for `train`."""
     try:
-        return _execute(job, save_in, progress)
+        with contextlib.chdir(os.getcwd()):  # for the next job, wherever this one's agent goes
+            return _execute(job, save_in and save_in.absolute(), progress)
     except (Exception, SystemExit) as error:
         if os.environ.get("CBM_DEBUG"):
             raise
@@ -53,7 +61,9 @@ def versions() -> dict[str, str]:
 
 def _execute(job: Job, save_in: Path | None, progress: bool | None) -> Run:
     began = time.perf_counter()
-    env = _make(job.env_id, json.dumps(job.parameters))
+    # First, since the system may be in the same module.
+    source = import_agent(job.agent).source if job.agent and job.agent not in AGENTS else None
+    env = _make(job.env_id, json.dumps(job.env_parameters()))
     system = system_of(env)
     run = Run(
         name=job.name(),
@@ -65,6 +75,8 @@ def _execute(job: Job, save_in: Path | None, progress: bool | None) -> Run:
         caveat=system.caveat,
         scores={},
         offset=system.offset,
+        source=source,
+        model=model_digest(job.model_files),
         versions=versions(),
     )
     scorer = Scorer(env, job)
@@ -105,8 +117,8 @@ def _with_agent(
     run: Run, name: str, scorer: Scorer, save_in: Path | None, progress: bool | None
 ) -> Run:
     job, total = run.job, run.settings["steps"]
-    run = replace(run, model_free=declaration_of(name), source=source_of(name))
-    watch, curve = Watch(built_in=name in AGENTS), list[CurvePoint]()
+    run = replace(run, model_free=declaration_of(name))
+    watch, curve = Watch(name in AGENTS, type(scorer.system)), list[CurvePoint]()
 
     def on_the_way(done: int, policy: Any) -> None:
         """Scores along the way are only recorded: the policy that counts is the last."""
@@ -115,17 +127,19 @@ def _with_agent(
             with watch.paused():
                 curve.append(CurvePoint(done, scorer.glance(policy).gap))
 
-    # A user's agent may do as it likes to its env, which knows nothing of the optimum.
-    env = scorer.env if name in AGENTS else gym.make(job.env_id, **job.parameters)
+    env = scorer.env
+    if name not in AGENTS:  # it may do as it likes to its env, which knows nothing of the optimum
+        env = gym.make(job.env_id, **job.env_parameters())
+        os.chdir(import_agent(name).folder)
     try:
         with watch:
             policy = train(
                 env, name, steps=total, seed=job.seed, progress=progress, callback=on_the_way
             )
     except UnsuitableError as error:
-        return replace(run, declined=str(error) or f"{name} declines")
+        return replace(run, declined=str(error).strip() or f"{name} declines")
     if save_in is not None and isinstance(policy, Agent):
-        policy.save(save_in / f"{run.name}.safetensors")
+        run = replace(run, saved_as=_save(policy, save_in, run))
     score, picture = scorer.score(name, policy), scorer.map(policy)
     if isinstance(policy, tuple):
         policy[1].close()
@@ -138,3 +152,15 @@ def _with_agent(
         curve=(*curve, CurvePoint(watch.steps or total, score.gap)),
         map=picture,
     )
+
+
+def _save(agent: Agent, folder: Path, run: Run) -> str | None:
+    """Another version of a user's agent gets another file."""
+    name = "-".join(filter(None, [run.name, run.source])) + ".safetensors"
+    try:
+        agent.save(folder / name)
+    except OSError as error:
+        message = f"the agent of {run.job.title} is not saved: {error}"
+        warnings.warn(message, UnsavedAgentWarning, stacklevel=1)
+        return None
+    return name

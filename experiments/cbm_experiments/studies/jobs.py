@@ -4,12 +4,14 @@ import hashlib
 import json
 import re
 from dataclasses import dataclass, field
-from pathlib import Path
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 from cbm_agents.settings import default_settings
 from cbm_envs.registry import make_system
 from cbm_experiments.parameters import label
+from cbm_experiments.reading import ModelFiles, read_model_files
+from cbm_experiments.studies.model_copies import with_copies
 from cbm_experiments.suites.suite import Suite, Task
 
 CURVE = 4  # scores during training, unless a study says otherwise
@@ -39,21 +41,34 @@ class Job:
         who = f"{self.agent} seed {self.seed}" if self.agent else "baselines"
         return f"{self.system} {who}"
 
+    @cached_property
+    def model_files(self) -> ModelFiles:
+        """As they were when the job was first named. They travel with it, and are what it uses."""
+        return read_model_files(self.parameters)
+
+    def env_parameters(self) -> dict[str, Any]:
+        """Those with which its envs are made."""
+        return with_copies(self.parameters, self.model_files)
+
     def settings(self) -> dict[str, Any]:
         """The agent's settings as this release would use them."""
         if self.agent is None:
             return {}
-        settings = default_settings(self.agent, make_system(self.env_id, self.parameters))
+        settings = _default_settings(self.agent, self.env_id, json.dumps(self.env_parameters()))
         return settings | ({"steps": self.steps} if self.steps else {})
 
     def name(self) -> str:
         """A name, fit for a file, that changes with everything that bears on the policy."""
         identity = [self.env_id, self.parameters, self.agent, self.seed, self.settings()]
-        if path := self.parameters.get("model_file"):  # a new fit may be stored in its place
-            identity.append(hashlib.sha256(Path(path).read_bytes()).hexdigest())
+        identity += [hashlib.sha256(content).hexdigest() for _, content in self.model_files]
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:10]
         words = [self.env_id.split("/")[-1], self.agent or "baselines", str(self.seed), digest]
         return re.sub(r"[^\w.-]", "_", "-".join(word[:60] for word in words), flags=re.ASCII)
+
+
+@lru_cache(maxsize=1024)  # every seed asks, several times
+def _default_settings(agent: str, env_id: str, parameters: str) -> dict[str, Any]:
+    return default_settings(agent, make_system(env_id, json.loads(parameters)))
 
 
 def suite_job(
@@ -78,4 +93,5 @@ class Failure(NamedTuple):
 
     @classmethod
     def of(cls, error: BaseException) -> "Failure":
-        return cls(f"{type(error).__name__}: {error}")
+        text = str(error).strip() or "out of memory" * isinstance(error, MemoryError)
+        return cls(type(error).__name__ + f": {text}" * bool(text))

@@ -56,7 +56,7 @@ class CurvePoint(NamedTuple):
 class Run:
     """What came of a job.
 
-    name: the job's, at the time.
+    name: the job's, at the time. In a folder, other runs of one job end in `~2`, `~3` and so on.
     ladders: those of the study on which it stands.
     settings: the agent's, with its budget as `steps`.
     n_states: those that the solver lists, which may be counts. `n_joint_states` are the env's.
@@ -67,7 +67,8 @@ class Run:
     train_seconds: of one core, without the scores of the `curve`. `seconds` is the whole job's.
     steps_taken: in training, if any were seen.
     model_free: what the agent declares, if anything. `noticed` is what it was seen to use besides.
-    source: a digest of the file that holds a user's agent.
+    source: a digest of the file that holds a user's agent. `model` is one of the model files.
+    saved_as: the name of the file that holds the trained agent, if it was saved.
     map: of the optimal policy or the agent, where the system has one.
     """
 
@@ -89,11 +90,22 @@ class Run:
     model_free: bool | None = None
     noticed: tuple[str, ...] = ()
     source: str | None = None
+    model: str | None = None
+    saved_as: str | None = None
     curve: tuple[CurvePoint, ...] = ()
     map: PackedMap | None = None
     seconds: float = 0.0
     finished: str = ""
     versions: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def system(self) -> str:
+        """Its job's, told apart from one with another fit in the same model file."""
+        return self.job.system + f" (fit {self.model})" * bool(self.model)
+
+    @property
+    def job_name(self) -> str:
+        return self.name.partition("~")[0]
 
     @property
     def is_over_budget(self) -> bool:

@@ -75,9 +75,9 @@ def room(run: Run) -> float:
 
 def up_to_date(runs: Iterable[Run]) -> list[Run]:
     """The runs with their gaps to the shipped references, or else to those that they had."""
-    groups: dict[str, list[Run]] = {}
+    groups: dict[tuple[str, str | None], list[Run]] = {}
     for run in runs:
-        groups.setdefault(run.job.system, []).append(run)
+        groups.setdefault((run.job.system, run.model), []).append(run)
     found = []
     for group in groups.values():
         system = _built_in_system(group[0])
@@ -95,6 +95,8 @@ def up_to_date(runs: Iterable[Run]) -> list[Run]:
 def _built_in_system(run: Run) -> System | None:
     """Never a user's own: reading a file of results must not import what the file names."""
     if not (run.job.env_id.startswith("cbm/") and run.job.env_id in registered_ids()):
+        return None
+    if run.model:  # its file may hold another fit by now
         return None
     try:
         return make_system(run.job.env_id, run.job.parameters)

@@ -1,13 +1,24 @@
 """Reading the TOML file that describes a study."""
 
+from collections.abc import Iterator
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from cbm_envs.parameters import check_number, unknown
-from cbm_envs.registry import LADDERS, make_system
-from cbm_experiments.plans import id_table, only, plan_file, read_seeds
+from cbm_envs.registry import LADDERS
+from cbm_experiments.plans import (
+    MOST_RUNS,
+    check_runs,
+    check_system,
+    id_table,
+    only,
+    plan_file,
+    read_seeds,
+    read_steps,
+)
+from cbm_experiments.studies.agent_files import check_agents
 from cbm_experiments.studies.jobs import CURVE, Entry, Job, suite_job
-from cbm_experiments.studies.watch import declaration_of
 from cbm_experiments.suites.suite import Suite, find_suite
 
 COMMON = ("agents", "seeds", "steps", "curve")
@@ -27,12 +38,18 @@ def read_study(path: Path) -> Study:
         ladders, tables = (_tables(study, key) for key in ("ladder", "suite"))
         if not (ladders or tables):
             raise ValueError("it needs at least one [[ladder]] or [[suite]] table")
-        entries, suites = [], []
+        suites, parts, named = [], [], list[str]()
         for table in tables:
             only(table, ("name", "agents", "curve"))  # its seeds and budget are its own
             suites.append(find_suite(table["name"], path.parent))
-            entries += _suite(suites[-1], study | table)
-        entries += [entry for ladder in ladders for entry in _ladder(study | ladder)]
+            parts.append(_suite(suites[-1], study | table))
+        for ladder in ladders:
+            for rung in _rungs(study | ladder):
+                parts.append(_rung(rung))
+                named += rung["steps"] if isinstance(rung.get("steps"), dict) else []
+        entries = list(islice(chain(*parts), MOST_RUNS + 1))
+        check_runs(len(entries))
+        check_agents([*(job.agent for job, _ in entries if job.agent is not None), *named])
         return Study(sorted(_merged(entries), key=lambda entry: entry.job.seed), suites)
 
 
@@ -57,13 +74,16 @@ def _merged(entries: list[Entry]) -> list[Entry]:
     return list(merged.values())
 
 
-def _suite(suite: Suite, table: dict[str, Any]) -> list[Entry]:
+def _suite(suite: Suite, table: dict[str, Any]) -> Iterator[Entry]:
     agents, curve = _agents(table), _curve(table)
-    runs = [(None, 0), *((agent, seed) for agent in agents for seed in suite.seeds)]
-    return [Entry(suite_job(suite, task, *run, curve), ()) for task in suite.tasks for run in runs]
+    for task in suite.tasks:
+        yield Entry(suite_job(suite, task), ())
+        for agent in agents:
+            yield from (Entry(suite_job(suite, task, agent, x, curve), ()) for x in suite.seeds)
 
 
-def _ladder(table: dict[str, Any]) -> list[Entry]:
+def _rungs(table: dict[str, Any]) -> list[dict[str, Any]]:
+    """Of a ladder, each with all that applies to it."""
     only(table, (*COMMON, "name", "rungs"))
     name = table["name"]
     if "rungs" not in table and name not in LADDERS:
@@ -71,30 +91,24 @@ def _ladder(table: dict[str, Any]) -> list[Entry]:
     rungs = table.get("rungs", LADDERS.get(name))
     if not isinstance(rungs, list) or not rungs:
         raise ValueError(f"rungs of ladder {name!r} must be a list of ids or tables")
-    tables = [table | id_table("rung", rung, COMMON) for rung in rungs]
-    return [Entry(job, (name,)) for rung in tables for job in _rung(rung)]
+    return [table | id_table("rung", rung, COMMON) for rung in rungs]
 
 
-def _rung(rung: dict[str, Any]) -> list[Job]:
-    env_id, parameters = rung["id"], rung["parameters"]
-    make_system(env_id, parameters)
+def _rung(rung: dict[str, Any]) -> Iterator[Entry]:
+    env_id, parameters, ladders = rung["id"], rung["parameters"], (rung["name"],)
+    check_system(env_id, parameters)
     seeds, curve, budget = read_seeds(rung.get("seeds", 3)), _curve(rung), rung.get("steps")
-    if isinstance(budget, dict):
-        _agents({"agents": list(budget)})
-    jobs = [Job(env_id, parameters)]
+    yield Entry(Job(env_id, parameters), ladders)
     for agent in _agents(rung):
         steps = budget.get(agent) if isinstance(budget, dict) else budget
-        steps = None if steps is None else check_number("steps", steps, at_least=1, whole=True)
-        jobs += [Job(env_id, parameters, agent, seed, steps, curve) for seed in seeds]
-    return jobs
+        steps = None if steps is None else read_steps("steps", steps)
+        yield from (Entry(Job(env_id, parameters, agent, x, steps, curve), ladders) for x in seeds)
 
 
 def _agents(table: dict[str, Any]) -> list[str]:
     agents = table.get("agents", ["ppo"])
     if not (isinstance(agents, list) and all(isinstance(agent, str) for agent in agents)):
         raise ValueError(f"agents must be a list of names, got {agents!r}")
-    for agent in agents:
-        declaration_of(agent)
     return agents
 
 

@@ -1,50 +1,39 @@
 """What an agent takes while it trains: steps, time, and anything that an env does not show.
 
-This catches honest mistakes. It is no sandbox: an agent runs with all the rights of its user.
+Envs count their own steps and chosen starts, in `tally`. While a user's agent trains, the few
+members of a system that give its model away are wrapped, as a test's spy would wrap them, to note
+who uses them. This catches honest mistakes. It is no sandbox.
 """
 
 import contextlib
-import hashlib
 import sys
 import time
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Callable, Iterator
+from functools import cached_property, wraps
 from types import FrameType
 from typing import Any
 
-from cbm_agents.training import AGENTS, find_agent
 from cbm_envs.faces import tally
 from cbm_envs.interface import Simulator, System
 from cbm_envs.parameters import check_number
 
-LAWS = frozenset({"laws", "model", "engine", "simulator"})
-
-
-def declaration_of(agent: str) -> bool | None:
-    """Its attribute `model_free`, if it has one."""
-    declared = getattr(find_agent(agent), "model_free", None)
-    if not isinstance(declared, bool | None):
-        raise ValueError(f"agent {agent!r}: model_free must be True or False, got {declared!r}")
-    return declared
-
-
-def source_of(agent: str) -> str | None:
-    """A digest of the file of a user's agent, once that is imported."""
-    path = getattr(sys.modules.get(agent.partition(":")[0]), "__file__", None)
-    if agent in AGENTS or not path or not Path(path).is_file():
-        return None
-    return hashlib.sha256(Path(path).read_bytes().replace(b"\r\n", b"\n")).hexdigest()[:10]
+PRIVILEGED = ("laws", "model", "engine", "simulator")
+WATCHED = (*PRIVILEGED, "parameters")  # by those, `cbm_baselines` finds a shipped reference
 
 
 class Watch:
-    """Watches the training within its `with` block. A `built_in` agent counts its own steps."""
+    """Watches the training within its `with` block. A `built_in` agent counts its own steps.
 
-    def __init__(self, built_in: bool) -> None:
+    `kind` is the class of the task's system, which may override what `System` defines.
+    """
+
+    def __init__(self, built_in: bool, kind: type[System] = System) -> None:
         self.noticed: set[str] = set()
         self.seconds = 0.0
-        self._built_in, self._steps = built_in, 0
+        self._built_in, self._kind, self._steps = built_in, kind, 0
         self._began = 0.0
         self._before = tally.Tally(0, 0)
+        self._spies = contextlib.ExitStack()
 
     @property
     def steps(self) -> int | None:
@@ -64,19 +53,17 @@ class Watch:
         if self._built_in:
             return
         self._before = tally.read()
-
-        def look_up(system: System, name: str) -> Any:
-            if what := _privilege(sys._getframe(1), name):
-                self.noticed.add(what)
-            return object.__getattribute__(system, name)
-
-        System.__getattribute__ = look_up  # type: ignore[method-assign, assignment]
+        for owner in self._kind.__mro__:
+            for name in vars(owner).keys() & WATCHED:
+                member = vars(owner)[name]
+                setattr(owner, name, self._spy(name, member))
+                self._spies.callback(setattr, owner, name, member)
 
     def __exit__(self, *_: object) -> None:
         self.seconds += time.thread_time() - self._began
         if self._built_in:
             return
-        del System.__getattribute__
+        self._spies.close()
         now = tally.read()
         self._steps += now.steps - self._before.steps
         if now.chosen_starts > self._before.chosen_starts:
@@ -91,6 +78,22 @@ class Watch:
         finally:
             self.__enter__()
 
+    def _spy(self, name: str, member: Any) -> Any:
+        """A method or a property that does what `member` does, and notes its caller."""
+
+        def noting(function: Callable[..., Any]) -> Callable[..., Any]:
+            @wraps(function)
+            def noted(*arguments: Any, **options: Any) -> Any:
+                if what := _privilege(sys._getframe(1), name):
+                    self.noticed.add(what)
+                return function(*arguments, **options)
+
+            return noted
+
+        if isinstance(member, property | cached_property):
+            return property(noting(member.__get__))
+        return noting(member)
+
 
 def _privilege(caller: FrameType, name: str) -> str | None:
     """What it means that `caller` asks a system for `name`, unless any model-free agent does so."""
@@ -101,6 +104,6 @@ def _privilege(caller: FrameType, name: str) -> str | None:
         return "cbm_baselines"
     if module.startswith("cbm_agents."):
         return "the structured agent" if module.startswith("cbm_agents.structured.") else None
-    if name in LAWS and not isinstance(caller.f_locals.get("self"), System | Simulator):
+    if name in PRIVILEGED and not isinstance(caller.f_locals.get("self"), System | Simulator):
         return f"system.{name}"
     return None

@@ -1,29 +1,39 @@
 """A suite, and its file in the format `cbm-suite`: TOML, or JSON in a folder of runs."""
 
+import contextlib
+import itertools
 import json
 import re
+import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from cbm_envs.machine.files import write_text
-from cbm_envs.parameters import check_number, unknown
-from cbm_envs.registry import make_system
-from cbm_experiments.parameters import label
-from cbm_experiments.plans import id_table, only, plan_file, read_seeds
-from cbm_experiments.reading import read_text
+from cbm_envs.machine.files import locked, write_text
+from cbm_envs.parameters import unknown
+from cbm_experiments.parameters import label, printable
+from cbm_experiments.plans import check_system, id_table, only, plan_file, read_seeds, read_steps
+from cbm_experiments.reading import model_digest, read_model_files, read_text
 
 FORMAT, VERSION = "cbm-suite", 1
 DATA = Path(__file__).parent / "data"
 SCORING_STEPS, FEWEST_SCORING_STEPS = 256_000, 2_560
+NAME_BYTES = 240  # of the 255 that a file's name may have
+
+
+class DamagedSuiteWarning(UserWarning):
+    """A file among the stored suites is not a whole suite."""
 
 
 @dataclass(frozen=True)
 class Task:
+    """`model` is a digest of its model files, if it has any."""
+
     env_id: str
     parameters: dict[str, Any]
     scoring_steps: int
+    model: str | None = None
 
     @property
     def title(self) -> str:
@@ -60,28 +70,56 @@ def find_suite(name: str, beside: Path = Path()) -> Suite:
         raise ValueError(unknown("suite", name, built_in()) + " Or give the path of a TOML file.")
     if path.stem in built_in():
         raise ValueError(f"{path}: a built-in suite is called {path.stem}, so rename this file")
-    return _read(path, path.stem)
+    return _read(path, printable(path.stem))
 
 
 def store_suite(folder: Path, suite: Suite) -> None:
-    """Keep it with its runs, so that a report knows which are missing."""
+    """Keep it with its runs, so that a report knows which are missing.
+
+    If another suite is stored under its name, as an earlier trial is, it becomes `NAME-2`.
+    """
     tasks = [
         {"id": x.env_id, "parameters": x.parameters, "scoring_steps": x.scoring_steps}
         for x in suite.tasks
     ]
     document = {"format": FORMAT, "version": VERSION, "steps": suite.steps, "seeds": suite.seeds}
+    if any(models := [task.model for task in suite.tasks]):
+        document["models"] = models
     text = json.dumps(document | {"tasks": tasks}, indent=1) + "\n"
-    write_text(folder / "suites" / f"{suite.name}.json", text)
+    home, stem = folder / "suites", suite.name.encode()[:NAME_BYTES].decode(errors="ignore")
+    home.mkdir(parents=True, exist_ok=True)
+    with locked(home / ".lock"):
+        for n in itertools.count(1):
+            path = home / f"{stem}{f'-{n}' * (n > 1)}.json"
+            with contextlib.suppress(ValueError):  # a damaged one is written anew
+                if path.exists() and _stored(path) != replace(suite, name=path.stem):
+                    continue
+            return write_text(path, text)
 
 
 def stored_suites(folder: Path) -> Iterator[Suite]:
     """Their ids are not looked up, since a user's own systems need not be here."""
-    for path in sorted((folder / "suites").glob("*.json")):
-        text = read_text(path, 10**7)[0]
+    for path in sorted((folder / "suites").glob("*.json"), key=lambda path: path.stem):
         try:
-            yield _suite(path.stem, json.loads(text))
-        except (ValueError, TypeError, AttributeError) as error:
-            raise ValueError(f"{path} is no suite: {error}") from None
+            yield _stored(path)
+        except ValueError as error:
+            warnings.warn(f"{error}. It is left out", DamagedSuiteWarning, stacklevel=2)
+
+
+def _stored(path: Path) -> Suite:
+    text = read_text(path, 10**7)[0]
+    try:
+        document = json.loads(text)
+        models = document.pop("models", None)
+        suite = _suite(printable(path.stem), document)
+        return _with_models(suite, models) if models else suite
+    except (ValueError, TypeError, AttributeError) as error:
+        raise ValueError(f"{path} is no suite: {error}") from None
+
+
+def _with_models(suite: Suite, models: list[str | None]) -> Suite:
+    pairs = zip(suite.tasks, models, strict=True)
+    return replace(suite, tasks=tuple(replace(task, model=model) for task, model in pairs))
 
 
 def _read(path: Path, name: str) -> Suite:
@@ -89,10 +127,10 @@ def _read(path: Path, name: str) -> Suite:
         suite = _suite(name, document)
         for number, task in enumerate(suite.tasks, 1):
             try:
-                make_system(task.env_id, task.parameters)
+                check_system(task.env_id, task.parameters)
             except (ValueError, TypeError) as error:
                 raise ValueError(f"task {number}: {error}") from None
-    return suite
+    return _with_models(suite, [model_digest(read_model_files(x.parameters)) for x in suite.tasks])
 
 
 def _suite(name: str, document: dict[str, Any]) -> Suite:
@@ -105,7 +143,7 @@ def _suite(name: str, document: dict[str, Any]) -> Suite:
     only(document, ("format", "version", "steps", "seeds", "scoring_steps", "tasks"))
     if "steps" not in document:
         raise ValueError("it needs steps, the budget of each run")
-    steps = check_number("steps", document["steps"], at_least=1, whole=True)
+    steps = read_steps("steps", document["steps"])
     listed = document.get("tasks")
     if not isinstance(listed, list) or not listed:
         raise ValueError("it needs tasks, a list of ids or tables")
@@ -121,6 +159,5 @@ def _suite(name: str, document: dict[str, Any]) -> Suite:
 
 
 def _task(table: dict[str, Any]) -> Task:
-    steps = table["scoring_steps"]
-    steps = check_number("scoring_steps", steps, at_least=FEWEST_SCORING_STEPS, whole=True)
+    steps = read_steps("scoring_steps", table["scoring_steps"], FEWEST_SCORING_STEPS)
     return Task(table["id"], table["parameters"], steps)

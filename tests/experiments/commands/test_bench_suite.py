@@ -52,7 +52,7 @@ def gaps_at(*thresholds):
 
 
 @pytest.fixture
-def bench(cbm):
+def bench(cbm, in_process):
     Path("entrants.py").write_text(AGENTS)
     Path("small.toml").write_text(f"steps = 100\nseeds = 2\ntasks = [{TASKS}]")
 
@@ -129,10 +129,6 @@ def test_a_studys_results_are_shipped_and_stand_beside_a_users(bench, cbm, monke
     home.mkdir(parents=True)
     shutil.copy("small.toml", home / "suite.toml")
     monkeypatch.setattr(suites, "DATA", Path("data"))
-    monkeypatch.setattr(
-        "cbm_experiments.commands.scale.run_in_processes",
-        lambda work, jobs, workers: ((job, work(job)) for job in jobs),
-    )
     Path("study.toml").write_text("""
         agents = ["entrants:steady"]
         suite = [{ name = "core" }]

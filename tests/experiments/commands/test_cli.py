@@ -80,6 +80,10 @@ def test_mixed_fleet_8_solves_from_the_command(cbm):
         ("bench cbm/LoadSharing-v0 --agent sarsa", "sarsa"),
         ("bench cbm/LoadSharing-v0 --agent json:nothing", "nothing"),
         ("bench cbm/LoadSharing-v0 --steps 0", "--steps"),
+        ("bench cbm/LoadSharing-v0 --steps 1e300", "--steps"),
+        ("bench cbm/LoadSharing-v0 --seeds 1e12", "seeds must be at most"),
+        ("bench --suite core --agent none --seeds 1e12", "seeds must be at most"),
+        ("bench --suite core --agent ppo,dqn --seeds 1e4", "100,000 runs"),
         ("scale missing.toml", "missing.toml"),
         ("report missing", "missing"),
         ("fit missing.csv", "missing.csv"),
@@ -90,6 +94,26 @@ def test_bad_input_is_named_without_a_traceback(cbm, words, named):
     assert (status, out) == (2, "")
     assert named in err
     assert "Traceback" not in err
+
+
+@pytest.mark.parametrize(
+    ("error", "said"),
+    [
+        (MemoryError(), "out of memory"),
+        (ValueError(" "), "ValueError"),
+        (KeyError("k"), "KeyError: 'k'"),
+        (BrokenPipeError(), "BrokenPipeError"),
+        (SystemExit(0), "SystemExit: 0"),
+    ],
+)
+def test_no_error_is_blank(cbm, monkeypatch, error, said):
+    def fail(arguments):
+        raise error
+
+    monkeypatch.setattr("cbm_experiments.commands.list.run", fail)
+    status, out, err = cbm("list")
+    assert (status, out) == (2, "")
+    assert err.startswith(f"cbm: error: {said}")
 
 
 def test_bench(cbm):
@@ -126,7 +150,7 @@ def test_bench(cbm):
     assert "\r" not in err  # no progress bar, as this is no terminal
 
 
-@pytest.mark.parametrize("out", ["file/within", "wrong kind"])
+@pytest.mark.parametrize("out", ["file/within", "wrong kind", "new/" + "x" * 256])
 @pytest.mark.parametrize("words", ["bench", "scale study.toml", "report .", "reproduce"])
 def test_out_is_checked_before_any_work(cbm, words, out):
     Path("file").touch()
@@ -135,6 +159,32 @@ def test_out_is_checked_before_any_work(cbm, words, out):
     status, _, err = cbm(*words.split(), "--out", out)
     assert status == 2
     assert err.startswith(f"cbm: error: cannot write to {out}")
+
+
+@pytest.mark.parametrize("name", ["runs.jsonl", "bench.json", "bench.png"])
+def test_each_file_of_a_bench_is_checked_before_any_work(cbm, name):
+    Path("out", name).mkdir(parents=True)
+    status, _, err = cbm("bench", "--agent", "none", "--out", "out")
+    assert (status, err) == (2, f"cbm: error: cannot write to out/{name}: it is a folder\n")
+
+
+@pytest.mark.filterwarnings("default::cbm_experiments.studies.execution.UnsavedAgentWarning")
+def test_bench_says_which_agents_it_saved(cbm, in_process, monkeypatch):
+    def last_line(agents):
+        words = "--agent", agents, "--steps", 100, "--workers", 1, "--out", "out"
+        status, text, _ = cbm("bench", "cbm/LoadSharing-v0", *words)
+        assert status == 0
+        return text.splitlines()[-1]
+
+    def full_disk(agent, path):
+        raise OSError("No space left on device")
+
+    Path("plain.py").write_text("def rule(env, steps, seed):\n    return lambda x: x >= 3\n")
+    assert last_line("plain:rule") == "Results and plot are in out"
+    assert last_line("plain:rule,dqn") == "Results, plot and 1 of 2 agents are in out"
+    assert len(list(Path("out").glob("*.safetensors"))) == 1
+    monkeypatch.setattr("cbm_agents.Agent.save", full_disk)
+    assert last_line("dqn") == "Results and plot are in out"
 
 
 @pytest.mark.parametrize("name", ["Series", "Geometric1", "Tubes", "Bridge1", "Tabular"])

@@ -1,5 +1,6 @@
 """Stored runs: both formats, damage, and several writers."""
 
+import errno
 import json
 import math
 import shutil
@@ -123,11 +124,49 @@ def test_a_later_format_is_refused(tmp_path):
         read_runs(tmp_path)
 
 
-def test_a_file_in_a_code_page_is_refused(tmp_path):
+def test_a_line_in_a_code_page_is_left_out_and_never_rewritten(tmp_path):
     line = json.dumps(encode(replace(PPO, ladders=("размер",))), ensure_ascii=False)
     (tmp_path / "runs.jsonl").write_text(line, "cp1251")
-    with pytest.raises(ValueError, match="Save it as UTF-8"):
-        read_runs(tmp_path)
+    store_runs(tmp_path, [BASELINES])
+    with pytest.warns(DamagedRunWarning, match="not UTF-8"):
+        assert read_runs(tmp_path) == {BASELINES.name: BASELINES}
+    assert line.encode("cp1251") in (tmp_path / "runs.jsonl").read_bytes().splitlines()
+
+
+@pytest.mark.filterwarnings("ignore::cbm_experiments.studies.folder.DamagedRunWarning")
+@pytest.mark.parametrize("byte", b"\xff\0\n7x")
+def test_one_bad_byte_costs_one_run(tmp_path, byte):
+    store_runs(tmp_path, [PPO, BASELINES])
+    whole = (tmp_path / "runs.jsonl").read_bytes()
+    places = {*range(40), *range(0, len(whole), 23), whole.index(b"\n")}
+    for at in places:
+        (tmp_path / "runs.jsonl").write_bytes(whole[:at] + bytes([byte]) + whole[at + 1 :])
+        runs = list(read_runs(tmp_path).values())
+        intact = [run for run in runs if run in (PPO, BASELINES)]
+        assert intact
+        assert runs == intact or byte in b"7x"  # which may make another number, or another word
+
+
+@pytest.mark.parametrize("key", ["agent", "offset", "steps"])
+def test_a_damaged_key_is_not_taken_for_a_missing_one(tmp_path, key):
+    line = json.dumps(encode(PPO)).replace(f'"{key}"', f'"x{key[1:]}"')
+    (tmp_path / "runs.jsonl").write_text(line)
+    with pytest.warns(DamagedRunWarning, match="damaged"):
+        assert read_runs(tmp_path) == {}
+
+
+def test_a_block_of_zeros_costs_the_runs_that_it_covers(tmp_path):
+    (tmp_path / "runs.jsonl").write_bytes(bytes(4096) + json.dumps(encode(PPO)).encode())
+    assert read_runs(tmp_path) == {PPO.name: PPO}
+
+
+def test_a_file_system_without_flock(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    store_runs(tmp_path, [PPO])
+    assert resume(tmp_path, [Entry(PPO.job, PPO.ladders)]) == []
 
 
 def test_an_interrupted_write_loses_nothing(tmp_path, monkeypatch):

@@ -7,6 +7,8 @@ import subprocess
 import sys
 import time
 import tomllib
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -14,6 +16,9 @@ from distributed import Client
 
 from cbm_agents.training import AGENTS as AGENT_NAMES
 from cbm_envs.registry import LADDERS
+from cbm_experiments.studies.cluster import run_on_dask
+from cbm_experiments.studies.execution import attempt
+from cbm_experiments.studies.jobs import Job
 from cbm_experiments.studies.study_file import read_study
 from cbm_experiments.suites.suite import find_suite
 
@@ -22,7 +27,7 @@ import os, pathlib, time
 
 def good(env, steps, seed):
     with open(os.environ["CALLS"], "a") as log:
-        log.write(f"{seed} {os.getpid()}\\n")
+        log.write(f"{seed} {os.getppid()}\\n")
     while seed == 2 and pathlib.Path(os.environ["CALLS"] + ".hold").exists():
         time.sleep(0.05)
     return lambda levels: levels >= 3 + seed % 2
@@ -37,6 +42,10 @@ def forks(env, steps, seed):
     envs.close()
     assert n_threads(1e12) == 1
     return lambda levels: levels >= 4
+
+def hungry(env, steps, seed):
+    ballast = b"x" * 500_000_000
+    time.sleep(120)
 
 def raises(env, steps, seed):
     raise KeyError("no luck")
@@ -241,6 +250,26 @@ def test_dask_workers_that_join_late_are_checked_limited_and_may_start_processes
     assert [run["steps_taken"] for run in found["tasks"][0]["runs"]] == [1, 1]
 
 
+@DASK_LEAKS
+def test_a_dask_job_has_a_process_a_key_and_a_memory_limit_of_its_own(cluster, tmp_path):
+    worker = cluster.add_worker("--nthreads", "1", "--no-nanny", "--memory-limit", "450MB")
+    job, file = (
+        Job("cbm/LoadSharing-v0", {}, "trial_agents:good"),
+        tmp_path / "node1/trial_agents.py",
+    )
+    with closing(run_on_dask(attempt, [job], cluster.address)) as first_client:
+        before = next(first_client)[1]  # that client still holds its task
+        file.write_text(AGENTS.replace(">= 3 +", ">= 4 +"))
+        jobs = [job, replace(job, agent="trial_agents:hungry")]
+        found = {x.agent: outcome for x, outcome in run_on_dask(attempt, jobs, cluster.address)}
+    after = found[job.agent]
+    assert after.scores[job.agent].cost_rate == pytest.approx(1.68953, abs=1e-5)
+    assert before.scores[job.agent].cost_rate > 1.7
+    assert after.source != before.source
+    assert "memory limit, 0.45 GB" in found["trial_agents:hungry"].reason
+    assert worker.poll() is None
+
+
 @pytest.mark.filterwarnings("ignore::cbm_experiments.plans.AssumedEncodingWarning")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_study_files_saved_on_windows(study, encoding):
@@ -254,6 +283,8 @@ def test_study_files_saved_on_windows(study, encoding):
     [
         ("seeds = 4", "seed = 4", "Did you mean 'seeds'"),
         ("seeds = 4", "seeds = -1", "seeds"),
+        ("seeds = 4", "steps = 1e30", "steps"),
+        ("seeds = 4", "seeds = 1e4\n" + '[[ladder]]\nname = "fleet"\n' * 3, "100,000 runs"),
         ("seeds = 4", "seeds = ", "line 3"),
         ("rate =", "rat =", "Did you mean 'rate'"),
         ("rungs", "# rungs", "unknown ladder"),

@@ -12,7 +12,7 @@ import pytest
 from stable_baselines3.common.vec_env import VecNormalize
 
 from cbm_agents import SB3VecEnv, train
-from cbm_baselines import evaluate, reference, solve
+from cbm_baselines import evaluate, heuristics, reference, solve
 from cbm_envs import System
 from cbm_envs.faces.single import MaintenanceEnv
 from cbm_envs.systems.load_sharing import LoadSharing
@@ -25,10 +25,13 @@ ID = "cbm_envs:cbm/LoadSharing-v0"
 
 
 def watched(use):
-    watch, env = Watch(built_in=False), gym.make(ID)
+    watch, env = Watch(built_in=False, kind=LoadSharing), gym.make(ID)
+    before = [dict(vars(kind)) for kind in (System, LoadSharing)]
     with watch:
         use(env)
-    assert "__getattribute__" not in vars(System)
+    assert all(
+        old.items() <= vars(x).items() for old, x in zip(before, (System, LoadSharing), strict=True)
+    )
     return watch
 
 
@@ -75,6 +78,10 @@ class OwnSystem(LoadSharing):
     [
         (solve, "cbm_baselines"),
         (reference, "cbm_baselines"),
+        (heuristics, "cbm_baselines"),
+        (lambda env: evaluate(env, lambda levels: levels >= 4), "cbm_baselines"),
+        (lambda env: reference(gym.make("cbm/MixedFleet10-v0")), "cbm_baselines"),
+        (lambda env: gym.make(env.spec).unwrapped.system.model(), "system.model"),
         (lambda env: env.unwrapped.system.laws, "system.laws"),
         (lambda env: env.unwrapped.system.engine, "system.engine"),
         (lambda env: env.reset(options={"state": [3, 3]}), "resets to chosen states"),

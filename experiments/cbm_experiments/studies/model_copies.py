@@ -1,0 +1,36 @@
+"""Private copies of a job's model files, which no later edit or change of folder reaches."""
+
+import atexit
+import hashlib
+import os
+import shutil
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from cbm_experiments.reading import ModelFiles
+
+
+def with_copies(parameters: dict[str, Any], files: ModelFiles) -> dict[str, Any]:
+    """The `parameters`, with `model_file` naming copies of `files` that last as long as we do."""
+    if not files:
+        return parameters
+    paths = [_copy(*file) for file in files]
+    listed = isinstance(parameters["model_file"], list)
+    return parameters | {"model_file": paths if listed or len(paths) > 1 else paths[0]}
+
+
+def _copy(name: str, content: bytes) -> str:
+    path = _folder(os.getpid()) / hashlib.sha256(content).hexdigest() / name
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content)
+    return str(path)
+
+
+@cache
+def _folder(process_id: int) -> Path:
+    folder = tempfile.mkdtemp(prefix="cbm-models-")
+    atexit.register(lambda: os.getpid() == process_id and shutil.rmtree(folder, ignore_errors=True))
+    return Path(folder)

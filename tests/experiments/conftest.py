@@ -1,0 +1,18 @@
+import sys
+
+import pytest
+
+
+@pytest.fixture
+def in_process(monkeypatch, tmp_path):
+    """Do the workers' part in this process, which saves seconds for each command."""
+
+    def run_here(work, jobs, workers, **_):
+        return ((job, work(job)) for job in jobs)
+
+    for module in ("studies.processes", "commands.scale"):
+        monkeypatch.setattr(f"cbm_experiments.{module}.run_in_processes", run_here)
+    monkeypatch.setattr("cbm_experiments.studies.agent_files.call_in_worker", lambda call: call())
+    yield
+    for path in tmp_path.glob("*.py"):
+        sys.modules.pop(path.stem, None)
