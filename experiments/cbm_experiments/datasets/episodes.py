@@ -97,7 +97,8 @@ def _one_each(
         observations.append(step.observations)
         outcomes.append([step.info[key] for key in keys])
         lengths += step.counts
-    seen, taken, met = np.array(observations), np.array(actions), np.array(outcomes)
+    seen, taken = np.array(observations), np.array(actions)
+    met: Array = np.array(outcomes)
     for copy, n in enumerate(lengths):
         yield Episode(
             seen[: n + 1, copy].reshape(n + 1, -1),

@@ -1,4 +1,4 @@
-"""Episodes in the layout of Minari's HDF5 file. Its own writer takes several times as long."""
+"""Episodes in the layout of Minari's HDF5 file."""
 
 import io
 import os
