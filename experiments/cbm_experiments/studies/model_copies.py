@@ -2,7 +2,6 @@
 
 import atexit
 import hashlib
-import os
 import shutil
 import tempfile
 from functools import cache
@@ -22,7 +21,7 @@ def with_copies(parameters: dict[str, Any], files: ModelFiles) -> dict[str, Any]
 
 
 def _copy(name: str, content: bytes) -> str:
-    path = _folder(os.getpid()) / hashlib.sha256(content).hexdigest() / name
+    path = _folder() / hashlib.sha256(content).hexdigest() / name
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(content)
@@ -30,7 +29,7 @@ def _copy(name: str, content: bytes) -> str:
 
 
 @cache
-def _folder(process_id: int) -> Path:
+def _folder() -> Path:
     folder = tempfile.mkdtemp(prefix="cbm-models-")
-    atexit.register(lambda: os.getpid() == process_id and shutil.rmtree(folder, ignore_errors=True))
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return Path(folder)

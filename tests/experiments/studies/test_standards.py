@@ -96,9 +96,9 @@ def test_a_shipped_optimum_is_never_solved_at_length(ship, monkeypatch, name):
     monkeypatch.setattr(execution, "heuristics", lambda env: {"rule": ThresholdPolicy(4)})
     for constant in ("DEFAULT_STEPS", "FINE_STEPS"):
         monkeypatch.setattr(scorer, constant, 2560)
-    run = execution.attempt(Job(f"cbm/{name}-v0"))
+    run = execution.attempt(Job(f"cbm/{name}-v0", {"rate": 0.001}))
     assert (run.scores["optimal"].cost_rate, run.scores["rule"].reference) == (8, "optimum")
-    assert run.drifting == ("rule",)  # ten steps from new
+    assert run.drifting == ("rule",)  # a life is longer than the whole run
 
 
 def test_a_small_policy_is_scored_exactly_where_the_solve_is_too_long(ship, monkeypatch):

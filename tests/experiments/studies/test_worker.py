@@ -79,7 +79,8 @@ def die_and_leave_a_child(path):
         signal.raise_signal(signal.SIGTERM)
     for _ in range(600):
         time.sleep(0.1 * (not path.exists()))
-    path.with_name("gave up").touch() if not path.exists() else None
+    if not path.exists():
+        path.with_name("gave up").touch()
     os._exit(0)
 
 
