@@ -96,7 +96,8 @@ def test_a_shipped_optimum_is_never_solved_at_length(ship, monkeypatch, name):
     monkeypatch.setattr(execution, "heuristics", lambda env: {"rule": ThresholdPolicy(4)})
     for constant in ("DEFAULT_STEPS", "FINE_STEPS"):
         monkeypatch.setattr(scorer, constant, 2560)
-    run = execution.attempt(Job(f"cbm/{name}-v0", {"rate": 0.001}))
+    slow = [rate / 1000 for rate in gym.make(f"cbm/{name}-v0").unwrapped.system.rate]
+    run = execution.attempt(Job(f"cbm/{name}-v0", {"rate": slow}))
     assert (run.scores["optimal"].cost_rate, run.scores["rule"].reference) == (8, "optimum")
     assert run.drifting == ("rule",)  # a life is longer than the whole run
 
