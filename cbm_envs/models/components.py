@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cache, cached_property
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from cbm_envs.arrays import Array
+from cbm_envs.models.casting import real_numbers
 from cbm_envs.models.stepping import simulator_of
 from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import ROW_TOLERANCE, Wear
 from cbm_envs.parameters import check_list, check_number
+
+MAX_LOAD = 10**9
 
 
 class Component:
@@ -64,30 +67,25 @@ class Component:
         self._wear = wear
         self.n_levels = n = int(np.size(replacement_cost))
         levels = np.arange(n)
-
-        def table(name: str, value: Any, dtype: type, lowest: float = 0) -> Array:
-            given = np.asarray(value)
-            if given.shape not in ((), (n,)) or not (np.isfinite(given) & (given >= lowest)).all():
-                raise ValueError(
-                    f"{name} takes one finite value or one per level ({n}), "
-                    f"each at least {lowest}; got {value!r}"
-                )
-            return np.full(n, given, dtype)
-
+        table = partial(_per_level, n)
         self.replacement_cost = table("replacement_cost", replacement_cost, float)
         self.failed = table("failed", levels == n - 1 if failed is None else failed, bool)
-        self.forced = self.failed & must_replace
+        self.forced = self.failed & table("must_replace", must_replace, bool)
         self.replaceable = table("replaceable", replaceable, bool) | self.forced
         self.replaced_to = table("replaced_to", replaced_to, np.int64)
         self.load = table("load", load, np.int64)
         self.running_cost = table("running_cost", running_cost, float, -math.inf)
         self.inspected = inspection_cost is not None
-        self.inspection_cost: float = check_number("inspection_cost", inspection_cost or 0)
+        self.inspection_cost: float = check_number(
+            "inspection_cost", inspection_cost if self.inspected else 0
+        )
         self.must_inspect = table("must_inspect", must_inspect, bool)
-        self.group = group
-        self.shape = shape or (n,)
-        if n < 2 or math.prod(self.shape) != n:
+        self.group: int = check_number("group", group, whole=True)
+        if n < 2:
             raise ValueError(f"replacement_cost needs an entry per level, at least 2; got {n}")
+        self.shape: tuple[int, ...] = check_list("shape", shape or n, at_least=1, whole=True)
+        if math.prod(self.shape) != n:
+            raise ValueError(f"replacement_cost needs an entry per level of shape {shape}; got {n}")
         if (self.replaced_to > levels).any() or self.forced[self.replaced_to].any():
             raise ValueError("replaced_to must lead to a working level that is no higher")
         self.readings = None if readings is None else _chances("readings", readings, n, 2)
@@ -113,11 +111,26 @@ class Component:
         return wear
 
 
+def _per_level(n_levels: int, name: str, value: Any, dtype: Any, lowest: float = 0) -> Array:
+    """One value or one per level, as an array of `dtype` that holds exactly what was given."""
+    given = real_numbers(name, value)
+    if given.shape in ((), (n_levels,)):
+        highest = {bool: 1, np.int64: MAX_LOAD}.get(dtype, math.inf)
+        within = np.isfinite(given) & (given >= lowest) & (given <= highest)
+        if within.all() and (dtype is float or (given == given.astype(dtype)).all()):
+            return np.full(n_levels, given, dtype)
+    each = {bool: "True or False", np.int64: f"a whole number from 0 to {MAX_LOAD:,}"}
+    raise ValueError(
+        f"{name} takes one finite value or one per level ({n_levels}), "
+        f"each {each.get(dtype, f'at least {lowest}')}; got {value!r}"
+    )
+
+
 def _chances(name: str, value: Any, n_levels: int, n_axes: int) -> Array:
     """Chances that sum to 1 along their last axis, and whose first is the level."""
     try:
-        given = np.array(value, float)
-    except (TypeError, ValueError):
+        given = real_numbers(name, value)
+    except ValueError:
         given = np.empty(0)
     if given.ndim == n_axes and len(given) == n_levels and (given >= 0).all():
         totals = given.sum(axis=-1, keepdims=True)
@@ -148,8 +161,8 @@ class SharedCost:
     to costs `[n]`. As a `state_cost` it comes before the choice, and `waits` is 0.
     Declare it `monotone` if making any component new never raises it, or give its `sums`: a lower
     bound needs either, and is tighter with the second.
-    Declare it `symmetric` if swapping identical components never changes it. The solver then takes
-    your word for that, where it would otherwise have to find out.
+    Declare it `symmetric` if swapping identical components never changes it: they then share their
+    multipliers in a bound. No declaration is taken on trust; each is verified before it is used.
     """
 
     name: str
@@ -157,9 +170,22 @@ class SharedCost:
     monotone: bool = False
     symmetric: bool = False
     sums: Sums | None = None
+    # Not an argument, so that a copy with another function or declaration loses it.
+    _proven_for: tuple[Component, ...] = field(default=(), init=False, repr=False, compare=False)
+
+    def by_construction(self, components: Sequence[Component]) -> "SharedCost":
+        """For the built-in systems: a copy whose declarations are proven where it is written."""
+        copy = replace(self)
+        object.__setattr__(copy, "_proven_for", tuple(components))
+        return copy
+
+    def is_proven(self, components: Sequence[Component]) -> bool:
+        """Whether its declarations are known to hold for exactly these components."""
+        return self._proven_for == tuple(components)
 
     def __call__(self, levels: Array, waits: Any = 0) -> Array:
-        costs = np.asarray(self.function(levels, np.broadcast_to(waits, len(levels))), float)
+        costs = self.function(levels, np.broadcast_to(waits, len(levels)))
+        costs = real_numbers(f"the {self.name} cost", costs)
         if costs.shape != (len(levels),) or not np.isfinite(costs).all():
             raise ValueError(f"the {self.name} cost must give one finite number per row of levels")
         return costs
@@ -198,8 +224,13 @@ class ComponentModel:
             )
         for name in ("setup_cost", "inspection_setup_cost", "step_cost"):
             check_number(name, getattr(self, name))
-        check_list("group set-up costs", self.group_setups.ravel())
-        check_list("waits", self.durations, above=0)
+        n_groups = len(check_list("group_setup_cost", list(self.group_setup_cost)))
+        given = self.group_inspection_setup_cost
+        inspect = [] if given is None else list(given)
+        if inspect and len(check_list("group_inspection_setup_cost", inspect)) != n_groups:
+            raise ValueError(f"group_inspection_setup_cost needs {n_groups} entries")
+        if self.waits is not None:
+            check_list("waits", list(self.waits), above=0)
         if len({(kind.inspected, len(kind.shape)) for kind in self.kinds}) > 1:
             raise ValueError("components must agree on being inspected and on the rank of shape")
         if self.inspected and self.waits is not None:
@@ -231,7 +262,9 @@ class ComponentModel:
     @cached_property
     def group_setups(self) -> Array:
         """Set-up costs `[replace or inspect, group]`."""
-        inspect = self.group_inspection_setup_cost or [0.0] * len(self.group_setup_cost)
+        inspect = self.group_inspection_setup_cost
+        if inspect is None or not len(inspect):
+            inspect = [0.0] * len(self.group_setup_cost)
         return np.array([self.group_setup_cost, inspect], float)
 
     @cached_property

@@ -15,6 +15,7 @@ class Law(abc.ABC):
     """Arguments broadcast against each other. `x` is a rise, and is never negative."""
 
     kurtosis: float  # the excess, at k = 1; it falls with k
+    unimodal = False  # whether the density has one peak at every k, which lower bounds need
 
     @abc.abstractmethod
     def log_density(self, k: Array, x: Array) -> Array:
@@ -61,7 +62,7 @@ class Law(abc.ABC):
 
 
 class Gamma(Law):
-    kurtosis = 6
+    kurtosis, unimodal = 6, True
 
     def log_density(self, k: Array, x: Array) -> Array:
         from scipy.special import gammaln
@@ -98,7 +99,7 @@ class Gamma(Law):
 class InverseGaussian(Law):
     """With mean k and lambda k squared."""
 
-    kurtosis = 15
+    kurtosis, unimodal = 15, True
 
     def log_density(self, k: Array, x: Array) -> Array:
         return np.asarray(np.log(k / np.sqrt(2 * np.pi)) - 1.5 * np.log(x) - (x - k) ** 2 / (2 * x))

@@ -19,6 +19,8 @@ REPAIR_COSTS = (
     (7200, 13000, 16000, 19000, 45000, 57000),
     (2500, 8000, 10000, 12000, 27500, 40000),
 )
+# Of lengths in mm, so that no square of one, or of the ratio of two, overflows.
+_MAGNITUDE: dict[str, Any] = {"above": 0, "at_least": 1e-50, "at_most": 1e50}
 
 
 def _per_type(first: float, second: float, **limits: Any) -> Any:
@@ -44,7 +46,7 @@ def _check_widths(name: str, value: Any, system: "Bridge") -> tuple[Any, ...]:
         given = [given] * system.n_types
     if len(given) != system.n_types:
         raise ValueError(f"{name} takes one row or one per type ({system.n_types})")
-    return tuple((check_list if is_list(x) else check_number)(name, x, above=0) for x in given)
+    return tuple((check_list if is_list(x) else check_number)(name, x, **_MAGNITUDE) for x in given)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,8 +97,8 @@ class Bridge(System):
     counts: tuple[int, ...] = custom(
         (3, 4), lambda name, value, _: check_list(name, value, at_most=100_000, whole=True)
     )
-    drift: tuple[float, ...] = _per_type(3.22, 3.22, above=0)
-    spread: tuple[float, ...] = _per_type(0.6, 1.0, above=0)
+    drift: tuple[float, ...] = _per_type(3.22, 3.22, **_MAGNITUDE)
+    spread: tuple[float, ...] = _per_type(0.6, 1.0, **_MAGNITUDE)
     class_width: tuple[float | tuple[float, ...], ...] = custom(None, _check_widths)
     repair_cost: tuple[tuple[float, ...], ...] = _per_condition(
         alternating("n_types", *REPAIR_COSTS)

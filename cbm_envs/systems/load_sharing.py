@@ -63,12 +63,16 @@ class LoadSharing(System):
             lambda _: np.arange(self.failure_level + 1) < self.failure_level,
             lambda sums, _: self.penalty * (sums[:, 0] < self.min_working),
         )
+
+        def penalty(levels: Array, waits: Array) -> Array:
+            n_working = np.count_nonzero(levels < self.failure_level, axis=1)
+            return np.asarray(self.penalty * (n_working < self.min_working))
+
+        # It depends on the number that work alone, and never rises with that.
+        cost = SharedCost("penalty", penalty, monotone=True, symmetric=True, sums=working)
+        parts = share(self._component, self.rate, self.preventive_cost, self.corrective_cost)
         return ComponentModel(
-            share(self._component, self.rate, self.preventive_cost, self.corrective_cost),
-            setup_cost=self.setup_cost,
-            state_cost=SharedCost(
-                "penalty", self._penalty, monotone=True, symmetric=True, sums=working
-            ),
+            parts, setup_cost=self.setup_cost, state_cost=cost.by_construction(parts)
         )
 
     def _component(self, rate: float, preventive: float, corrective: float) -> Component:
@@ -89,10 +93,6 @@ class LoadSharing(System):
         log_factorials = [math.lgamma(rise + 1) for rise in rises]
         poisson = np.exp(xlogy(rises, means) - means - log_factorials)
         return Wear.from_increments(np.hstack([poisson, pdtrc(self.failure_level - 1, means)]))
-
-    def _penalty(self, levels: Array, waits: Array) -> Array:
-        working = np.count_nonzero(levels < self.failure_level, axis=1)
-        return np.asarray(self.penalty * (working < self.min_working))
 
 
 def fleet(n: int) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Components in series with gamma wear and hidden failures (Zhang, Zhou, Sun and Ma 2012)."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, Literal, NamedTuple, Self
@@ -8,6 +9,7 @@ import numpy as np
 
 from cbm_envs.arrays import Array
 from cbm_envs.machine.compiler import compiled
+from cbm_envs.machine.memory import require_memory
 from cbm_envs.models.components import Component, ComponentModel, SharedCost, share
 from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear, require_table
@@ -18,6 +20,9 @@ from cbm_envs.simulators.components import ComponentSimulator
 from cbm_envs.system import Case, System
 from cbm_envs.systems import families
 from cbm_envs.systems.series_file import with_model
+
+# Of the numbers that size the wear, so that no square of a product or ratio of two overflows.
+_MAGNITUDE: dict[str, Any] = {"above": 0, "at_least": 1e-50, "at_most": 1e50}
 
 
 class _Grid(NamedTuple):
@@ -96,15 +101,15 @@ class Series(System):
 
     n_components: int = parameter(2, at_least=1, at_most=100_000, whole=True)
     n_levels: int | tuple[int, ...] = custom(12, _check_levels)
-    shape: tuple[float, ...] = parameter(1.0, above=0, per="n_components")
-    scale: tuple[float, ...] = parameter(1 / 3, above=0, per="n_components")
-    failure_threshold: tuple[float, ...] = parameter(2.0, above=0, per="n_components")
+    shape: tuple[float, ...] = parameter(1.0, **_MAGNITUDE, per="n_components")
+    scale: tuple[float, ...] = parameter(1 / 3, **_MAGNITUDE, per="n_components")
+    failure_threshold: tuple[float, ...] = parameter(2.0, **_MAGNITUDE, per="n_components")
     inspection_cost: float = parameter(1.0)
     downtime_cost: float = parameter(10.0)
     setup_cost: float = parameter(1.0)
     preventive_cost: tuple[float, ...] = parameter(39.0, per="n_components")
     corrective_cost: tuple[float, ...] = parameter(99.0, per="n_components")
-    interval_step: float = parameter(0.2, above=0)
+    interval_step: float = parameter(0.2, **_MAGNITUDE)
     n_intervals: int = parameter(15, at_least=1, at_most=10_000, whole=True)
     dynamics: str = parameter("grid", choices=("grid", "continuous"))
     process: tuple[str, ...] = custom("gamma", _check_process, added=True)
@@ -145,12 +150,15 @@ class Series(System):
             return np.asarray(self.downtime_cost * self.intervals[waits] * share_down)
 
         logs = Sums(lambda i: survival()[1][survival()[0][i]], of_logs, "concave")
+        # Whatever its nodes, the rule is a weighted sum of 1 - exp(sum of log reliabilities).
+        cost = SharedCost("downtime", downtime, monotone=True, symmetric=True, sums=logs)
+        parts = share(self._component, grids, self.preventive_cost, self.corrective_cost)
         return ComponentModel(
-            share(self._component, grids, self.preventive_cost, self.corrective_cost),
+            parts,
             setup_cost=self.setup_cost,
             step_cost=self.inspection_cost,
             waits=self.intervals.tolist(),
-            running_cost=SharedCost("downtime", downtime, monotone=True, symmetric=True, sums=logs),
+            running_cost=cost.by_construction(parts),
         )
 
     def simulator(self) -> Simulator:
@@ -178,30 +186,47 @@ class Series(System):
         return Wear.from_matrices(matrices)
 
     def _survival(self, grids: list[_Grid]) -> tuple[Array, Array, Array]:
-        """Equations (6) and (7), as the last three arguments of `_share_down`."""
+        """Equations (6) and (7), as the last three arguments of `_share_down`.
+
+        The Gauss-Legendre rule that is found here defines the grid's cost of downtime, for its
+        simulator and its solver alike. No bound on the continuous process uses it.
+        """
         from scipy.special import roots_legendre
 
-        most = max(self.level_counts)
+        most, counts = max(self.level_counts), Counter(grids)
         previous = np.inf
         for n_nodes in 2 ** np.arange(3, 13):
             nodes, weights = roots_legendre(n_nodes)
-            times = self.intervals[:, None, None] * (nodes + 1) / 2
-            tables = {}
-            for grid in set(grids):
+            n_entries = (len(counts) + 1) * self.n_intervals * most * int(n_nodes)
+            require_memory(
+                32 * n_entries, "The table of downtime", "Use fewer levels or intervals."
+            )
+            # The end of the wait is no node, and serves only the check for sudden falls.
+            times = self.intervals[:, None, None] * (np.append(nodes, 1) + 1) / 2
+            tables, all_alike = {}, np.ones(1)
+            for grid, count in counts.items():
                 left = grid.margin - grid.points
-                tables[grid] = np.zeros((self.n_intervals, most, n_nodes))
+                tables[grid] = np.zeros((self.n_intervals, most, n_nodes + 1))
                 tables[grid][:, : len(left)] = grid.law.below(grid.shape * times, left[:, None])
+                all_alike = all_alike * tables[grid][:, grid.levels_of(most)] ** count
             # The sharpest integrands: one component alone, and all equally worn.
-            alike = [tables[grid][:, grid.levels_of(most)] for grid in grids]
-            stack = [*tables.values(), np.prod(alike, axis=0)]
-            integrals = np.array(stack) @ weights
-            if abs(integrals - previous).max() < 1e-7:  # the finer rule is far better still
+            stack = np.array([*tables.values(), all_alike])
+            integrals = stack[..., :-1] @ weights
+            # Two rules also agree on a fall that lies wholly between the nodes of both.
+            falls = -np.diff(stack, prepend=1)
+            for own, n_levels in zip(falls, [*(x.n_levels for x in tables), most], strict=True):
+                own[:, n_levels - 1 :] = 0  # failed from the start
+            sudden = (falls > 0.5) & (np.diff(nodes, prepend=-1, append=1) / 2 > 1e-7)
+            if abs(integrals - previous).max() < 1e-7 and not sudden.any():
                 numbers = {grid: i for i, grid in enumerate(tables)}
                 with np.errstate(divide="ignore"):
-                    logs = np.log(stack[:-1])
+                    logs = np.log(np.ascontiguousarray(stack[:-1, ..., :-1]))
                 return np.array([numbers[grid] for grid in grids]), logs, weights / 2
             previous = integrals
-        raise ValueError("shape is too large for the intervals: downtime cannot be integrated")
+        raise ValueError(
+            "shape is too large for the intervals: downtime cannot be integrated, as a life is too "
+            "certain or too short. Lower shape, scale or interval_step"
+        )
 
 
 @compiled

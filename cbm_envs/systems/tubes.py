@@ -20,6 +20,7 @@ Curve = tuple[tuple[float, ...], tuple[float, ...]]
 
 # The paper shows its interactions only as figures. This stand-in is 0.5 Pa a day at 125 Pa.
 STAND_IN_CURVE: Curve = ((0.0, 25.0, 50.0, 75.0, 100.0, 125.0), (0.0, 0.02, 0.08, 0.18, 0.32, 0.5))
+MAX_RISE = 1e15  # levels in a day, which a float still counts exactly
 
 
 def _per_tube(first: float, second: float, **limits: Any) -> Any:
@@ -119,6 +120,15 @@ class Tubes(System):
         for name in ("preventive_residual", "corrective_residual"):
             if (getattr(self, name) >= limits).any():
                 raise ValueError(f"{name} must be below safety_limit")
+        steepest = max(abs(rate) for _, rates in self.interaction for rate in rates)
+        for name, rise in (
+            ("rate", max(self.rate)),
+            ("spread", max(self.spread)),
+            ("rate_growth", max(map(abs, self.rate_growth)) * max(self.safety_limit)),
+            ("interaction times interaction_scale", steepest * self.interaction_scale),
+        ):
+            if rise > MAX_RISE * self.grid_step:
+                raise ValueError(f"{name} is too large: over {MAX_RISE:g} of grid_step in a day")
 
     @classmethod
     def create(cls, **parameters: Any) -> Self:
@@ -179,7 +189,8 @@ class Tubes(System):
         Rounding up or down at random keeps the mean. If that leaves variance to spare, a symmetric
         step adds it. On a coarse grid, rounding alone is noisier than the tubes.
         """
-        base, up = np.divmod(mean / self.grid_step, 1)
+        # Unseen pressures with `rate_growth` grow exponentially, past what an integer holds.
+        base, up = np.divmod(np.minimum(mean / self.grid_step, MAX_RISE), 1)
         spare = np.maximum((spread / self.grid_step) ** 2 - up * (1 - up), 0)
         reach = np.clip(np.ceil(np.sqrt(2 * spare)), 1, np.maximum(base, 1))
         side = np.minimum(spare / reach**2, 1) * (base >= 1) / 2  # pressure never falls
@@ -206,15 +217,15 @@ class Tubes(System):
             lambda sums, _: self.loss_scale * sums[:, 0] ** 2 / self.n_components + self.offset,
             "convex",
         )
-        return ComponentModel(
-            share(self._component, alike),
-            setup_cost=self.setup_cost,
-            running_cost=SharedCost(
-                "loss",
-                lambda x, _: self.daily_loss(x * self.grid_step),
-                sums=None if self.loss else used,
-            ),
+        parts = share(self._component, alike)
+        loss = SharedCost(
+            "loss",
+            lambda x, _: self.daily_loss(x * self.grid_step),
+            sums=None if self.loss else used,
         )
+        if type(self).daily_loss is Tubes.daily_loss:  # the square of a sum, or else undeclared
+            loss = loss.by_construction(parts)
+        return ComponentModel(parts, setup_cost=self.setup_cost, running_cost=loss)
 
     def simulator(self) -> Simulator:
         return super().simulator() if self.fidelity == "exact" else _PressureSimulator(self)
