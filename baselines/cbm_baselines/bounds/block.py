@@ -1,4 +1,14 @@
-"""A few components on their own, which choose the signal and pay prices for what they share."""
+"""One subproblem of the Lagrangian decomposition in `splitting.py`: a few components on their own.
+
+The block chooses its replacements, its inspections and its own copy of the coupling variables (the
+*signal*), and pays multipliers for what it shares.
+
+Inequality: its optimum is at least the least residual of one plain backup (Odoni's lower bound),
+with the values set to 0 at the start, so that under a discount this is the total from the start.
+
+Assumptions: its shares of set-up costs are not negative, as it may take part in a set-up without
+replacing anything. It lumps components only where `is_counted` finds that their wear never heals.
+"""
 
 import itertools
 from typing import NamedTuple

@@ -12,7 +12,7 @@ import numpy as np
 
 from cbm_baselines.bounds.declared import curvature
 from cbm_baselines.bounds.signals import Signals
-from cbm_baselines.bounds.splitting import Relaxation, obstacle, split
+from cbm_baselines.bounds.splitting import Relaxation, obstacle, relax
 from cbm_envs.interface import Array, ComponentModel, ComponentSimulator, System, per_system
 
 SECONDS = 2.0
@@ -30,9 +30,9 @@ def has_singles(system: System) -> bool:
 
 @per_system
 def singles(system: System, discount: float | None) -> Relaxation:
-    """Its components on their own. Undeclared costs are left out, so this proves no bound."""
+    """Its components on their own. No declaration is verified, so this proves no bound."""
     assert isinstance(system.laws, ComponentModel)
-    return split(_declared_only(system.laws), discount, SECONDS, size=1)
+    return relax(_declared_only(system.laws), discount, SECONDS, size=1)
 
 
 def steadied_costs(

@@ -1,10 +1,21 @@
-"""What a bound may assume of shared costs: what they declare, unless a spot check refutes it."""
+"""What a bound may assume of shared costs: only what has been proven at every state.
+
+The built-in systems' declarations hold by construction. A user's are checked on states that stand
+for all (`covering.py`). A convex or concave cost is then replaced by the broken line through its
+values at the sums that can occur. That line has the curvature at all real sums and is nowhere above
+the cost, so a bound may use it at sums where the user's function was never checked.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from cbm_baselines.bounds.covering import Covering, UnverifiableError
 from cbm_envs.interface import Array, ComponentModel, SharedCost, Sums
 
-N_TRIALS = 512
+ROUNDING = 1e-12  # of a cost, by which two that should be in order or equal may miss that
+MISFIT = 1e-9  # of the largest cost. A smaller one is taken off the cost; a larger one is refused.
 
 
 def shared_costs(model: ComponentModel) -> list[SharedCost]:
@@ -32,47 +43,128 @@ def exchangeable(model: ComponentModel) -> list[list[int]]:
     return list(alike.values())
 
 
-def check_declarations(model: ComponentModel) -> None:
-    """Raise a `ValueError` if random states contradict what a shared cost declares."""
-    rng, sizes = np.random.default_rng(0), np.array(model.sizes)
-    # Rows range from nearly all worn out to nearly all new.
-    skew = np.geomspace(0.02, 50, N_TRIALS)[:, None]
-    levels = np.minimum(rng.random((N_TRIALS, len(sizes))) ** skew * sizes, sizes - 1).astype(int)
-    renewed = levels * (rng.random(levels.shape) < rng.random((N_TRIALS, 1)))
-    shuffled = levels.copy()
-    for at in model.kinds.values():
-        shuffled[:, at] = rng.permuted(levels[:, at], axis=1)
-    for cost, n_waits in ((model.state_cost, 1), (model.running_cost, len(model.durations))):
-        if cost is None:
-            continue
-        waits = rng.integers(n_waits, size=N_TRIALS)
-        costs = cost(levels, waits)
-        slack = 1e-9 * abs(costs).max()
-        if cost.monotone and (cost(renewed, waits) > costs + slack).any():
-            raise _refuted(cost, "monotone, but making components new can raise it")
-        if cost.symmetric and (abs(cost(shuffled, waits) - costs) > slack).any():
-            raise _refuted(cost, "symmetric, but swapping identical components can change it")
-        if cost.sums is None:
-            continue
-        sums = add_terms(cost.sums, range(len(sizes)), levels, waits)
-        if not (abs(cost.sums(sums, waits) - costs) <= slack).all():
+def verified(model: ComponentModel) -> ComponentModel:
+    """A model that costs no more, and whose shared costs are all that they declare.
+
+    Raises:
+        UnverifiableError: if a cost is left without any declaration that a bound can use.
+        ValueError: if a state refutes a declaration.
+    """
+    state, running = (
+        _verified(model, cost, n_waits) if cost and not cost.is_proven(model.components) else cost
+        for cost, n_waits in ((model.state_cost, 1), (model.running_cost, len(model.durations)))
+    )
+    return replace(model, state_cost=state, running_cost=running)
+
+
+def _verified(model: ComponentModel, cost: SharedCost, n_waits: int) -> SharedCost:
+    tables = [cost.sums.table(at) for at in range(len(model.sizes))] if cost.sums else []
+    for table, size in zip(tables, model.sizes, strict=False):
+        if table.shape[1] < size:
+            raise ValueError(f"the terms of the {cost.name} cost need an entry per level ({size})")
+    if any(table.shape[2] > 1 or not np.isfinite(table).all() for table in tables):
+        cost, tables = replace(cost, sums=None), []
+    if not (cost.monotone or curvature(cost)):
+        raise UnverifiableError(
+            f"the {cost.name} cost must be monotone, or convex or concave in one finite sum"
+        )
+    coverings = [
+        Covering(model, cost, wait, n_waits, [x[min(wait, len(x) - 1), :, 0] for x in tables])
+        for wait in range(n_waits)
+    ]
+    if not curvature(cost):
+        for covering in coverings:
+            _check_monotone(model, cost, covering)
+    symmetric = cost.symmetric and all(_is_symmetric(model, cost, x) for x in coverings)
+    sums = _verified_sums(cost, cost.sums, coverings) if cost.sums else None
+    return replace(cost, monotone=not curvature(cost), symmetric=symmetric, sums=sums)
+
+
+def _check_monotone(model: ComponentModel, cost: SharedCost, covering: Covering) -> None:
+    """Making one component new never raises it, and so neither does making several."""
+    for position, levels in covering.neighbourhoods():
+        renewed = covering.costs(levels)
+        for level in range(1, model.sizes[position]):
+            levels[:, position] = level
+            if (covering.costs(levels) < renewed - ROUNDING * abs(renewed)).any():
+                raise _refuted(cost, "monotone, but making components new can raise it")
+
+
+def _is_symmetric(model: ComponentModel, cost: SharedCost, covering: Covering) -> bool:
+    """A swap and a rotation generate all orders. False where it is neither proven nor refuted."""
+    kinds = [at for at in model.kinds.values() if len(at) > 1]
+    proven = all(map(covering.treats_alike, kinds))
+    if proven and not covering.is_exhaustive:
+        return True
+    for levels in covering.states():
+        costs = covering.costs(levels)
+        for at in (kind[:length] for kind in kinds for length in {2, len(kind)}):
+            moved = levels.copy()
+            moved[:, at] = np.roll(levels[:, at], 1, axis=1)
+            change = abs(covering.costs(moved) - costs)
+            if change.max() > MISFIT * abs(costs).max():
+                raise _refuted(cost, "symmetric, but swapping identical components can change it")
+            proven &= bool((change <= ROUNDING * abs(costs)).all())
+    return proven
+
+
+def _verified_sums(cost: SharedCost, sums: Sums, coverings: list[Covering]) -> Sums:
+    """Sums with the same terms, that are nowhere above the cost."""
+    lines, excess = [], 0.0
+    for wait, covering in enumerate(coverings):
+        found = []
+        for levels in covering.states():
+            waits = np.full(len(levels), wait)
+            own = sums.totals(range(levels.shape[1]), levels, waits)
+            found.append((own[:, 0], covering.costs(levels), sums(own, waits)))
+        totals, costs, declared = map(np.concatenate, zip(*found, strict=True))
+        allowed = MISFIT * abs(costs).max()
+        if abs(declared - costs).max() > allowed:
             raise _refuted(cost, "by sums that do not give its function's values")
-        others = add_terms(cost.sums, range(len(sizes)), rng.permutation(levels), waits)
-        bulge = cost.sums((sums + others) / 2, waits) - (costs + cost.sums(others, waits)) / 2
-        sign = {"convex": 1, "concave": -1, None: 0}[cost.sums.curvature]
-        if not (sign * bulge <= slack).all():
-            raise _refuted(cost, f"{cost.sums.curvature} in its sums, but is not")
-        if sign == 1 and sums.shape[1] > 1:
-            raise _refuted(cost, "convex in several sums, and bounds can only use one")
+        excess = max(excess, (declared - costs).max())
+        if sums.curvature:
+            line = _BrokenLine.through(totals, costs, convex=sums.curvature == "convex")
+            misfit = line(totals) - costs
+            if abs(misfit).max() > allowed:
+                raise _refuted(cost, f"{sums.curvature} in its sums, but is not")
+            lines.append(line._replace(heights=line.heights - misfit.max()))
+
+    def outer(totals: Array, waits: Array) -> Array:
+        if not lines:
+            return np.asarray(sums(totals, waits) - excess)
+        costs = np.empty(len(totals))
+        for wait in np.unique(waits):
+            costs[waits == wait] = lines[wait](totals[waits == wait, 0])
+        return costs
+
+    return replace(sums, outer=outer)
 
 
-def add_terms(sums: Sums, positions: range | list[int], levels: Array, waits: Array) -> Array:
-    """`[n, sum]`: the terms of the components at `positions`, whose levels are the columns."""
-    total = np.zeros((len(levels), sums.table(positions[0]).shape[2]))
-    for position, own in zip(positions, levels.T, strict=True):
-        table = sums.table(position)
-        total += table[np.minimum(waits, len(table) - 1), own]
-    return total
+class _BrokenLine(NamedTuple):
+    """A piecewise linear function, which goes straight on beyond its first and last knots."""
+
+    knots: Array
+    heights: Array
+    slopes: tuple[float, float]  # before and after them
+
+    @classmethod
+    def through(cls, x: Array, y: Array, convex: bool) -> "_BrokenLine":
+        """The greatest convex minorant of the points, or their least concave majorant."""
+        from scipy.optimize import isotonic_regression
+
+        x, first = np.unique(x, return_index=True)
+        apart = np.append(True, np.diff(x) > 1e-14 * abs(x[1:]))
+        x, y = x[apart], y[first[apart]]
+        if len(x) == 1:
+            return cls(x, y, (0.0, 0.0))
+        widths = np.diff(x)
+        slopes = isotonic_regression(np.diff(y) / widths, weights=widths, increasing=convex).x
+        return cls(x, y[0] + np.append(0, np.cumsum(slopes * widths)), (slopes[0], slopes[-1]))
+
+    def __call__(self, x: Array) -> Array:
+        before, after = np.minimum(x - self.knots[0], 0), np.maximum(x - self.knots[-1], 0)
+        within = np.interp(x, self.knots, self.heights)
+        return np.asarray(within + self.slopes[0] * before + self.slopes[1] * after)
 
 
 def _refuted(cost: SharedCost, claim: str) -> ValueError:

@@ -1,13 +1,23 @@
 """Finite models that cost no more than tubes with continuous wear or costly inspections.
 
-They see the pressures every day. An inspection is paid only on days with a cleaning, and as no tube
-need ever be seen above its limit then, none has to be cleaned.
+Inequality: optimum of `optimistic_model` <= optimum of the system, under either criterion. It joins
+an information relaxation with stochastic monotonicity (Puterman 1994, section 4.7).
+
+The models see the pressures every day. An inspection is paid only on days with a cleaning, and as
+no tube need ever be seen above its limit then, none has to be cleaned.
 
 Take the optimal values of such a model, and join them by straight lines. That is the mean value of
 the pressures rounded up or down at random. The values never fall as a pressure rises, and each
 rounded state pays less and fouls less than the true one. So the true Bellman residual of the joined
 values is nowhere below the model's. Rounding down instead would lose half a step of the grid every
 day; this loses only in proportion to the step's square.
+
+No quadrature is involved. The law of a rounded rise has a closed form, and between the points at
+which it is tabulated, it is bounded by its monotonicity.
+
+Assumptions: the loss is the stand-in, a rising square of a sum, and rises on a grid do not grow
+with a tube's own pressure; `optimistic_model` checks both. Interactions may be any curve, as each
+mean rise is replaced by the least at any higher pressures.
 """
 
 from functools import cache, partial
@@ -26,18 +36,27 @@ LOW_TAIL, HIGH_TAIL = 4.5, 3.5  # deviations that are kept
 
 def optimistic_models(system: Tubes) -> list[tuple[str, ComponentModel]]:
     """None with a user's own loss, of which nothing is known, or for growing rises on a grid."""
-    if system.loss is not None or (system.dynamics == "grid" and any(system.rate_growth)):
+    if not _is_covered(system):
         return []
     steps = [system.grid_step * x for x in (STEPS if system.dynamics == "continuous" else [1])]
     return [(f"seen daily at {step:.2g} Pa", optimistic_model(system, step)) for step in steps]
+
+
+def _is_covered(system: Tubes) -> bool:
+    return system.loss is None and not (system.dynamics == "grid" and any(system.rate_growth))
 
 
 def optimistic_model(system: Tubes, step: float) -> ComponentModel:
     """With `dynamics="grid"`, `step` must be the system's own."""
     grid, limits, n = system.laws, np.array(system.safety_limit), system.n_components
     assert isinstance(grid, ComponentModel)
-    # Only a pressure above the limit rounds to the last level.
-    tops = np.ceil(limits * (BEYOND if system.inspection_cost else 1) / step + 1e-6).astype(int) + 1
+    if not _is_covered(system) or (system.dynamics == "grid" and step != system.grid_step):
+        raise ValueError(
+            "this bound needs the stand-in loss and, on a grid, its step and no growth"
+        )
+    # Only a pressure above the limit, and the simulator's tolerance, rounds to the last level.
+    highest = (limits + 1e-9) * (BEYOND if system.inspection_cost else 1)
+    tops = np.ceil(highest / step + 1e-6).astype(int) + 1
 
     @cache
     def component(tube: int) -> Component:
@@ -64,10 +83,12 @@ def optimistic_model(system: Tubes, step: float) -> ComponentModel:
         return loss(levels @ (step / limits)[:, None], waits)
 
     sums = Sums(lambda tube: np.arange(tops[tube] + 1) * step / limits[tube], loss, "convex")
+    cost = SharedCost("loss", of_levels, symmetric=True, sums=sums)
+    parts = [component(grid.kinds[part][0]) for part in grid.components]
     return ComponentModel(
-        [component(grid.kinds[part][0]) for part in grid.components],
+        parts,
         setup_cost=system.setup_cost + system.inspection_cost,
-        running_cost=SharedCost("loss", of_levels, symmetric=True, sums=sums),
+        running_cost=cost.by_construction(parts),  # the square of a sum
     )
 
 

@@ -4,11 +4,18 @@ Only a few of the first component's levels, its *anchors*, can follow chance or 
 Values are stored for these alone. At every other level they are defined by the Bellman equation,
 going back along the path, so their residual is the rate itself. Three components of 400 levels then
 need 3 million values, not 64 million, and a sweep spans a whole life, not one step.
+
+Inequality: that of `block.py`, Odoni's lower bound, for the values so defined. The least residual
+is the rate, less the greatest fall of an anchor's value in one plain sweep in double precision.
+
+Assumptions, which the constructor checks: an uninspected component moves without chance, nothing
+but set-ups is shared, and no cost exceeds `LARGEST_COST`.
 """
 
 import contextlib
 import itertools
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -23,6 +30,7 @@ from cbm_envs.interface import Array, Component
 
 TOLERANCE, TYPICAL_SWEEPS, MAX_SWEEPS = 5e-5, 16, 60
 BARRED = 1e30  # an infinite cost would not survive a product with a chance of 0
+LARGEST_COST = 1e18  # so that no true value comes near `BARRED`
 
 
 class _Axis(NamedTuple):
@@ -73,6 +81,10 @@ class InspectedBlock:
     """It answers as a `Block` does, but has no gradient. A *plane* fixes the first component."""
 
     def __init__(self, pricing: Pricing, kinds: tuple[int, ...]) -> None:
+        if not self.applies(pricing, kinds):
+            raise ValueError(
+                "these blocks need a fixed path between inspections, and no shared cost"
+            )
         criterion = pricing.criterion
         self.pricing, self.axes = pricing, _axes(pricing, kinds)
         self._keep, self._weight = float(criterion.keep(1.0)), float(criterion.weight(1.0))
@@ -81,12 +93,21 @@ class InspectedBlock:
         self.rate = self._largest = 0.0
 
     @staticmethod
-    def suits(pricing: Pricing, kinds: tuple[int, ...]) -> bool:
+    def applies(pricing: Pricing, kinds: tuple[int, ...]) -> bool:
         model = pricing.model
         if not model.inspected or pricing.signals.most or shared_costs(model) or len(kinds) < 2:
             return False
-        large = math.prod(model.sizes[at] for at in pricing.positions(kinds)) > DIRECT_UP_TO
-        return large and len(_axes(pricing, kinds)) == len(kinds)
+        costs: list[Array | float] = [model.setup_cost, model.inspection_setup_cost]
+        costs += [model.step_cost, model.group_setups]
+        for part in model.kinds:
+            costs += [part.replacement_cost, part.running_cost, part.inspection_cost]
+        in_range = max(np.abs(cost).max() for cost in costs) <= LARGEST_COST
+        return bool(in_range) and len(_axes(pricing, kinds)) == len(kinds)
+
+    @staticmethod
+    def suits(pricing: Pricing, kinds: tuple[int, ...]) -> bool:
+        n_states = math.prod(pricing.model.sizes[at] for at in pricing.positions(kinds))
+        return n_states > DIRECT_UP_TO and InspectedBlock.applies(pricing, kinds)
 
     @staticmethod
     def seconds(pricing: Pricing, kinds: tuple[int, ...]) -> float:
@@ -113,6 +134,7 @@ class InspectedBlock:
 
     def _search(self) -> None:
         """Move the values and the rate towards a fixed point, in single precision."""
+        from scipy.linalg import LinAlgWarning
         from scipy.optimize import NoConvergence, anderson
 
         def change_of(values: Array, rate: float) -> Array:
@@ -137,7 +159,9 @@ class InspectedBlock:
             return step_of(change)
 
         start = np.append(self.values, self.rate * span) + step_of(change)
-        with contextlib.suppress(NoConvergence):
+        # An ill-conditioned step only proposes poor values, and those are not kept.
+        quiet = warnings.catch_warnings(action="ignore", category=LinAlgWarning)
+        with quiet, contextlib.suppress(NoConvergence):
             anderson(step_from, start, alpha=0.9, M=6, maxiter=MAX_SWEEPS, line_search=None)
 
     def _sweep(self, values: Array, rate: float, plain: bool) -> Array:

@@ -1,7 +1,13 @@
-"""Blocks of tens of millions of states, which take one signal at a time and tabulate no cost.
+"""Low-memory blocks of tens of millions of states, for the decomposition in `splitting.py`.
 
-That is possible where the total tally fixes the state cost, and no other cost is shared. Each cost
-is then a sum over the components, or a function of the block's tally.
+They take one value of the coupling variable (the *signal*) at a time, and tabulate no cost.
+
+Inequality: that of `block.py`, Odoni's lower bound, from one plain backup in double precision.
+Single precision only proposes the values.
+
+Assumptions, which the constructor checks: one wait, no inspections, no shared running cost, and a
+state cost that the total tally fixes. Each cost is then a sum over the components, or a function of
+the block's tally.
 """
 
 import math
@@ -31,6 +37,8 @@ class LeanBlock:
     """
 
     def __init__(self, pricing: Pricing, kinds: tuple[int, ...]) -> None:
+        if not self.applies(pricing, kinds):
+            raise ValueError("a low-memory block needs one wait, and only a state cost that counts")
         model, signals, positions = pricing.model, pricing.signals, pricing.positions(kinds)
         self.pricing, self.parts = pricing, [model.components[at] for at in positions]
         self._keep = float(pricing.criterion.keep(model.durations)[0])
@@ -46,12 +54,16 @@ class LeanBlock:
         self.values = np.zeros((len(self._row_tallies), len(self._column_tallies)))
 
     @staticmethod
-    def suits(pricing: Pricing, kinds: tuple[int, ...]) -> bool:
+    def applies(pricing: Pricing, kinds: tuple[int, ...]) -> bool:
         model, signals = pricing.model, pricing.signals
         if model.inspected or model.running_cost or signals.n_waits > 1 or len(kinds) < 2:
             return False
-        large = LeanBlock.n_states(pricing, kinds) * signals.count > MAX_CELLS
-        return large and signals.fix_state_cost and not is_counted(pricing, kinds)
+        return signals.fix_state_cost
+
+    @staticmethod
+    def suits(pricing: Pricing, kinds: tuple[int, ...]) -> bool:
+        large = LeanBlock.n_states(pricing, kinds) * pricing.signals.count > MAX_CELLS
+        return large and LeanBlock.applies(pricing, kinds) and not is_counted(pricing, kinds)
 
     @staticmethod
     def n_states(pricing: Pricing, kinds: tuple[int, ...]) -> int:

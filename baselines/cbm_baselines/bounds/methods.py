@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 from cbm_baselines.bounds import hidden_series, hidden_tubes
 from cbm_baselines.bounds.beliefs.bracket import bracket_of
+from cbm_baselines.bounds.covering import UnverifiableError
 from cbm_baselines.bounds.signals import Signals
 from cbm_baselines.bounds.sizing import alone_seconds
 from cbm_baselines.bounds.splitting import FEWEST_ROUNDS, obstacle, split
-from cbm_baselines.bounds.whole import search_whole, settling_bound
+from cbm_baselines.bounds.whole import rests_on_unproven_symmetry, search_whole, settling_bound
 from cbm_baselines.rules.beliefs import is_hidden
 from cbm_baselines.solving.objective import Objective
 from cbm_baselines.solving.plan import plan
@@ -21,7 +22,7 @@ from cbm_envs.interface import (
     System,
     TableModel,
     per_system,
-    system_of,
+    problem_of,
 )
 from cbm_envs.machine.memory import TooLargeError
 from cbm_envs.parameters import check_number
@@ -50,7 +51,7 @@ def lower_bound(env: Any, *, effort: float = 1.0, discount: float | None = None)
 
     effort: each unit allows about ten seconds of one core, for larger blocks or finer grids.
     """
-    system = system_of(env)
+    system = problem_of(env, "lower_bound")
     effort = check_number("effort", effort, above=0)
     found = find_bound(system, Objective.checked(system, discount, None).discount, effort)
     if found.value == -math.inf:
@@ -95,7 +96,7 @@ def _fits(model: Model, seconds: float) -> bool:
             chosen.require_memory()
     except TooLargeError:
         return False
-    return chosen.seconds() <= seconds
+    return chosen.seconds() <= seconds and not rests_on_unproven_symmetry(model)
 
 
 def _of_model(model: Model, discount: float | None, seconds: float) -> Bound:
@@ -109,5 +110,8 @@ def _of_model(model: Model, discount: float | None, seconds: float) -> Bound:
         return Bound(-math.inf, "it is too large to solve at this effort, and has no components")
     if reason := obstacle(model):
         return Bound(-math.inf, reason)
-    found = split(model, discount, seconds)
+    try:
+        found = split(model, discount, seconds)
+    except UnverifiableError as error:
+        return Bound(-math.inf, str(error))
     return Bound(found.bound, f"blocks of {found.size}")

@@ -6,7 +6,9 @@ from 0 to the set-up cost. Then
     set-up paid >= the greatest need of any component - the needs of those left as they are.
 
 The first term can be charged a step early, at its expectation. That is a concave function of the
-logarithms of each component's chance to stay below each need, so blocks can split it.
+logarithms of each component's chance to stay below each need, so blocks can split it by Jensen's
+inequality. That assumes components that wear independently at each wait: `Pricing.prices_needs`
+rules out loads and inspections.
 """
 
 from typing import NamedTuple

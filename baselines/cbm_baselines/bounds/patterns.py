@@ -19,6 +19,12 @@ def patterns_of(pricing: Pricing, size: int) -> Patterns:
         n = math.ceil(len(members) / size)
         hands = (members[i :: 2 * n] + members[2 * n - 1 - i :: 2 * n] for i in range(n))
         patterns |= Counter(tuple(sorted(hand)) for hand in hands)
+    counted = [0.0] * len(pricing.kinds)
+    for kinds, times in patterns.items():
+        for kind in kinds:
+            counted[kind] += times
+    if not all(math.isclose(x, len(at)) for x, at in zip(counted, pricing.kinds, strict=True)):
+        raise RuntimeError(f"blocks of {size} do not count every component exactly once")
     return patterns
 
 

@@ -1,4 +1,4 @@
-"""What a block of components pays for all that it has in common with the others.
+"""The Lagrange multipliers, or prices: what a block pays for all that it shares with the others.
 
 A block pays a price for each of a few *readings* of its own state and action. Prices are made of
 *columns*, so that whatever the columns' weights, the blocks together never pay more than the
@@ -15,13 +15,17 @@ it. For a set-up, a block chooses the total before it too, and slopes price both
 
 - A *hinge* column then charges the change in a convex function of the total, which is no cost in
   the long run. Wear's part of that change is taken along a tangent, so its weight is not negative.
+
+A monotone cost is at least its value with all other blocks new. A convex one is at least any
+tangent. A concave one is split by Jensen's inequality. All three assume a `verified` model, and
+`balanced` enforces the signs and sums of the weights.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cbm_baselines.bounds.declared import add_terms, curvature, exchangeable
+from cbm_baselines.bounds.declared import curvature, exchangeable
 from cbm_baselines.bounds.needs import Need
 from cbm_baselines.bounds.signals import Signals
 from cbm_baselines.solving.forms.base import Criterion
@@ -147,7 +151,7 @@ class Pricing:
                 everyone = np.zeros((len(own), n), np.int64)
                 everyone[:, positions] = own
                 return cost(everyone, waits)
-            sums = add_terms(cost.sums, positions, own, waits)
+            sums = cost.sums.totals(positions, own, waits)
             return (
                 sums[:, 0] if curvature(cost) == "convex" else part * cost.sums(sums / part, waits)
             )

@@ -1,8 +1,22 @@
-"""A proven lower bound for any system of components, by splitting it into blocks.
+"""A lower bound for any system of components, by Lagrangian decomposition into blocks.
 
-Each block pays prices for what it shares, and chooses its own wait and the system's total load.
-Any policy of the system is one of the things that every block may do, and then the blocks together
-pay no more than the system. So the sum of the blocks' optima is a lower bound, at any prices.
+Inequality: for any multipliers that `Pricing.balanced` returns,
+
+    optimum of the system >= sum over blocks of (how often it counts) * (the block's optimum).
+
+Each block is an MDP that has its own copy of the coupling variables (the wait and the total load),
+and pays multipliers, here called prices, in place of the costs that it shares. Under any policy of
+the system, each block follows a randomised policy with memory, and the blocks together pay no more
+than the system in expectation. Each block's optimum is in turn bounded by its least residual.
+
+Assumptions:
+- Components wear independently given the coupling variables, as in every `ComponentModel`.
+- Set-up costs are not negative, which the model checks.
+- Each shared cost is monotone, or convex or concave in sums: see `obstacle` and `verified`.
+- Every component counts exactly once among the blocks, which `patterns_of` checks.
+
+Source: Guignard and Kim (1987) for copying the coupling variables; Hawkins (2003) and Adelman and
+Mersereau (2008) for weakly coupled MDPs.
 """
 
 import math
@@ -11,7 +25,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_baselines.bounds.block import Alone, Block
-from cbm_baselines.bounds.declared import check_declarations, undeclared
+from cbm_baselines.bounds.declared import undeclared, verified
 from cbm_baselines.bounds.inspected import InspectedBlock
 from cbm_baselines.bounds.lean import BYTES_PER_STATE, LeanBlock
 from cbm_baselines.bounds.needs import need_of
@@ -47,11 +61,18 @@ def obstacle(model: ComponentModel) -> str | None:
 def split(
     model: ComponentModel, discount: float | None, seconds: float, size: int | None = None
 ) -> Relaxation:
+    """A proven bound. It raises if what the shared costs declare is false or cannot be verified."""
+    return relax(verified(model), discount, seconds, size)
+
+
+def relax(
+    model: ComponentModel, discount: float | None, seconds: float, size: int | None = None
+) -> Relaxation:
     """Tune prices on small blocks, and carry them to the largest that `seconds` allow, or `size`.
 
+    It takes the shared costs at their word, so its bound is proven only for a `verified` model.
     Times are reckoned from sizes and never measured, so a slow machine searches just as far.
     """
-    check_declarations(model)
     search = _Search(Pricing(model, Criterion.of(discount)))
     if search.pricing.prices_needs:
         search.find_needs()

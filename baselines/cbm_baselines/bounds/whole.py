@@ -1,15 +1,28 @@
-"""A lower bound from a model that is small enough to take whole."""
+"""A lower bound from a model that is small enough to take whole.
+
+Inequality: Odoni's bounds (Odoni 1969; Puterman 1994, section 8.5). The least residual of one plain
+Bellman backup is at most the optimum from the start, and the greatest is at least that.
+
+Assumptions: finite states and actions, and steps of positive length, which the models check. The
+search need not converge, and the model may be multichain. Lumping identical components needs
+symmetric costs, so callers ask `rests_on_unproven_symmetry`. An overflow raises.
+
+For a multichain table, `settling_bound` is tighter. It decomposes the table into maximal end
+components (de Alfaro 1997), and bounds the rate within each as above.
+"""
 
 import contextlib
 from typing import Any
 
 import numpy as np
 
+from cbm_baselines.bounds.ordering import require_ordered
 from cbm_baselines.solving.bracket import ConvergenceError, MultichainError
 from cbm_baselines.solving.forms.base import Criterion
 from cbm_baselines.solving.iteration import Search
 from cbm_baselines.solving.plan import plan
-from cbm_envs.interface import Array, Model, TableModel
+from cbm_baselines.solving.symmetry import Symmetry, symmetry_of
+from cbm_envs.interface import Array, ComponentModel, Model, TableModel
 
 MAX_SWEEPS = 5_000
 
@@ -21,7 +34,17 @@ def search_whole(model: Model, discount: float | None, tolerance: float = 1e-7) 
     search = Search(form, Criterion.of(discount), values, tolerance, MAX_SWEEPS, lambda *_: None)
     with contextlib.suppress(ConvergenceError, MultichainError):
         search.run()
+    if not -np.inf < search.bounds.lower < np.inf:
+        raise ConvergenceError("the values overflowed: scale the costs down")
+    require_ordered(search.bounds.lower, search.bounds.upper)
     return search
+
+
+def rests_on_unproven_symmetry(model: Model) -> bool:
+    """Whether the solver would count components that a cost was not shown to treat alike."""
+    if not isinstance(model, ComponentModel) or plan(model).name != "counts":
+        return False
+    return symmetry_of(model) != Symmetry.PROVEN
 
 
 def settling_bound(model: TableModel) -> float:

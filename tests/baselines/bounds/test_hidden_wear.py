@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import integrate, special, stats
 
-from cbm_baselines import solve
+from cbm_baselines import lower_bound, solve
 from cbm_baselines.bounds import hidden_series, hidden_tubes
 from cbm_baselines.bounds.whole import search_whole
 from cbm_envs.systems.series import Series
@@ -100,3 +100,26 @@ def test_beliefs_about_a_component_cost_no_more_than_any_rule_on_its_levels(proc
     system = Series(**given | {"dynamics": "continuous"})
     coarse, close = (bound(hidden_series.optimistic_model(system, fine)) for fine in (2, 32))
     assert max(coarse, close) <= min(rates) * (1 + 1e-4) < 1.05 * close
+
+
+def test_downtime_is_bounded_from_below_however_sudden_a_failure_is():
+    """The life is 1 +- 1%, so each wait is a renewal. The rate is (4 + 1000 * 1.24995) / 2.25."""
+    wear = {"shape": 1e4, "scale": 2e-4, "dynamics": "continuous", "n_levels": 4}
+    costs = {"downtime_cost": 1000, "preventive_cost": 1, "corrective_cost": 2}
+    system = Series(n_components=1, interval_step=2.25, n_intervals=1, **wear, **costs)
+    assert 556.5 < lower_bound(system, effort=0.1) <= 557.312
+
+
+@pytest.mark.parametrize("n", [1, 2, 30])
+def test_the_downtime_of_unequal_wear_is_just_below_its_integral(n):
+    system = Series(n_components=n, n_levels=5, dynamics="continuous")
+    cost, rng = hidden_series.optimistic_model(system, 1).running_cost, np.random.default_rng(n)
+    for wait in (0, 6, 14):
+        cells = rng.integers(3, size=n)  # wear of exactly so many thirds of the threshold
+        time_down = integrate.quad(
+            lambda t, left: 1 - special.gammainc(t, left).prod(),
+            0,
+            system.intervals[wait],
+            (6 - 2 * cells,),
+        )[0]
+        assert 0.98 * 10 * time_down < cost(1 + cells[None], wait)[0] <= 10 * time_down

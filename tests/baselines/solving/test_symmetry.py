@@ -47,6 +47,14 @@ def test_a_cost_that_only_pools_its_levels_is_counted_at_any_size(cost):
 
 
 def test_any_other_cost_is_tried_on_every_state_or_said_to_be_unproven():
-    assert form_for(by_columns, 6) == form_for(by_columns, 12, symmetric=True) == "counts"
-    with pytest.warns(UnprovenSymmetryWarning, match="symmetric=True"):
-        assert form_for(by_columns, 12) == "counts"
+    assert form_for(by_columns, 6) == "counts"
+    for declared in (False, True):
+        with pytest.warns(UnprovenSymmetryWarning, match="sums, extremes or sorting"):
+            assert form_for(by_columns, 12, symmetric=declared) == "counts"
+
+
+def test_a_declaration_is_not_taken_on_trust():
+    assert form_for(lambda x, _: x[:, 2] == 5, 6, symmetric=True) == "product"
+    model = make("LoadSharing", n_components=6).unwrapped.system.laws
+    lopsided = replace(model.state_cost, function=lambda x, _: x[:, 2] == 5)
+    assert plan(replace(model, state_cost=lopsided)).name == "product"

@@ -1,8 +1,15 @@
-"""The lower end for many components: the sum of the bounds of small blocks.
+"""The lower end for many components: a Lagrangian decomposition into small POMDPs.
 
-Each block pays its share of the set-up cost when it acts. In place of the penalty it pays either
-the prices of its own risks, or its share of the least penalty that its own number failed allows.
-Either way the blocks together never pay more than the system does.
+Inequality: the optimum is at least the sum of the blocks' grid-based bounds (`lower.py`). Each
+block pays its share of the set-up cost when it acts. In place of the penalty it pays either
+multipliers on its own risks (`prices.py`), or its share of the least penalty that its own number
+failed allows. Either way the blocks together never pay more than the system does. What a block
+would learn of the others tells it nothing of its own levels, so it can imitate any policy.
+
+Assumptions: independent components, a set-up cost that is not negative, and a penalty on the number
+failed alone, all of which `NoisyModel` checks. The penalty need not be monotone.
+
+Source: Adelman and Mersereau (2008), on weakly coupled dynamic programs.
 """
 
 from collections import Counter

@@ -1,4 +1,10 @@
-"""Both ends together: of the whole system if it is small, else by blocks and a priced rule."""
+"""Both ends together: of the whole system if it is small, else by blocks and a priced rule.
+
+The lower end is the greatest of a grid-based bound (`lower.py`), a Lagrangian decomposition
+(`blocks.py`) and the fully observable MDP's optimum (Åström 1965). The upper end is the proven cost
+of a finite-state controller (`upper.py`), or else the simulated cost of a rule (`priced.py`).
+Ends that cross raise a `CrossedBoundsError`.
+"""
 
 import math
 from dataclasses import replace
@@ -12,6 +18,7 @@ from cbm_baselines.bounds.beliefs.guide import Guide, endless
 from cbm_baselines.bounds.beliefs.placing import grid_bound
 from cbm_baselines.bounds.beliefs.priced import PricedRule, best_price
 from cbm_baselines.bounds.beliefs.upper import PlanSearch
+from cbm_baselines.bounds.ordering import require_ordered
 from cbm_baselines.bounds.whole import search_whole
 from cbm_baselines.rates.noisy import rule_cost
 from cbm_baselines.rules.beliefs import OnBeliefs, hidden_model
@@ -59,7 +66,8 @@ def bracket(model: NoisyModel, objective: Objective, effort: float) -> BeliefBra
         raise ValueError("these levels are in view: solve() finds their optimum")
     found = _on_beliefs(model, objective, effort)
     if _is_wide(found) and (lower := _in_view(model, objective, effort)) > found.lower:
-        return found._replace(lower=lower, lower_method="levels in view")
+        found = found._replace(lower=lower, lower_method="levels in view")
+    require_ordered(found.lower, found.upper, found.upper_error)
     return found
 
 
@@ -75,6 +83,7 @@ def _on_beliefs(model: NoisyModel, objective: Objective, effort: float) -> Belie
         return whole
     # The proof of plans' rate goes by their worst start, which may be far from the true one.
     other = _in_blocks(model, objective, effort)
+    require_ordered(other.lower, whole.upper)
     if other.upper + other.upper_error < whole.upper:
         whole = other._replace(lower=whole.lower, lower_method=whole.lower_method)
     if other.lower > whole.lower:

@@ -1,4 +1,4 @@
-"""Turning the plans for some beliefs into plans that lead only to each other."""
+"""Turning the plans for some beliefs into a finite-state controller, for `upper.py` to prove."""
 
 import numpy as np
 

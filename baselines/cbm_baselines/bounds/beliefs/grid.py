@@ -1,6 +1,7 @@
-"""A few beliefs about one component, among which any other belief is split.
+"""The grid of a Lovejoy bound: beliefs about one component, among which any other belief is split.
 
-A split keeps the mean, so it amounts to a free reading. It cannot raise the optimal cost.
+A split keeps the mean, so it amounts to a free reading. It cannot raise the optimal cost, which
+is concave in the belief. Each split is checked, so the triangulation bears only on tightness.
 """
 
 from functools import cached_property
@@ -30,7 +31,7 @@ class Grid:
     """
 
     def __init__(self, points: Array, heights: Array) -> None:
-        self.points, self.heights = points, heights
+        self.points, self.heights, self.n_levels = points, heights, points.shape[1]
 
     def __len__(self) -> int:
         return len(self.points)

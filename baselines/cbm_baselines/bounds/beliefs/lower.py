@@ -1,7 +1,12 @@
-"""The lower end: the optimum of a system whose beliefs are split onto grids after every step.
+"""The lower end: a grid-based bound on a POMDP (Lovejoy 1991; Yu and Bertsekas 2004, for averages).
 
-That system is told more than the real one, and its joint points are plain states. Value iteration
-only proposes values: the bound is read from the residual of a plain backup.
+Inequality: the optimum is at least that of the finite MDP in which every belief is split onto grids
+after every step. A split that keeps the mean is a free reading, and information cannot hurt. Value
+iteration only proposes values: the bound is Odoni's, from the least residual of a plain backup.
+
+Assumptions: splits keep the mean, which `Grid.split` checks to within `DRIFT`; that drift and
+rounding error are taken off. Each grid holds the certain beliefs, and a step's cost is concave in
+each component's belief, which `GridSystem` checks.
 """
 
 import math
@@ -58,6 +63,8 @@ class GridSystem:
 
     def __init__(self, model: NoisyModel, grids: Sequence[Grid]) -> None:
         self.grids, self.shape = grids, tuple(map(len, grids))
+        if any((grid.points[: grid.n_levels] != np.eye(grid.n_levels)).any() for grid in grids):
+            raise ValueError("a grid must begin with the certain beliefs, to span all others")
         advice = "Free some memory."
         require_memory(BYTES_PER_POINT * math.prod(self.shape), "This grid of beliefs", advice)
         self.parts = list(zip(grids, model.parts, strict=True))
@@ -94,6 +101,10 @@ class GridSystem:
         return GridValues(float(at_start), self.grids, values)
 
     def _backup(self, objective: Objective, charge: Charge) -> Backup:
+        if not charge.prices.variance >= 0:
+            raise ValueError(
+                "a negative multiplier on the variance makes a cost that is not concave"
+            )
         points = [grid.points for grid in self.grids]
         penalty = along_axes(charge.penalties[self._n_failed], points)
         costs = [

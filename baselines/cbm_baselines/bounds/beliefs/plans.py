@@ -1,7 +1,7 @@
-"""Plans: an action, and for each joint reading the plan to follow next.
+"""Plans, the nodes of a controller: an action, and for each joint reading the plan to follow next.
 
-A plan's expected cost from each joint level is a row of `costs[plan, state]`. From a belief it is
-that row's mean. Beliefs are `[n, component, level]`, as the simulator has them.
+A plan's alpha-vector, its expected cost from each joint level, is a row of `costs[plan, state]`.
+From a belief it costs that row's mean. Beliefs are `[n, component, level]`, as simulated.
 """
 
 import math

@@ -1,5 +1,8 @@
-"""A policy for many components: each looks after itself at a price on failure, and the system
-looks one step ahead to choose how many to repair."""
+"""A policy for many components, from a Lagrangian relaxation. Its cost is simulated, not proven.
+
+Each component looks after itself at a multiplier (price) on failure, by its own alpha-vectors, and
+the system looks one step ahead to choose how many to repair.
+"""
 
 from typing import NamedTuple
 

@@ -1,8 +1,10 @@
-"""Prices that stand in for the penalty, so that components can be treated apart.
+"""Lagrange multipliers (prices) that stand in for the penalty, so components can be treated apart.
 
 Let p be a component's *risk*: its chance of being failed at the next step, given all that is known
 and the action. The next step's expected penalty is a function of all the risks. For any prices it
 is at least `floor + sum(mean * p + variance * p * (1 - p))`, with the floor that `floor_of` proves.
+That assumes that components fail independently given all readings (Hoeffding 1956). The linear
+programme only proposes prices.
 """
 
 from collections.abc import Mapping

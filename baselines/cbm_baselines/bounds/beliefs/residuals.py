@@ -1,4 +1,4 @@
-"""What the residual of a backup, `backup(values) - values`, proves at either end."""
+"""Odoni's bounds: what the least and the greatest of `backup(values) - values` prove."""
 
 from cbm_baselines.solving.objective import Objective
 

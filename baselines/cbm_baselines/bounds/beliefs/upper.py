@@ -1,7 +1,14 @@
-"""The upper end: plans that lead only to each other, and a proof of what they cost.
+"""The upper end: a finite-state controller, and a proof of what it costs (Hansen 1998).
 
-Point-based policy iteration proposes the plans. Their costs come from a plain backup's residual.
-Taking, at every step, the first action of the plan that is cheapest then costs no more.
+Its nodes are *plans* that lead only to each other, and a plan's costs from each state are its
+alpha-vector. Point-based policy iteration (Pineau, Gordon and Thrun 2003) proposes them.
+
+Inequality: for any vectors, the controller costs at most the greatest residual of their plain
+backup (Odoni's upper bound), plus the least vector's mean at the start under a discount. Taking, at
+every step, the first action of the plan that is cheapest at the belief then costs no more.
+
+Assumptions: every reading leads to one of the plans, which `prove` checks. A policy sees beliefs in
+single precision, for which the bound is raised.
 """
 
 import math
@@ -31,6 +38,9 @@ class Proven(NamedTuple):
 
 def prove(planner: Planner, objective: Objective, plans: Plans, guess: Any = 0.0) -> Proven:
     """Holds for any plans whatever. The objective has no horizon."""
+    closed = np.isin(plans.successors, range(len(plans.actions))).all()
+    if not closed or len(plans.successors) != planner.n_readings[plans.actions].sum():
+        raise ValueError("every reading of every plan must lead to one of the plans")
     costs = np.zeros((len(plans.actions), len(planner.start))) + guess
     for sweep in range(MAX_SWEEPS):
         residual = planner.costs(plans, objective.criterion.discount * costs) - costs
