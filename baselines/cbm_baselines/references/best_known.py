@@ -26,6 +26,7 @@ RANKING_SEED, MEASURING_SEED = 2, 3
 STEPS = 4_000_000  # times components, at an effort of 1
 MAX_LEARNT, MAX_ROWS = 128, 500_000  # components; their levels times waits and loads
 GRID, TRAINED = "optimal on the grid", "learnt by scalable"
+PATIENT = "optimal under a slight discount"
 
 
 class BestKnown(NamedTuple):
@@ -77,7 +78,13 @@ def measuring_steps(system: System, effort: float) -> int:
 
 def rule_named(system: System, discount: float | None, name: str) -> Policy:
     """A policy that is worked out again when it is wanted, and not stored."""
-    return solve(system, discount=discount).policy if name == GRID else heuristics(system)[name]
+    if name == GRID:
+        return solve(system, discount=discount).policy
+    return _patient(system) if name == PATIENT else heuristics(system)[name]
+
+
+def _patient(system: System) -> Policy:
+    return solve(system, discount=(1 - 1e-8) ** (1 / system.laws.durations.max())).policy
 
 
 def _rules(system: System, discount: float | None) -> dict[str, Policy]:
@@ -86,8 +93,7 @@ def _rules(system: System, discount: float | None) -> dict[str, Policy]:
         rules[GRID] = grid.policy
     elif isinstance(system.laws, TableModel) and discount is None:  # it is multichain
         with contextlib.suppress(ConvergenceError):
-            patient = (1 - 1e-8) ** (1 / system.laws.durations.max())
-            rules["optimal under a slight discount"] = solve(system, discount=patient).policy
+            rules[PATIENT] = _patient(system)
     return rules
 
 

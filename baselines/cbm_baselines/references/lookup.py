@@ -5,14 +5,16 @@ from pathlib import Path
 from typing import Any
 
 from cbm_baselines.bounds.methods import find_bound
+from cbm_baselines.bounds.whole import rests_on_unproven_symmetry
 from cbm_baselines.references.best_known import best_known, rule_named
 from cbm_baselines.references.record import Reference
 from cbm_baselines.references.solvable import optimum
-from cbm_baselines.references.storage import load_policy
-from cbm_baselines.references.table import FOLDER, SOLVED, Row, describe, shipped
+from cbm_baselines.references.storage import load_policy, policy_arrays, policy_from
+from cbm_baselines.references.table import FOLDER, SOLVED, End, Row, describe, shipped, upper_end
 from cbm_baselines.solving.objective import Objective
+from cbm_baselines.solving.solution import OptimalPolicy
 from cbm_baselines.solving.solver import solve
-from cbm_envs.interface import Policy, System, per_system, system_of
+from cbm_envs.interface import Policy, System, per_system, problem_of
 from cbm_envs.parameters import check_number
 
 TOLERANCE = 1e-6  # the solver's
@@ -25,27 +27,44 @@ def reference(env: Any, discount: float | None = None, *, effort: float = 1.0) -
     a bracket, which takes about half a minute for each unit of `effort`. With a `discount`, both
     ends are total costs from the start.
     """
-    system, effort = system_of(env), check_number("effort", effort, above=0)
+    system, effort = problem_of(env, "reference"), check_number("effort", effort, above=0)
     return _reference(system, Objective.checked(system, discount, None).discount, effort)
 
 
 @per_system
 def _reference(system: System, discount: float | None, effort: float) -> Reference:
     if row := shipped(system, discount):
+        row = row._replace(upper=upper_end(row.lower, row.upper))
         ends = row.lower.value, row.upper.value, row.method, row.exact, row.upper.error
         return Reference(*ends, partial(policy_of, system, row, FOLDER))
     best = optimum(system, discount)
-    if best is not None and best.exact:
-        length = Objective(discount).length
-        return Reference(
-            best.lower * length, best.upper * length, SOLVED, True, 0.0, lambda: best.policy
-        )
+    if best is not None and best.exact and not rests_on_unproven_symmetry(system.laws):
+        length, kept = Objective(discount).length, _Kept(system, discount, SOLVED, best.policy)
+        return Reference(best.lower * length, best.upper * length, SOLVED, True, 0.0, kept)
     bound = find_bound(system, discount, effort)
-    name, policy, (upper, error) = best_known(system, discount, effort)
-    exact = not error and upper - bound.value <= TOLERANCE * abs(upper)
-    # A sample can fall below a tight bound, where the truth cannot.
-    ends = bound.value, max(upper, bound.value), describe(bound.method, name), exact, error
-    return Reference(*ends, lambda: policy)
+    name, policy, cost = best_known(system, discount, effort)
+    lower = End(bound.value, bound.method)
+    upper = upper_end(lower, End(cost.value, name, error=cost.error))
+    exact = not upper.error and upper.value - lower.value <= TOLERANCE * abs(upper.value)
+    ends = lower.value, upper.value, describe(lower, upper), exact, upper.error
+    return Reference(*ends, _Kept(system, discount, name, policy))
+
+
+class _Kept:
+    """Gives a policy that is at hand. It is pickled as a way to get that policy again."""
+
+    def __init__(self, system: System, discount: float | None, name: str, policy: Policy) -> None:
+        self.system, self.discount, self.name, self.policy = system, discount, name, policy
+
+    def __call__(self) -> Policy:
+        return self.policy
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if isinstance(self.policy, OptimalPolicy):
+            return _Kept, (self.system, self.discount, self.name, self.policy)
+        if arrays := policy_arrays(self.policy):
+            return partial, (policy_from, self.system, arrays)
+        return partial, (rule_named, self.system, self.discount, self.name)
 
 
 def policy_of(system: System, row: Row, folder: Path) -> Policy:

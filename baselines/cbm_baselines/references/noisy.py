@@ -5,7 +5,7 @@ from cbm_baselines.bounds.beliefs.guide import endless
 from cbm_baselines.rates.noisy import Control
 from cbm_baselines.references.lookup import reference
 from cbm_baselines.references.storage import guide_of
-from cbm_baselines.references.table import End, shipped
+from cbm_baselines.references.table import End, shipped, upper_end
 from cbm_baselines.solving.objective import Objective
 from cbm_envs.interface import System
 
@@ -13,10 +13,10 @@ from cbm_envs.interface import System
 def ends_to_horizon(system: System, objective: Objective) -> tuple[End, End]:
     """A bracket on the least total, from the table or else worked out."""
     if row := shipped(system, *objective):
-        return row.lower, row.upper
+        return row.lower, upper_end(row.lower, row.upper)
     found = bracket_of(system, objective, 1.0)
-    upper = End(max(found.upper, found.lower), found.upper_method, error=found.upper_error)
-    return End(found.lower, found.lower_method), upper
+    lower = End(found.lower, found.lower_method)
+    return lower, upper_end(lower, End(found.upper, found.upper_method, error=found.upper_error))
 
 
 def control_for(system: System, objective: Objective) -> Control:

@@ -1,6 +1,7 @@
 """Working out the rows of a table of references, and checking the shipped ones."""
 
 import decimal
+import hashlib
 import math
 import re
 from collections.abc import Callable
@@ -11,13 +12,14 @@ import gymnasium as gym
 
 from cbm_baselines.bounds.beliefs.bracket import bracket_of
 from cbm_baselines.bounds.methods import find_bound
+from cbm_baselines.bounds.whole import rests_on_unproven_symmetry
 from cbm_baselines.references.best_known import MEASURING_SEED, best_known, measuring_steps
 from cbm_baselines.references.lookup import policy_of
 from cbm_baselines.references.measuring import measure
 from cbm_baselines.references.network import Network
 from cbm_baselines.references.solvable import is_solvable
 from cbm_baselines.references.storage import store_policy
-from cbm_baselines.references.table import FOLDER, SOLVED, End, Row, class_name
+from cbm_baselines.references.table import FOLDER, SOLVED, End, Row, class_name, upper_end
 from cbm_baselines.rules.beliefs import is_hidden
 from cbm_baselines.solving.objective import Objective
 from cbm_baselines.solving.solver import solve
@@ -26,6 +28,7 @@ from cbm_envs.registry import make_system
 
 # Tuning prices follows other paths with other linear algebra, and ends about this far apart.
 BOUND_TOLERANCE = 5e-4
+LONGEST_STEM = 80  # characters of a file's name
 
 Trainer = Callable[[System, int], Network]  # trains for a number of steps
 
@@ -80,23 +83,34 @@ def compute_row(recipe: Recipe, folder: Path, old: Row | None, train: Trainer) -
         else _bound(system, discount, lower_effort)
     )
     if old and (old.upper.effort, old.upper.agent_steps) == (upper_effort, recipe.agent_steps):
-        return Row(*recipe[:4], lower, old.upper)
+        return Row(*recipe[:4], lower, upper_end(lower, old.upper))
     trained = train(system, recipe.agent_steps) if recipe.agent_steps else None
     name, policy, cost = best_known(system, discount, upper_effort, trained)
     if old and old.upper.value + old.upper.error < cost.value - cost.error:
-        return Row(*recipe[:4], lower, old.upper)
-    file = (
-        re.sub(r"[^\w.]+", "-", f"{recipe.name.rpartition('cbm/')[2]} {discount or ''}".strip())
-        + ".npz"
-    )
-    stored = store_policy(policy, folder / file)
+        return Row(*recipe[:4], lower, upper_end(lower, old.upper))
     value, error = _rounded(cost.value, 7, up=True), _rounded(cost.error, 2, up=True)
-    upper = End(value, name, upper_effort, error, file if stored else None, recipe.agent_steps)
+    upper = upper_end(lower, End(value, name, upper_effort, error, None, recipe.agent_steps))
+    if store_policy(policy, folder / (file := file_name(recipe.name, discount))):
+        upper = upper._replace(file=file)
     return Row(*recipe[:4], lower, upper)
+
+
+def file_name(name: str, discount: float | None) -> str:
+    """Of a row's policy: short, and its own. All but a bare id of ours end in a digest."""
+    whole = name if discount is None else f"{name} {discount}"
+    stem = re.sub(r"[^\w.]+", "-", whole.removeprefix("cbm/"), flags=re.ASCII)
+    if not re.fullmatch(r"cbm/[\w-]+", name, re.ASCII) or len(stem) > LONGEST_STEM:
+        stem = f"{stem[:LONGEST_STEM]}-{hashlib.sha256(ascii(whole).encode()).hexdigest()[:16]}"
+    return f"{stem}.npz"
 
 
 def check_row(row: Row, folder: Path = FOLDER) -> list[str]:
     """What is wrong with it: its bound is worked out again, and its policy run on another seed."""
+    crossed = ["the lower end is above the upper end"] * (row.lower.value > row.upper.value)
+    return _faults(row, folder) + crossed
+
+
+def _faults(row: Row, folder: Path) -> list[str]:
     system, lower, upper = Recipe.of_row(row).build(), row.lower, row.upper
     if row.horizon:
         again = _to_horizon(Recipe.of_row(row)).upper
@@ -145,13 +159,15 @@ def _to_horizon(recipe: Recipe) -> Row:
     lower = End(_rounded(below.lower, 6, up=False), below.lower_method, recipe.efforts[0])
     value, error = _rounded(above.upper, 7, up=True), _rounded(above.upper_error, 2, up=True)
     upper = End(value, above.upper_method, recipe.efforts[1], error)
-    return Row(*recipe[:4], lower, upper, recipe.horizon)
+    return Row(*recipe[:4], lower, upper_end(lower, upper), recipe.horizon)
 
 
 def _solved(system: System, discount: float | None) -> tuple[End, End]:
     """A solve that the solver's cache holds, finished or not, is taken up."""
     if system.fidelity != "exact":
         raise ValueError("only a system that simulates its own model can be solved")
+    if rests_on_unproven_symmetry(system.laws):
+        raise ValueError("a shared cost is not proven symmetric, so neither is this optimum")
     best, length = solve(system, discount=discount), Objective(discount).length
     lower, upper = (
         _rounded(best.lower * length, 10, up=False),

@@ -67,18 +67,27 @@ FORMATS = {
 }
 
 
-def store_policy(policy: Policy, path: Path) -> bool:
-    """Whether it is of a kind that can be stored."""
+def policy_arrays(policy: Policy) -> dict[str, Any] | None:
+    """None unless it is of a kind that can be stored."""
     for name, (kind, to_arrays, _) in FORMATS.items():
         if isinstance(policy, kind):
-            arrays: dict[str, Any] = to_arrays(policy)
-            with atomic_file(path) as file:
-                np.savez_compressed(file, format=name, **arrays)
-            return True
-    return False
+            return {"format": name} | to_arrays(policy)
+    return None
+
+
+def policy_from(system: System, arrays: dict[str, Any]) -> Policy:
+    own = {name: x for name, x in arrays.items() if name != "format"}
+    return FORMATS[str(arrays["format"])].from_arrays(system, own)
+
+
+def store_policy(policy: Policy, path: Path) -> bool:
+    """Whether it is of a kind that can be stored."""
+    if arrays := policy_arrays(policy):
+        with atomic_file(path) as file:
+            np.savez_compressed(file, **arrays)
+    return bool(arrays)
 
 
 def load_policy(system: System, path: Path) -> Policy:
     with np.load(path, allow_pickle=False) as file:
-        arrays = dict(file)
-    return FORMATS[str(arrays.pop("format"))].from_arrays(system, arrays)
+        return policy_from(system, dict(file))

@@ -1,10 +1,12 @@
 """The references that ship with the package, so that everyone cites the same numbers."""
 
 import json
+import math
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from cbm_baselines.bounds.ordering import require_ordered
 from cbm_baselines.solving.cache import fingerprint
 from cbm_baselines.solving.objective import Objective
 from cbm_envs.interface import System
@@ -24,6 +26,20 @@ class End(NamedTuple):
     error: float = 0.0
     file: str | None = None  # that holds the policy, within the table's folder
     agent_steps: int | None = None  # for which an agent was trained, to compete for the upper end
+    shortfall: float = 0.0  # by which the simulated mean lay below `value`, the lower end
+
+
+def upper_end(lower: End, measured: End) -> End:
+    """`measured`, unless it is below `lower`. Beyond chance, that raises a `CrossedBoundsError`.
+
+    The policy's true cost is no lower than the bound. So a sample that fell short of it by chance
+    gives way to the bound, keeps its error, and records the shortfall.
+    """
+    require_ordered(lower.value, measured.value, measured.error)
+    if measured.value >= lower.value:
+        return measured
+    shortfall = measured.shortfall + lower.value - measured.value
+    return measured._replace(value=lower.value, shortfall=shortfall)
 
 
 class Row(NamedTuple):
@@ -43,11 +59,12 @@ class Row(NamedTuple):
 
     @property
     def method(self) -> str:
-        return SOLVED if self.exact else describe(self.lower.method, self.upper.method)
+        return SOLVED if self.exact else describe(self.lower, self.upper)
 
 
-def describe(bound: str, policy: str) -> str:
-    return f"bound: {bound}; policy: {policy}"
+def describe(lower: End, upper: End) -> str:
+    note = f", measured {upper.shortfall:.2g} below the bound" if upper.shortfall else ""
+    return f"bound: {lower.method}; policy: {upper.method}{note}"
 
 
 def class_name(kind: type[System]) -> str:
@@ -89,8 +106,8 @@ def read_rows(folder: Path = FOLDER) -> list[Row]:
 
 
 def _row(lower: dict[str, Any], upper: dict[str, Any], **rest: Any) -> Row:
-    def end(value: float | str, **others: Any) -> End:
-        return End(float(value), **others)
+    def end(value: float | str, error: float | str = 0.0, **others: Any) -> End:
+        return End(float(value), error=float(error), **others)
 
     return Row(lower=end(**lower), upper=end(**upper), **rest)
 
@@ -100,7 +117,7 @@ def write_rows(rows: list[Row], folder: Path) -> None:
 
     def fields(end: End) -> dict[str, Any]:
         given = {name: x for name, x in end._asdict().items() if x or name == "value"}
-        return given | ({"value": "-inf"} if end.value == -float("inf") else {})
+        return {name: str(x) if x in (math.inf, -math.inf) else x for name, x in given.items()}
 
     def line(row: Row) -> str:
         given = {name: x for name, x in row._asdict().items() if x or name != "horizon"}

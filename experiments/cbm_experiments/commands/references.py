@@ -1,5 +1,6 @@
 """`cbm references`."""
 
+import json
 import warnings
 from argparse import Namespace
 from typing import Any
@@ -71,6 +72,13 @@ def _recipes(arguments: Namespace, shipped: dict[Key, Row]) -> dict[Key, Recipe]
 def _compute(recipes: dict[Key, Recipe], arguments: Namespace) -> Output:
     """Each row is written as it comes, and one that is there already is kept."""
     require_writable(arguments.out, folder=True)
+    for recipe in recipes.values():
+        try:
+            json.dumps(recipe.parameters)
+        except TypeError as error:
+            raise ValueError(
+                f"a table cannot hold the parameters of {recipe.name}: {error}"
+            ) from None
     order = {env_id: i for i, env_id in enumerate(registered_ids())}
 
     def stored() -> dict[Key, Row]:

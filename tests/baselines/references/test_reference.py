@@ -91,13 +91,13 @@ def test_a_check_finds_a_wrong_row():
     assert "lies in" in check_row(row._replace(upper=row.upper._replace(value=3.38)))[0]
     row = ROWS["cbm/Series-Continuous-v0"]
     lower, upper = row.lower._replace(effort=0.002), row.upper._replace(value=15.5, effort=0.01)
-    bound, policy = check_row(row._replace(lower=lower, upper=upper))
-    assert "the bound is only" in bound and "the policy costs 15." in policy
+    bound, policy, order = check_row(row._replace(lower=lower, upper=upper))
+    assert "the bound is only" in bound and "the policy costs 15." in policy and "above" in order
     row = next(x for x in read_rows() if x.name == "cbm/KOutOfN-2of2-v0 --horizon 20")
     lower = row.lower._replace(value=1.01 * row.upper.value, effort=0.02)
     upper = row.upper._replace(value=0.99 * row.lower.value, effort=0.02)
-    bound, policy = check_row(row._replace(lower=lower, upper=upper))
-    assert "the bound is only" in bound and "the policy costs" in policy
+    bound, policy, order = check_row(row._replace(lower=lower, upper=upper))
+    assert "the bound is only" in bound and "the policy costs" in policy and "above" in order
 
 
 def test_a_bound_that_another_machine_found_sooner_is_confirmed_by_a_longer_search():
