@@ -2,6 +2,7 @@
 
 from cbm_envs.checker import check_system
 from cbm_envs.faces.starts import UnknownOptionWarning
+from cbm_envs.faces.unwrapping import IgnoredWrapperWarning
 from cbm_envs.faces.wrappers import CostRateReward, FlatActions, VectorCostRateReward
 from cbm_envs.machine.memory import TooLargeError
 from cbm_envs.models.components import Component, ComponentModel, SharedCost
@@ -12,7 +13,7 @@ from cbm_envs.parameters import parameter
 from cbm_envs.processes.process import WearProcess
 from cbm_envs.registry import register
 from cbm_envs.simulators.base import Simulator
-from cbm_envs.system import System
+from cbm_envs.system import ModelMismatchWarning, System
 from cbm_envs.systems.load_sharing import fleet, mixed_fleet
 from cbm_envs.systems.series_file import CoarseGridWarning
 from cbm_envs.systems.tabular import FreeEndWarning
@@ -27,6 +28,8 @@ __all__ = [
     "CostRateReward",
     "FlatActions",
     "FreeEndWarning",
+    "IgnoredWrapperWarning",
+    "ModelMismatchWarning",
     "NoisyModel",
     "SharedCost",
     "Simulator",

@@ -1,24 +1,16 @@
-"""A statistical test of a system's simulator against its declared model."""
+"""`check_system`: a statistical test of a system's simulator against its declared model."""
 
-import math
 from typing import Any
 
-import numpy as np
-
-from cbm_envs.arrays import Array
-from cbm_envs.models import ComponentModel, Model, NoisyModel, RenewalModel
-from cbm_envs.models.beliefs import forecast
+from cbm_envs.models import NoisyModel
 from cbm_envs.parameters import check_number
-from cbm_envs.simulators.base import Simulator
-from cbm_envs.simulators.components import ComponentSimulator
-from cbm_envs.simulators.exact_step import StepLaw, reading_law, renewal_step, step_law
+from cbm_envs.simulators.conformance import DEFAULT_STEPS, N_COPIES, departure, random_actions
 from cbm_envs.system import system_of
 
-N_COPIES = 500
-Z_LIMIT = 6.0  # standard errors; low odds of a false alarm even over thousands of comparisons
+__all__ = ["check_system", "random_actions"]
 
 
-def check_system(env: Any, *, steps: int = 200_000, seed: int = 0) -> None:
+def check_system(env: Any, *, steps: int = DEFAULT_STEPS, seed: int = 0) -> None:
     """Raise an `AssertionError` if a system's simulator departs from its model.
 
     The simulator runs under random actions, from frequent to rare. Its costs, durations and each
@@ -31,120 +23,9 @@ def check_system(env: Any, *, steps: int = 200_000, seed: int = 0) -> None:
     """
     system = system_of(env)
     steps = check_number("steps", steps, at_least=10 * N_COPIES, whole=True)
-    engine, model, rng = system.engine, system.laws, np.random.default_rng(seed)
+    model = system.laws
     hidden = isinstance(model, NoisyModel) and model.hidden
-    if system.fidelity != "exact" and not hidden:
+    if not (system.has_own_simulator or hidden or system.fidelity == "exact"):
         raise ValueError("this system does not claim to simulate its model exactly")
-    state = engine.draw_start(N_COPIES, rng)
-    records = []
-    for _ in range(steps // N_COPIES):
-        before = engine.observe(state)
-        actions = random_actions(engine, before, rng)
-        outcome = engine.step(state, actions, rng)
-        records.append((before, actions, outcome.T, engine.observe(state)))
-    before, actions, outcomes, after = (np.concatenate(x) for x in zip(*records, strict=True))
-    try:
-        engine.check_observations(engine.show(after))
-    except ValueError:
-        raise AssertionError("the simulator shows an observation outside its space") from None
-    if engine.parts and not np.allclose(outcomes[:, 2:].sum(axis=1), outcomes[:, 0]):
-        raise AssertionError("the parts of the cost do not add up to the cost")
-
-    if isinstance(model, NoisyModel) and hidden:
-        law, landed, levels = _follow_beliefs(model, actions, after)
-    else:
-        law, levels = step_law(model, before, actions), before
-        landed = _parts(model, before, actions, after)
-    slices = {"overall": np.zeros(len(before), np.int64)}
-    slices |= {f"by action entry {j}": actions[:, j].astype(int) for j in range(actions.shape[1])}
-    for name, seen, expected in (
-        ("cost", outcomes[:, 0], law.costs),
-        ("duration", outcomes[:, 1], law.durations),
-    ):
-        # Relative errors keep rare, huge values from hiding the rest.
-        errors = (seen - expected) / (abs(expected) + np.median(abs(expected)) + 1e-300)
-        for where, groups in slices.items():
-            _compare(f"the {name} {where}", errors, errors**2, groups, floor=1e-9)
-
-    previous = None
-    for i, (values, chances) in enumerate(law.parts):
-        hits = values == landed[:, i, None]
-        if not (hits * chances).any(axis=1).all():
-            raise AssertionError(f"part {i} of the state made a move that the model rules out")
-        centred = values - (values * chances).sum(axis=1, keepdims=True)
-        errors = landed[:, i] - (values * chances).sum(axis=1)
-        variance = (centred**2 * chances).sum(axis=1)
-        fourth = (centred**4 * chances).sum(axis=1)
-        by_level = {"by level": levels[:, min(i, levels.shape[1] - 1)]}
-        for where, groups in (slices | by_level).items():
-            what = f"part {i} of the next state {where}"
-            _compare(f"the mean of {what}", errors, variance, groups)
-            _compare(f"the variance of {what}", errors**2 - variance, fourth - variance**2, groups)
-        if previous is not None:
-            what = f"the covariance of parts {i - 1} and {i}"
-            _compare(what, errors * previous[0], variance * previous[1], slices["overall"])
-        previous = errors, variance
-
-
-def random_actions(engine: Simulator, observations: Array, rng: np.random.Generator) -> Array:
-    """Allowed actions. Bits are set rarely in the first rows and half the time in the last."""
-    masks = np.split(engine.masks(observations), engine.action_sizes.cumsum()[:-1], axis=1)
-    odds = np.geomspace(0.01, 1, len(observations))
-    columns = []
-    for mask in masks:
-        waits = rng.standard_exponential(mask.shape)
-        if mask.shape[1] == 2:
-            waits[:, 1] /= odds
-        columns.append(np.where(mask, waits, np.inf).argmin(axis=1))
-    return np.column_stack(columns).astype(float)
-
-
-def _follow_beliefs(
-    model: NoisyModel, actions: Array, after: Array
-) -> tuple[StepLaw, Array, Array]:
-    """The law of each step's readings, the readings, and the levels that were likeliest before."""
-    start = model.stacked.start
-    beliefs, readings, alike = [np.broadcast_to(start, (N_COPIES, *start.shape))], [], []
-    for first in range(0, len(actions), N_COPIES):
-        shown = after[first : first + N_COPIES]
-        ahead = forecast(model, beliefs[-1], actions[first : first + N_COPIES])
-        if model.observe == "belief":
-            readings.append(ahead.recognise(shown.reshape(beliefs[-1].shape)))
-            if (readings[-1] < 0).any():
-                raise AssertionError("the simulator shows a belief that no reading leads to")
-            each = np.moveaxis(ahead.beliefs.astype(shown.dtype), 2, 0)
-            alike.append(np.stack([ahead.recognise(belief) for belief in each], axis=-1))
-        else:
-            readings.append(shown[:, : len(start)])
-        beliefs.append(ahead.after(readings[-1]))
-    held = np.concatenate(beliefs[:-1])
-    law = reading_law(model, held, actions)
-    if alike:  # readings that lead to the same belief cannot be told apart
-        for (values, _), same in zip(law.parts, np.concatenate(alike).swapaxes(0, 1), strict=True):
-            values[:] = same
-    return law, np.concatenate(readings), held.argmax(axis=-1)
-
-
-def _parts(model: Model, before: Array, actions: Array, after: Array) -> Array:
-    """The next observations in the terms of `StepLaw.parts`."""
-    if isinstance(model, ComponentModel):
-        return ComponentSimulator(model).restore(after)
-    if isinstance(model, RenewalModel):
-        rises = after - renewal_step(model, before, actions)[0]
-        return np.where(abs(rises).sum(axis=1) == 1, rises.argmax(axis=1), -1)[:, None]
-    return after
-
-
-def _compare(what: str, errors: Array, variances: Array, groups: Array, floor: float = 0.0) -> None:
-    counts = np.bincount(groups)
-    totals, spreads = np.bincount(groups, errors), np.bincount(groups, variances)
-    # The largest error is allowed for in full, as sums of rare events are far from normal.
-    largest = np.zeros(len(counts))
-    np.maximum.at(largest, groups, abs(errors))
-    allowed = Z_LIMIT * np.sqrt(abs(spreads)) + 3 * largest + (floor + 1e-12) * counts
-    for group in np.flatnonzero(~(abs(totals) <= allowed)):
-        z = abs(totals[group]) / math.sqrt(abs(spreads[group]) + 1e-300)
-        raise AssertionError(
-            f"{what} (value {group}) differs from the model by {z:.3g} standard errors "
-            f"over {counts[group]:,} steps"
-        )
+    if fault := departure(model, system.engine, steps, seed):
+        raise AssertionError(fault)

@@ -19,6 +19,7 @@ both, for any model. An agent may be told the first half, but never the second.
 """
 
 from cbm_envs.arrays import Array, Policy
+from cbm_envs.faces.unwrapping import problem_of
 from cbm_envs.models import ComponentModel, Model, NoisyModel, RenewalModel, TableModel
 from cbm_envs.models.beliefs import expected_penalty, forecast
 from cbm_envs.models.components import Component, SharedCost
@@ -27,9 +28,10 @@ from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.simulators.components import ComponentSimulator
+from cbm_envs.simulators.conformance import departure_at
 from cbm_envs.simulators.exact_step import renewal_step, step_law, wear_laws
 from cbm_envs.simulators.noisy import NoisySimulator
-from cbm_envs.system import System, per_system, share_results, system_of, systems_of
+from cbm_envs.system import System, per_system, same_system, share_results, system_of, systems_of
 
 __all__ = [
     "INSPECT",
@@ -51,10 +53,13 @@ __all__ = [
     "System",
     "TableModel",
     "Wear",
+    "departure_at",
     "expected_penalty",
     "forecast",
     "per_system",
+    "problem_of",
     "renewal_step",
+    "same_system",
     "share_results",
     "step_law",
     "system_of",

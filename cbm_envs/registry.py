@@ -24,6 +24,10 @@ def register(env_id: str, system: type[System], **parameters: Any) -> None:
         env_id,
         entry_point=ENTRY_POINT,
         vector_entry_point="cbm_envs.vector:MaintenanceVectorEnv",
+        # No wrappers: one would accept any parameter that is set on it, and Gymnasium's checker
+        # fails at every first step after a refused first reset. The env enforces the order itself.
+        order_enforce=False,
+        disable_env_checker=True,
         kwargs={"system": f"{system.__module__}:{system.__name__}" if named else system}
         | parameters,
     )

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property, wraps
 from typing import (
@@ -16,6 +17,7 @@ from typing import (
     overload,
 )
 
+import numpy as np
 from gymnasium.envs.registration import load_env_creator
 
 from cbm_envs.arrays import Array
@@ -23,10 +25,15 @@ from cbm_envs.models import Model, NoisyModel
 from cbm_envs.parameters import parameter, unknown
 from cbm_envs.simulators import simulator_of
 from cbm_envs.simulators.base import Simulator
+from cbm_envs.simulators.conformance import departure, same_spaces
 
 S = TypeVar("S", bound="System")
 P = ParamSpec("P")
 R = TypeVar("R")
+
+
+class ModelMismatchWarning(UserWarning):
+    """A system's own simulator does not do what its model says."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -58,7 +65,21 @@ class System(abc.ABC):
     @property
     def fidelity(self) -> Literal["exact", "approximate", "none"]:
         """How well the model describes what the simulator does, as states that are in view."""
-        return "none" if isinstance(self.laws, NoisyModel) and self.laws.hidden else "exact"
+        if isinstance(self.laws, NoisyModel) and self.laws.hidden:
+            return "none"
+        if self.follows_model:
+            return "exact"
+        return "approximate" if same_spaces(self.laws, self.engine) else "none"
+
+    @property
+    def has_own_simulator(self) -> bool:
+        """Whether a user wrote `simulator`, so that nothing ties it to the model."""
+        return not type(self).simulator.__module__.startswith("cbm_envs.")
+
+    @property
+    def follows_model(self) -> bool:
+        """False if a user's simulator fails `check_system`, which is run once and then warns."""
+        return not (self.has_own_simulator and _departure(self))
 
     @property
     def offset(self) -> float:
@@ -67,7 +88,7 @@ class System(abc.ABC):
 
     @property
     def settling_steps(self) -> int:
-        """How long a simulated run should be to forget its start, if that is thousands of steps."""
+        """How long a simulated run should be, if 20 lives of a component are not enough."""
         return round(80 * self.laws.memory) if isinstance(self.laws, NoisyModel) else 1
 
     @property
@@ -124,23 +145,58 @@ class Case(NamedTuple):
 
 
 def per_system(function: Callable[Concatenate[S, P], R]) -> Callable[Concatenate[S, P], R]:
-    """Work out `function(system, *arguments)` once, and keep it for as long as the system lives."""
+    """Work out `function(system, *arguments)` once, and keep it for as long as the system lives.
+
+    Threads share the result, so it must not change in use: scratch memory is kept per thread.
+    """
 
     @wraps(function)
     def remembered(system: S, /, *arguments: P.args, **options: P.kwargs) -> R:
         # On the system itself, as results often refer to it and would keep a weak key alive.
         known: dict[Any, R] = vars(system).setdefault("_known", {})
         key = function, arguments, tuple(options.items())
-        if key not in known:
-            known[key] = function(system, *arguments, **options)
+        if key not in known:  # of two threads that race, both get the result of the first
+            known.setdefault(key, function(system, *arguments, **options))
         return known[key]
 
     return remembered
 
 
+@per_system
+def _departure(system: System) -> str:
+    if fault := departure(system.laws, system.engine):
+        warnings.warn(
+            f"the simulator of {type(system).__name__} departs from its model: {fault}. Policies "
+            "are scored by the simulator, and the model's optimum is only an approximation",
+            ModelMismatchWarning,
+            stacklevel=2,
+        )
+    return fault
+
+
 def share_results(system: System, twin: System) -> None:
     """Let `twin`, which must have the same laws, use all that `per_system` keeps for `system`."""
     vars(twin)["_known"] = vars(system).setdefault("_known", {})
+
+
+def same_system(first: System, second: System) -> bool:
+    """Whether class and parameters agree, but for the length of an episode and for functions."""
+    if type(first) is not type(second):
+        return False
+    ours, theirs = first.parameters(), second.parameters()
+    return all(name == "horizon" or _equal(ours[name], theirs[name]) for name in ours)
+
+
+def _equal(first: Any, second: Any) -> bool:
+    if first is second or (callable(first) and callable(second)):
+        return True
+    if hasattr(first, "nnz"):
+        return bool(first.shape == second.shape and not (first != second).nnz)
+    if isinstance(first, list | tuple):
+        return len(first) == len(second) and all(map(_equal, first, second))
+    if isinstance(first, dict):
+        return first.keys() == second.keys() and all(_equal(first[k], second[k]) for k in first)
+    return bool(np.array_equal(first, second))
 
 
 def build_system(system: str | type[System] | System, parameters: dict[str, Any]) -> System:

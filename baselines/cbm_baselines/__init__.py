@@ -2,11 +2,12 @@
 
 from cbm_baselines.bounds.methods import lower_bound
 from cbm_baselines.papers.heuristics import heuristics
+from cbm_baselines.rates.time_scale import DriftWarning
 from cbm_baselines.references import Reference, reference
 from cbm_baselines.rules.search import best_component_rule
 from cbm_baselines.rules.thresholds import ThresholdPolicy, best_threshold
 from cbm_baselines.scoring.actors import OneAtATime, WithMemory
-from cbm_baselines.scoring.evaluation import DriftWarning, evaluate
+from cbm_baselines.scoring.evaluation import evaluate
 from cbm_baselines.scoring.policy_map import plot_policy
 from cbm_baselines.scoring.regret import RecordRegret, worst_states
 from cbm_baselines.scoring.score import Score

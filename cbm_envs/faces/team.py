@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
@@ -57,8 +57,10 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
             or (isinstance(model, ComponentModel) and model.waits is None)
         ):
             raise ValueError(f"{env_id} does not split into one decision per component")
-        self._env = MaintenanceEnv(self.system, render_mode, float_observations=float_observations)
-        self.encoding = self._env.encoding
+        self.system_env = MaintenanceEnv(
+            self.system, render_mode, float_observations=float_observations
+        )
+        self.encoding = self.system_env.encoding
         self.max_episode_steps, self._steps = None, 0
         if max_episode_steps not in (None, -1):
             self.max_episode_steps = check_number(
@@ -84,7 +86,7 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
             agent: self.encoding.places(view if own else np.arange(len(sizes)))
             for agent, view in zip(self.possible_agents, views, strict=True)
         }
-        self.state_space = self._env.observation_space
+        self.state_space = self.system_env.observation_space
         self.observation_spaces = {
             agent: gym.spaces.Box(0, 1, view.shape, np.float32)
             if isinstance(self.state_space, gym.spaces.Box)
@@ -96,11 +98,11 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
 
     @property
     def render_mode(self) -> str | None:
-        return self._env.render_mode
+        return self.system_env.render_mode
 
     @render_mode.setter
     def render_mode(self, mode: str | None) -> None:
-        self._env.render_mode = check_render_mode(mode)
+        self.system_env.render_mode = check_render_mode(mode)
 
     def observation_space(self, agent: str) -> gym.Space[Any]:
         return self.observation_spaces[agent]
@@ -114,7 +116,7 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
         """Start new, or at `options["state"]`: the whole system, as `state()` shows it."""
         if isinstance(options, Mapping) and list(options) == ["options"]:
             options = None  # PettingZoo's own checker tries the argument with this
-        whole, info = self._env.reset(seed=seed, options=options)
+        whole, info = self.system_env.reset(seed=seed, options=options)
         self.agents, self._steps = list(self.possible_agents), 0
         return self._split(whole), {agent: dict(info) for agent in self.agents}
 
@@ -122,7 +124,7 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
         if not self.agents:
             raise gym.error.ResetNeeded("call reset() before step()")
         joint = self._join({agent: [action] for agent, action in actions.items()})[0]
-        whole, reward, terminated, truncated, info = self._env.step(joint)
+        whole, reward, terminated, truncated, info = self.system_env.step(joint)
         if self.max_episode_steps:
             self._steps += 1
             truncated |= self._steps >= self.max_episode_steps
@@ -133,10 +135,10 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
         return self._split(whole), *shared, {agent: dict(info) for agent in team}
 
     def state(self) -> Array:
-        return np.asarray(self._env._observe())
+        return np.asarray(self.system_env._observe())
 
     def render(self) -> Any:
-        return self._env.render()
+        return self.system_env.render()
 
     def central_policy(self, team: Any) -> Policy:
         """The team as one policy, for `evaluate(env, env.central_policy(team))`.
@@ -152,10 +154,9 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
         elif not isinstance(team, Mapping):
             raise TypeError(f"team must be a policy, or map each agent to one; got {team!r}")
         self._check_agents(team)
-        members, split, join = dict(team), self._split_batch, self._join
-        if any(hasattr(member, "predict") for member in members.values()):
-            return _Models(members, split, join)
-        return lambda rows: join({agent: members[agent](own) for agent, own in split(rows).items()})
+        predicts = any(hasattr(member, "predict") for member in team.values())
+        members = {agent: team[agent] for agent in self._views}
+        return (_Models if predicts else _Functions)(members, self._split_batch, self._join)
 
     def _split(self, whole: Array) -> dict[str, Array]:
         return {agent: whole[view] for agent, view in self._views.items()}
@@ -183,16 +184,32 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
         return np.hstack(bits[: self._own_bits] + common)
 
 
-class _Models:
-    """A team of which some members are called as Stable-Baselines3's models are."""
+class _Functions:
+    """A team's policies as one. `split` gives each agent's observations, and `join` the action."""
 
     def __init__(
         self,
         members: dict[str, Any],
-        split: Callable[[Array], dict[str, Array]],
+        split: Callable[[Any], dict[str, Array]],
         join: Callable[[Any], Array],
     ) -> None:
         self._members, self._split, self._join = members, split, join
+
+    def __call__(self, rows: Any) -> Array:
+        seen = self._split(rows)
+        # Copies, as a policy that agents share may write every answer into the same array.
+        return self._join({x: np.array(member(seen[x])) for x, member in self._members.items()})
+
+    def for_agents(self) -> Self:
+        """The same team, from a dict of batches by agent to actions `[n, agent]`."""
+        return type(self)(self._members, dict, lambda x: np.stack([x[a] for a in self._members], 1))
+
+
+class _Models(_Functions):
+    """A team of which some members are called as Stable-Baselines3's models are."""
+
+    def __init__(self, members: dict[str, Any], *split_and_join: Any) -> None:
+        super().__init__(members, *split_and_join)
         self._takes = {
             agent: set(inspect.signature(member.predict).parameters)
             for agent, member in members.items()
@@ -206,7 +223,7 @@ class _Models:
         for agent, seen in self._split(rows).items():
             member = self._members[agent]
             if agent not in self._takes:
-                actions[agent] = member(seen)
+                actions[agent] = np.array(member(seen))
                 continue
             offered = {
                 "state": state and state.get(agent),
@@ -214,7 +231,8 @@ class _Models:
                 "deterministic": deterministic,
             }
             options = {name: x for name, x in offered.items() if name in self._takes[agent]}
-            actions[agent], own = member.predict(seen, **options)
+            action, own = member.predict(seen, **options)
+            actions[agent] = np.array(action)
             if own is not None:
                 states[agent] = own
         return self._join(actions), states or None

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -39,6 +40,8 @@ def available_memory(root: Path = Path("/")) -> int:
     import psutil
 
     left = [int(psutil.virtual_memory().available), *_left_in_groups(root)]
+    if allowed := os.environ.get("CBM_MEMORY_LIMIT"):  # bytes; a Dask worker's jobs are told so
+        left.append(int(allowed) - psutil.Process().memory_info().rss)
     with contextlib.suppress(ImportError):  # Windows has no such limit
         import resource
 

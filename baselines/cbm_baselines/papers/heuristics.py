@@ -16,7 +16,7 @@ from cbm_envs.interface import (
     System,
     TableModel,
     per_system,
-    system_of,
+    problem_of,
 )
 from cbm_envs.systems.bridge import Bridge
 from cbm_envs.systems.geometric import Geometric
@@ -35,7 +35,7 @@ _PAPERS: dict[type, Callable[[Any], dict[str, Policy]]] = {
 
 def heuristics(env: Any) -> dict[str, Policy]:
     """Tuned heuristics for an env, by name. They are worked out once per env."""
-    return dict(_tuned(system_of(env)))
+    return dict(_tuned(problem_of(env, "heuristics")))
 
 
 @per_system

@@ -55,8 +55,11 @@ class Chain:
     Under a discount, it starts again at the rate of discounting, as in `with_restarts`.
     """
 
-    def __init__(self, form: Form, behave: Behaviour, criterion: Criterion) -> None:
-        self.form, self.criterion = form, criterion
+    def __init__(
+        self, form: Form, behave: Behaviour, criterion: Criterion, offset: float = 0.0
+    ) -> None:
+        """`offset` is a constant part of the cost, which must not loosen the tolerance."""
+        self.form, self.criterion, self._offset = form, criterion, offset
         found = []
 
         def posts_of(states: Array) -> Array:
@@ -195,7 +198,7 @@ class Chain:
             residual = (costs + expect(values) - values) / durations
             bracket = Bracket.of(residual, values, shortest, self.form.rounding)
             stuck = bracket.is_all_rounding or not np.isfinite(bracket.mean)
-            if bracket.is_closed(LOOSEST if stuck or sweep >= 200 else TOLERANCE):
+            if bracket.is_closed(LOOSEST if stuck or sweep >= 200 else TOLERANCE, self._offset):
                 return bracket
             if stuck or (sweep == 500 and self._small_matrix is not None):
                 break
@@ -205,9 +208,10 @@ class Chain:
     def _combine(self, classes: list[Array]) -> Bracket:
         if len(classes) > 20 and self._small_matrix is not None:
             raise ConvergenceError("many classes are quicker solved together")
-        rates = np.array([self._class_rate(members)[:2] for members in classes])
-        whole = Bracket(float(rates.min()), float(rates.max()))
-        if len(classes) == 1 or whole.is_closed(TOLERANCE):
+        brackets = np.array([self._class_rate(members) for members in classes])
+        rates, slack = brackets[:, :2], float(brackets[:, 2].max())
+        whole = Bracket(float(rates.min()), float(rates.max()), slack)
+        if len(classes) == 1 or whole.is_closed(TOLERANCE, self._offset):
             return whole
         bounds = np.tile([[whole.lower], [whole.upper]], len(self.states))
         for members, rate in zip(classes, rates, strict=True):
@@ -215,8 +219,9 @@ class Chain:
         # Each sweep moves more of the start's weight from the extremes to its true classes.
         expect = self._expect(np.arange(len(self.states)))
         for sweep in range(MAX_SWEEPS):
-            found = Bracket(*sorted((bounds @ self.start).tolist()))
-            if found.is_closed(2 * (TOLERANCE if sweep < 200 else LOOSEST)):
+            lower, upper = sorted((bounds @ self.start).tolist())
+            found = Bracket(lower, upper, slack)
+            if found.is_closed(2 * (TOLERANCE if sweep < 200 else LOOSEST), self._offset):
                 return found
             if sweep == 500 and self._small_matrix is not None:
                 break

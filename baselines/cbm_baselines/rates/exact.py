@@ -26,7 +26,7 @@ def exact_rate(
 ) -> tuple[float, float]:
     """Proven bounds on the cost rate of `act`, which is taken at its word if `symmetric`."""
     objective = Objective()
-    chain = Chain(form_for(system, symmetric, limit), act, objective.criterion)
+    chain = Chain(form_for(system, symmetric, limit), act, objective.criterion, system.offset)
     return chain_cost(chain, objective)[:2]
 
 

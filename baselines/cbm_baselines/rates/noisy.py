@@ -6,10 +6,12 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from cbm_baselines.rates.time_scale import LIVES_NEEDED, longest_life
 from cbm_baselines.solving.objective import Objective
 from cbm_envs.interface import Array, NoisyModel, NoisySimulator
 
 FEWEST_RUNS = 64
+LONGEST_MEMORY = 2_000  # steps; a run lasts 28 times as long
 
 
 class Known(NamedTuple):
@@ -34,7 +36,10 @@ class Control(Protocol):
 
 
 class Cost(NamedTuple):
-    """An estimate, with the half-width of its 95% confidence interval."""
+    """An estimate, with the half-width of its 95% confidence interval.
+
+    The half-width is infinite if the runs were too short for the system to forget its start.
+    """
 
     mean: float
     error: float
@@ -44,7 +49,7 @@ def step_weights(model: NoisyModel, objective: Objective) -> Array:
     """How much each step of a run counts."""
     if objective.is_long_run:
         # After a warm-up, a smooth window, which favours no phase of a periodic rule.
-        memory = math.ceil(model.memory)
+        memory = math.ceil(max(model.memory, min(longest_life(model) / 4, LONGEST_MEMORY)))
         window = np.hanning(24 * memory)
         return np.concatenate([np.zeros(4 * memory), window / window.sum()])
     discount = objective.criterion.discount
@@ -75,4 +80,6 @@ def rule_cost(
             luck = control.now(engine.beliefs(state)) - control.ahead(beliefs, actions)
             totals -= weight * objective.criterion.discount * luck
     error = stdtrit(n - 1, 0.975) * totals.std(ddof=1) / math.sqrt(n)
+    if objective.is_long_run and len(weights) < LIVES_NEEDED * longest_life(model):
+        error = math.inf
     return Cost(float(totals.mean()), float(error))

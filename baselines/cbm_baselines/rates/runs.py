@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cbm_baselines.rates.time_scale import LIVES_WANTED, steps_per_life
 from cbm_baselines.solving.objective import Objective
 from cbm_envs.interface import Array, System
 
 N_COPIES, FEWEST_COPIES, MOST_EPISODES = 256, 16, 2**15
 NEGLIGIBLE = 1e-7  # the discount factor at which a run ends
+LONGEST_RUN = 10**7  # steps, unless more are asked for
 CHUNK = 8192  # steps that are handed over at once
 
 Player = Callable[[Array, int], Array]
@@ -46,18 +48,36 @@ class Schedule(NamedTuple):
 
     @classmethod
     def of(
-        cls, system: System, objective: Objective, steps: int, most: int = N_COPIES
+        cls,
+        system: System,
+        objective: Objective,
+        steps: int,
+        most: int = N_COPIES,
+        step_duration: float | None = None,
     ) -> "Schedule":
         """Runs that take about `steps` in all. For the long run, there are `most` at most."""
         if objective.is_long_run:
             # Many, for speed; but fewer and longer for a system that is slow to forget its start.
-            n_runs = min(max(steps // system.settling_steps, FEWEST_COPIES), most)
+            wanted = max(
+                system.settling_steps, LIVES_WANTED * steps_per_life(system, step_duration)
+            )
+            n_runs = min(max(int(steps / wanted), FEWEST_COPIES), most)
             return cls(n_runs, max(10, steps // n_runs))
         length, time = objective.horizon or 1, 0.0
         if objective.discount and not objective.horizon:
             time = math.log(NEGLIGIBLE, objective.discount)
+        if max(length, time / _longest_step(system)) > max(steps, LONGEST_RUN):
+            raise ValueError(
+                f"this policy must be simulated, and with discount={objective.discount} and "
+                f"horizon={objective.horizon} one run takes more than {LONGEST_RUN:,} steps. "
+                "Score the long run instead"
+            )
         n_runs = int(steps / max(length, time))
         return cls(min(max(n_runs, 2 * FEWEST_COPIES), MOST_EPISODES), length, time)
+
+
+def _longest_step(system: System) -> float:
+    return float(np.max(system.laws.durations))
 
 
 def run_batch(

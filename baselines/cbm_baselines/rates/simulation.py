@@ -1,15 +1,18 @@
 """Estimating a long-run rate, or a total, from independent runs."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from cbm_baselines.rates.runs import N_COPIES, Schedule, Steps, run_batch
+from cbm_baselines.rates.time_scale import LIVES_NEEDED, LIVES_WANTED, steps_per_life
 from cbm_baselines.solving.objective import Objective
 from cbm_envs.interface import Array, Policy, System
 
 DEFAULT_STEPS = 512_000
+STRETCH = 8  # how many times a default budget may grow for a system that wears slowly
 FINE_STEPS = 8 * DEFAULT_STEPS
 
 Measure = Callable[[Steps], Array]
@@ -46,6 +49,56 @@ def simulate(
     )
 
 
+class LongRun(NamedTuple):
+    """A simulated long-run rate, and the `steps_needed` in all for its interval to hold."""
+
+    estimate: Estimate
+    steps: int
+    steps_needed: float
+
+    @property
+    def is_too_short(self) -> bool:
+        return self.steps < self.steps_needed
+
+
+def estimate_long_run(
+    system: System,
+    schedule_of: Callable[[int, float | None], Schedule],
+    runs_of: Callable[[Schedule], Iterable[Steps]],
+    measure: Measure,
+    steps: int,
+    most_steps: int,
+) -> LongRun:
+    """Simulate for `steps`, or up to `most_steps` where that makes the runs long enough.
+
+    `schedule_of(steps, step_duration)` plans the runs. How long steps last depends on the policy,
+    so runs that turn out to span too little time are planned and made once more.
+    """
+
+    def plan(step_duration: float | None) -> Schedule:
+        life = steps_per_life(system, step_duration)
+        fewest_runs = schedule_of(1, step_duration).n_runs
+        total = steps
+        if fewest_runs * LIVES_NEEDED * life <= most_steps:
+            total = min(max(steps, math.ceil(fewest_runs * LIVES_WANTED * life)), most_steps)
+        return schedule_of(total, step_duration)
+
+    schedule = plan(None)
+    found = estimate_rate(runs_of(schedule), schedule, measure)
+    step_duration = found.exposure / (schedule.n_runs * _window(schedule))
+    life = steps_per_life(system, step_duration)
+    longer = plan(step_duration)
+    if schedule.length < LIVES_WANTED / 2 * life and longer.length > schedule.length:
+        schedule, found = longer, estimate_rate(runs_of(longer), longer, measure)
+    needed = schedule.n_runs * LIVES_NEEDED * life
+    return LongRun(found, schedule.n_runs * schedule.length, needed)
+
+
+def _window(schedule: Schedule) -> int:
+    """How many steps of each run count."""
+    return int(0.7 * schedule.length)
+
+
 def after_warm_up(chunks: Iterable[Steps], schedule: Schedule) -> Iterator[tuple[Steps, Array]]:
     """The steps that count towards a long-run rate, and whether each is in its run's later half.
 
@@ -53,7 +106,7 @@ def after_warm_up(chunks: Iterable[Steps], schedule: Schedule) -> Iterator[tuple
     runs that wear in step from all being cut at the same phase.
     """
     first = np.linspace(0.1 * schedule.length, 0.3 * schedule.length, schedule.n_runs).astype(int)
-    length = int(0.7 * schedule.length)
+    length = _window(schedule)
     for steps in chunks:
         place = steps.numbers - first[steps.runs]
         counts = (place >= 0) & (place < length)

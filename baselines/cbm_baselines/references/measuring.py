@@ -1,5 +1,7 @@
 """What a policy costs: exactly where it can be tabulated, else by a steadied simulation."""
 
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ from cbm_baselines.rates.chain import Chain
 from cbm_baselines.rates.exact import NotTabulable, chain_cost, form_for, is_symmetric
 from cbm_baselines.rates.policies import as_rows
 from cbm_baselines.rates.runs import N_COPIES, Schedule, Steps, run_batch
-from cbm_baselines.rates.simulation import Measure, estimate_rate, estimate_total
+from cbm_baselines.rates.simulation import STRETCH, Measure, estimate_long_run, estimate_total
 from cbm_baselines.references.greedy import GreedyPolicy
 from cbm_baselines.references.solvable import optimum
 from cbm_baselines.solving.objective import Objective
@@ -23,7 +25,10 @@ LENGTH = 2_000  # steps of a run, if there are enough
 
 
 class Cost(NamedTuple):
-    """A rate or a total, with the half-width of its 95% interval if it was simulated."""
+    """A rate or a total, with the half-width of its 95% interval if it was simulated.
+
+    The half-width is infinite if the runs were too short for the system to forget its start.
+    """
 
     value: float
     error: float
@@ -33,17 +38,29 @@ def measure(system: System, policy: Policy, discount: float | None, steps: int, 
     act, objective = as_rows(system, policy), Objective(discount)
     try:
         form = form_for(system, is_symmetric(policy), TABULATE_UP_TO)
-        return Cost(chain_cost(Chain(form, act, objective.criterion), objective).upper, 0.0)
+        chain = Chain(form, act, objective.criterion, system.offset * objective.length)
+        return Cost(chain_cost(chain, objective).upper, 0.0)
     except (NotTabulable, TooLargeError):
+        return _simulated(system, act, _meter(system, policy, discount), objective, steps, seed)
+
+
+def _simulated(
+    system: System, act: Policy, meter: Measure, objective: Objective, steps: int, seed: int
+) -> Cost:
+    def schedule_of(steps: int, step_duration: float | None) -> Schedule:
         # Runs that start in step stay so for long, so they are rather few than short.
-        schedule = Schedule.of(system, objective, steps, min(max(steps // LENGTH, 16), N_COPIES))
-    runs = run_batch(system, lambda rows, _: act(rows), schedule, np.random.default_rng(seed))
-    meter = _meter(system, policy, discount)
-    if discount is None:
-        found = estimate_rate(runs, schedule, meter)
-    else:
-        found = estimate_total(runs, schedule, meter, objective)
-    return Cost(found.rate, found.half_width)
+        most = min(max(steps // LENGTH, 16), N_COPIES)
+        return Schedule.of(system, objective, steps, most, step_duration)
+
+    def runs_of(schedule: Schedule) -> Iterator[Steps]:
+        return run_batch(system, lambda rows, _: act(rows), schedule, np.random.default_rng(seed))
+
+    if not objective.is_long_run:
+        schedule = schedule_of(steps, None)
+        found = estimate_total(runs_of(schedule), schedule, meter, objective)
+        return Cost(found.rate, found.half_width)
+    run = estimate_long_run(system, schedule_of, runs_of, meter, steps, STRETCH * steps)
+    return Cost(run.estimate.rate, math.inf if run.is_too_short else run.estimate.half_width)
 
 
 def _meter(system: System, policy: Policy, discount: float | None) -> Measure:

@@ -12,7 +12,8 @@ BeliefRule = Callable[[Array], Array]  # from beliefs `[n, component, level]` to
 
 
 def is_hidden(system: System) -> bool:
-    return isinstance(system.laws, NoisyModel) and system.laws.hidden
+    """Whether it is a POMDP whose model describes its simulator."""
+    return isinstance(system.laws, NoisyModel) and system.laws.hidden and system.follows_model
 
 
 def hidden_model(system: System) -> NoisyModel:

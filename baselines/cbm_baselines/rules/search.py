@@ -12,7 +12,7 @@ from cbm_baselines.rates.policies import as_rows
 from cbm_baselines.rules.limits import Limits
 from cbm_baselines.rules.trials import LENGTH, Trials
 from cbm_baselines.rules.views import BeliefView, ComponentRule, view_of
-from cbm_envs.interface import Array, Component, ComponentModel, Policy, System, system_of
+from cbm_envs.interface import Array, Component, ComponentModel, Policy, System, problem_of
 from cbm_envs.parameters import check_number
 
 N_FIELDS = len(Limits._fields)
@@ -31,7 +31,10 @@ def best_component_rule(env: Any, *, effort: float = 1.0) -> ComponentRule:
     finishes the best results. The search is local, and the same each time. Its time grows with
     `effort`.
     """
-    search = _Search(system_of(env), check_number("effort", effort, at_least=0.1, at_most=1000))
+    search = _Search(
+        problem_of(env, "best_component_rule"),
+        check_number("effort", effort, at_least=0.1, at_most=1000),
+    )
     span = search.high - search.low
     middle = search.low + span / 2
     usual = search.low + span * np.append(np.tile(USUAL, len(span) // N_FIELDS), 0)

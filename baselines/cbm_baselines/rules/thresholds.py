@@ -10,7 +10,7 @@ import numpy as np
 from cbm_baselines.rates.exact import NotTabulable, exact_rate, is_symmetric
 from cbm_baselines.rates.policies import as_rows
 from cbm_baselines.rates.simulation import simulate
-from cbm_envs.interface import Array, ComponentModel, System, system_of
+from cbm_envs.interface import Array, ComponentModel, System, problem_of
 
 EXACT_SEARCH_UP_TO = 60_000  # states; larger searches simulate, with common random numbers
 
@@ -93,7 +93,7 @@ def best_threshold(
     Up to 13 levels every threshold and pair is tried; beyond, and for waits, the search is local.
     A `relative` threshold is the same share of each component's levels, where their numbers differ.
     """
-    system = system_of(env)
+    system = problem_of(env, "best_threshold")
     model = system.laws
     if not isinstance(model, ComponentModel) or len(system.engine.observation_sizes) != len(
         model.components

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbm_baselines.scoring.wrappers import join, split
+from cbm_baselines.scoring.wrappers import join, snapshot, split
 from cbm_envs.interface import Array
 
 OUR_PACKAGES = ("cbm_baselines.", "cbm_agents.")
@@ -30,7 +30,7 @@ class OneAtATime:
     function: Callable[[Any], Any]
 
     def __call__(self, observations: Any) -> Array:
-        return np.array([self.function(one) for one in split(observations)])
+        return np.array([np.array(self.function(one)) for one in split(observations)])
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,8 @@ class WithMemory:
     def predict(self, observation: Any, state: Any = None) -> tuple[Array, Any]:
         each = split(observation)
         state = state or [self.start() for _ in each]
-        return np.array([act(one) for act, one in zip(state, each, strict=True)]), state
+        actions = [np.array(act(one)) for act, one in zip(state, each, strict=True)]
+        return np.array(actions), state
 
 
 class Actor:
@@ -65,8 +66,8 @@ class Actor:
                 f"policy is a class: pass an instance, or WithMemory({policy.__name__})"
             )
         marked = isinstance(policy, OneAtATime | WithMemory)
-        self.is_ours = _home(self._function).startswith(OUR_PACKAGES) and not marked
-        self.is_sb3 = _home(self._function).startswith(SB3_PACKAGES)
+        self.is_ours = home_module(self._function).startswith(OUR_PACKAGES) and not marked
+        self.is_sb3 = home_module(self._function).startswith(SB3_PACKAGES)
         self.is_slow = marked
         self._takes = _keywords(self._function) if self.predicts or tell_time else set()
         self.timed = tell_time and "time" in self._takes and getattr(policy, "timed", True)
@@ -79,6 +80,16 @@ class Actor:
         """The chance of a random action, for a DQN that is not asked to be deterministic."""
         explores = self.is_sb3 and not self.deterministic
         return getattr(self.policy, "exploration_rate", None) if explores else None
+
+    @property
+    def is_vetted(self) -> bool:
+        """Whether all of its code is known. A network may have layers of the user's own."""
+        if not (self.is_sb3 and self.deterministic):
+            return self.is_ours or self.is_sb3
+        network = getattr(self.policy, "policy", self.policy)
+        layers = network.modules() if hasattr(network, "modules") else []
+        known = ("torch.", *SB3_PACKAGES, *OUR_PACKAGES)
+        return all(type(layer).__module__.startswith(known) for layer in layers)
 
     @property
     def takes_masks(self) -> bool:
@@ -103,9 +114,10 @@ class Actor:
         return self._ask(view.observations, view, _length(view.observations))
 
     def _ask(self, observations: Any, view: View, n: int | None) -> Any:
+        """The answer is a copy, as a policy may write every answer into the same array."""
         options: dict[str, Any] = {"time": view.number} if self.timed else {}
         if not self.predicts:
-            return self._function(observations, **options)
+            return snapshot(self._function(observations, **options))
         offered = {
             "state": self._state if view.number else None,
             "episode_start": np.full(n or 1, not view.number),
@@ -119,7 +131,7 @@ class Actor:
             raise TypeError(f"policy.predict must return (actions, state), got {answer!r}")
         actions, self._state = answer
         self.remembers |= self._state is not None
-        return actions
+        return snapshot(actions)
 
 
 def as_batch(observation: Any) -> Any:
@@ -132,7 +144,7 @@ def _length(batch: Any) -> int:
     return len(batch)
 
 
-def _home(function: Any) -> str:
+def home_module(function: Any) -> str:
     """The module in which the code that will run was written."""
     while isinstance(function, functools.partial):
         function = function.func

@@ -18,11 +18,12 @@ from cbm_baselines.rates.runs import N_COPIES, Schedule, Steps, run_batch
 from cbm_baselines.rates.simulation import DEFAULT_STEPS
 from cbm_baselines.scoring.actors import Actor, View
 from cbm_baselines.scoring.chances import action_chances, all_actions, entry_sizes
-from cbm_baselines.scoring.habits import RANDOM, UNSTEADY, why_impure
+from cbm_baselines.scoring.fingerprint import Fingerprint, fingerprint
+from cbm_baselines.scoring.habits import RANDOM, STATEFUL, UNSTEADY, why_impure
 from cbm_baselines.scoring.shapes import settle_shape
 from cbm_baselines.scoring.stack import Stack
 from cbm_baselines.scoring.stepping import Driver
-from cbm_baselines.scoring.traces import Traces, traces_of
+from cbm_baselines.scoring.teams import WrappedTeam, through_team_wrappers
 from cbm_baselines.scoring.translation import ForModel, ForOurPolicy
 from cbm_baselines.solving.objective import Objective
 from cbm_envs.faces.single import MaintenanceEnv
@@ -47,7 +48,11 @@ class Entrant:
         objective: Objective = Objective(),  # noqa: B008 (it cannot change)
         deterministic: bool = True,
         seed: int = 0,
+        vouched: bool = False,
     ) -> None:
+        """A policy that is `vouched` for may change what it holds, if no effect of that is seen."""
+        self._vouched = vouched
+        env, policy = through_team_wrappers(env, policy)
         self.stack, self.policy, self.objective = Stack(env), policy, objective
         self.system = self.stack.system
         self.actor = Actor(policy, deterministic, bool(objective.horizon), seed)
@@ -59,10 +64,10 @@ class Entrant:
                 self._ours = ForOurPolicy(self.stack)
         self._model = ForModel(self.stack, None if self._ours else policy)
         self._functions = [function for layer in self.stack.layers for function in layer.functions]
-        self.trusted = (self.actor.is_ours or self.actor.is_sb3) and not self._functions
+        self.trusted = self.actor.is_vetted and not self._functions
         self.why_inexact = ""
         self.stepped = self._has_state = self._uses_torch = False
-        self._coins: list[Any] | None = None
+        self._watched: Fingerprint | None = None
         with self.seeded(seed):
             self._choose_road()
 
@@ -106,15 +111,16 @@ class Entrant:
     @property
     def default_steps(self) -> int:
         """Fewer where each takes long, so that a score still comes within about ten seconds."""
-        if self.stepped and (self.actor.is_sb3 or self._uses_torch or self.stack.is_remote):
+        heavy_env = self.stack.is_remote or isinstance(self.stack.env, WrappedTeam)
+        if self.stepped and (self.actor.is_sb3 or self._uses_torch or heavy_env):
             return DEFAULT_STEPS // 16 * min(getattr(self.stack.env, "num_envs", 1), 8)
         return DEFAULT_STEPS // 2 if self.is_slow else DEFAULT_STEPS
 
-    def schedule(self, steps: int) -> Schedule:
+    def schedule(self, steps: int, step_duration: float | None = None) -> Schedule:
         n_envs = getattr(self.stack.env, "num_envs", 1)
         most = min(max(FEW_RUNS, n_envs), N_COPIES) if self.is_slow else N_COPIES
-        schedule = Schedule.of(self.system, self.objective, steps, most)
-        if n_envs == 1 or self.why_inexact not in (UNSTEADY, RANDOM):
+        schedule = Schedule.of(self.system, self.objective, steps, most, step_duration)
+        if n_envs == 1 or self.why_inexact not in (UNSTEADY, RANDOM, STATEFUL):
             return schedule
         # One coin may serve all copies, so only whole rounds of them are independent.
         rounds = max(FEW_ROUNDS, schedule.n_runs // n_envs)
@@ -141,13 +147,20 @@ class Entrant:
         driver = Driver(self.stack)
         choose = partial(self._choose, truth=driver.true_observations)
         # What depends on its company was most likely written for one observation.
-        settle_shape(self.actor, choose, driver, alone=why in (UNSTEADY, RANDOM))
+        settle_shape(self.actor, choose, driver, alone=why in (UNSTEADY, RANDOM, STATEFUL))
 
-    def check_coins(self) -> None:
-        """Go over to road 3 if a function that seemed pure has tossed a coin since."""
-        watched = self._coins is not None and not self.why_inexact
-        if watched and traces_of([self.policy, *self._functions]).coins != self._coins:
+    def check_purity(self) -> None:
+        """Go over to road 3 if a function that seemed pure has since changed what it holds."""
+        if self._watched is None or self.why_inexact:
+            return
+        now = self._fingerprint()
+        if now.random_state != self._watched.random_state:
             self.step_for_real(RANDOM)
+        elif now.contents != self._watched.contents and not self._vouched:
+            self.step_for_real(STATEFUL)
+
+    def _fingerprint(self) -> Fingerprint:
+        return fingerprint([self.policy, *self._functions])
 
     @contextlib.contextmanager
     def seeded(self, seed: int) -> Iterator[None]:
@@ -174,20 +187,20 @@ class Entrant:
         return View(shown, view.number, lambda: self._model.masks(view.masks()))
 
     def _choose_road(self) -> None:
-        before = None if self.trusted else traces_of([self.policy, *self._functions])
+        before = None if self.trusted else self._fingerprint()
         if self.stack.pure and not (self.actor.takes_masks and self.stack.has_own_masks):
             self._try_in_turn(before)
         else:
             names = {type(x.wrapper).__name__ for x in self.stack.all_layers if not x.pure}
             self.step_for_real(f"{', '.join(sorted(names)) or 'the env'} must be stepped")
         if self.stepped and before is not None:
-            after = traces_of([self.policy, *self._functions])
+            after = self._fingerprint()
             restarts = self.actor.remembers or self.actor.hears_of_starts
-            changes = after.contents != before.contents or after.hides_state
-            self._has_state = changes and not restarts
+            changes = after.contents != before.contents or after.is_partial
+            self._has_state = changes and not restarts and self.why_inexact != STATEFUL
             self._uses_torch = after.uses_torch
 
-    def _try_in_turn(self, before: Traces | None) -> None:
+    def _try_in_turn(self, before: Fingerprint | None) -> None:
         """On batches; on single observations; and on batches of the env's own size."""
         try:
             return self._try_on_the_native_batch(before)
@@ -200,7 +213,7 @@ class Entrant:
                 self.actor.by_single = True
                 return self._try_on_the_native_batch(before)
         self.actor.by_single = False
-        unchanged = traces_of([self.policy, *self._functions]).contents == before.contents
+        unchanged = self._fingerprint().contents == before.contents
         if unchanged and not hasattr(self.stack.env, "num_envs"):
             raise failure
         try:
@@ -210,18 +223,19 @@ class Entrant:
                 f"the policy fails with: {failure}. If it has memory: {REMEDY}"
             ) from failure
 
-    def _try_on_the_native_batch(self, before: Traces | None) -> None:
+    def _try_on_the_native_batch(self, before: Fingerprint | None) -> None:
         engine = self.system.engine
-        if before is None or self.actor.predicts:
-            self.play(engine.observe(engine.start(3)))  # a broken policy fails before a long solve
+        self.play(engine.observe(engine.start(3)))  # a broken policy fails before a long solve
         if self.actor.remembers:
             self.why_inexact = "the policy has memory"
         if self._functions and (self.actor.remembers or self.is_random):
             self.step_for_real("the wrappers must be stepped")
         elif before is not None and not self.actor.remembers:
-            roots = [self.policy, *self._functions]
-            self._coins = before.coins
-            if why := why_impure(self.system, self.play, roots, before, self._pretend):
+            # A first call may set things up, but not draw random numbers.
+            self._watched = self._fingerprint()._replace(random_state=before.random_state)
+            roots, horizon = [self.policy, *self._functions], self.objective.horizon
+            why = why_impure(self.system, self.play, roots, self._watched, self._pretend, horizon)
+            if why and not (why == STATEFUL and self._vouched):
                 self.step_for_real(why)
 
     def _pretend(self, steps: Steps) -> Iterator[int]:

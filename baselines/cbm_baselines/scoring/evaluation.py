@@ -1,9 +1,13 @@
 """`evaluate`: what a policy costs when it steps an env, and how far that is from optimal."""
 
+import itertools
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from cbm_baselines.rates.chain import Chain
 from cbm_baselines.rates.exact import (
@@ -14,31 +18,29 @@ from cbm_baselines.rates.exact import (
     is_symmetric,
     total_by_time,
 )
-from cbm_baselines.rates.runs import N_COPIES
-from cbm_baselines.rates.simulation import estimate_rate, estimate_total
+from cbm_baselines.rates.runs import CHUNK, N_COPIES, Schedule, Steps
+from cbm_baselines.rates.simulation import STRETCH, estimate_long_run, estimate_total
+from cbm_baselines.rates.time_scale import DriftWarning
 from cbm_baselines.references import is_solvable, optimum, reference
 from cbm_baselines.references.best_known import best_known
 from cbm_baselines.references.noisy import ends_to_horizon
 from cbm_baselines.rules.beliefs import is_hidden
-from cbm_baselines.scoring.entrant import Entrant
+from cbm_baselines.scoring.entrant import FEW_RUNS, Entrant
 from cbm_baselines.scoring.habits import UNSTEADY, keeps_its_word, repeats_its_table
 from cbm_baselines.scoring.intervals import Sample, largest_event, limits
 from cbm_baselines.scoring.meters import choose_meter
 from cbm_baselines.scoring.score import Score, Standard, compare
+from cbm_baselines.scoring.stack import using
 from cbm_baselines.solving.bracket import Bracket
 from cbm_baselines.solving.forms.counts import CountForm
 from cbm_baselines.solving.objective import Objective
 from cbm_baselines.solving.solution import Solution
 from cbm_baselines.solving.solver import solve
-from cbm_envs.interface import Policy, System, per_system, system_of
+from cbm_envs.interface import Policy, System, departure_at, per_system, system_of
 from cbm_envs.machine.memory import TooLargeError
 from cbm_envs.parameters import check_number
 
 METHODS = ("auto", "exact", "advantage", "control", "simulation")
-
-
-class DriftWarning(RuntimeWarning):
-    """A simulation was too short to forget its start."""
 
 
 class _Cost(NamedTuple):
@@ -86,10 +88,13 @@ def evaluate(
     objective = Objective.checked(system, discount, horizon)
     if solution is not None and not _fits(system, objective, solution):
         raise ValueError("solution must be solve(env) of this env, at this discount and horizon")
-    entrant = Entrant(env, policy, objective, deterministic, seed)
-    cost = _calculated(entrant, method, solution) or _simulated(
-        entrant, method, solution, steps, seed
-    )
+    with using(env):
+        entrant = Entrant(env, policy, objective, deterministic, seed, vouched=method == "exact")
+        cost = _calculated(entrant, method, solution) or _simulated(
+            entrant, method, solution, steps, seed
+        )
+        if cost.method != "simulation":
+            _check_own_simulator(entrant, seed)
     rate, *interval = (x / objective.length for x in cost[:3])
     standard = _standard(system, objective, solution)
     score = compare(rate, (interval[0], interval[1]), cost.method, standard, system.offset)
@@ -180,10 +185,11 @@ def _tabulated(entrant: Entrant, symmetric: bool, limit: float) -> Bracket | Non
     form = form_for(entrant.system, symmetric, limit / per_state)
     if timed:
         return total_by_time(form, entrant.behave, objective)
-    chain = Chain(form, entrant.behave, objective.criterion)
+    offset = entrant.system.offset * objective.length
+    chain = Chain(form, entrant.behave, objective.criterion, offset)
     if not (entrant.trusted or repeats_its_table(entrant.play, form, chain.states, chain.posts)):
         entrant.step_for_real(UNSTEADY)
-    entrant.check_coins()
+    entrant.check_purity()
     if entrant.why_inexact:
         raise NotTabulable(entrant.why_inexact)
     if isinstance(form, CountForm) and not vouched:
@@ -200,19 +206,34 @@ def _simulated(
     if solution is None and method in ("auto", "advantage") and system.fidelity == "exact":
         solution = _optimum(system, objective)
     meter = choose_meter(system, objective, solution, method)
-    steps = steps or entrant.default_steps
-    schedule, sample, was_stepped = entrant.schedule(steps), Sample(steps), entrant.stepped
-    runs = sample.watch(entrant.runs(schedule, seed))
+    budget = steps or entrant.default_steps
+    sample, was_stepped = Sample(budget), entrant.stepped
+
+    def runs_of(schedule: Schedule) -> Iterator[Steps]:
+        return sample.watch(entrant.runs(schedule, seed))
+
+    run = None
     if objective.is_long_run:
-        found = estimate_rate(runs, schedule, meter.measure)
+        most = budget if steps or entrant.is_slow else STRETCH * budget
+        run = estimate_long_run(system, entrant.schedule, runs_of, meter.measure, budget, most)
+        found = run.estimate
     else:
-        found = estimate_total(runs, schedule, meter.measure, objective)
-    entrant.check_coins()
-    if entrant.stepped and not was_stepped:  # it turned out to toss coins, in some rare state
-        return _simulated(entrant, method, solution, min(steps, entrant.default_steps), seed)
-    if found.drifting:
+        schedule = entrant.schedule(budget)
+        found = estimate_total(runs_of(schedule), schedule, meter.measure, objective)
+    entrant.check_purity()
+    if entrant.stepped and not was_stepped:  # it showed a state of its own, in some rare state
+        return _simulated(entrant, method, solution, min(budget, entrant.default_steps), seed)
+    if run and run.is_too_short:
+        found = found._replace(half_width=math.inf)
         warnings.warn(
-            f"the simulated rate still drifts with steps={steps:,}, so it may be further from the "
+            f"this system wears too slowly for {run.steps:,} steps to tell its long-run cost, so "
+            f"the score has no interval. Give evaluate steps={1.1 * run.steps_needed:.2g} or more",
+            DriftWarning,
+            stacklevel=3,
+        )
+    elif found.drifting:
+        warnings.warn(
+            f"the simulated rate still drifts with steps={budget:,}, so it may be further from the "
             "long-run rate than its interval says. Give evaluate more steps",
             DriftWarning,
             stacklevel=3,
@@ -224,3 +245,22 @@ def _simulated(
         lower = max(lower, 0.0)
     base = meter.base
     return _Cost(base.middle + found.rate, base.lower + lower, base.upper + upper, meter.method)
+
+
+def _check_own_simulator(entrant: Entrant, seed: int) -> None:
+    """A score that comes from the model holds only if a user's simulator follows that model.
+
+    Random actions have shown no departure. This tries the states and actions of the policy.
+    """
+    system = entrant.system
+    if not system.has_own_simulator or system.fidelity != "exact":
+        return
+    budget = entrant.default_steps // 4
+    chunks = entrant.runs(entrant.schedule(budget), seed)
+    some = itertools.islice(chunks, 1 + budget // CHUNK if not entrant.stepped else FEW_RUNS)
+    steps = Steps(*map(np.concatenate, zip(*some, strict=True)))
+    if found := departure_at(system.laws, system.engine, steps.states, steps.actions, seed):
+        raise ValueError(
+            f"under this policy the system's simulator departs from its model: {found}. Mend "
+            "either, or give the system a property fidelity that returns 'approximate'"
+        )

@@ -1,7 +1,7 @@
 """Finding out whether a user's function depends on the present observation alone.
 
-Only then may it be tabulated, or asked about many runs at once. It is asked again about the states
-where it spends its time, in other batches and alone, and what it holds is watched for changes.
+Only then may it be tabulated, or asked about many runs at once. It must change nothing that it
+holds after its first call, and give the same answers again, in other batches and alone.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,60 +10,70 @@ from typing import Any
 import numpy as np
 
 from cbm_baselines.rates.runs import Player, Schedule, Steps, run_batch
-from cbm_baselines.scoring.traces import Traces, traces_of
+from cbm_baselines.scoring.fingerprint import Fingerprint, fingerprint
 from cbm_baselines.solving.forms.base import Form
 from cbm_baselines.solving.forms.counts import CountForm
 from cbm_baselines.solving.symmetry import acts_alike, joint_states, rearrangements
 from cbm_envs.interface import Array, System
 
 ALONE = 8  # states about which any function is asked singly
-LONG_CHECK = 20_000  # calls to one that changes what it holds, as a cache or a counter also does
+LONG_CHECK = 10_000  # steps of one run, for a function that may have state
 EXHAUSTIVE_UP_TO = 2_000_000  # joint states
 
 
 RANDOM = "the policy is random"
 UNSTEADY = "the policy is random, has memory, or looks at a whole batch at once"
+STATEFUL = "the policy changes what it holds, which may be memory"
 
 
 def why_impure(
     system: System,
     play: Player,
     functions: list[Any],
-    before: Traces,
+    before: Fingerprint,
     pretend: Callable[[Steps], Iterator[int]],
+    horizon: int | None,
 ) -> str:
     """What keeps `play` from being a function of the observation; nothing, if it is one.
 
-    `functions` are what it calls, and `before` their traces so far. `pretend` puts the env in the
-    state of each of some steps, in turn.
+    `functions` are what it calls, and `before` their fingerprint after a first call. `pretend` puts
+    the env in the state of each of some steps, in turn. `STATEFUL` means that no effect of the
+    state was seen, as with a counter that only counts, or a clock that strikes later.
     """
     rng = np.random.default_rng(0)
-    small = system.fidelity == "exact" and system.laws.n_states <= 4096
-    schedule = Schedule(128, 8) if small else Schedule(32, 256)
-    pilot = Steps(*map(np.concatenate, zip(*run_batch(system, play, schedule, rng), strict=True)))
-    after = traces_of(functions)
-    if after.coins != before.coins:
-        return RANDOM
-    changes = after.contents != before.contents
 
-    def repeats(steps: Steps, order: Any) -> bool:
-        """Batches of one step number, as a policy that is told the time needs."""
+    def record(schedule: Schedule) -> Steps:
+        chunks = run_batch(system, play, schedule, rng)
+        return Steps(*map(np.concatenate, zip(*chunks, strict=True)))
+
+    def repeats(steps: Steps, batches: Any) -> bool:
+        """Each batch is asked at its first step's number, which only a timed policy is told."""
         return all(
             np.array_equal(play(steps.shown[at], int(steps.numbers[at[0]])), steps.actions[at])
-            for at in order
+            for at in batches
         )
 
+    small = system.fidelity == "exact" and system.laws.n_states <= 4096
+    pilot = record(Schedule(128, 8) if small else Schedule(32, 256))
     n = len(pilot.runs)
     late = np.flatnonzero(pilot.numbers == pilot.numbers[-1])
-    order = [rng.permutation(late)[: len(late) // 3], late[:3], *rng.choice(n, (ALONE, 1))]
-    if changes or after.hides_state or after.is_suspect:
-        by_run = np.lexsort((pilot.numbers, pilot.runs))
-        order += list(np.resize(by_run, LONG_CHECK)[:, None])
-    steady = repeats(pilot, order)
-    if steady and after.envs:
+    batches = [rng.permutation(late)[: len(late) // 3], late[:3], *rng.choice(n, (ALONE, 1))]
+    steady = repeats(pilot, batches)
+    after = fingerprint(functions)
+    if after.random_state != before.random_state:
+        return RANDOM
+    stateful = after.contents != before.contents or after.is_partial
+    if steady and (stateful or after.names_entropy):
+        # Memory may show only in use: along one run, whose steps are then asked out of order.
+        length = min(horizon or LONG_CHECK, LONG_CHECK)
+        run = record(Schedule(1, length))
+        steady = repeats(run, np.resize(rng.permutation(length), (LONG_CHECK, 1)))
+    if steady and after.holds_env:
         some = pilot.where(rng.choice(n, 12 * ALONE))
         steady = repeats(some, ([i] for i in pretend(some)))
-    return "" if steady else UNSTEADY
+    if not steady:
+        return UNSTEADY
+    return STATEFUL if stateful else ""
 
 
 def repeats_its_table(

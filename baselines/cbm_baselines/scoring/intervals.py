@@ -8,32 +8,36 @@ found by *scouts*: short runs from states that unlikely wear leads to.
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 
 from cbm_baselines.rates.runs import Player, Schedule, Steps, run_batch
 from cbm_baselines.rates.simulation import Estimate, Measure
+from cbm_baselines.scoring.tilting import TiltedGenerator
 from cbm_envs.interface import Array, System, TableModel
 
 KEPT = 4096  # steps from which scouts set out
 N_SCOUTS, SCOUTING = 384, 32  # and the steps that each takes
-RAREST = 1e-6  # the chance of the least likely wear that is tried
 # With no event seen, the 97.5% limit of a Poisson count is 1 + this.
 BEYOND_ONE = 2.69
 
 
 class Sample:
-    """Keeps some of the steps that pass through it."""
+    """Keeps an even sample of the steps that pass through it, of at most about 4 * KEPT."""
 
     def __init__(self, n_steps: float) -> None:
         self._rng, self._share = np.random.default_rng(0), min(1, KEPT / n_steps)
         self._kept: list[Steps] = []
 
     def watch(self, chunks: Iterable[Steps]) -> Iterator[Steps]:
+        n_kept = sum(len(steps.runs) for steps in self._kept)
         for steps in chunks:
             n = len(steps.runs)
             self._kept.append(steps.where(self._rng.integers(n, size=math.ceil(self._share * n))))
+            n_kept += len(self._kept[-1].runs)
+            if n_kept > 4 * KEPT:  # the runs are longer than was planned
+                self._share *= KEPT / n_kept
+                self._kept, n_kept = [self.steps.where(self._rng.permutation(n_kept)[:KEPT])], KEPT
             yield steps
 
     @property
@@ -85,32 +89,20 @@ def _swapped(system: System, seen: Steps, rng: np.random.Generator) -> Steps:
 
 def _unlikely_states(system: System, seen: Steps, rng: np.random.Generator) -> Array:
     """Distinct states that can follow the steps seen, those that were not seen first."""
-    _, distinct = np.unique(_keys(seen.states), return_index=True)
+    _, distinct = np.unique(_keys(seen.shown), return_index=True)
     starts = seen.where(np.resize(distinct, 2 * KEPT))
     model, states = system.laws, starts.states
     if isinstance(model, TableModel):
         rows = model.taken(states[:, 0], starts.actions[:, 0].astype(np.int64))
         states = np.unique(model.transitions[np.unique(rows)].indices).astype(np.int64)[:, None]
     else:
-        system.engine.step(states, starts.actions, _Tilted(rng.bit_generator))
-    keys, distinct = np.unique(_keys(states), return_index=True)
-    order = np.argsort(np.isin(keys, _keys(seen.states)) + rng.random(len(keys)))
+        system.engine.step(states, starts.actions, TiltedGenerator(rng.bit_generator))
+    # Continuous wear makes every state a new one, so states are told apart by what they show.
+    keys, distinct = np.unique(_keys(system.engine.observe(states)), return_index=True)
+    order = np.argsort(np.isin(keys, _keys(seen.shown)) + rng.random(len(keys)))
     return np.asarray(states[distinct[order[:N_SCOUTS]]])
 
 
 def _keys(states: Array) -> Array:
     """A number that tells rows apart."""
     return np.asarray((states * np.random.default_rng(0).random(states.shape[1])).sum(axis=1))
-
-
-class _Tilted(np.random.Generator):
-    """In each row of uniform draws, one is moved far out into either tail."""
-
-    def random(self, size: Any = None, *arguments: Any, **options: Any) -> Any:
-        draws = super().random(size, *arguments, **options)
-        if np.ndim(draws):
-            rows = draws.reshape(len(draws), -1)
-            tail = 0.5 * RAREST ** super().random(len(rows))
-            moved = np.where(self.integers(2, size=len(rows)), tail, 1 - tail)
-            rows[np.arange(len(rows)), self.integers(rows.shape[1], size=len(rows))] = moved
-        return draws

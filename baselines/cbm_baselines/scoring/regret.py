@@ -1,5 +1,6 @@
 """Where a policy loses: regret step by step, and state by state."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, SupportsFloat
 
@@ -8,8 +9,10 @@ import numpy as np
 
 from cbm_baselines.rates.runs import N_COPIES
 from cbm_baselines.rates.simulation import DEFAULT_STEPS, after_warm_up
+from cbm_baselines.rates.time_scale import LIVES_NEEDED, DriftWarning, steps_per_life
 from cbm_baselines.references import optimum
 from cbm_baselines.scoring.entrant import Entrant
+from cbm_baselines.scoring.stack import using
 from cbm_baselines.solving.solution import Solution
 from cbm_baselines.solving.solver import solve
 from cbm_envs.interface import Array, System, system_of
@@ -73,9 +76,16 @@ def worst_states(
     """The mistakes that cost a policy most. Regrets are exact; shares are simulated."""
     top = check_number("top", top, at_least=1, whole=True)
     steps = check_number("steps", steps, at_least=10 * N_COPIES, whole=True)
-    entrant = Entrant(env, policy, seed=seed)
+    with using(env):
+        return _worst_states(Entrant(env, policy, seed=seed), top, steps, seed)
+
+
+def _worst_states(entrant: Entrant, top: int, steps: int, seed: int) -> list[Loss]:
     system, schedule = entrant.system, entrant.schedule(steps)
     solution, show = _exact_solution(system), system.engine.show
+    if schedule.length < LIVES_NEEDED * steps_per_life(system):
+        message = f"this system wears too slowly for steps={steps:,} to tell long-run shares"
+        warnings.warn(message, DriftWarning, stacklevel=3)
     mistakes, regrets = [], []
     for taken, _ in after_warm_up(entrant.runs(schedule, seed), schedule):
         regret = solution.regret(show(taken.shown), show(taken.actions))

@@ -16,7 +16,8 @@ N_VIEWS, REPEATS = 64, 8
 def settle_shape(actor: Actor, choose: Callable[[View], Any], driver: Driver, alone: bool) -> None:
     """Set `actor.by_single`; to `alone`, if it makes no difference. `choose` asks the actor."""
     view, space = driver.first_view(), driver.stack.action_space
-    ambiguous = driver.is_single and not (actor.is_sb3 or actor.is_ours or actor.is_slow)
+    known = actor.is_sb3 or actor.is_ours or actor.is_slow or hasattr(actor.policy, "for_agents")
+    ambiguous = driver.is_single and not known
     working, failures = [], []
     for by_single in (False, True) if ambiguous or actor.by_single else (False,):
         actor.by_single = by_single

@@ -1,18 +1,21 @@
 """An env that a user passes, taken apart: its wrappers, its copies and its system."""
 
+import threading
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import gymnasium as gym
 import numpy as np
 
 from cbm_baselines.scoring.wrappers import Layer, layer_of, split, vec_env_class
-from cbm_baselines.solving.solution import same_parameters
 from cbm_envs import FlatActions
 from cbm_envs.faces.encoding import flatten_masks
 from cbm_envs.faces.single import MaintenanceEnv
 from cbm_envs.faces.vector import MaintenanceVectorEnv
-from cbm_envs.interface import Array, systems_of
+from cbm_envs.interface import Array, System, same_system, systems_of
+
+_LOCKS: "WeakKeyDictionary[Any, threading.RLock]" = WeakKeyDictionary()
 
 
 def unwrap(env: Any) -> tuple[list[Any], Any]:
@@ -27,14 +30,20 @@ def unwrap(env: Any) -> tuple[list[Any], Any]:
             return found, env
 
 
+def using(env: Any) -> "threading.RLock":
+    """The lock that a score holds, as it may step `env` or freeze its running statistics."""
+    core = getattr(env, "unwrapped", env)
+    if isinstance(core, System):
+        return threading.RLock()
+    return _LOCKS.setdefault(core, threading.RLock())
+
+
 class Stack:
     """If it is `pure`, `observe`, `act` and `masks` do to whole batches what its wrappers would."""
 
     def __init__(self, env: Any) -> None:
         self.system, *others = systems_of(env)
-        if not all(
-            type(x) is type(self.system) and same_parameters(x, self.system) for x in others
-        ):
+        if not all(same_system(x, self.system) for x in others):
             raise ValueError("the copies in env have different systems: score each by itself")
         outer, self.core = unwrap(env)
         ours = isinstance(self.core, MaintenanceEnv | MaintenanceVectorEnv)

@@ -149,7 +149,18 @@ def _one_hot(levels: Any, flat: Any, observations: Array) -> Array:
 
 
 def one_by_one(function: Change, batch: Any) -> Any:
-    return join([function(item) for item in split(batch)])
+    return join([snapshot(function(item)) for item in split(batch)])
+
+
+def snapshot(value: Any) -> Any:
+    """A copy of an observation or action, whose maker may write into it again."""
+    if isinstance(value, dict):
+        return {key: snapshot(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(snapshot, value))
+    if hasattr(value, "detach"):  # a tensor
+        return value.detach().clone()
+    return value.copy() if isinstance(value, np.ndarray) else value
 
 
 def split(batch: Any) -> list[Any]:

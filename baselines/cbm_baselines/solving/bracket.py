@@ -64,8 +64,12 @@ class Bracket(NamedTuple):
     def shifted(self, shift: float) -> "Bracket":
         return self._replace(lower=self.lower + shift, upper=self.upper + shift)
 
-    def is_closed(self, tolerance: float) -> bool:
-        return self.upper - self.lower <= tolerance * min(abs(self.lower), abs(self.upper))
+    def is_closed(self, tolerance: float, offset: float = 0.0) -> bool:
+        """Relatively; and also without a constant `offset`, as far as rounding error allows."""
+        closed = self.upper - self.lower <= tolerance * min(abs(self.lower), abs(self.upper))
+        if closed and offset:
+            return self.shifted(-offset).is_closed(tolerance) or self.width <= 8 * self.slack
+        return closed
 
     def is_zero(self, paid: Array) -> bool:
         """Whether it holds zero, and is far narrower than every rate among `paid` but zero."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from cbm_baselines.solving.plan import plan
 from cbm_envs.faces.wrappers import unflatten_actions
-from cbm_envs.interface import Array, TableModel, system_of
+from cbm_envs.interface import Array, TableModel, problem_of
 from cbm_envs.machine.memory import format_count, require_memory
 
 
@@ -28,7 +28,7 @@ class Arrays(NamedTuple):
 
 def to_arrays(env: Any) -> Arrays:
     """List every joint state and action. Random costs and durations become their expectations."""
-    system = system_of(env)
+    system = problem_of(env, "to_arrays")
     model, engine = system.laws, system.engine
     if system.fidelity == "none":
         raise ValueError("this system has no finite model, because part of its state is hidden")

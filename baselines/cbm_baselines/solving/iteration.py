@@ -39,6 +39,7 @@ class Search:
         self.shortest = float(self.weights.min())
         self.bracket = self.bounds = Bracket(-np.inf, np.inf)  # of the residual; of the optimum
         self.sweeps = 0
+        self.offset = 0.0  # a constant part of the optimum, which must not loosen the tolerance
         self.ignored: Array | None = None
         self._pace: Array | None = None
         self._posts: Array | None = None
@@ -109,7 +110,7 @@ class Search:
         if not self.criterion.per_time:
             self.bounds = self.bracket.shifted(self.form.at_start(self.values))
         self.report(self.bounds.lower, self.bounds.upper)
-        return self.bounds.is_closed(self.tolerance)
+        return self.bounds.is_closed(self.tolerance, self.offset)
 
     def _iterate_values(self, patient: bool) -> bool:
         """Ends at rounding error and, unless `patient`, when it stalls."""

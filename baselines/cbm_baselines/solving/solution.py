@@ -11,7 +11,7 @@ from cbm_baselines.solving.forms.base import Form
 from cbm_baselines.solving.forms.counts import CountForm
 from cbm_baselines.solving.objective import Objective
 from cbm_baselines.solving.plan import plan
-from cbm_envs.interface import Array, System
+from cbm_envs.interface import Array, System, same_system
 from cbm_envs.parameters import check_number
 
 
@@ -136,7 +136,7 @@ class Solution:
         own = self.policy.system
         if system is own and self._imprint is None:
             return True
-        if type(system) is not type(own) or not same_parameters(system, own):
+        if not same_system(system, own):
             return False
         try:
             imprint = self._backed_up(self.policy.form_of(system))
@@ -160,21 +160,3 @@ class Solution:
         if self._imprint is None:
             state["_imprint"] = self._backed_up(self.policy.form)
         return state
-
-
-def same_parameters(first: System, second: System) -> bool:
-    """But for the length of an episode. Functions are left to the comparison of the laws."""
-    ours, theirs = first.parameters(), second.parameters()
-    return all(name == "horizon" or _equal(ours[name], theirs[name]) for name in ours)
-
-
-def _equal(first: Any, second: Any) -> bool:
-    if first is second or (callable(first) and callable(second)):
-        return True
-    if hasattr(first, "nnz"):
-        return bool(first.shape == second.shape and not (first != second).nnz)
-    if isinstance(first, list | tuple):
-        return len(first) == len(second) and all(map(_equal, first, second))
-    if isinstance(first, dict):
-        return first.keys() == second.keys() and all(_equal(first[k], second[k]) for k in first)
-    return bool(np.array_equal(first, second))

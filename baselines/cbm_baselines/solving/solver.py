@@ -17,7 +17,7 @@ from cbm_baselines.solving.iteration import Search
 from cbm_baselines.solving.objective import Objective
 from cbm_baselines.solving.plan import plan
 from cbm_baselines.solving.solution import OptimalPolicy, Solution, Values
-from cbm_envs.interface import Array, system_of
+from cbm_envs.interface import Array, problem_of
 from cbm_envs.parameters import check_number
 
 CHECKPOINT_EVERY = 120.0  # seconds
@@ -50,7 +50,7 @@ def solve(
         it is false, a large solve first says its size, memory and expected time.
     """
     began = time.perf_counter()
-    system = system_of(env)
+    system = problem_of(env, "solve")
     check_number("tolerance", tolerance, at_least=1e-12, below=1)
     check_number("max_sweeps", max_sweeps, at_least=1, whole=True)
     if system.fidelity == "none":
@@ -74,6 +74,7 @@ def solve(
             search = Search(
                 form, objective.criterion, np.zeros(form.n_states), tolerance, max_sweeps, report
             )
+            search.offset = system.offset * objective.length
             _run_with_cache(search, path)
             bounds, values, sweeps = search.bounds, search.values, search.sweeps
             posts, ignored = search.best_posts()[None], search.ignored

@@ -6,7 +6,8 @@ from cbm_experiments.studies.runs import Run
 
 STRUCTURED = (
     "structured is told the effect and price of actions, and may restart the simulator anywhere. "
-    "Our other agents are model-free."
+    "Our other agents are model-free, but ppo and dqn are given settings that were tuned for "
+    "the model's structure."
 )
 
 

@@ -12,8 +12,7 @@ from cbm_baselines.scoring.meters import choose_meter
 from cbm_baselines.scoring.policy_map import has_map, policy_map
 from cbm_baselines.solving.objective import Objective
 from cbm_baselines.solving.plan import plan
-from cbm_baselines.solving.solution import same_parameters
-from cbm_envs.interface import System, share_results, system_of
+from cbm_envs.interface import System, same_system, share_results, system_of
 from cbm_experiments.studies.jobs import Job
 from cbm_experiments.studies.runs import PackedMap
 from cbm_experiments.suites.suite import FEWEST_SCORING_STEPS
@@ -90,7 +89,7 @@ class Scorer:
             raise TypeError(f"an agent gives a policy, or a pair (policy, env); got {entry!r:.200}")
         policy, env = entry
         theirs = system_of(env)
-        if type(theirs) is not type(self.system) or not same_parameters(theirs, self.system):
+        if not same_system(theirs, self.system):
             raise ValueError(
                 f"the env that came with the policy is not {self._job.system}. "
                 "Make it from the env that the agent was given, or from its spec"

@@ -8,6 +8,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterable
+from functools import partial
 from multiprocessing.connection import Connection, wait
 from typing import Any, TypeVar
 
@@ -81,12 +82,19 @@ def call_in_worker(
 ) -> T | Failure:
     """Do one call in a new process, which is ended if it takes more bytes than `memory_limit`."""
     with contextlib.closing(Worker(one_thread=one_thread)) as worker:
-        worker.submit(call)
+        worker.submit(partial(_within, memory_limit, call))
         while not Worker.finished([worker]):
             if memory_limit and worker.memory() > memory_limit:
                 return Failure(f"it passed its worker's memory limit, {memory_limit / 1e9:.3g} GB")
         result: T | Failure = worker.result()
         return result
+
+
+def _within(memory_limit: int | None, call: Callable[[], T]) -> T:
+    """Tell the solver of the limit, so that it refuses beforehand what would not fit."""
+    if memory_limit:
+        os.environ["CBM_MEMORY_LIMIT"] = str(memory_limit)
+    return call()
 
 
 def _serve(pipe: Connection, slot: int, one_thread: bool) -> None:

@@ -112,7 +112,7 @@ def test_a_policy_with_a_clock(policy):
     assert_estimates(evaluate(make("LoadSharing"), policy, steps=STEPS), CALENDAR)
 
 
-def test_a_slow_clock_and_a_look_at_the_env_are_noticed_but_a_counter_does_no_harm():
+def test_a_clock_is_never_exact_unless_vouched_for_and_a_look_at_the_env_is_noticed():
     env, calls = make("LoadSharing"), []
 
     def counted(levels):
@@ -125,7 +125,11 @@ def test_a_slow_clock_and_a_look_at_the_env_are_noticed_but_a_counter_does_no_ha
     def peeks(levels):
         return (levels >= 4) | env.render().startswith("time 5\n")
 
-    assert_exact(evaluate(env, counted), LEVEL_4)
+    # No check can tell a counter from a clock that has yet to strike.
+    assert_estimates(evaluate(env, counted, steps=STEPS), LEVEL_4)
+    assert_exact(evaluate(env, counted, method="exact"), LEVEL_4)
+    total = evaluate(env, counted, horizon=9, steps=3000).value_interval
+    assert total[0] <= evaluate(env, level_4, horizon=9).value <= total[1]
     assert not evaluate(env, overhauls, steps=3000).exact
     env = make("LoadSharing", render_mode="ansi", disable_env_checker=True).unwrapped
     assert not evaluate(env, peeks, steps=3000).exact
@@ -266,8 +270,8 @@ def test_wrappers_on_the_native_batch(mode):
 
 def test_our_own_policies_skip_a_recoding_and_meet_the_rest():
     env = FlatActions(wrappers.FrameStackObservation(scaled(make("LoadSharing")), 2))
-    assert evaluate(env, solve(env).policy).gap == 0
-    assert_exact(evaluate(env, heuristics(env)["threshold"]), LEVEL_4)
+    assert evaluate(env, solve(env.unwrapped).policy).gap == 0
+    assert_exact(evaluate(env, heuristics(env.unwrapped)["threshold"]), LEVEL_4)
     assert_exact(evaluate(scaled(make("LoadSharing")), ThresholdPolicy(0.7)), LEVEL_4)
     sticky = wrappers.StickyAction(FlatActions(scaled(make("LoadSharing"))), 0.25)
     assert_estimates(evaluate(sticky, ThresholdPolicy(4), steps=STEPS), STICKY)

@@ -86,9 +86,19 @@ def test_simulated_tubes_run_long_enough_to_forget_their_start():
 
 
 def test_a_simulation_that_still_drifts_warns():
-    env = make("LoadSharing", rate=0.01)  # left alone, it takes hundreds of steps to fail for good
+    class Tiring:  # slower than anything in the model
+        def predict(self, levels, state=None):
+            age = 0 if state is None else state + 1
+            return (levels >= 4) & (age < 600), age
+
     with pytest.warns(RuntimeWarning, match="still drifts with steps=256,000"):
-        evaluate(env, np.zeros_like, method="simulation", steps=256_000)
+        evaluate(make("LoadSharing"), Tiring(), method="simulation", steps=256_000)
+
+
+def test_a_system_that_takes_hundreds_of_steps_to_fail_gets_longer_runs():
+    env = make("LoadSharing", rate=0.01)
+    score = evaluate(env, np.zeros_like, method="simulation", steps=256_000)
+    assert score.cost_rate == pytest.approx(evaluate(env, np.zeros_like).cost_rate, rel=1e-3)
 
 
 def test_a_sample_without_mistakes_has_no_noise_but_proves_nothing():

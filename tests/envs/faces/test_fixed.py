@@ -11,7 +11,7 @@ from cbm_envs.multi_agent import ComponentTeam
 ID = "cbm/LoadSharing-v0"
 NAMES = "setup_cost horizon instance system float_observations flat_actions max_episode_steps"
 WAYS = {
-    "single": lambda name: setattr(gym.make(ID).unwrapped, name, 5),
+    "single": lambda name: setattr(gym.make(ID), name, 5),
     "pickled": lambda name: setattr(pickle.loads(pickle.dumps(gym.make(ID))).unwrapped, name, 5),
     "wrapped": lambda name: gym.wrappers.Autoreset(gym.make(ID)).set_wrapper_attr(name, 5),
     "batch": lambda name: setattr(gym.make_vec(ID, 2), name, 5),

@@ -137,3 +137,11 @@ def test_real_observations_pass_through_and_are_checked_against_their_box(floats
     for state in ([0.25, 1.1], [np.nan, 0]):
         with pytest.raises(ValueError, match="outside"):
             env.reset(options={"state": state})
+
+
+def test_a_refused_first_reset_leaves_the_env_usable():
+    env = make("LoadSharing")
+    with pytest.raises(ValueError, match="state"):
+        env.reset(options={"state": [9, 9]})
+    env.reset(seed=0)
+    assert env.step([1, 1])[1] == -14

@@ -52,3 +52,8 @@ def test_a_job_with_two_gigabytes_of_addresses_is_refused_at_once():
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "TooLargeError" in done.stderr
     assert float(done.stderr.split("memory, and ")[-1].split()[0]) < 2
+
+
+def test_a_limit_that_a_worker_passes_on(monkeypatch):
+    monkeypatch.setenv("CBM_MEMORY_LIMIT", "1000")
+    assert available_memory() == 0

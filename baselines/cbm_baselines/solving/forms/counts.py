@@ -105,9 +105,10 @@ class CountForm(TensorForm):
         source, target = values.reshape(self.shape), out.reshape(self.shape)
         n = min(n_boxes(self.n_states), len(self._blocks))
         waiting = iter(list(self._blocks.items())[::-1])  # the largest first
+        rooms = [scratch if len(scratch) and not t else self.buffer(f"box {t}") for t in range(n)]
 
         def take_blocks(thread: int) -> None:
-            room = scratch if len(scratch) and not thread else self.buffer(f"box {thread}")
+            room = rooms[thread]
             for block, (own, reach) in waiting:
                 read = source[reach]
                 box = room[: read.size].reshape(read.shape)

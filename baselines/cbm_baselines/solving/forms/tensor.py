@@ -10,6 +10,7 @@ The minimum in `act` is taken one component at a time. With waits, all of it is 
 import abc
 import itertools
 import math
+import threading
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -61,7 +62,7 @@ class TensorForm(Form):
         self.n_posts = len(self.modes) * self.n_states
         self.lean = len(self.modes) == 1
         self.start = int(self.cells(np.zeros((1, n), np.int64))[0])
-        self._buffers: dict[str, Array] = {}
+        self._buffers: dict[tuple[int, str], Array] = {}
 
     @abc.abstractmethod
     def cells(self, levels: Array) -> Array:
@@ -111,16 +112,17 @@ class TensorForm(Form):
 
     def lookahead(self, values: Array) -> Callable[[Array], Array]:
         expected = np.empty((len(self.modes), self.n_states))
-        missing = set(range(len(expected)))
+        missing, lock = set(range(len(expected))), threading.Lock()
 
         def look(posts: Array) -> Array:
             # A policy may use few of the modes, so each is worked out when first asked for.
-            asked = missing
-            if len(missing) > 1:
-                asked = set(np.bincount(posts.ravel() // self.n_states).nonzero()[0])
-            for mode in missing & asked:
-                self.expect(values, int(mode), expected[mode])
-                missing.remove(mode)
+            with lock:
+                asked = missing
+                if len(missing) > 1:
+                    asked = set(np.bincount(posts.ravel() // self.n_states).nonzero()[0])
+                for mode in missing & asked:
+                    self.expect(values, int(mode), expected[mode])
+                    missing.remove(mode)
             return np.asarray(expected.ravel()[posts])
 
         return look
@@ -181,11 +183,13 @@ class TensorForm(Form):
             vars(self).pop(name, None)
 
     def buffer(self, name: str, size: int | None = None) -> Array:
-        """Memory that is kept between calls."""
+        """Memory that is kept between calls. Each thread has its own, as forms are shared."""
         size = self.n_states if size is None else size
-        if name not in self._buffers or len(self._buffers[name]) < size:
-            self._buffers[name] = np.empty(size)
-        return self._buffers[name]
+        key = threading.get_ident(), name
+        found = self._buffers.get(key)
+        if found is None or len(found) < size:
+            found = self._buffers[key] = np.empty(size)
+        return found
 
     def _stay(self, values: Array, wait: int, keep: float, stay: Best, spare: Array) -> None:
         self._after_wear(values, wait, keep, stay.totals, spare)
