@@ -74,7 +74,7 @@ class System(abc.ABC):
     @property
     def has_own_simulator(self) -> bool:
         """Whether a user wrote `simulator`, so that nothing ties it to the model."""
-        return not type(self).simulator.__module__.startswith("cbm_envs.")
+        return not str(type(self).simulator.__module__).startswith("cbm_envs.")
 
     @property
     def follows_model(self) -> bool:

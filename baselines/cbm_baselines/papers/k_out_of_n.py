@@ -66,7 +66,7 @@ def best_inspect_and_repair(
     @cache
     def cost(settings: tuple[int, ...]) -> float:
         rule = InspectAndRepair(model, *settings)
-        return rule_cost(model, objective, rule, TUNING_WORK // (n + 1), seed=1).mean
+        return rule_cost(model, objective, rule, TUNING_WORK // (n + 1), seed=1, tuning=True).mean
 
     found = [
         descend(cost, start, [range(1, longest + 1), range(n + 1), range(reading, reading + 1)])

@@ -45,11 +45,12 @@ class Cost(NamedTuple):
     error: float
 
 
-def step_weights(model: NoisyModel, objective: Objective) -> Array:
+def step_weights(model: NoisyModel, objective: Objective, tuning: bool = False) -> Array:
     """How much each step of a run counts."""
     if objective.is_long_run:
         # After a warm-up, a smooth window, which favours no phase of a periodic rule.
-        memory = math.ceil(max(model.memory, min(longest_life(model) / 4, LONGEST_MEMORY)))
+        slowest = 0 if tuning else min(longest_life(model) / 4, LONGEST_MEMORY)
+        memory = math.ceil(max(model.memory, slowest))
         window = np.hanning(24 * memory)
         return np.concatenate([np.zeros(4 * memory), window / window.sum()])
     discount = objective.criterion.discount
@@ -64,12 +65,16 @@ def rule_cost(
     steps: int,
     seed: int,
     control: Control | None = None,
+    tuning: bool = False,
 ) -> Cost:
-    """The rate or the total, over independent runs that share about `steps`."""
+    """The rate or the total, over independent runs that share about `steps`.
+
+    `tuning` only ranks rules, so its runs are not lengthened for a system that wears slowly.
+    """
     from scipy.special import stdtrit
 
     engine, rng = NoisySimulator(model), np.random.default_rng(seed)
-    weights = step_weights(model, objective)
+    weights = step_weights(model, objective, tuning)
     n = max(FEWEST_RUNS, steps // len(weights))
     state, totals = engine.start(n), np.zeros(n)
     for time, weight in enumerate(weights):

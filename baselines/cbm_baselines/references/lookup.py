@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from cbm_baselines.bounds.methods import find_bound
-from cbm_baselines.bounds.whole import rests_on_unproven_symmetry
 from cbm_baselines.references.best_known import best_known, rule_named
 from cbm_baselines.references.record import Reference
 from cbm_baselines.references.solvable import optimum
@@ -38,14 +37,15 @@ def _reference(system: System, discount: float | None, effort: float) -> Referen
         ends = row.lower.value, row.upper.value, row.method, row.exact, row.upper.error
         return Reference(*ends, partial(policy_of, system, row, FOLDER))
     best = optimum(system, discount)
-    if best is not None and best.exact and not rests_on_unproven_symmetry(system.laws):
+    if best is not None and best.exact:
         length, kept = Objective(discount).length, _Kept(system, discount, SOLVED, best.policy)
         return Reference(best.lower * length, best.upper * length, SOLVED, True, 0.0, kept)
     bound = find_bound(system, discount, effort)
     name, policy, cost = best_known(system, discount, effort)
     lower = End(bound.value, bound.method)
     upper = upper_end(lower, End(cost.value, name, error=cost.error))
-    exact = not upper.error and upper.value - lower.value <= TOLERANCE * abs(upper.value)
+    size = abs(upper.value - system.offset * Objective(discount).length)
+    exact = not upper.error and upper.value - lower.value <= TOLERANCE * size
     ends = lower.value, upper.value, describe(lower, upper), exact, upper.error
     return Reference(*ends, _Kept(system, discount, name, policy))
 

@@ -67,7 +67,8 @@ class Solution:
     lower, upper: proven bounds on it. `policy` costs no more than `upper`.
     n_states: the states solved over, which are counts where components are exchangeable.
     n_joint_states: the states without that reduction.
-    exact: false if the env has continuous wear, which the solved grid only approximates.
+    exact: false if the env has continuous wear, which the solved grid only approximates, or a
+        simulator that departs from its model, or if components were counted on unproven symmetry.
     method: the structure that was used.
     sweeps, seconds: the work done, building the model included.
     """

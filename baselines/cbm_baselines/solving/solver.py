@@ -11,12 +11,14 @@ import numpy as np
 from cbm_baselines.solving import cache as disk
 from cbm_baselines.solving import progress as shown
 from cbm_baselines.solving.forms.base import Form
+from cbm_baselines.solving.forms.counts import CountForm
 from cbm_baselines.solving.forms.tensor import TensorForm
 from cbm_baselines.solving.horizon import induct
 from cbm_baselines.solving.iteration import Search
 from cbm_baselines.solving.objective import Objective
 from cbm_baselines.solving.plan import plan
 from cbm_baselines.solving.solution import OptimalPolicy, Solution, Values
+from cbm_baselines.solving.symmetry import Symmetry, symmetry_of
 from cbm_envs.interface import Array, problem_of
 from cbm_envs.parameters import check_number
 
@@ -89,13 +91,17 @@ def solve(
         upper=bounds.upper / objective.length,
         n_states=form.n_states,
         n_joint_states=system.laws.n_states,
-        exact=system.fidelity == "exact",
+        exact=system.fidelity == "exact" and not _assumes_symmetry(form),
         method=chosen.name,
         sweeps=sweeps,
         seconds=time.perf_counter() - began,
         policy=OptimalPolicy(system, form, posts),
         _values=Values(values, objective),
     )
+
+
+def _assumes_symmetry(form: Form) -> bool:
+    return isinstance(form, CountForm) and symmetry_of(form.model) != Symmetry.PROVEN
 
 
 def _run_with_cache(search: Search, path: Path | None) -> None:

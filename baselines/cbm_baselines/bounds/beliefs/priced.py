@@ -98,7 +98,7 @@ def best_price(model: NoisyModel, objective: Objective, steps: int) -> float:
 
     def cost(rung: tuple[int, ...]) -> float:
         rule = PricedRule(model, objective, prices[rung[0]])
-        return rule_cost(model, objective, OnBeliefs(rule), steps, seed=1).mean
+        return rule_cost(model, objective, OnBeliefs(rule), steps, seed=1, tuning=True).mean
 
     first = min(round(3 * np.log2(3 * n)), N_PRICES - 1)
     return float(prices[descend(cost, [first], [range(N_PRICES)])[0]])
