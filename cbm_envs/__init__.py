@@ -1,10 +1,9 @@
 """Gymnasium environments for condition-based maintenance. Importing registers the `cbm/` ids."""
 
+from cbm_envs.adapters.initial_states import UnknownOptionWarning
+from cbm_envs.adapters.unwrapping import IgnoredWrapperWarning
+from cbm_envs.adapters.wrappers import CostRateReward, FlatActions, VectorCostRateReward
 from cbm_envs.checker import check_system
-from cbm_envs.faces.starts import UnknownOptionWarning
-from cbm_envs.faces.unwrapping import IgnoredWrapperWarning
-from cbm_envs.faces.wrappers import CostRateReward, FlatActions, VectorCostRateReward
-from cbm_envs.machine.memory import TooLargeError
 from cbm_envs.models.components import Component, ComponentModel, SharedCost
 from cbm_envs.models.noisy import NoisyModel
 from cbm_envs.models.sums import Sums
@@ -12,6 +11,7 @@ from cbm_envs.models.wear import Wear
 from cbm_envs.parameters import parameter
 from cbm_envs.processes.process import WearProcess
 from cbm_envs.registry import register
+from cbm_envs.runtime.memory import TooLargeError
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.system import ModelMismatchWarning, System
 from cbm_envs.systems.load_sharing import fleet, mixed_fleet

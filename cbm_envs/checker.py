@@ -23,9 +23,9 @@ def check_system(env: Any, *, steps: int = DEFAULT_STEPS, seed: int = 0) -> None
     """
     system = system_of(env)
     steps = check_number("steps", steps, at_least=10 * N_COPIES, whole=True)
-    model = system.laws
+    model = system.cached_model
     hidden = isinstance(model, NoisyModel) and model.hidden
     if not (system.has_own_simulator or hidden or system.fidelity == "exact"):
         raise ValueError("this system does not claim to simulate its model exactly")
-    if fault := departure(model, system.engine, steps, seed):
+    if fault := departure(model, system.cached_simulator, steps, seed):
         raise AssertionError(fault)

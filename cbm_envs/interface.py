@@ -5,32 +5,36 @@ A `System`, which `system_of(env)` finds, has:
 - `laws`: its `Model`, one of four structures. Code chooses by that, never by a system's name.
     - `ComponentModel`: `components`, their `kinds` and `wear_of` each, and the costs they share.
     - `NoisyModel`: components that are misread and whose repairs may fail; `parts` has their
-      `Laws`. If it is `hidden`, observations are not states, and `fidelity` is "none".
+      `ComponentPOMDP`. If it is `hidden`, observations are not states, and `fidelity` is "none".
     - `RenewalModel`: counters that rise until a replacement.
     - `TableModel`: a sparse table.
-- `engine`: its `Simulator`, which starts, observes and steps a batch, and checks users' arrays.
+- `simulator`: its `Simulator`, which starts, observes and steps a batch, and checks users' arrays.
 - `fidelity`, `offset`, `settling_steps` and `caveat`, which qualify every figure about it.
 
 One step of a model comes in two halves. `ComponentSimulator.decide` and `renewal_step` give what
-an action does at once, and its cost. `wear_laws` gives what chance does next. `step_law` gives
+an action does at once, and its cost. `wear_distributions` gives what chance does next. `step_distribution` gives
 both, for any model. An agent may be told the first half, but never the second.
 
 `per_system` remembers what was worked out about a system, for as long as the system lives.
 """
 
+from cbm_envs.adapters.unwrapping import problem_of
 from cbm_envs.arrays import Array, Policy
-from cbm_envs.faces.unwrapping import problem_of
 from cbm_envs.models import ComponentModel, Model, NoisyModel, RenewalModel, TableModel
 from cbm_envs.models.beliefs import expected_penalty, forecast
 from cbm_envs.models.components import Component, SharedCost
-from cbm_envs.models.noisy import INSPECT, NOTHING, REPAIR, Laws
+from cbm_envs.models.noisy import INSPECT, NOTHING, REPAIR, ComponentPOMDP
 from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.simulators.components import ComponentSimulator
 from cbm_envs.simulators.conformance import departure_at
-from cbm_envs.simulators.exact_step import renewal_step, step_law, wear_laws
 from cbm_envs.simulators.noisy import NoisySimulator
+from cbm_envs.simulators.transition_kernel import (
+    renewal_step,
+    step_distribution,
+    wear_distributions,
+)
 from cbm_envs.system import System, per_system, same_system, share_results, system_of, systems_of
 
 __all__ = [
@@ -40,8 +44,8 @@ __all__ = [
     "Array",
     "Component",
     "ComponentModel",
+    "ComponentPOMDP",
     "ComponentSimulator",
-    "Laws",
     "Model",
     "NoisyModel",
     "NoisySimulator",
@@ -61,8 +65,8 @@ __all__ = [
     "renewal_step",
     "same_system",
     "share_results",
-    "step_law",
+    "step_distribution",
     "system_of",
     "systems_of",
-    "wear_laws",
+    "wear_distributions",
 ]

@@ -1,5 +1,5 @@
 """The public address of the PettingZoo env, which needs the `multiagent` extra."""
 
-from cbm_envs.faces.team import ComponentTeam
+from cbm_envs.adapters.team import ComponentTeam
 
 __all__ = ["ComponentTeam"]

@@ -13,7 +13,7 @@ from cbm_envs.systems import bridge, geometric, k_out_of_n, load_sharing, series
 ENTRY_POINT = "cbm_envs.env:MaintenanceEnv"
 
 # Each ladder's ids, from small to large.
-LADDERS: dict[str, list[str]] = {}
+SCALING_SERIES: dict[str, list[str]] = {}
 
 
 def register(env_id: str, system: type[System], **parameters: Any) -> None:
@@ -67,7 +67,7 @@ def _register_built_in() -> None:
         for case in cases:
             register(f"cbm/{case.name}", system, **case.parameters)
             if case.ladder:
-                LADDERS.setdefault(case.ladder, []).append(f"cbm/{case.name}")
+                SCALING_SERIES.setdefault(case.ladder, []).append(f"cbm/{case.name}")
 
 
 _register_built_in()

@@ -59,17 +59,17 @@ class System(abc.ABC):
 
     def simulator(self) -> Simulator:
         """By default, the simulator that follows from the model."""
-        simulator: Simulator = simulator_of(self.laws)
+        simulator: Simulator = simulator_of(self.cached_model)
         return simulator
 
     @property
     def fidelity(self) -> Literal["exact", "approximate", "none"]:
         """How well the model describes what the simulator does, as states that are in view."""
-        if isinstance(self.laws, NoisyModel) and self.laws.hidden:
+        if isinstance(self.cached_model, NoisyModel) and self.cached_model.hidden:
             return "none"
         if self.follows_model:
             return "exact"
-        return "approximate" if same_spaces(self.laws, self.engine) else "none"
+        return "approximate" if same_spaces(self.cached_model, self.cached_simulator) else "none"
 
     @property
     def has_own_simulator(self) -> bool:
@@ -89,7 +89,9 @@ class System(abc.ABC):
     @property
     def settling_steps(self) -> int:
         """How long a simulated run should be, if 20 lives of a component are not enough."""
-        return round(80 * self.laws.memory) if isinstance(self.laws, NoisyModel) else 1
+        return (
+            round(80 * self.cached_model.memory) if isinstance(self.cached_model, NoisyModel) else 1
+        )
 
     @property
     def caveat(self) -> str:
@@ -98,17 +100,27 @@ class System(abc.ABC):
 
     def condition(self, observation: Array) -> list[tuple[str, float]]:
         """For rendering: a caption and a share of life used, per bar."""
-        return self.laws.condition(observation)
+        return self.cached_model.condition(observation)
 
     @cached_property
-    def laws(self) -> Model:
+    def cached_model(self) -> Model:
         """The model, built once."""
         return self.model()
 
     @cached_property
-    def engine(self) -> Simulator:
+    def cached_simulator(self) -> Simulator:
         """The simulator, built once."""
         return self.simulator()
+
+    @property
+    def laws(self) -> Model:
+        """Another name for `cached_model`."""
+        return self.cached_model
+
+    @property
+    def engine(self) -> Simulator:
+        """Another name for `cached_simulator`."""
+        return self.cached_simulator
 
     @classmethod
     def create(cls, **parameters: Any) -> Self:
@@ -133,7 +145,8 @@ class System(abc.ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         # The model and the simulator hold closures and large tables; both are rebuilt on demand.
-        return {k: v for k, v in vars(self).items() if k not in ("laws", "engine", "_known")}
+        rebuilt = "cached_model", "cached_simulator", "_known"
+        return {name: value for name, value in vars(self).items() if name not in rebuilt}
 
 
 class Case(NamedTuple):
@@ -164,7 +177,7 @@ def per_system(function: Callable[Concatenate[S, P], R]) -> Callable[Concatenate
 
 @per_system
 def _departure(system: System) -> str:
-    if fault := departure(system.laws, system.engine):
+    if fault := departure(system.cached_model, system.cached_simulator):
         warnings.warn(
             f"the simulator of {type(system).__name__} departs from its model: {fault}. Policies "
             "are scored by the simulator, and the model's optimum is only an approximation",

@@ -103,13 +103,13 @@ def geometric(s):
         time = runs[a[1]] / np.prod(np.power([s.preventive_life_factor, *s.failure_life_factor], x))
         cost, row = replaced * s.replacement_cost + r * s.preventive_cost, np.zeros(len(states))
         for event, y in enumerate(x + np.eye(k + 1, dtype=int)):
-            chance = (1 - r) * s.failure_probability[event - 1] if event else r
-            row[states.index(tuple(y))] = chance
+            probability = (1 - r) * s.failure_probability[event - 1] if event else r
+            row[states.index(tuple(y))] = probability
             if event:
                 factors = [s.preventive_repair_factor, *s.failure_repair_factor]
                 repair = s.repair_time / np.prod(np.power(factors, y))
-                time += chance * repair
-                cost += chance * (s.corrective_cost[event - 1] + s.downtime_cost * repair)
+                time += probability * repair
+                cost += probability * (s.corrective_cost[event - 1] + s.downtime_cost * repair)
         return row, cost, time
 
     return _dense(states, _grid(2, len(s.reliability_levels)), step)
@@ -124,8 +124,8 @@ def tubes(s):
         mean, law = s.rate[i] + s.rate_growth[i] * level * h, np.zeros(tops[i] + 1)
         if n > 1:
             mean += s.interaction_scale * np.interp(others * h / (n - 1), *s.interaction[i])
-        for jump, chance in zip(*s.grid_rise(np.array(mean), s.spread[i]), strict=True):
-            law[min(max(level + jump, 0), tops[i])] += chance
+        for jump, probability in zip(*s.grid_rise(np.array(mean), s.spread[i]), strict=True):
+            law[min(max(level + jump, 0), tops[i])] += probability
         return law
 
     def step(x, a):

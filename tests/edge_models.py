@@ -20,11 +20,11 @@ def edge_costs(rng, edge, size=None):
 
 def edge_wear(rng, edge, n, leading=()):
     """`[*leading, level, next level]`, in which no level falls."""
-    chances = np.triu(rng.uniform(0.1, 1, (*leading, n, n)))
+    probabilities = np.triu(rng.uniform(0.1, 1, (*leading, n, n)))
     if edge != "twelve orders":
         usual = np.eye(n) if edge == "very slow" else np.eye(n)[np.minimum(np.arange(n) + 1, n - 1)]
-        chances = usual + chances * 10 ** rng.uniform(-12, -4)
-    return chances / chances.sum(axis=-1, keepdims=True)
+        probabilities = usual + probabilities * 10 ** rng.uniform(-12, -4)
+    return probabilities / probabilities.sum(axis=-1, keepdims=True)
 
 
 def edge_model(seed, edge, structure):
@@ -34,12 +34,13 @@ def edge_model(seed, edge, structure):
     n_waits = 2 if structure == "waits" else 1
 
     def component(n):
-        chances = edge_wear(rng, edge, n, (2 if inspected else n_waits, 3 if counted else 1))
+        probabilities = edge_wear(rng, edge, n, (2 if inspected else n_waits, 3 if counted else 1))
         if inspected:  # it ages by one level while it is not looked at
-            chances[0, 0] = np.eye(n)[np.minimum(np.arange(n) + 1, n - 1)]
+            probabilities[0, 0] = np.eye(n)[np.minimum(np.arange(n) + 1, n - 1)]
         return Component(
             wear=Wear(
-                np.broadcast_to(np.arange(n) - np.arange(n)[:, None], chances.shape), chances
+                np.broadcast_to(np.arange(n) - np.arange(n)[:, None], probabilities.shape),
+                probabilities,
             ),
             replacement_cost=edge_costs(rng, edge, n),
             must_replace=bool(rng.integers(2)),

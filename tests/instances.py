@@ -114,8 +114,8 @@ def instance(name, seed):
 
 def random_policy(env, seed=0):
     """An arbitrary but fixed action for every observation, with bits mostly off."""
-    sizes = env.unwrapped.system.engine.action_sizes
-    n_entries = len(env.unwrapped.system.engine.observation_sizes)
+    sizes = env.unwrapped.system.cached_simulator.action_sizes
+    n_entries = len(env.unwrapped.system.cached_simulator.observation_sizes)
     mix = np.random.default_rng(seed).integers(1, 2**40, (n_entries, len(sizes)))
 
     def policy(observations):
@@ -127,10 +127,10 @@ def random_policy(env, seed=0):
 
 def visited(system, n=200):
     """Observations after a few random steps."""
-    engine, rng = system.engine, np.random.default_rng(0)
-    state = engine.start(n)
+    simulator, rng = system.cached_simulator, np.random.default_rng(0)
+    state = simulator.start(n)
     for _ in range(12):
-        shape = n, len(engine.action_sizes)
-        actions = rng.integers(engine.action_sizes, size=shape) * (rng.random(shape) < 0.2)
-        engine.step(state, actions.astype(float), rng)
-    return engine.observe(state)
+        shape = n, len(simulator.action_sizes)
+        actions = rng.integers(simulator.action_sizes, size=shape) * (rng.random(shape) < 0.2)
+        simulator.step(state, actions.astype(float), rng)
+    return simulator.observe(state)

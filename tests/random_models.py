@@ -20,12 +20,12 @@ class Given(System):
 
 def _component(rng, n, n_choices, n_loads, inspected, healing):
     """Every level can be left and reached, so the optimal rate is the same from all."""
-    chances = rng.dirichlet(np.ones(n), (n_choices, n_loads, n)) + 0.02
+    probabilities = rng.dirichlet(np.ones(n), (n_choices, n_loads, n)) + 0.02
     if not healing:
-        chances *= np.triu(np.ones((n, n)))
-    jumps = np.broadcast_to(np.arange(n) - np.arange(n)[:, None], chances.shape)
+        probabilities *= np.triu(np.ones((n, n)))
+    jumps = np.broadcast_to(np.arange(n) - np.arange(n)[:, None], probabilities.shape)
     return {
-        "wear": Wear(jumps, chances / chances.sum(axis=-1, keepdims=True)),
+        "wear": Wear(jumps, probabilities / probabilities.sum(axis=-1, keepdims=True)),
         "replacement_cost": rng.uniform(0, 10, n),
         "must_replace": bool(rng.random() < 0.4),
         "replaceable": (rng.random(n) < 0.8) | (np.arange(n) == n - 1),

@@ -12,5 +12,5 @@ SMALL = {
 
 
 def states(env, n=300):
-    sizes = env.unwrapped.system.engine.observation_sizes
+    sizes = env.unwrapped.system.cached_simulator.observation_sizes
     return np.random.default_rng(0).integers(sizes, size=(n, len(sizes)))

@@ -24,9 +24,9 @@ ROOT = Path(__file__).parents[1]
 # From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = {
     "cbm_envs": (
-        "arrays machine parameters models processes simulators system systems registry faces"
+        "arrays runtime parameters models processes simulators system systems registry adapters"
     ),
-    "cbm_baselines": "solving rates rules papers bounds references scoring",
+    "cbm_baselines": "dp simulation heuristic_policies papers bounds references evaluation",
     "cbm_experiments": (
         "parameters tables reading brackets plans suites studies reports "
         "fit datasets reproduce benchmark manual commands"

@@ -14,7 +14,7 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 
 import cbm_envs  # noqa: F401
-from cbm_baselines.solving.cache import fingerprint
+from cbm_baselines.dp.cache import fingerprint
 from cbm_experiments.cli import build_parser
 
 RECORD = Path(__file__).parent / "data" / "released.json"

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from cbm_agents.agent import Agent, UnsuitableError
 from cbm_agents.training import load, train
-from cbm_envs.machine.extras import require_extra
+from cbm_envs.runtime.extras import require_extra
 
 if TYPE_CHECKING:
     from cbm_agents.vec_env import SB3VecEnv

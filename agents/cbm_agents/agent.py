@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cbm_envs.interface import Array, System
-from cbm_envs.machine.files import atomic_file
+from cbm_envs.runtime.files import atomic_file
 
 if TYPE_CHECKING:
     import torch
@@ -46,7 +46,7 @@ class Agent(abc.ABC):
 
         if self._learning:
             self._require_finite("act")
-        engine = self.system.engine
+        engine = self.system.cached_simulator
         rows, single = engine.check_observations(observations)
         with torch.no_grad():
             parts = [self.act(rows[at : at + BATCH]) for at in range(0, len(rows), BATCH)]
@@ -81,10 +81,13 @@ def _as_json(value: Any) -> Any:
 
 
 def spaces_of(system: System) -> list[list[int]]:
-    return [system.engine.observation_sizes.tolist(), system.engine.action_sizes.tolist()]
+    return [
+        system.cached_simulator.observation_sizes.tolist(),
+        system.cached_simulator.action_sizes.tolist(),
+    ]
 
 
-def ramps(size: int, n_ramps: int) -> Array:
+def thermometer(size: int, n_ramps: int) -> Array:
     """`[value, ramp]`: ramps that rise from 0 to 1 one after another, across `range(size)`."""
     n = max(1, min(size - 1, n_ramps))
     along = np.arange(size)[:, None] * n / max(1, size - 1)

@@ -13,7 +13,7 @@ from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from cbm_agents.agent import UnsuitableError
 from cbm_agents.model_free import ModelFreeAgent, Reporter
 from cbm_agents.vec_env import SB3VecEnv
-from cbm_envs.faces.wrappers import RunningRate, count_flat_actions, unflatten_actions
+from cbm_envs.adapters.wrappers import RunningRate, count_flat_actions, unflatten_actions
 from cbm_envs.interface import Array, System
 
 MAX_ACTIONS = 1024
@@ -63,7 +63,7 @@ class DQNAgent(ModelFreeAgent):
 
     def __init__(self, system: System, settings: dict[str, Any]) -> None:
         try:
-            count_flat_actions(system.engine.action_sizes, MAX_ACTIONS)
+            count_flat_actions(system.cached_simulator.action_sizes, MAX_ACTIONS)
         except ValueError as error:
             raise UnsuitableError(f"dqn declines: {error}") from None
         super().__init__(system, settings, flat_actions=True)
@@ -97,7 +97,7 @@ class DQNAgent(ModelFreeAgent):
 
     def act(self, observations: Array) -> Array:
         best = self._greedy(self.features(observations))
-        return unflatten_actions(best, self.system.engine.action_sizes)
+        return unflatten_actions(best, self.system.cached_simulator.action_sizes)
 
     def _greedy(self, features: Any) -> Array:
         with torch.no_grad():

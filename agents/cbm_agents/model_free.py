@@ -11,7 +11,7 @@ import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnvWrapper
 
-from cbm_agents.agent import Agent, UnsuitableError, ramps
+from cbm_agents.agent import Agent, UnsuitableError, thermometer
 from cbm_agents.vec_env import SB3VecEnv
 from cbm_envs.interface import Array, System, TableModel
 
@@ -26,10 +26,10 @@ class Features:
     """
 
     def __init__(self, system: System, n_ramps: int) -> None:
-        sizes = system.engine.observation_sizes.tolist()
-        tables = {size: ramps(size, n_ramps) for size in sizes if size}
+        sizes = system.cached_simulator.observation_sizes.tolist()
+        tables = {size: thermometer(size, n_ramps) for size in sizes if size}
         self._beliefs = not tables
-        if isinstance(system.laws, TableModel):  # numbers of states have no order
+        if isinstance(system.cached_model, TableModel):  # numbers of states have no order
             if sizes[0] > MAX_TABLE_STATES:
                 raise UnsuitableError(f"ppo and dqn take tables of up to {MAX_TABLE_STATES} states")
             tables = {sizes[0]: np.eye(sizes[0], dtype=np.float32)}
@@ -78,7 +78,10 @@ class Reporter(BaseCallback):
 class ModelFreeAgent(Agent):
     def __init__(self, system: System, settings: dict[str, Any], **adapter: bool) -> None:
         super().__init__(system, settings)
-        if isinstance(system.laws, TableModel) and (system.laws.stand_ins < 0).any():
+        if (
+            isinstance(system.cached_model, TableModel)
+            and (system.cached_model.stand_ins < 0).any()
+        ):
             raise UnsuitableError(
                 f"{self.name} cannot avoid forbidden actions: set on_forbidden='first_allowed'"
             )

@@ -13,7 +13,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecNormalize
 
 from cbm_agents.model_free import ModelFreeAgent, Reporter
-from cbm_envs.faces.wrappers import unflatten_actions
+from cbm_envs.adapters.wrappers import unflatten_actions
 from cbm_envs.interface import Array, System
 
 
@@ -24,7 +24,7 @@ class PPOAgent(ModelFreeAgent):
 
     def __init__(self, system: System, settings: dict[str, Any]) -> None:
         # One choice among joint actions can learn to share a set-up; independent bits rarely do.
-        sizes = system.engine.action_sizes
+        sizes = system.cached_simulator.action_sizes
         self._flat = math.prod(sizes.tolist()) <= settings["flat_up_to"]
         super().__init__(system, settings, cost_rate_reward=True, flat_actions=self._flat)
         # Rare, large costs are the point of maintenance, so rewards are scaled but never clipped.
@@ -47,12 +47,12 @@ class PPOAgent(ModelFreeAgent):
         # Start with bits mostly off: a policy that replaces half the time never sees any wear.
         bias = self._model.policy.action_net.bias.data
         assert isinstance(bias, torch.Tensor)
-        if self._flat and not system.engine.scalar:
+        if self._flat and not system.cached_simulator.scalar:
             n_on = unflatten_actions(range(len(bias)), sizes)[:, sizes == 2].sum(axis=1)
             bias[:] = torch.from_numpy(settings["initial_logit"] * np.sqrt(n_on))
         elif isinstance(env.action_space, gym.spaces.MultiBinary):
             bias[:] = settings["initial_logit"]
-        elif not system.engine.scalar:
+        elif not system.cached_simulator.scalar:
             bias[sizes.cumsum()[sizes == 2] - 1] = settings["initial_logit"]
 
     def learn(self, steps: int, seed: int, report: Callable[[int], None]) -> None:
@@ -71,5 +71,5 @@ class PPOAgent(ModelFreeAgent):
         # The policy's own distribution keeps its last logits, which threads would overwrite.
         actions = copy.copy(policy.action_dist).proba_distribution(logits).mode().numpy()
         if self._flat:
-            return unflatten_actions(actions, self.system.engine.action_sizes)
+            return unflatten_actions(actions, self.system.cached_simulator.action_sizes)
         return actions.reshape(len(observations), -1)

@@ -32,7 +32,7 @@ def default_settings(agent: str, system: System) -> dict[str, Any]:
     tables = tomllib.loads((files("cbm_agents") / "settings.toml").read_text()).get(agent)
     if tables is None:
         return {"steps": OWN_AGENT_STEPS}
-    return dict(tables["default"] | tables.get(structure_of(system.laws), {}))
+    return dict(tables["default"] | tables.get(structure_of(system.cached_model), {}))
 
 
 def check_settings(given: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:

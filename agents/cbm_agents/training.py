@@ -14,8 +14,8 @@ import numpy as np
 from cbm_agents.agent import FORMAT, VERSION, Agent, UnsuitableError, has_finite_weights, spaces_of
 from cbm_agents.settings import check_settings, default_settings
 from cbm_envs.interface import problem_of, system_of
-from cbm_envs.machine.extras import require_extra
 from cbm_envs.parameters import check_number, unknown
+from cbm_envs.runtime.extras import require_extra
 
 AGENTS = {
     "ppo": ("cbm_agents.ppo", "PPOAgent"),

@@ -8,11 +8,11 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 
-from cbm_envs.faces.encoding import Encoding
-from cbm_envs.faces.fixed import FixedParameters
-from cbm_envs.faces.rendering import check_render_mode
-from cbm_envs.faces.vector import SPACES, MaintenanceVectorEnv
-from cbm_envs.faces.wrappers import VectorCostRateReward
+from cbm_envs.adapters.encoding import Encoding
+from cbm_envs.adapters.fixed import FixedParameters
+from cbm_envs.adapters.rendering import check_render_mode
+from cbm_envs.adapters.vector import SPACES, MaintenanceVectorEnv
+from cbm_envs.adapters.wrappers import VectorCostRateReward
 from cbm_envs.interface import Array, problem_of
 from cbm_envs.parameters import check_number
 
@@ -60,7 +60,7 @@ class SB3VecEnv(FixedParameters, VecEnv):
         super().__init__(self.native.num_envs, *spaces)
         self.last_info: dict[str, Any] = {}
         self._step_infos = step_infos
-        self._keys = ("cost", "duration", *self.system.engine.parts)
+        self._keys = ("cost", "duration", *self.system.cached_simulator.parts)
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, np.int64)
         self._actions = np.empty(0)
         self._began = time.time()

@@ -13,7 +13,7 @@ SAME_BELIEF = 1e-5  # relatively; well above what showing a belief in single pre
 class Forecast(NamedTuple):
     """What each reading of each component would mean."""
 
-    chances: Array  # [n, component, reading]
+    probabilities: Array  # [n, component, reading]
     beliefs: Array  # [n, component, reading, level]; zeros after an impossible reading
 
     def after(self, readings: Array) -> Array:
@@ -23,7 +23,7 @@ class Forecast(NamedTuple):
     def recognise(self, beliefs: Array) -> Array:
         """The likeliest reading that leads to `beliefs`, `[n, component]`, or -1 if none does."""
         fits = np.isclose(self.beliefs, beliefs[:, :, None], SAME_BELIEF, 1e-20).all(axis=-1)
-        return np.where(fits.any(axis=-1), (fits * self.chances).argmax(axis=-1), -1)
+        return np.where(fits.any(axis=-1), (fits * self.probabilities).argmax(axis=-1), -1)
 
 
 def forecast(model: NoisyModel, beliefs: Array, actions: Array) -> Forecast:
@@ -31,16 +31,16 @@ def forecast(model: NoisyModel, beliefs: Array, actions: Array) -> Forecast:
     laws, at = model.stacked, (np.arange(len(model.sizes)), actions.astype(np.int64))
     ahead = np.einsum("nix,nixy->niy", beliefs, laws.moves[at])
     joint = ahead[:, :, None] * laws.readings[at].swapaxes(-1, -2)
-    chances = joint.sum(axis=-1)
-    return Forecast(chances, joint / np.where(chances > 0, chances, 1)[..., None])
+    probabilities = joint.sum(axis=-1)
+    return Forecast(probabilities, joint / np.where(probabilities > 0, probabilities, 1)[..., None])
 
 
-def count_failed(chances: Array) -> Array:
+def count_failed(probabilities: Array) -> Array:
     """The law of the number failed, `[..., number]`, from each one's chance, `[..., component]`."""
-    law = np.zeros((chances.shape[-1] + 1, *chances.shape[:-1]))
+    law = np.zeros((probabilities.shape[-1] + 1, *probabilities.shape[:-1]))
     law[0] = 1
-    for i, chance in enumerate(np.moveaxis(chances, -1, 0)):
-        moved = law[: i + 1] * chance
+    for i, probability in enumerate(np.moveaxis(probabilities, -1, 0)):
+        moved = law[: i + 1] * probability
         law[: i + 1] -= moved
         law[1 : i + 2] += moved
     return np.moveaxis(law, 0, -1)

@@ -17,7 +17,7 @@ NOTHING, REPAIR, INSPECT = range(3)
 VIEWS = ("belief", "readings", "state")
 
 
-class Laws(NamedTuple):
+class ComponentPOMDP(NamedTuple):
     """All that happens to one component; or to each, along a first axis.
 
     The last reading stands for none at all.
@@ -128,13 +128,13 @@ class NoisyModel:
         return int(max(table.shape[1] for table in tables))
 
     @cached_property
-    def parts(self) -> list[Laws]:
+    def parts(self) -> list[ComponentPOMDP]:
         """Each component's laws. Components of one kind share theirs."""
         laws = {kind: self._laws(kind) for kind in self.kinds}
         return [laws[component] for component in self.components]
 
     @cached_property
-    def stacked(self) -> Laws:
+    def stacked(self) -> ComponentPOMDP:
         """All components' laws, those with fewer levels padded with levels that never occur."""
 
         def stack(tables: Sequence[Array]) -> Array:
@@ -144,7 +144,7 @@ class NoisyModel:
                 padded[tuple(map(slice, table.shape))] = table
             return whole
 
-        return Laws(*map(stack, zip(*self.parts, strict=True)))
+        return ComponentPOMDP(*map(stack, zip(*self.parts, strict=True)))
 
     def simulator(self) -> Any:
         """The compiled simulator of these laws."""
@@ -174,7 +174,7 @@ class NoisyModel:
         unread = exact[:, :0] if kind.monitoring is None else kind.monitoring
         return [unread, exact if kind.readings is None else kind.readings]
 
-    def _laws(self, kind: Component) -> Laws:
+    def _laws(self, kind: Component) -> ComponentPOMDP:
         n, stay = kind.n_levels, np.eye(kind.n_levels)
         if kind.wear.jumps.shape[0] > 2 or kind.wear.jumps.shape[1] > 1:
             raise ValueError("wear must be one matrix, or two: uninspected and inspected")
@@ -186,7 +186,7 @@ class NoisyModel:
         for table, given in zip(readings, (unread, unread, read), strict=True):
             table[:, : given.shape[1]] = given
             table[:, -1] = given.shape[1] == 0
-        return Laws(
+        return ComponentPOMDP(
             moves=effects @ np.array([plain, plain, inspected]),
             readings=readings,
             prices=np.array([np.zeros(n), kind.replacement_cost, np.full(n, kind.inspection_cost)]),

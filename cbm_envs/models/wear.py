@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from cbm_envs.arrays import Array
-from cbm_envs.machine.memory import require_memory
 from cbm_envs.models.casting import real_numbers, whole_numbers
+from cbm_envs.runtime.memory import require_memory
 
 ROW_TOLERANCE = 1e-6
 
@@ -38,23 +38,25 @@ class Wear:
 
     def __post_init__(self) -> None:
         jumps = whole_numbers("wear jumps", self.jumps)
-        chances = real_numbers("wear probabilities", self.probabilities)
-        if jumps.ndim != 4 or jumps.shape != chances.shape or not jumps.size:
+        probabilities = real_numbers("wear probabilities", self.probabilities)
+        if jumps.ndim != 4 or jumps.shape != probabilities.shape or not jumps.size:
             raise ValueError(
                 "wear jumps and probabilities must both have the shape [choice, load, level, "
-                f"outcome], got {jumps.shape} and {chances.shape}"
+                f"outcome], got {jumps.shape} and {probabilities.shape}"
             )
-        totals = chances.sum(axis=-1, keepdims=True)
+        totals = probabilities.sum(axis=-1, keepdims=True)
         errors = abs(totals[..., 0] - 1)
         off = ~(errors <= ROW_TOLERANCE)  # few rows or none, so only these get a closer look
-        allowed = row_tolerance((chances[off] != 0).sum(axis=-1), is_single(chances[off]).all(-1))
-        if not ((chances >= 0).all() and (errors[off] <= allowed).all()):
+        allowed = row_tolerance(
+            (probabilities[off] != 0).sum(axis=-1), is_single(probabilities[off]).all(-1)
+        )
+        if not ((probabilities >= 0).all() and (errors[off] <= allowed).all()):
             raise ValueError(
                 "wear probabilities must not be negative and must sum to 1, "
                 f"got sums from {totals.min():g} to {totals.max():g}"
             )
         object.__setattr__(self, "jumps", jumps)
-        object.__setattr__(self, "probabilities", chances / totals)
+        object.__setattr__(self, "probabilities", probabilities / totals)
 
     @classmethod
     def from_increments(cls, probabilities: Any) -> Self:
@@ -92,10 +94,10 @@ class Wear:
     def matrices(self, choice: int, loads: Any, n_levels: int) -> Array:
         """Dense transition matrices `[len(loads), level, level]`."""
         levels = np.arange(n_levels)
-        targets, chances = self.rows(choice, np.asarray(loads)[:, None], levels, n_levels - 1)
+        targets, probabilities = self.rows(choice, np.asarray(loads)[:, None], levels, n_levels - 1)
         n_rows = len(targets) * n_levels
         cells = targets + n_levels * np.arange(n_rows).reshape(-1, n_levels, 1)
-        dense = np.bincount(cells.ravel(), chances.ravel(), n_rows * n_levels)
+        dense = np.bincount(cells.ravel(), probabilities.ravel(), n_rows * n_levels)
         return dense.reshape(-1, n_levels, n_levels)
 
 

@@ -5,10 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from cbm_envs.machine.model_files import FilePath, Format
 from cbm_envs.models.wear import Wear, require_table
 from cbm_envs.parameters import check_list, check_number
-from cbm_envs.processes.laws import LAWS
+from cbm_envs.processes.distributions import DISTRIBUTIONS
+from cbm_envs.runtime.model_files import FilePath, Format
 
 FORMAT = Format("cbm-wear-model", 1, "cbm fit --process")
 DIRECTIONS = {"rising": 1, "falling": -1}
@@ -34,7 +34,7 @@ class WearProcess:
     time_unit: str = ""
 
     def __post_init__(self) -> None:
-        for name, choices in (("process", LAWS), ("direction", DIRECTIONS)):
+        for name, choices in (("process", DISTRIBUTIONS), ("direction", DIRECTIONS)):
             if (value := getattr(self, name)) not in list(choices):
                 raise ValueError(f"{name} must be one of {list(choices)}, got {value!r}")
         for name, above in (("shape", 0), ("scale", 0), ("start", None)):
@@ -81,7 +81,11 @@ class WearProcess:
         k = self.shape * np.array(check_list("interval", interval, above=0))[:, None]
         require_table(len(k) * n_levels, "n_levels")
         width = self.margin(failure_threshold) / self.scale / (n_levels - 1)
-        chances = LAWS[self.process].on_lattice(k, np.arange(n_levels - 1), width)
-        chances = np.column_stack([chances, np.maximum(1 - chances.sum(axis=1), 0)])
-        chances = chances[:, None, None, :]  # by choice; the same at every load and level
-        return Wear(np.broadcast_to(np.arange(n_levels), chances.shape), chances)
+        probabilities = DISTRIBUTIONS[self.process].on_lattice(k, np.arange(n_levels - 1), width)
+        probabilities = np.column_stack(
+            [probabilities, np.maximum(1 - probabilities.sum(axis=1), 0)]
+        )
+        probabilities = probabilities[
+            :, None, None, :
+        ]  # by choice; the same at every load and level
+        return Wear(np.broadcast_to(np.arange(n_levels), probabilities.shape), probabilities)

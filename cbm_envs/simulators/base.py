@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from cbm_envs.arrays import Array
-from cbm_envs.machine.compiler import compiled_in_place, inlined
+from cbm_envs.runtime.compiler import compiled_in_place, inlined
 
 
 class Simulator(abc.ABC):

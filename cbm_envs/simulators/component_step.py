@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbm_envs.arrays import Array
-from cbm_envs.machine.compiler import compiled_in_place, inlined
+from cbm_envs.runtime.compiler import compiled_in_place, inlined
 
 index = np.uint64  # an unsigned index spares Numba its test for a negative one
 

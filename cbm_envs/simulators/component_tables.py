@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_envs.arrays import Array
-from cbm_envs.machine.memory import require_memory
 from cbm_envs.models.components import Component, ComponentModel
+from cbm_envs.runtime.memory import require_memory
 from cbm_envs.simulators.component_step import (
     EFFECT,
     MEMBER,

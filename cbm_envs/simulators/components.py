@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbm_envs.arrays import Array
-from cbm_envs.machine.compiler import compiled_in_place
 from cbm_envs.models.components import ComponentModel
+from cbm_envs.runtime.compiler import compiled_in_place
 from cbm_envs.simulators.base import Simulator, bit_masks, first_outside
 from cbm_envs.simulators.component_step import COST, Tables, advance, index
 from cbm_envs.simulators.component_tables import PartRows, first_levels, with_wear, without_wear
@@ -96,15 +96,15 @@ class ComponentSimulator(Simulator):
     def decide(self, levels: Array, actions: Array) -> Decision:
         """The effect and cost of checked actions, without any wear."""
         levels = np.ascontiguousarray(levels, np.int64)
-        post, outcome = np.empty_like(levels), np.empty((self._n_rows, len(levels)))
-        advance(levels, actions, None, post, outcome, self._without_wear)
+        post_state, outcome = np.empty_like(levels), np.empty((self._n_rows, len(levels)))
+        advance(levels, actions, None, post_state, outcome, self._without_wear)
         if self._python_costs:
-            self._add_shared_costs(levels, post, actions, outcome)
-        inspect = np.zeros(post.shape, bool)
+            self._add_shared_costs(levels, post_state, actions, outcome)
+        inspect = np.zeros(post_state.shape, bool)
         if self.model.inspected:
-            inspect = (actions[:, self.n :] > 0) | self.flags("must_inspect", post)
-        wait = actions[:, -1] if self.model.waits is not None else np.zeros(len(post))
-        return Decision(post, inspect, wait.astype(np.int64), outcome)
+            inspect = (actions[:, self.n :] > 0) | self.flags("must_inspect", post_state)
+        wait = actions[:, -1] if self.model.waits is not None else np.zeros(len(post_state))
+        return Decision(post_state, inspect, wait.astype(np.int64), outcome)
 
     def masks(self, observations: Array) -> Array:
         levels = self._levels(observations)

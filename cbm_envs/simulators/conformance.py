@@ -9,68 +9,75 @@ from cbm_envs.models import ComponentModel, Model, NoisyModel, RenewalModel
 from cbm_envs.models.beliefs import forecast
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.simulators.components import ComponentSimulator
-from cbm_envs.simulators.exact_step import StepLaw, reading_law, renewal_step, step_law
+from cbm_envs.simulators.transition_kernel import (
+    StepDistribution,
+    reading_distribution,
+    renewal_step,
+    step_distribution,
+)
 
 N_COPIES, DEFAULT_STEPS = 500, 200_000
 Z_LIMIT = 6.0  # standard errors; low odds of a false alarm even over thousands of comparisons
 
 
-def departure(model: Model, engine: Simulator, steps: int = DEFAULT_STEPS, seed: int = 0) -> str:
-    """How `engine` departs from `model` under random actions. Empty if it does not."""
+def departure(model: Model, simulator: Simulator, steps: int = DEFAULT_STEPS, seed: int = 0) -> str:
+    """How `simulator` departs from `model` under random actions. Empty if it does not."""
     rng = np.random.default_rng(seed)
-    state = engine.draw_start(N_COPIES, rng)
-    if not same_spaces(model, engine):
+    state = simulator.draw_start(N_COPIES, rng)
+    if not same_spaces(model, simulator):
         return "its observations or actions are not the model's"
-    if isinstance(model, ComponentModel) and engine.observe(state).any():
+    if isinstance(model, ComponentModel) and simulator.observe(state).any():
         return "it does not start new"
     records = []
     for _ in range(steps // N_COPIES):
-        before = engine.observe(state)
-        actions = random_actions(engine, before, rng)
-        outcome = engine.step(state, actions, rng)
-        records.append((before, actions, outcome.T, engine.observe(state)))
-    return _first_fault(model, engine, *(np.concatenate(x) for x in zip(*records, strict=True)))
+        before = simulator.observe(state)
+        actions = random_actions(simulator, before, rng)
+        outcome = simulator.step(state, actions, rng)
+        records.append((before, actions, outcome.T, simulator.observe(state)))
+    return _first_fault(model, simulator, *(np.concatenate(x) for x in zip(*records, strict=True)))
 
 
-def departure_at(model: Model, engine: Simulator, states: Array, actions: Array, seed: int) -> str:
+def departure_at(
+    model: Model, simulator: Simulator, states: Array, actions: Array, seed: int
+) -> str:
     """As `departure`, for one step from each of the simulator's `states`, which are in view."""
-    before, states = engine.observe(states), states.copy()
-    outcomes = engine.step(states, actions, np.random.default_rng([seed, 1])).T
-    return _first_fault(model, engine, before, actions, outcomes, engine.observe(states))
+    before, states = simulator.observe(states), states.copy()
+    outcomes = simulator.step(states, actions, np.random.default_rng([seed, 1])).T
+    return _first_fault(model, simulator, before, actions, outcomes, simulator.observe(states))
 
 
-def same_spaces(model: Model, engine: Simulator) -> bool:
-    """Whether `engine` has the observations and actions of the model's own simulator, if any."""
+def same_spaces(model: Model, simulator: Simulator) -> bool:
+    """Whether `simulator` has the observations and actions of the model's own simulator, if any."""
     if not isinstance(model, ComponentModel | NoisyModel):
         return True
     own = model.simulator()
-    return np.array_equal(engine.action_sizes, own.action_sizes) and np.array_equal(
-        engine.observation_sizes, own.observation_sizes
+    return np.array_equal(simulator.action_sizes, own.action_sizes) and np.array_equal(
+        simulator.observation_sizes, own.observation_sizes
     )
 
 
-def _first_fault(model: Model, engine: Simulator, *steps: Array) -> str:
+def _first_fault(model: Model, simulator: Simulator, *steps: Array) -> str:
     try:
-        _check_steps(model, engine, *steps)
+        _check_steps(model, simulator, *steps)
     except AssertionError as fault:
         return str(fault)
     return ""
 
 
 def _check_steps(
-    model: Model, engine: Simulator, before: Array, actions: Array, outcomes: Array, after: Array
+    model: Model, simulator: Simulator, before: Array, actions: Array, outcomes: Array, after: Array
 ) -> None:
     try:
-        engine.check_observations(engine.show(after))
+        simulator.check_observations(simulator.show(after))
     except ValueError:
         raise AssertionError("the simulator shows an observation outside its space") from None
-    if engine.parts and not np.allclose(outcomes[:, 2:].sum(axis=1), outcomes[:, 0]):
+    if simulator.parts and not np.allclose(outcomes[:, 2:].sum(axis=1), outcomes[:, 0]):
         raise AssertionError("the parts of the cost do not add up to the cost")
 
     if isinstance(model, NoisyModel) and model.hidden:
         law, landed, levels = _follow_beliefs(model, actions, after)
     else:
-        law, levels = step_law(model, before, actions), before
+        law, levels = step_distribution(model, before, actions), before
         landed = _parts(model, before, actions, after)
     slices = {"overall": np.zeros(len(before), np.int64)}
     slices |= {f"by action entry {j}": actions[:, j].astype(int) for j in range(actions.shape[1])}
@@ -84,14 +91,14 @@ def _check_steps(
             _compare(f"the {name} {where}", errors, errors**2, groups, floor=1e-9)
 
     previous = None
-    for i, (values, chances) in enumerate(law.parts):
+    for i, (values, probabilities) in enumerate(law.parts):
         hits = values == landed[:, i, None]
-        if not (hits * chances).any(axis=1).all():
+        if not (hits * probabilities).any(axis=1).all():
             raise AssertionError(f"part {i} of the state made a move that the model rules out")
-        centred = values - (values * chances).sum(axis=1, keepdims=True)
-        errors = landed[:, i] - (values * chances).sum(axis=1)
-        variance = (centred**2 * chances).sum(axis=1)
-        fourth = (centred**4 * chances).sum(axis=1)
+        centred = values - (values * probabilities).sum(axis=1, keepdims=True)
+        errors = landed[:, i] - (values * probabilities).sum(axis=1)
+        variance = (centred**2 * probabilities).sum(axis=1)
+        fourth = (centred**4 * probabilities).sum(axis=1)
         by_level = {"by level": levels[:, min(i, levels.shape[1] - 1)]}
         for where, groups in (slices | by_level).items():
             what = f"part {i} of the next state {where}"
@@ -103,9 +110,9 @@ def _check_steps(
         previous = errors, variance
 
 
-def random_actions(engine: Simulator, observations: Array, rng: np.random.Generator) -> Array:
+def random_actions(simulator: Simulator, observations: Array, rng: np.random.Generator) -> Array:
     """Allowed actions. Bits are set rarely in the first rows and half the time in the last."""
-    masks = np.split(engine.masks(observations), engine.action_sizes.cumsum()[:-1], axis=1)
+    masks = np.split(simulator.masks(observations), simulator.action_sizes.cumsum()[:-1], axis=1)
     odds = np.geomspace(0.01, 1, len(observations))
     columns = []
     for mask in masks:
@@ -118,7 +125,7 @@ def random_actions(engine: Simulator, observations: Array, rng: np.random.Genera
 
 def _follow_beliefs(
     model: NoisyModel, actions: Array, after: Array
-) -> tuple[StepLaw, Array, Array]:
+) -> tuple[StepDistribution, Array, Array]:
     """The law of each step's readings, the readings, and the levels that were likeliest before."""
     start = model.stacked.start
     beliefs, readings, alike = [np.broadcast_to(start, (N_COPIES, *start.shape))], [], []
@@ -135,7 +142,7 @@ def _follow_beliefs(
             readings.append(shown[:, : len(start)])
         beliefs.append(ahead.after(readings[-1]))
     held = np.concatenate(beliefs[:-1])
-    law = reading_law(model, held, actions)
+    law = reading_distribution(model, held, actions)
     if alike:  # readings that lead to the same belief cannot be told apart
         for (values, _), same in zip(law.parts, np.concatenate(alike).swapaxes(0, 1), strict=True):
             values[:] = same
@@ -143,7 +150,7 @@ def _follow_beliefs(
 
 
 def _parts(model: Model, before: Array, actions: Array, after: Array) -> Array:
-    """The next observations in the terms of `StepLaw.parts`."""
+    """The next observations in the terms of `StepDistribution.parts`."""
     if isinstance(model, ComponentModel):
         return ComponentSimulator(model).restore(after)
     if isinstance(model, RenewalModel):

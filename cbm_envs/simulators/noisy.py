@@ -6,8 +6,8 @@ import numpy as np
 from gymnasium import spaces
 
 from cbm_envs.arrays import Array
-from cbm_envs.machine.compiler import compiled_in_place, inlined
 from cbm_envs.models.noisy import INSPECT, NOTHING, REPAIR, NoisyModel
+from cbm_envs.runtime.compiler import compiled_in_place, inlined
 from cbm_envs.simulators.base import Simulator, as_array
 
 UNDRAWN = -1  # a level that is still to be drawn from its belief
@@ -179,21 +179,21 @@ def _dot(first: Array, second: Array) -> float:
 
 
 @inlined
-def _count_in(chance: float, counts: Array, more: Array) -> None:
+def _count_in(probability: float, counts: Array, more: Array) -> None:
     """The law of the number failed, with one more component. The last entry takes any more."""
-    more[0] = counts[0] * (1 - chance)
+    more[0] = counts[0] * (1 - probability)
     for j in range(len(counts) - 1):
-        more[j + 1] = counts[j + 1] * (1 - chance) + counts[j] * chance
-    more[-1] += counts[-1] * chance
+        more[j + 1] = counts[j + 1] * (1 - probability) + counts[j] * probability
+    more[-1] += counts[-1] * probability
 
 
 @inlined
-def _draw(chances: Array, noise: float) -> int:
+def _draw(probabilities: Array, noise: float) -> int:
     """The last possible outcome that `noise` reaches, so rounding picks no impossible one."""
     drawn = 0
-    for j in range(len(chances)):
-        drawn = j if (noise >= 0) & (chances[j] > 0) else drawn
-        noise -= chances[j]
+    for j in range(len(probabilities)):
+        drawn = j if (noise >= 0) & (probabilities[j] > 0) else drawn
+        noise -= probabilities[j]
     return drawn
 
 
@@ -201,5 +201,5 @@ def _draw(chances: Array, noise: float) -> int:
 def _weigh(prior: Array, likelihood: Array, posterior: Array) -> None:
     total = _dot(prior, likelihood)
     for level in range(len(prior)):
-        chance = prior[level] * likelihood[level] / total
-        posterior[level] = min(chance, 1.0) if chance > NEGLIGIBLE else 0.0
+        probability = prior[level] * likelihood[level] / total
+        posterior[level] = min(probability, 1.0) if probability > NEGLIGIBLE else 0.0

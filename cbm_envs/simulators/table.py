@@ -3,8 +3,8 @@
 import numpy as np
 
 from cbm_envs.arrays import Array
-from cbm_envs.machine.compiler import compiled
 from cbm_envs.models.table import TableModel
+from cbm_envs.runtime.compiler import compiled
 from cbm_envs.simulators.base import Simulator
 
 
@@ -32,11 +32,11 @@ class TableSimulator(Simulator):
 
 @compiled
 def _draw(
-    state: Array, rows: Array, noise: Array, starts: Array, targets: Array, chances: Array
+    state: Array, rows: Array, noise: Array, starts: Array, targets: Array, probabilities: Array
 ) -> None:
     for env in range(len(rows)):
         k, left = starts[rows[env]], noise[env]
-        while k < starts[rows[env] + 1] - 1 and left >= chances[k]:
-            left -= chances[k]
+        while k < starts[rows[env] + 1] - 1 and left >= probabilities[k]:
+            left -= probabilities[k]
             k += 1
         state[env, 0] = targets[k]

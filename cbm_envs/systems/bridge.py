@@ -204,12 +204,12 @@ class Bridge(System):
             require_table(2 * len(level) * len(classes), "refinement or max_wait")
             # Uninspected, only the years advance. Inspected, a level is seen and they restart.
             jumps = np.ones((2, 1, len(level), len(classes)), np.int64)
-            chances = np.zeros(jumps.shape)
-            chances[0, ..., 0] = 1
+            probabilities = np.zeros(jumps.shape)
+            probabilities[0, ..., 0] = 1
             seen = (level[:, None] + np.arange(len(classes))) % len(classes)  # likely ones first
             jumps[1, 0] = seen * self.max_wait - np.arange(len(level))[:, None]
-            chances[1, 0] = np.take_along_axis(ageing()[years + 1, level], seen, axis=1)
-            return Wear(jumps, chances)
+            probabilities[1, 0] = np.take_along_axis(ageing()[years + 1, level], seen, axis=1)
+            return Wear(jumps, probabilities)
 
         return Component(
             wear=wear,

@@ -80,8 +80,8 @@ def _chain(depths: Array, means: Array, deviations: Array, floors: Array) -> Arr
         z = (centre - points) / width
         excess = width * (z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
         beyond = np.where(above_floor, -np.diff(excess) / np.diff(points), 1)
-        chances: Array = np.maximum(-np.diff(beyond, prepend=1, append=0), 0)
-        return chances
+        probabilities: Array = np.maximum(-np.diff(beyond, prepend=1, append=0), 0)
+        return probabilities
 
     def centred(width: Array) -> Array:
         def too_high(centre: Array) -> Array:

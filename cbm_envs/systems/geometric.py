@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from cbm_envs.arrays import Array
-from cbm_envs.machine.compiler import compiled_in_place, inlined
 from cbm_envs.models.renewal import RenewalModel
 from cbm_envs.parameters import check_list, custom, parameter
+from cbm_envs.runtime.compiler import compiled_in_place, inlined
 from cbm_envs.simulators.base import Simulator, bit_masks
 from cbm_envs.system import Case, System
 from cbm_envs.systems.geometric_life import GeneralLife, WeibullLife, check_lifetime, life_of
@@ -113,29 +113,35 @@ class Geometric(System):
         repairs = [self.preventive_repair_factor, *self.failure_repair_factor]
         return np.asarray(-np.log(np.array([lives, repairs])).T.copy())
 
-    def chances(self) -> Array:
+    def probabilities(self) -> Array:
         """The failure probabilities, freed of rounding error."""
         return np.asarray(np.array(self.failure_probability) / sum(self.failure_probability))
+
+    chances = probabilities  # a released name
 
     def mean_run(self, reliability: Any) -> Any:
         """The mean time until a new unit fails or its reliability falls to `reliability`."""
         return self.life.mean_run(reliability)
 
     def model(self) -> RenewalModel:
-        levels, chances, logs = (
+        levels, probabilities, logs = (
             np.array(self.reliability_levels),
-            self.chances(),
+            self.probabilities(),
             self.log_factors(),
         )
-        repair = (1 - levels) * self.repair_time * (chances / self.failure_repair_factor).sum()
-        fixed = levels * self.preventive_cost + (1 - levels) * (chances @ self.corrective_cost)
+        repair = (
+            (1 - levels) * self.repair_time * (probabilities / self.failure_repair_factor).sum()
+        )
+        fixed = levels * self.preventive_cost + (1 - levels) * (
+            probabilities @ self.corrective_cost
+        )
         zero = np.zeros(len(levels))
         types = range(1, self.n_failure_types + 1)
         return RenewalModel(
             names=("preventive actions", *(f"failures of type {s}" for s in types)),
             caps=((1, self.max_preventive), (self.n_failure_types, self.max_failures)),
             replacement_cost=self.replacement_cost,
-            probabilities=np.column_stack([levels, np.outer(1 - levels, chances)]),
+            probabilities=np.column_stack([levels, np.outer(1 - levels, probabilities)]),
             # Features: one, then the life and the repair time relative to a new unit's.
             features=lambda counts: np.column_stack([np.ones(len(counts)), np.exp(counts @ logs)]),
             costs=np.column_stack([fixed, zero, self.downtime_cost * repair]),
@@ -156,8 +162,8 @@ class _GeometricSimulator(Simulator):
     parts = ("replacement", "preventive", "corrective", "downtime")
 
     def __init__(self, system: Geometric) -> None:
-        assert isinstance(system.laws, RenewalModel)
-        self.model, self._life = system.laws, system.life
+        assert isinstance(system.cached_model, RenewalModel)
+        self.model, self._life = system.cached_model, system.life
         self.observation_sizes = np.array(self.model.limits) + 1
         self.action_sizes = np.array([2, len(system.reliability_levels)])
         self._weibull = isinstance(self._life, WeibullLife)
@@ -173,7 +179,7 @@ class _GeometricSimulator(Simulator):
         )
         levels = np.array(system.reliability_levels)
         self._levels = _records(reliability=levels, age=self._life.age_at(levels))
-        totals = system.chances().cumsum()
+        totals = system.probabilities().cumsum()
         self._events = _records(
             log_life=system.log_factors()[:, 0],
             log_repair=system.log_factors()[:, 1],

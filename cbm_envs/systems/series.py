@@ -8,13 +8,13 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 
 from cbm_envs.arrays import Array
-from cbm_envs.machine.compiler import compiled
-from cbm_envs.machine.memory import require_memory
 from cbm_envs.models.components import Component, ComponentModel, SharedCost, share
 from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear, require_table
 from cbm_envs.parameters import custom, is_list, parameter, per_item
-from cbm_envs.processes.laws import LAWS, Law
+from cbm_envs.processes.distributions import DISTRIBUTIONS, IncrementDistribution
+from cbm_envs.runtime.compiler import compiled
+from cbm_envs.runtime.memory import require_memory
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.simulators.components import ComponentSimulator
 from cbm_envs.system import Case, System
@@ -28,7 +28,7 @@ _MAGNITUDE: dict[str, Any] = {"above": 0, "at_least": 1e-50, "at_most": 1e50}
 class _Grid(NamedTuple):
     """A component's process and its levels. Wear is in units of the scale."""
 
-    law: Law
+    law: IncrementDistribution
     shape: float
     margin: float  # the failure threshold
     n_levels: int
@@ -56,8 +56,10 @@ def _check_levels(name: str, value: Any, system: "Series") -> int | tuple[int, .
 
 def _check_process(name: str, value: Any, system: "Series") -> tuple[str, ...]:
     names = tuple(value) if is_list(value) else (value,) * system.n_components
-    if len(names) != system.n_components or not all(x in list(LAWS) for x in names):
-        raise ValueError(f"{name} must be one of {list(LAWS)}, or one per component, got {value!r}")
+    if len(names) != system.n_components or not all(x in list(DISTRIBUTIONS) for x in names):
+        raise ValueError(
+            f"{name} must be one of {list(DISTRIBUTIONS)}, or one per component, got {value!r}"
+        )
     return tuple(map(str, names))
 
 
@@ -137,7 +139,7 @@ class Series(System):
     def model(self) -> ComponentModel:
         # Only the threshold in units of the scale matters.
         margins = np.divide(self.failure_threshold, self.scale).tolist()
-        laws = [LAWS[name] for name in self.process]
+        laws = [DISTRIBUTIONS[name] for name in self.process]
         grids = list(map(_Grid, laws, self.shape, margins, self.level_counts))
         survival = cache(partial(self._survival, grids))
 
@@ -251,14 +253,16 @@ class _ContinuousSimulator(ComponentSimulator):
     """The state is the wear in units of the failure threshold. Prices come from the model."""
 
     def __init__(self, system: Series) -> None:
-        assert isinstance(system.laws, ComponentModel)
-        super().__init__(system.laws)
+        assert isinstance(system.cached_model, ComponentModel)
+        super().__init__(system.cached_model)
         self.system = system
         self._shape = np.array(system.shape)
         self._scale = np.divide(system.scale, system.failure_threshold)
         self._bins = np.array(system.level_counts) - 2.0
         process = np.array(system.process)
-        self._users = {LAWS[name]: process == name for name in dict.fromkeys(system.process)}
+        self._users = {
+            DISTRIBUTIONS[name]: process == name for name in dict.fromkeys(system.process)
+        }
 
     def start(self, n: int) -> Array:
         return np.zeros((n, self.n))
@@ -290,7 +294,7 @@ class _ContinuousSimulator(ComponentSimulator):
 
     def _failure(
         self,
-        law: Law,
+        law: IncrementDistribution,
         components: Array,
         ends: tuple[Array, Array],
         wait: Array,

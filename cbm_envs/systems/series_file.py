@@ -8,7 +8,7 @@ import numpy as np
 
 from cbm_envs.arrays import Array
 from cbm_envs.parameters import check_list, check_number, is_list
-from cbm_envs.processes.laws import LAWS
+from cbm_envs.processes.distributions import DISTRIBUTIONS
 from cbm_envs.processes.process import WearProcess
 
 LEVELS = (12, 22, 32, 42, 52, 72, 102)
@@ -86,7 +86,11 @@ def _rate_error(model: WearProcess, margin: float, n_levels: int, intervals: Arr
 
     A rise of less than half a bin is lost, so under short waits a unit may hardly age at all.
     """
-    law, k, top = LAWS[model.process], model.shape * intervals[:20], np.array(margin / model.scale)
+    law, k, top = (
+        DISTRIBUTIONS[model.process],
+        model.shape * intervals[:20],
+        np.array(margin / model.scale),
+    )
     width = top / (n_levels - 2)
     on_grid = width * law.above(k[:, None], width * (np.arange(n_levels - 2) + 0.5)).sum(axis=1)
     return float(abs(on_grid / (top - law.shortfall(k, top)) - 1).max())

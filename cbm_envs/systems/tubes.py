@@ -195,8 +195,8 @@ class Tubes(System):
         reach = np.clip(np.ceil(np.sqrt(2 * spare)), 1, np.maximum(base, 1))
         side = np.minimum(spare / reach**2, 1) * (base >= 1) / 2  # pressure never falls
         jumps = [base + step * reach + high for step in (0, -1, 1) for high in (0, 1)]
-        chances = [a * b for a in (1 - 2 * side, side, side) for b in (1 - up, up)]
-        return np.stack(jumps, axis=-1).astype(np.int64), np.stack(chances, axis=-1)
+        probabilities = [a * b for a in (1 - 2 * side, side, side) for b in (1 - up, up)]
+        return np.stack(jumps, axis=-1).astype(np.int64), np.stack(probabilities, axis=-1)
 
     def model(self) -> ComponentModel:
         columns = (
@@ -247,9 +247,9 @@ class Tubes(System):
         n_levels = self.tops[tube] + 1 if self.rate_growth[tube] else 1
         require_table(6 * int(n_loads) * int(n_levels), "grid_step")
         others, own = np.indices((n_loads, n_levels)) * self.grid_step
-        jumps, chances = self.grid_rise(self.mean_rise(tube, own, others), self.spread[tube])
-        used = chances.any(axis=(0, 1))
-        return Wear(jumps[None][..., used], chances[None][..., used])
+        jumps, probabilities = self.grid_rise(self.mean_rise(tube, own, others), self.spread[tube])
+        used = probabilities.any(axis=(0, 1))
+        return Wear(jumps[None][..., used], probabilities[None][..., used])
 
 
 class _PressureSimulator(Simulator):
@@ -330,8 +330,10 @@ class _PressureSimulator(Simulator):
         if self.system.dynamics == "continuous":
             rise: Array = mean + spread * rng.standard_normal(mean.shape)
             return rise
-        jumps, chances = self.system.grid_rise(mean, spread)
-        picks = (chances.cumsum(axis=-1)[..., :-1] <= rng.random((*mean.shape, 1))).sum(axis=-1)
+        jumps, probabilities = self.system.grid_rise(mean, spread)
+        picks = (probabilities.cumsum(axis=-1)[..., :-1] <= rng.random((*mean.shape, 1))).sum(
+            axis=-1
+        )
         return np.asarray(
             np.take_along_axis(jumps, picks[..., None], axis=-1)[..., 0] * self.system.grid_step
         )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 from typing import Any
 
-from cbm_envs.machine.model_files import FilePath, Format
+from cbm_envs.runtime.model_files import FilePath, Format
 
 FORMAT = Format("cbm-tubes-model", 1, "cbm fit for tubes")
 PARAMETERS = ("rate", "spread", "rate_growth", "interaction")

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
+from cbm_baselines.dp.objective import Objective
 from cbm_baselines.references.recomputing import Recipe
 from cbm_baselines.references.table import Row, class_name, read_rows
-from cbm_baselines.solving.objective import Objective
 from cbm_envs.systems.k_out_of_n import KOutOfN
 from cbm_experiments.tables import markdown, percent
 

@@ -15,7 +15,7 @@ from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 from cbm_agents import SB3VecEnv
 from cbm_baselines import evaluate
 from cbm_envs import FlatActions
-from cbm_envs.faces.wrappers import unflatten_actions
+from cbm_envs.adapters.wrappers import unflatten_actions
 from instances import make
 
 

@@ -26,7 +26,7 @@ def test_built_in_systems_get_the_settings_that_were_tuned_on_them():
     systems += [make_system("cbm/Tubes-v0", {"interaction_scale": 0, "grid_step": 40})]
     systems += [make_system("cbm/LoadSharing-v0", {"load_sharing": 0, "failure_level": 1})]
     for system in systems:
-        assert structure_of(system.laws) == TUNED_ON[type(system).__name__]
+        assert structure_of(system.cached_model) == TUNED_ON[type(system).__name__]
 
 
 @pytest.mark.parametrize("agent", ["ppo", "dqn", "structured"])

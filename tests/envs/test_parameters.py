@@ -5,7 +5,7 @@ from dataclasses import make_dataclass
 import gymnasium as gym
 import pytest
 
-from cbm_baselines.solving.cache import fingerprint
+from cbm_baselines.dp.cache import fingerprint
 from cbm_envs import parameter
 from cbm_envs.systems.series import Series
 

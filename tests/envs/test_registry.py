@@ -14,7 +14,7 @@ from stable_baselines3.common.env_checker import check_env as check_env_sb3
 
 from cbm_baselines import evaluate, solve
 from cbm_envs import check_system
-from cbm_envs.registry import LADDERS, latest_id, registered_ids
+from cbm_envs.registry import SCALING_SERIES, latest_id, registered_ids
 from instances import SYSTEMS, make, random_policy
 
 IDS = [name for name in registered_ids() if name.startswith("cbm/")]
@@ -25,13 +25,13 @@ TRAJECTORIES = Path(__file__).parents[1] / "data" / "trajectories.json"
 
 def trajectory(env_id, steps=40):
     env, rng = gym.make(env_id), np.random.default_rng(1)
-    engine = env.unwrapped.system.engine
+    simulator = env.unwrapped.system.cached_simulator
     env.reset(seed=0)
     totals = np.zeros(3)
     for step in range(steps):
-        draws = rng.random(len(engine.action_sizes))
-        action = np.where(engine.action_sizes == 2, draws < 0.1, draws * engine.action_sizes)
-        observation, reward, *_, info = env.step(engine.show(action[None].astype(int))[0])
+        draws = rng.random(len(simulator.action_sizes))
+        action = np.where(simulator.action_sizes == 2, draws < 0.1, draws * simulator.action_sizes)
+        observation, reward, *_, info = env.step(simulator.show(action[None].astype(int))[0])
         levels = np.ravel(observation)
         # Weighted by step and position, so that any change of order shows.
         totals += (step + 1) * np.array(
@@ -56,8 +56,8 @@ def test_an_id_keeps_its_behaviour(env_id):
 
 
 def test_ladders_grow():
-    for ids in LADDERS.values():
-        sizes = [gym.make(env_id).unwrapped.system.laws.n_states for env_id in ids]
+    for ids in SCALING_SERIES.values():
+        sizes = [gym.make(env_id).unwrapped.system.cached_model.n_states for env_id in ids]
         assert len(sizes) >= 3
         assert sizes == sorted(set(sizes))
 
@@ -91,9 +91,11 @@ def test_single_and_vector_envs_have_the_same_distribution(name):
             cost, time = cost - reward, time + info["duration"]
         return cost, time, np.reshape(observations, (*np.shape(cost), -1)).sum(axis=-1)
 
-    singles = [summary(env, env.reset(seed=i)[0], lambda x: policy(x[None])[0]) for i in range(n)]
+    single_component_relaxation = [
+        summary(env, env.reset(seed=i)[0], lambda x: policy(x[None])[0]) for i in range(n)
+    ]
     batch = summary(envs, envs.reset(seed=n)[0], policy)
-    for one, many in zip(np.transpose(singles), batch, strict=True):
+    for one, many in zip(np.transpose(single_component_relaxation), batch, strict=True):
         assert stats.ks_2samp(one.round(6), many.round(6), method="asymp").pvalue > 1e-3
 
 

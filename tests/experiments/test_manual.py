@@ -2,7 +2,7 @@
 
 from cbm_experiments import manual
 from cbm_experiments.manual.results import headline, to_ship
-from cbm_experiments.reports.ladders import load
+from cbm_experiments.reports.scaling import load
 from cbm_experiments.studies.folder import RUNS
 from cbm_experiments.suites.suite import built_in, find_suite
 

@@ -11,7 +11,7 @@ from cbm_agents.scalable.experience import Experience
 from cbm_agents.scalable.layout import Layout
 from cbm_agents.scalable.learner import Learner
 from cbm_agents.scalable.network import Actor
-from cbm_envs.faces.vector import ContinuingVectorEnv
+from cbm_envs.adapters.vector import ContinuingVectorEnv
 from cbm_envs.interface import Array, System
 from cbm_envs.parameters import check_number
 

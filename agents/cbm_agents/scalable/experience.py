@@ -8,9 +8,9 @@ from torch import Tensor
 
 from cbm_agents.scalable.layout import Layout, Seen
 from cbm_agents.scalable.network import Actor, Critic, Decision
-from cbm_envs.faces.vector import ContinuingVectorEnv
+from cbm_envs.adapters.vector import ContinuingVectorEnv
 from cbm_envs.interface import Array
-from cbm_envs.machine.compiler import compiled
+from cbm_envs.runtime.compiler import compiled
 
 FOLLOW = 0.1  # how quickly the units follow the costs, per round
 
@@ -92,17 +92,17 @@ def _traced(errors: Array, decay: float) -> Array:
 
 
 @compiled
-def _draw(chances: Array, noise: Array) -> tuple[Array, Array]:
+def _draw(probabilities: Array, noise: Array) -> tuple[Array, Array]:
     taken, logs = np.zeros(noise.shape, np.int64), np.zeros(len(noise), np.float32)
     for sample in range(len(noise)):
         product = 1.0
         for entry in range(noise.shape[1]):
             option, left = 0, noise[sample, entry]
-            for k in range(len(chances) - 1):
-                left -= chances[k, sample, entry]
+            for k in range(len(probabilities) - 1):
+                left -= probabilities[k, sample, entry]
                 option += left >= 0
             taken[sample, entry] = option
-            product *= max(chances[option, sample, entry], 1e-30)
+            product *= max(probabilities[option, sample, entry], 1e-30)
             if product < 1e-200 or entry == noise.shape[1] - 1:  # logarithms are slow
                 logs[sample] += np.log(product)
                 product = 1.0

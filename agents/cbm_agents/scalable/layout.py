@@ -8,9 +8,9 @@ from gymnasium.spaces import Box, MultiDiscrete
 from torch import Tensor
 
 from cbm_agents.agent import UnsuitableError
-from cbm_agents.scalable.codes import distinct
+from cbm_agents.scalable.embeddings import distinct
 from cbm_envs.interface import Array, ComponentModel, NoisyModel, System
-from cbm_envs.machine.compiler import compiled
+from cbm_envs.runtime.compiler import compiled
 
 GRADES = 24  # a belief's roots are rounded to this many steps, so that beliefs too are few
 
@@ -37,20 +37,23 @@ class Layout:
     """
 
     def __init__(self, system: System, n_ramps: int) -> None:
-        if not isinstance(system.laws, ComponentModel | NoisyModel):
+        if not isinstance(system.cached_model, ComponentModel | NoisyModel):
             raise UnsuitableError(
                 "scalable shares its weights across components, and this system is not made of "
                 "them. Use ppo"
             )
-        self.n = n = len(system.laws.components)
-        sizes, actions = system.engine.observation_sizes, system.engine.action_sizes.tolist()
-        space = system.engine.observation_space()
+        self.n = n = len(system.cached_model.components)
+        sizes, actions = (
+            system.cached_simulator.observation_sizes,
+            system.cached_simulator.action_sizes.tolist(),
+        )
+        space = system.cached_simulator.observation_space()
         self._beliefs = isinstance(space, Box)
         whole = isinstance(space, MultiDiscrete) and len(sizes) >= n
-        chances = space == Box(0, 1, sizes.shape, np.float32) and len(sizes) % n == 0
-        if not (whole or chances) or len(actions) < n or len(set(actions[:n])) > 1:
+        probabilities = space == Box(0, 1, sizes.shape, np.float32) and len(sizes) % n == 0
+        if not (whole or probabilities) or len(actions) < n or len(set(actions[:n])) > 1:
             raise UnsuitableError(
-                f"scalable cannot tell which entries of {space} and {system.engine.action_space()} "
+                f"scalable cannot tell which entries of {space} and {system.cached_simulator.action_space()} "
                 f"belong to each of the {n} components"
             )
         n_tasks = 2 if actions == [2] * 2 * n else 1
@@ -76,8 +79,8 @@ class Layout:
         levels = observations[samples[:, None], self._columns[owners]]
         shares = (levels / self._tops[owners]).astype(np.float32)
         # Ramps know that levels are ordered. The two ends, new and failed, often stand apart.
-        ramps = np.clip(shares[:, self._entries] * self._slopes - self._starts, 0, 1)
-        features = np.hstack([2 * ramps - 1, shares == 0, shares == 1])
+        thermometer = np.clip(shares[:, self._entries] * self._slopes - self._starts, 0, 1)
+        features = np.hstack([2 * thermometer - 1, shares == 0, shares == 1])
         return Seen(torch.from_numpy(features), rows.reshape(-1, self.n))
 
     def to_arrays(self) -> dict[str, Array]:

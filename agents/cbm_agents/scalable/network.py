@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from cbm_agents.scalable.codes import match, pool
+from cbm_agents.scalable.embeddings import match, pool
 from cbm_agents.scalable.layout import Layout, Seen
 from cbm_envs.interface import Array
 

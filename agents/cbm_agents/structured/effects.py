@@ -5,7 +5,7 @@ Nothing here touches wear. The agent meets that only through the simulator.
 
 import numpy as np
 
-from cbm_agents.agent import UnsuitableError, ramps
+from cbm_agents.agent import UnsuitableError, thermometer
 from cbm_envs.interface import Array, ComponentModel, ComponentSimulator, RenewalModel, System
 
 
@@ -19,7 +19,7 @@ class Effects:
     """
 
     def __init__(self, system: System, n_ramps: int) -> None:
-        model = system.laws
+        model = system.cached_model
         if system.fidelity == "none" or not isinstance(model, ComponentModel | RenewalModel):
             raise UnsuitableError(
                 "structured declines: it needs components or counters whose state it can observe"
@@ -27,7 +27,9 @@ class Effects:
         self.model = model
         # Continuous wear is learnt on its grid, whose simulator can be started from any state.
         self.simulator = (
-            ComponentSimulator(model) if isinstance(model, ComponentModel) else system.engine
+            ComponentSimulator(model)
+            if isinstance(model, ComponentModel)
+            else system.cached_simulator
         )
         self.together = isinstance(model, RenewalModel)  # one bit renews all columns
         if isinstance(model, RenewalModel):
@@ -118,7 +120,7 @@ def _features(shape: tuple[int, ...], n_ramps: int) -> Array:
     """`[level, feature]`: ramps of each number that shows the level, and the number itself."""
     columns = []
     for size, digits in zip(shape, np.indices(shape).reshape(len(shape), -1), strict=True):
-        table = ramps(size, n_ramps)
+        table = thermometer(size, n_ramps)
         padded = np.pad(table, ((0, 0), (0, n_ramps - table.shape[1])))
         columns += [padded[digits], 4 * table.mean(axis=1, keepdims=True)[digits] - 2]
     return np.hstack(columns)

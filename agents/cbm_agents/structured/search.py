@@ -14,7 +14,7 @@ import torch
 from cbm_agents.structured.effects import Effects
 from cbm_agents.structured.network import ValueNetwork
 from cbm_envs.interface import Array
-from cbm_envs.machine.compiler import compiled_in_place, inlined
+from cbm_envs.runtime.compiler import compiled_in_place, inlined
 
 REPLACE, INSPECT = 1, 2  # the bits of an option
 NEARLY = 1.0  # flips are tried only where acting loses less than this, a typical price

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cbm_baselines.solving.forms.base import chunks
-from cbm_baselines.solving.pooling import Pool, pools_of
+from cbm_baselines.dp.lumping import Pool, pools_of
+from cbm_baselines.dp.operators.base import chunks
 from cbm_envs.interface import Array, ComponentModel, SharedCost
 
 MAX_WORK = 2 * 10**7  # levels that are listed for one declaration, over all waits

@@ -5,16 +5,16 @@ from collections.abc import Callable
 from itertools import takewhile
 from typing import Any, NamedTuple
 
-from cbm_baselines.bounds import hidden_series, hidden_tubes
-from cbm_baselines.bounds.beliefs.bracket import bracket_of
+from cbm_baselines.bounds.continuous import series, tubes
 from cbm_baselines.bounds.covering import UnverifiableError
-from cbm_baselines.bounds.signals import Signals
-from cbm_baselines.bounds.sizing import alone_seconds
-from cbm_baselines.bounds.splitting import FEWEST_ROUNDS, obstacle, split
-from cbm_baselines.bounds.whole import rests_on_unproven_symmetry, search_whole, settling_bound
-from cbm_baselines.rules.beliefs import is_hidden
-from cbm_baselines.solving.objective import Objective
-from cbm_baselines.solving.plan import plan
+from cbm_baselines.bounds.direct import rests_on_unproven_symmetry, settling_bound, solve_directly
+from cbm_baselines.bounds.lagrangian.coupling import CouplingVariable
+from cbm_baselines.bounds.lagrangian.decomposition import FEWEST_ROUNDS, obstacle, split
+from cbm_baselines.bounds.lagrangian.sizing import alone_seconds
+from cbm_baselines.bounds.pomdp.bracket import bracket_of
+from cbm_baselines.dp.objective import Objective
+from cbm_baselines.dp.plan import plan
+from cbm_baselines.heuristic_policies.belief_policies import is_hidden
 from cbm_envs.interface import (
     ComponentModel,
     Model,
@@ -24,8 +24,8 @@ from cbm_envs.interface import (
     per_system,
     problem_of,
 )
-from cbm_envs.machine.memory import TooLargeError
 from cbm_envs.parameters import check_number
+from cbm_envs.runtime.memory import TooLargeError
 from cbm_envs.systems.series import Series
 from cbm_envs.systems.tubes import Tubes
 
@@ -34,8 +34,8 @@ SECONDS = 10.0  # of one core, for each unit of effort
 # For systems whose simulator knows more than their model: finite models that cost no more, each
 # with its name, from coarse to fine. A subclass may simulate anything, so it has none.
 OPTIMISTIC: dict[type, Callable[[Any], list[tuple[str, ComponentModel]]]] = {
-    Series: hidden_series.optimistic_models,
-    Tubes: hidden_tubes.optimistic_models,
+    Series: series.optimistic_models,
+    Tubes: tubes.optimistic_models,
 }
 
 
@@ -63,7 +63,7 @@ def lower_bound(env: Any, *, effort: float = 1.0, discount: float | None = None)
 def find_bound(system: System, discount: float | None, effort: float) -> Bound:
     seconds = SECONDS * effort
     if system.fidelity == "exact":
-        return _of_model(system.laws, discount, seconds)
+        return _of_model(system.cached_model, discount, seconds)
     if is_hidden(system):
         ends = bracket_of(system, Objective(discount), effort)
         return Bound(ends.lower, ends.lower_method)
@@ -82,7 +82,7 @@ def find_bound(system: System, discount: float | None, effort: float) -> Bound:
 
 def _splits(model: ComponentModel, seconds: float) -> bool:
     """Whether there is time to tune prices for its components on their own."""
-    n_signals = Signals(model).count
+    n_signals = CouplingVariable(model).count
     each = sum(alone_seconds(part.n_levels, n_signals) for part in model.kinds)
     return FEWEST_ROUNDS * each <= max(seconds, 1.0) and not obstacle(model)
 
@@ -103,7 +103,7 @@ def _of_model(model: Model, discount: float | None, seconds: float) -> Bound:
     if isinstance(model, TableModel) and discount is None:
         return Bound(settling_bound(model), "end components")
     if _fits(model, seconds) or isinstance(model, TableModel):
-        return Bound(search_whole(model, discount).bounds.lower, "solved whole")
+        return Bound(solve_directly(model, discount).bounds.lower, "solved whole")
     if isinstance(model, NoisyModel):
         return Bound(-math.inf, "it is too large to solve, and blocks need its levels hidden")
     if not isinstance(model, ComponentModel):

@@ -1,6 +1,6 @@
 """The check that every bracket passes: its lower end is not above its upper end."""
 
-from cbm_baselines.solving.bracket import ConvergenceError
+from cbm_baselines.dp.bracket import ConvergenceError
 
 # Half-widths of a 95% interval. A mean falls this far short less than once in a million times.
 BEYOND_CHANCE = 2.5

@@ -67,24 +67,33 @@ def decompose(
         raise ValueError(f"stop must be one of {STOPPING_RULES}, got {stop!r}")
     check_number("tolerance", tolerance, above=0)
     max_rounds = check_number("max_rounds", max_rounds, whole=True)
-    singles = [Single(system, kind) for kind in range(system.n_types)]
-    upper = [single.optimise() for single in singles]
-    shown = [single.indicators(limits) for single, limits in zip(singles, upper, strict=True)]
+    single_component_relaxation = [Single(system, kind) for kind in range(system.n_types)]
+    upper = [single.optimise() for single in single_component_relaxation]
+    shown = [
+        single.indicators(limits)
+        for single, limits in zip(single_component_relaxation, upper, strict=True)
+    ]
     total = float(np.dot(system.counts, [row.cost_rate for row in shown]))
     result = Decomposition(system, upper, shown, total, 0.0, 0, False)
     for rounds in range(1, max_rounds + 1):
-        before = np.array([single.chances for single in singles])
-        chances = _discount_chances(system, _frequencies(result.indicators))
-        for single, own in zip(singles, chances, strict=True):
-            single.chances = own
-        limits = [single.optimise(top) for single, top in zip(singles, upper, strict=True)]
-        shown = [single.indicators(own) for single, own in zip(singles, limits, strict=True)]
+        before = np.array([single.probabilities for single in single_component_relaxation])
+        probabilities = _discount_chances(system, _frequencies(result.indicators))
+        for single, own in zip(single_component_relaxation, probabilities, strict=True):
+            single.probabilities = own
+        limits = [
+            single.optimise(top)
+            for single, top in zip(single_component_relaxation, upper, strict=True)
+        ]
+        shown = [
+            single.indicators(own)
+            for single, own in zip(single_component_relaxation, limits, strict=True)
+        ]
         correction = _correction(system, _frequencies(shown))
         total = float(np.dot(system.counts, [row.cost_rate for row in shown])) + correction
         pairs = zip(limits, result.limits, strict=True)
         done = {
             "strategy": all(all(map(np.array_equal, new, old)) for new, old in pairs),
-            "probabilities": bool((abs(chances - before) <= tolerance * before).all()),
+            "probabilities": bool((abs(probabilities - before) <= tolerance * before).all()),
             "cost": abs(total - result.cost_rate) <= tolerance * result.cost_rate,
         }[stop]
         result = Decomposition(system, limits, shown, total, correction, rounds, done)
@@ -113,9 +122,9 @@ def _correction(system: Bridge, frequencies: Array) -> float:
     """Step four: when several act together each took the discount, so one set-up is still owed."""
     counts = np.array(system.counts)[:, None]
     idle = (1 - frequencies) ** counts
-    chances = _discount_chances(system, frequencies)
-    several = 1 - idle.prod(axis=0) - (counts * frequencies * chances[..., 0]).sum(axis=0)
-    several_of_type = 1 - idle - counts * frequencies * (1 - chances[..., 2])
+    probabilities = _discount_chances(system, frequencies)
+    several = 1 - idle.prod(axis=0) - (counts * frequencies * probabilities[..., 0]).sum(axis=0)
+    several_of_type = 1 - idle - counts * frequencies * (1 - probabilities[..., 2])
     by_type = np.column_stack([system.type_setup_cost, system.type_inspection_setup_cost])
     overall = several @ [system.setup_cost, system.inspection_setup_cost]
     return float(overall + (several_of_type * by_type).sum())

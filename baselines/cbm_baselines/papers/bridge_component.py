@@ -38,8 +38,8 @@ class Single:
     Its embedded chain is the level left after each inspection and any repair.
     """
 
-    def __init__(self, system: Bridge, kind: int, chances: Array = ALONE) -> None:
-        self.chances, self.max_wait = chances, system.max_wait
+    def __init__(self, system: Bridge, kind: int, probabilities: Array = ALONE) -> None:
+        self.probabilities, self.max_wait = probabilities, system.max_wait
         self.ageing = ageing = system.ageing(kind)
         classes = system.levels(kind)[1]
         self.top = len(classes) - 1
@@ -84,14 +84,16 @@ class Single:
 
     def _repairs(self, limits: Array) -> tuple[Array, Array, Array]:
         """Per level seen: the chance of repair, its expected price, the law of the level left."""
-        taken = (np.arange(self.top + 1)[:, None] >= limits) * self.chances[0]
+        taken = (np.arange(self.top + 1)[:, None] >= limits) * self.probabilities[0]
         after = np.diag(1 - taken.sum(axis=1))
         after[:, 0] += taken.sum(axis=1)
         return taken.sum(axis=1), (taken * self.repair_prices).sum(axis=1), after
 
     def _waits(self, limits: Array) -> tuple[Array, Array, Array]:
         """Per row of limits: when the inspection falls, its expected price, the years lived."""
-        taken = (np.arange(1, self.max_wait + 1)[:, None] >= limits[:, None]) * self.chances[1]
+        taken = (np.arange(1, self.max_wait + 1)[:, None] >= limits[:, None]) * self.probabilities[
+            1
+        ]
         waiting = np.cumprod(1 - taken.sum(axis=2), axis=1)
         passed = np.hstack([np.ones((len(limits), 1)), waiting[:, :-1]])
         spent = (passed * (taken @ self.inspection_prices)).sum(axis=1)

@@ -31,7 +31,7 @@ def cost_rate(env: Any, reliability: float, n_failures: int, *, repair_last: boo
 
 
 def _rate(system: Geometric, r: Any, n: int, repair_last: bool) -> Any:
-    a, b, p = system.preventive_life_factor, system.preventive_repair_factor, system.chances()
+    a, b, p = system.preventive_life_factor, system.preventive_repair_factor, system.probabilities()
     # What one repair cycle does, on average, to all later lives and repair times.
     shrink = (p / system.failure_life_factor).sum() * (1 - r) * a / (a - r)
     growth = (p / system.failure_repair_factor).sum() * (1 - r) * b / (b - r)

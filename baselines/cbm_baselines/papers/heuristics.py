@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from cbm_baselines.heuristic_policies.search import tuned_control_limits
+from cbm_baselines.heuristic_policies.thresholds import best_threshold
 from cbm_baselines.papers import bridge, geometric, k_out_of_n, load_sharing, series, tubes
-from cbm_baselines.rules.search import fair_rules
-from cbm_baselines.rules.thresholds import best_threshold
 from cbm_envs.interface import (
     Array,
     ComponentModel,
@@ -40,11 +40,11 @@ def heuristics(env: Any) -> dict[str, Policy]:
 
 @per_system
 def _tuned(system: System) -> dict[str, Policy]:
-    return _PAPERS.get(type(system), _generic)(system) | fair_rules(system)
+    return _PAPERS.get(type(system), _generic)(system) | tuned_control_limits(system)
 
 
 def _generic(system: System) -> dict[str, Policy]:
-    model, sizes = system.laws, system.engine.action_sizes
+    model, sizes = system.cached_model, system.cached_simulator.action_sizes
     if isinstance(model, TableModel):
         cheapest = (model.costs / model.durations).argmin(axis=1)
         return {"myopic": lambda states: cheapest[states]}

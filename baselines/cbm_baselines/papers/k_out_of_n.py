@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from cbm_baselines.rates.noisy import Known, rule_cost
-from cbm_baselines.rules.beliefs import FilterPolicy, hidden_model
-from cbm_baselines.rules.thresholds import ThresholdPolicy, descend, search_rate
-from cbm_baselines.solving.objective import Objective
+from cbm_baselines.dp.objective import Objective
+from cbm_baselines.heuristic_policies.belief_policies import FilterPolicy, hidden_model
+from cbm_baselines.heuristic_policies.thresholds import ThresholdPolicy, descend, search_rate
+from cbm_baselines.simulation.belief_rollouts import Known, rule_cost
 from cbm_envs.interface import INSPECT, NOTHING, REPAIR, Array, NoisyModel, System, system_of
 from cbm_envs.parameters import check_number
 
@@ -77,7 +77,7 @@ def best_inspect_and_repair(
 
 
 def policies(system: System) -> dict[str, Any]:
-    model = system.laws
+    model = system.cached_model
     assert isinstance(model, NoisyModel)
     if model.hidden:
         return {"inspect and repair": best_inspect_and_repair(system)}

@@ -4,9 +4,14 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from cbm_baselines.rules.thresholds import ThresholdPolicy, best_threshold, descend, search_rate
-from cbm_baselines.solving.plan import plan
-from cbm_baselines.solving.solver import solve
+from cbm_baselines.dp.plan import plan
+from cbm_baselines.dp.solver import solve
+from cbm_baselines.heuristic_policies.thresholds import (
+    ThresholdPolicy,
+    best_threshold,
+    descend,
+    search_rate,
+)
 from cbm_envs.interface import Policy, system_of
 from cbm_envs.systems.load_sharing import LoadSharing
 
@@ -46,6 +51,6 @@ def policies(system: LoadSharing) -> dict[str, Policy]:
     }
     if system.n_components > 2:
         found["quorum"] = best_quorum(system)
-    if system.load_sharing and plan(system.laws, quick=True).n_states <= 100_000:
+    if system.load_sharing and plan(system.cached_model, quick=True).n_states <= 100_000:
         found["ignore load sharing"] = ignoring_load_sharing(system)
     return found

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbm_baselines.rates.policies import as_rows
-from cbm_baselines.rates.simulation import simulate
-from cbm_baselines.rules.thresholds import ThresholdPolicy, best_threshold, descend
-from cbm_baselines.solving.forms.base import Criterion
-from cbm_baselines.solving.forms.tensor import TensorForm
-from cbm_baselines.solving.iteration import Search
-from cbm_baselines.solving.linear import policy_values
-from cbm_baselines.solving.plan import plan
-from cbm_baselines.solving.solution import OptimalPolicy
-from cbm_baselines.solving.solver import solve
+from cbm_baselines.dp.iteration import BellmanIteration
+from cbm_baselines.dp.linear import policy_values
+from cbm_baselines.dp.operators.base import Criterion
+from cbm_baselines.dp.operators.factored import FactoredOperator
+from cbm_baselines.dp.plan import plan
+from cbm_baselines.dp.solution import OptimalPolicy
+from cbm_baselines.dp.solver import solve
+from cbm_baselines.heuristic_policies.thresholds import ThresholdPolicy, best_threshold, descend
+from cbm_baselines.simulation.estimators import simulate
+from cbm_baselines.simulation.policies import as_rows
 from cbm_envs.interface import Array, Policy, system_of
-from cbm_envs.machine.memory import format_count
+from cbm_envs.runtime.memory import format_count
 from cbm_envs.systems.series import Series
 
 __all__ = ["best_monotone_rule", "policy_iteration", "resolution_study"]
@@ -25,26 +25,28 @@ __all__ = ["best_monotone_rule", "policy_iteration", "resolution_study"]
 MAX_STATES = 2_000  # these methods factorise a nearly dense matrix at every step
 
 
-def _small_form(system: Series, limit: int = MAX_STATES) -> TensorForm:
-    if system.laws.n_states > limit:
+def _small_form(system: Series, limit: int = MAX_STATES) -> FactoredOperator:
+    if system.cached_model.n_states > limit:
         raise ValueError(
-            f"{format_count(system.laws.n_states)} states are too many for this method "
+            f"{format_count(system.cached_model.n_states)} states are too many for this method "
             f"(at most {limit:,}). Use solve() or best_threshold()"
         )
-    form = plan(system.laws, counts=False).build()
-    assert isinstance(form, TensorForm)
-    return form
+    operator = plan(system.cached_model, counts=False).build()
+    assert isinstance(operator, FactoredOperator)
+    return operator
 
 
 def policy_iteration(env: Any) -> tuple[Policy, float]:
     """Table 1: the optimal policy and its cost rate, solving for each policy's values in turn."""
     system = system_of(env, Series)
-    form = _small_form(system)
-    search = Search(form, Criterion(), np.zeros(form.n_states), 1e-9, 1000, lambda *_: None)
+    operator = _small_form(system)
+    search = BellmanIteration(
+        operator, Criterion(), np.zeros(operator.n_states), 1e-9, 1000, lambda *_: None
+    )
     if not search.iterate_policies():
         search.run()
     rate = (search.bracket.lower + search.bracket.upper) / 2
-    return OptimalPolicy(system, form, search.best_posts()[None]), rate
+    return OptimalPolicy(system, operator, search.best_post_states()[None]), rate
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +70,11 @@ def best_monotone_rule(env: Any) -> MonotoneRule:
     pair is tried; otherwise the search is local.
     """
     system = system_of(env, Series)
-    form = _small_form(system)
-    states = np.arange(form.n_states)
-    levels = form.levels(states)
-    kinds = list(form.model.kinds)
-    kind = np.array([kinds.index(component) for component in form.model.components])
+    operator = _small_form(system)
+    states = np.arange(operator.n_states)
+    levels = operator.levels(states)
+    kinds = list(operator.model.kinds)
+    kind = np.array([kinds.index(component) for component in operator.model.components])
     all_waits = np.arange(system.n_intervals)
     rules = {}
 
@@ -80,27 +82,27 @@ def best_monotone_rule(env: Any) -> MonotoneRule:
         preventive, opportunistic = np.reshape(x, (2, -1))[:, kind]
         thresholds = ThresholdPolicy(preventive, np.minimum(preventive, opportunistic))
         bits = thresholds(levels)
-        options = [form.outcome(levels, np.c_[bits, np.full(len(bits), w)]) for w in all_waits]
-        posts, costs, durations = (np.array(column) for column in zip(*options, strict=True))
+        options = [operator.outcome(levels, np.c_[bits, np.full(len(bits), w)]) for w in all_waits]
+        post_states, costs, durations = (np.array(column) for column in zip(*options, strict=True))
         waits = np.zeros(len(states), np.int64)
         while True:
             at = waits, states
             values = policy_values(
-                form.rows(posts[at]), costs[at], states * 0 + 1.0, durations[at], 0
+                operator.rows(post_states[at]), costs[at], states * 0 + 1.0, durations[at], 0
             )
             assert values is not None  # every such policy can reach the all-failed state
-            totals = costs - values[0] * durations + form.lookahead(values)(posts)
+            totals = costs - values[0] * durations + operator.lookahead(values)(post_states)
             better = totals.min(axis=0) < totals[at] - 1e-9 * abs(values).max()
             if not better.any():
                 # A state that calls for no replacement is its own post.
                 table = np.zeros(len(states), np.int64)
-                table[posts[0]] = waits
-                rules[x] = MonotoneRule(thresholds, table.reshape(form.shape))
+                table[post_states[0]] = waits
+                rules[x] = MonotoneRule(thresholds, table.reshape(operator.shape))
                 return float(values[0])
             waits = np.where(better, totals.argmin(axis=0), waits)
 
     allowed = [range(1, component.n_levels) for component in kinds]
-    if len(kinds) == 1 and len(allowed[0]) <= 12 and form.n_states <= 200:
+    if len(kinds) == 1 and len(allowed[0]) <= 12 and operator.n_states <= 200:
         pairs = itertools.combinations_with_replacement(reversed(allowed[0]), 2)
         return rules[min(pairs, key=cost)]
     start = [own[3 * len(own) // 4] for own in allowed] + [own[len(own) // 2] for own in allowed]
@@ -134,7 +136,7 @@ def policies(system: Series) -> dict[str, Policy]:
     grid = replace(system, dynamics="grid")
     rule = best_threshold(grid, opportunistic=True, relative=True)
     found: dict[str, Policy] = {"opportunistic": rule}
-    if system.laws.n_states <= 500:
+    if system.cached_model.n_states <= 500:
         found["monotone"] = best_monotone_rule(grid)
         found["policy iteration"] = policy_iteration(grid)[0]
     return found

@@ -48,8 +48,8 @@ class TubesRule:
         over = shown[..., :-1] == system.tops
         left = np.where(over, system.corrective_residual, system.preventive_residual)
         known = np.where((clean | over) & (days == 0), np.minimum(pressures, left), pressures)
-        chance = survival(system, known.reshape(-1, system.n_components), days.ravel() + 1)
-        due = chance.reshape(days.shape) < self.reliability
+        probability = survival(system, known.reshape(-1, system.n_components), days.ravel() + 1)
+        due = probability.reshape(days.shape) < self.reliability
         return np.concatenate([clean, due], axis=-1).astype(np.int8)
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbm_envs.interface import Array, per_system
-from cbm_envs.machine.compiler import compiled, compiled_in_place, inlined
+from cbm_envs.runtime.compiler import compiled, compiled_in_place, inlined
 from cbm_envs.systems.tubes import Tubes
 
 N_PATHS = 8
@@ -42,9 +42,11 @@ def survival(system: Tubes, pressures: Array, days: Array) -> Array:
 
     Each pressure is taken to be normal around the mean path, with the daily variances added up.
     """
-    chances = np.empty(len(days))
-    _survive(_laws(system), np.array(pressures, float, order="C"), days.astype(np.int64), chances)
-    return chances
+    probabilities = np.empty(len(days))
+    _survive(
+        _laws(system), np.array(pressures, float, order="C"), days.astype(np.int64), probabilities
+    )
+    return probabilities
 
 
 class Objective:
@@ -105,12 +107,12 @@ def _foul(laws: _Laws, pressures: Array) -> None:
 @inlined
 def _reliability(laws: _Laws, means: Array, days: int) -> float:
     """Equation (10), for pressures that have had `days` to stray from `means[tube]`."""
-    chance = 1.0
+    probability = 1.0
     for i in range(len(means)):
         tube = laws.tubes[i]
         z = (means[i] - tube["safety_limit"]) / (tube["spread"] * math.sqrt(2 * days) + 1e-12)
-        chance *= math.erfc(z) / 2 if z > -6 else 1.0
-    return chance
+        probability *= math.erfc(z) / 2 if z > -6 else 1.0
+    return probability
 
 
 @inlined
@@ -129,12 +131,12 @@ def _clean(laws: _Laws, rule: _Rule, pressures: Array) -> float:
 
 
 @compiled_in_place
-def _survive(laws: _Laws, pressures: Array, days: Array, chances: Array) -> None:
+def _survive(laws: _Laws, pressures: Array, days: Array, probabilities: Array) -> None:
     """Fill `chances[row]`, moving `pressures[row, tube]` along their mean path."""
     for row in range(len(days)):
         for _ in range(days[row]):
             _foul(laws, pressures[row])
-        chances[row] = _reliability(laws, pressures[row], days[row])
+        probabilities[row] = _reliability(laws, pressures[row], days[row])
 
 
 @compiled

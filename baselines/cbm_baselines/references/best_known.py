@@ -4,20 +4,28 @@ import contextlib
 import math
 from typing import NamedTuple
 
-from cbm_baselines.bounds.beliefs.bracket import bracket_of
-from cbm_baselines.bounds.control import has_singles, singles
-from cbm_baselines.bounds.signals import Signals
+from cbm_baselines.bounds.lagrangian.control_variate import (
+    is_decomposable,
+    single_component_relaxation,
+)
+from cbm_baselines.bounds.lagrangian.coupling import CouplingVariable
+from cbm_baselines.bounds.pomdp.bracket import bracket_of
+from cbm_baselines.dp.bracket import ConvergenceError
+from cbm_baselines.dp.objective import Objective
+from cbm_baselines.dp.solver import solve
+from cbm_baselines.heuristic_policies.belief_policies import (
+    OnBeliefs,
+    belief_policy,
+    hidden_model,
+    is_hidden,
+)
 from cbm_baselines.papers.heuristics import heuristics
-from cbm_baselines.rates.noisy import rule_cost
 from cbm_baselines.references.learning import EXPLORING_ROUNDS, learn
 from cbm_baselines.references.measuring import Cost, measure
 from cbm_baselines.references.network import Network, NetworkPolicy, NetworkRule
 from cbm_baselines.references.solvable import optimum
-from cbm_baselines.references.tabled import for_hidden_wear
-from cbm_baselines.rules.beliefs import OnBeliefs, belief_policy, hidden_model, is_hidden
-from cbm_baselines.solving.bracket import ConvergenceError
-from cbm_baselines.solving.objective import Objective
-from cbm_baselines.solving.solver import solve
+from cbm_baselines.references.tabular_policies import for_hidden_wear
+from cbm_baselines.simulation.belief_rollouts import rule_cost
 from cbm_envs.interface import ComponentModel, Policy, System, TableModel
 
 # Policies are tuned on seeds 0 and 1, and ranked on a third. The winner is measured on a fourth, so
@@ -44,14 +52,18 @@ def best_known(
     policies = _rules(system, discount) | for_hidden_wear(system, discount, 10 * effort)
     if trained:
         policies[TRAINED] = NetworkPolicy(system, trained)
-    entrants = [
+    candidates = [
         *policies.items(),
         *(("greedy for learnt values", x) for x in _learnt(system, discount, effort)),
     ]
     steps = measuring_steps(system, effort)
-    costs = [measure(system, policy, discount, steps // 12, RANKING_SEED) for _, policy in entrants]
+    costs = [
+        measure(system, policy, discount, steps // 12, RANKING_SEED) for _, policy in candidates
+    ]
     least = min(cost.value + cost.error for cost in costs)
-    close = [x for x, cost in zip(entrants, costs, strict=True) if cost.value - cost.error <= least]
+    close = [
+        x for x, cost in zip(candidates, costs, strict=True) if cost.value - cost.error <= least
+    ]
     if len(close) > 1:
         close.sort(key=lambda x: measure(system, x[1], discount, steps // 3, RANKING_SEED))
     name, policy = close[0]
@@ -73,7 +85,7 @@ def _on_beliefs(
 
 
 def measuring_steps(system: System, effort: float) -> int:
-    return max(50_000, int(STEPS * effort / max(4, len(system.engine.action_sizes))))
+    return max(50_000, int(STEPS * effort / max(4, len(system.cached_simulator.action_sizes))))
 
 
 def rule_named(system: System, discount: float | None, name: str) -> Policy:
@@ -84,14 +96,14 @@ def rule_named(system: System, discount: float | None, name: str) -> Policy:
 
 
 def _patient(system: System) -> Policy:
-    return solve(system, discount=(1 - 1e-8) ** (1 / system.laws.durations.max())).policy
+    return solve(system, discount=(1 - 1e-8) ** (1 / system.cached_model.durations.max())).policy
 
 
 def _rules(system: System, discount: float | None) -> dict[str, Policy]:
     rules = heuristics(system)
     if grid := optimum(system, discount):
         rules[GRID] = grid.policy
-    elif isinstance(system.laws, TableModel) and discount is None:  # it is multichain
+    elif isinstance(system.cached_model, TableModel) and discount is None:  # it is multichain
         with contextlib.suppress(ConvergenceError):
             rules[PATIENT] = _patient(system)
     return rules
@@ -99,14 +111,14 @@ def _rules(system: System, discount: float | None) -> dict[str, Policy]:
 
 def _learnt(system: System, discount: float | None, effort: float) -> list[Policy]:
     """A few of the iteration's policies, as it need not improve in every round."""
-    model = system.laws
+    model = system.cached_model
     if not isinstance(model, ComponentModel) or len(model.components) > MAX_LEARNT:
         return []
-    if system.fidelity == "none" or not has_singles(system) or optimum(system, discount):
+    if system.fidelity == "none" or not is_decomposable(system) or optimum(system, discount):
         return []
-    if Signals(model).count * sum(kind.n_levels for kind in model.kinds) > MAX_ROWS:
+    if CouplingVariable(model).count * sum(kind.n_levels for kind in model.kinds) > MAX_ROWS:
         return []
-    alone, rounds = singles(system, discount), max(3, round(10 * effort**0.5))
+    alone, rounds = single_component_relaxation(system, discount), max(3, round(10 * effort**0.5))
     length = math.ceil(60 * effort**0.5 * min(1, 20 / len(model.components)) ** 0.5)
     policies = list(learn(system, alone.values, alone.bound, discount, rounds, max(10, length)))
     # Each round's rate is that of the policy before it.

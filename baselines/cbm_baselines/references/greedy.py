@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbm_baselines.bounds.signals import Signals
+from cbm_baselines.bounds.lagrangian.coupling import CouplingVariable
+from cbm_baselines.dp.operators.base import Criterion
 from cbm_baselines.references.greedy_search import Head, Rows, Rules, search
-from cbm_baselines.solving.forms.base import Criterion
 from cbm_envs.interface import Array, ComponentModel, ComponentSimulator, System
-from cbm_envs.machine.threads import over_range
+from cbm_envs.runtime.threads import over_range
 
 SEARCH_WORK = 200  # operations per component, roughly, besides the ramps
 
@@ -30,7 +30,7 @@ class Values(NamedTuple):
     reach: Array  # []: a longer sum is shortened to this, as nothing was learnt out there
     linear: Array  # [code]
     pairs: Array  # [code, code]
-    ramps: Array  # [ramp, code]
+    thermometer: Array  # [ramp, code]
     bends: Array  # [ramp]
     heights: Array  # [ramp]
     rate: Array  # []: the price of time
@@ -47,23 +47,25 @@ class Layout:
     def __init__(self, system: System, first: Array) -> None:
         from scipy.sparse import block_diag, vstack
 
-        model = system.laws
+        model = system.cached_model
         assert isinstance(model, ComponentModel)
         self.system, self.model, self.first = system, model, first
-        self.simulator, self.signals = ComponentSimulator(model), Signals(model)
-        signals, bits = self.signals, range(1 + model.inspected)
+        self.simulator, self.coupling = ComponentSimulator(model), CouplingVariable(model)
+        coupling, bits = self.coupling, range(1 + model.inspected)
         _, self.positions, kinds = np.unique(first, return_index=True, return_inverse=True)
         self.parts = parts = [model.components[position] for position in self.positions]
-        wears = [vstack([signals.wear(part, bit) for bit in bits]) for part in parts]
+        wears = [vstack([coupling.wear(part, bit) for bit in bits]) for part in parts]
         self.wear: Any = block_diag(wears, format="csr")  # [row, level]
         places = [
-            np.indices((len(bits), signals.count, part.n_levels)).reshape(3, -1) for part in parts
+            np.indices((len(bits), coupling.count, part.n_levels)).reshape(3, -1) for part in parts
         ]
-        self.waits = signals.waits[np.concatenate([place[1] for place in places])]
+        self.waits = coupling.waits[np.concatenate([place[1] for place in places])]
         self.levels = np.concatenate(
             [x[2] + first[at] for x, at in zip(places, self.positions, strict=True)]
         )
-        posts, options, prices = (np.vstack(x) for x in zip(*map(_options, parts), strict=True))
+        post_states, options, prices = (
+            np.vstack(x) for x in zip(*map(_options, parts), strict=True)
+        )
         pools = np.column_stack(
             [[model.setup_cost, model.inspection_setup_cost], model.group_setups]
         )
@@ -73,12 +75,12 @@ class Layout:
             sizes=np.array(model.sizes),
             groups=np.array([1 + part.group for part in model.components]),
             options=options[:, : 2 * len(bits)].copy(),
-            posts=posts,
+            post_states=post_states,
             prices=prices,
-            tallies=np.concatenate([signals.tallies[at] for at in self.positions]),
+            tallies=np.concatenate([coupling.tallies[at] for at in self.positions]),
             setups=pools,
-            n_totals=signals.most + 1,
-            n_signals=signals.count,
+            n_totals=coupling.most + 1,
+            n_signals=coupling.count,
         )
 
     def __reduce__(self) -> tuple[type, tuple[System, Array]]:
@@ -92,12 +94,12 @@ class Layout:
         """`[n, component]`: where `options` and `waits` lead."""
         rules = self.rules
         taken = rules.options[levels + self.first, options]
-        posts = rules.posts[levels + self.first, taken]
-        signals = waits * rules.n_totals + rules.tallies[posts + self.first].sum(axis=1)
+        post_states = rules.post_states[levels + self.first, taken]
+        coupling = waits * rules.n_totals + rules.tallies[post_states + self.first].sum(axis=1)
         return np.asarray(
             rules.first_rows
-            + ((taken >> 1) * rules.n_signals + signals[:, None]) * rules.sizes
-            + posts
+            + ((taken >> 1) * rules.n_signals + coupling[:, None]) * rules.sizes
+            + post_states
         )
 
 
@@ -105,10 +107,10 @@ def _options(part: Any) -> tuple[Array, Array, Array]:
     """`[level, option]`: the level after it, the option that is really taken, and its price."""
     levels, asked = np.indices((part.n_levels, 4))
     replaced = np.where(asked & 1, part.replaceable[levels], part.forced[levels])
-    posts = np.where(replaced, part.replaced_to[levels], levels)
-    inspected = ((asked > 1) | part.must_inspect[posts]) & part.inspected
+    post_states = np.where(replaced, part.replaced_to[levels], levels)
+    inspected = ((asked > 1) | part.must_inspect[post_states]) & part.inspected
     prices = replaced * part.replacement_cost[levels] + inspected * part.inspection_cost
-    return posts, replaced + 2 * inspected, prices + part.running_cost[posts]
+    return post_states, replaced + 2 * inspected, prices + part.running_cost[post_states]
 
 
 class GreedyPolicy:
@@ -123,8 +125,8 @@ class GreedyPolicy:
         codes = np.hstack([layout.wear @ values.codes, values.marks[at]])
         own = values.running[at] + self.keeps[layout.waits] * (layout.wear @ values.own)
         own -= ((codes @ values.pairs) * codes).sum(axis=1)  # no component is paired with itself
-        counted = layout.signals.fix_state_cost and layout.rules.tallies.max() == 1
-        state_costs = layout.signals.state_costs if counted else np.zeros(0)
+        counted = layout.coupling.fix_state_cost and layout.rules.tallies.max() == 1
+        state_costs = layout.coupling.state_costs if counted else np.zeros(0)
         self.rows = Rows(
             own, codes.astype(np.float32), layout.wear @ layout.rules.tallies, state_costs
         )
@@ -132,7 +134,7 @@ class GreedyPolicy:
             centre=values.centre.astype(np.float32),
             linear=values.linear.astype(np.float32),
             pairs=values.pairs.astype(np.float32),
-            ramps=values.ramps.T.astype(np.float32, order="C"),
+            thermometer=values.thermometer.T.astype(np.float32, order="C"),
             bends=values.bends.astype(np.float32),
             heights=values.heights.astype(np.float32),
             times=layout.model.step_cost - values.rate * values.criterion.weight(durations),
@@ -164,5 +166,7 @@ class GreedyPolicy:
             at = slice(start, stop)
             search(levels[at], self.layout.rules, self.rows, self._head, options[at], waits[at])
 
-        over_range(choose_part, len(levels), levels.size * (SEARCH_WORK + self._head.ramps.size))
+        over_range(
+            choose_part, len(levels), levels.size * (SEARCH_WORK + self._head.thermometer.size)
+        )
         return options, waits

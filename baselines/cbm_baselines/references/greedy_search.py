@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_envs.interface import Array
-from cbm_envs.machine.compiler import compiled, inlined
+from cbm_envs.runtime.compiler import compiled, inlined
 
 NOBODY, EVERYBODY = -1, 0  # beside the groups, which count from 1
 MAX_PASSES = 4
@@ -24,7 +24,7 @@ class Rules(NamedTuple):
     sizes: Array  # [component]
     groups: Array  # [component]
     options: Array  # [level, option]: the one that is really taken
-    posts: Array  # [level, option]
+    post_states: Array  # [level, option]
     prices: Array  # [level, option]
     tallies: Array  # [level]
     setups: Array  # [replace or inspect, the system and then each group]
@@ -35,7 +35,7 @@ class Rules(NamedTuple):
 class Rows(NamedTuple):
     values: Array  # [row]
     codes: Array  # [row, code]
-    chances: Array  # [row]: that the next tally is 1
+    probabilities: Array  # [row]: that the next tally is 1
     state_costs: Array  # [total tally], or empty if that is not how the next state's cost is found
 
 
@@ -43,7 +43,7 @@ class Head(NamedTuple):
     centre: Array
     linear: Array
     pairs: Array
-    ramps: Array  # [code, ramp]
+    thermometer: Array  # [code, ramp]
     bends: Array
     heights: Array
     times: Array  # [wait]: the cost of a step, less the price of its time
@@ -111,13 +111,15 @@ def _next_state_cost(taken: Array, rows: Rows, law: Array) -> float:
     n, total = 0, 0.0
     law[0, 1] = 1
     for i in range(len(taken)):
-        chance = rows.chances[taken[i]]
-        if chance > 0:
+        probability = rows.probabilities[taken[i]]
+        if probability > 0:
             old, new = u(n % 2), u(1 - n % 2)
             n += 1
             law[old, n + 1] = 0
             for k in range(u(n + 1)):
-                law[new, k + u(1)] = chance * law[old, k] + (1 - chance) * law[old, k + u(1)]
+                law[new, k + u(1)] = (
+                    probability * law[old, k] + (1 - probability) * law[old, k + u(1)]
+                )
     for count in range(n + 1):
         total += law[n % 2, 1 + count] * rows.state_costs[count]
     return total
@@ -151,7 +153,8 @@ def _begin(trial: _Trial, eager: int, rules: Rules, rows: Rows) -> bool:
             own = rules.prices[level, option] + rows.values[_row(i, level, option, signal, rules)]
             if len(rows.state_costs):  # to escape a penalty may take several replacements at once
                 own -= (
-                    rows.state_costs[0] * rules.tallies[rules.first[i] + rules.posts[level, option]]
+                    rows.state_costs[0]
+                    * rules.tallies[rules.first[i] + rules.post_states[level, option]]
                 )
             if own < least:
                 least, trial.options[i] = own, option
@@ -200,14 +203,16 @@ def _has_twin(trial: _Trial, i: int) -> bool:
 def _signal(trial: _Trial, rules: Rules) -> int:
     signal: int = trial.wait[0] * rules.n_totals
     for i in range(len(trial.levels) if rules.n_totals > 1 else 0):
-        signal += rules.tallies[rules.first[i] + rules.posts[trial.levels[i], trial.options[i]]]
+        signal += rules.tallies[
+            rules.first[i] + rules.post_states[trial.levels[i], trial.options[i]]
+        ]
     return signal
 
 
 @inlined
 def _row(i: int, level: int, option: int, signal: int, rules: Rules) -> int:
     mode = (option >> 1) * rules.n_signals + signal
-    row: int = rules.first_rows[i] + mode * rules.sizes[i] + rules.posts[level, option]
+    row: int = rules.first_rows[i] + mode * rules.sizes[i] + rules.post_states[level, option]
     return row
 
 
@@ -253,7 +258,7 @@ def _forward(code: Array, hidden: Array, head: Head) -> float:
             slope += head.pairs[d, e] * code[e]
         total += slope * own
         for ramp in range(len(hidden)):
-            hidden[ramp] += head.ramps[d, ramp] * own
+            hidden[ramp] += head.thermometer[d, ramp] * own
     for ramp in range(len(hidden)):
         total += head.heights[ramp] * max(hidden[ramp], np.float32(0))
     return float(total)

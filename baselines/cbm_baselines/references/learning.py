@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbm_baselines.references.codes import plain_values, with_codes
+from cbm_baselines.references.features import plain_values, with_codes
 from cbm_baselines.references.greedy import GreedyPolicy, Layout, Values
 from cbm_baselines.references.greedy_search import next_state_costs
 from cbm_envs.interface import Array, System
@@ -42,7 +42,7 @@ class _Step(NamedTuple):
 
 def learn(
     system: System,
-    singles: list[Array],
+    single_component_relaxation: list[Array],
     rate: float,
     discount: float | None,
     rounds: int,
@@ -50,14 +50,16 @@ def learn(
 ) -> Iterator[GreedyPolicy]:
     """The first policy, and the one after each round of `length` steps.
 
-    `singles` has each component's own values: one array for all that are alike.
+    `single_component_relaxation` has each component's own values: one array for all that are alike.
     """
     rng, own = np.random.default_rng(1), np.zeros(0)
     starts: dict[int, int] = {}
-    for values in singles:
+    for values in single_component_relaxation:
         if id(values) not in starts:
             starts[id(values)], own = len(own), np.append(own, values)
-    layout = Layout(system, np.array([starts[id(values)] for values in singles]))
+    layout = Layout(
+        system, np.array([starts[id(values)] for values in single_component_relaxation])
+    )
     yield GreedyPolicy(layout, plain_values(layout, own, rate, discount))
     # A component that is left failed for good would keep its other levels from ever being seen.
     for start, part in zip(layout.first[layout.positions], layout.parts, strict=True):
@@ -203,9 +205,9 @@ class _Fit:
         stacked = np.concatenate([code[:, None], each], axis=1)
         signs = np.append(1, -np.ones(rows.shape[1])).astype(np.float32)
         pairs = ((stacked * signs[:, None]).transpose(0, 2, 1) @ stacked)[:, *self.upper]
-        ramps = np.maximum(code @ values.ramps.T - values.bends, 0)
+        thermometer = np.maximum(code @ values.thermometer.T - values.bends, 0)
         own = (_counter(rows, self.layout.wear.shape[0]) @ self.layout.wear) @ self.basis
-        return own, np.hstack([code, pairs, ramps], dtype=np.float32), sums
+        return own, np.hstack([code, pairs, thermometer], dtype=np.float32), sums
 
     def _unpacked(self, weights: Array) -> Values:
         values = self.first.values

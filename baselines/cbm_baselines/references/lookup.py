@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from cbm_baselines.bounds.methods import find_bound
+from cbm_baselines.dp.objective import Objective
+from cbm_baselines.dp.solution import OptimalPolicy
+from cbm_baselines.dp.solver import solve
 from cbm_baselines.references.best_known import best_known, rule_named
 from cbm_baselines.references.record import Reference
 from cbm_baselines.references.solvable import optimum
 from cbm_baselines.references.storage import load_policy, policy_arrays, policy_from
 from cbm_baselines.references.table import FOLDER, SOLVED, End, Row, describe, shipped, upper_end
-from cbm_baselines.solving.objective import Objective
-from cbm_baselines.solving.solution import OptimalPolicy
-from cbm_baselines.solving.solver import solve
 from cbm_envs.interface import Policy, System, per_system, problem_of
 from cbm_envs.parameters import check_number
 

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_baselines.bounds.control import can_steady, steadied_costs
-from cbm_baselines.bounds.hidden_series import level_chances
-from cbm_baselines.rates.chain import Chain
-from cbm_baselines.rates.exact import NotTabulable, chain_cost, form_for, is_symmetric
-from cbm_baselines.rates.policies import as_rows
-from cbm_baselines.rates.runs import N_COPIES, Schedule, Steps, run_batch
-from cbm_baselines.rates.simulation import STRETCH, Measure, estimate_long_run, estimate_total
+from cbm_baselines.bounds.continuous.series import level_probabilities
+from cbm_baselines.bounds.lagrangian.control_variate import controlled_costs, has_control_variate
+from cbm_baselines.dp.markov_chain import MarkovChain
+from cbm_baselines.dp.objective import Objective
+from cbm_baselines.dp.policy_evaluation import NotTabulable, chain_cost, is_symmetric, operator_for
 from cbm_baselines.references.greedy import GreedyPolicy
 from cbm_baselines.references.solvable import optimum
-from cbm_baselines.solving.objective import Objective
+from cbm_baselines.simulation.estimators import STRETCH, Measure, estimate_long_run, estimate_total
+from cbm_baselines.simulation.policies import as_rows
+from cbm_baselines.simulation.rollouts import N_COPIES, Schedule, Steps, run_batch
 from cbm_envs.interface import Array, ComponentSimulator, Policy, System
-from cbm_envs.machine.memory import TooLargeError
+from cbm_envs.runtime.memory import TooLargeError
 from cbm_envs.systems.series import Series
 
 TABULATE_UP_TO = 200_000  # states
@@ -37,15 +37,15 @@ class Cost(NamedTuple):
 def measure(system: System, policy: Policy, discount: float | None, steps: int, seed: int) -> Cost:
     act, objective = as_rows(system, policy), Objective(discount)
     try:
-        form = form_for(system, is_symmetric(policy), TABULATE_UP_TO)
-        chain = Chain(form, act, objective.criterion, system.offset * objective.length)
+        operator = operator_for(system, is_symmetric(policy), TABULATE_UP_TO)
+        chain = MarkovChain(operator, act, objective.criterion, system.offset * objective.length)
         return Cost(chain_cost(chain, objective).upper, 0.0)
     except (NotTabulable, TooLargeError):
         return _simulated(system, act, _meter(system, policy, discount), objective, steps, seed)
 
 
 def _simulated(
-    system: System, act: Policy, meter: Measure, objective: Objective, steps: int, seed: int
+    system: System, act: Policy, estimator: Measure, objective: Objective, steps: int, seed: int
 ) -> Cost:
     def schedule_of(steps: int, step_duration: float | None) -> Schedule:
         # Runs that start in step stay so for long, so they are rather few than short.
@@ -57,37 +57,37 @@ def _simulated(
 
     if not objective.is_long_run:
         schedule = schedule_of(steps, None)
-        found = estimate_total(runs_of(schedule), schedule, meter, objective)
+        found = estimate_total(runs_of(schedule), schedule, estimator, objective)
         return Cost(found.rate, found.half_width)
-    run = estimate_long_run(system, schedule_of, runs_of, meter, steps, STRETCH * steps)
+    run = estimate_long_run(system, schedule_of, runs_of, estimator, steps, STRETCH * steps)
     return Cost(run.estimate.rate, math.inf if run.is_too_short else run.estimate.half_width)
 
 
 def _meter(system: System, policy: Policy, discount: float | None) -> Measure:
-    if can_steady(system):
+    if has_control_variate(system):
         values = policy.own_values() if isinstance(policy, GreedyPolicy) else None
-        steadied = steadied_costs(system, discount, values)
+        steadied = controlled_costs(system, discount, values)
         return lambda steps: steadied(steps.shown, steps.actions)
-    if type(system) is Series and system.laws.n_states <= 2_000:
+    if type(system) is Series and system.cached_model.n_states <= 2_000:
         return _continuous_series_meter(system, discount)
     return lambda steps: steps.costs
 
 
 def _continuous_series_meter(system: Series, discount: float | None) -> Measure:
     """The control variate of the grid's optimal values, expected from the true wear."""
-    grid, engine = optimum(system, discount), system.engine
-    if grid is None or not isinstance(engine, ComponentSimulator):
+    grid, simulator = optimum(system, discount), system.cached_simulator
+    if grid is None or not isinstance(simulator, ComponentSimulator):
         return lambda steps: steps.costs
-    sizes = engine.observation_sizes.tolist()
+    sizes = simulator.observation_sizes.tolist()
     values = grid.value(np.indices(sizes).reshape(len(sizes), -1).T).reshape(sizes)
     values -= values.flat[0]
 
     def costs(steps: Steps) -> Array:
-        wear = steps.states * (engine.decide(steps.shown, steps.actions).levels > 0)
+        wear = steps.states * (simulator.decide(steps.shown, steps.actions).levels > 0)
         ahead = np.broadcast_to(values.ravel(), (len(wear), values.size))
         for i, size in enumerate(sizes):
-            chances = level_chances(system, i, wear[:, i], steps.durations)
-            ahead = np.einsum("ni,nij->nj", chances, ahead.reshape(len(wear), size, -1))
+            probabilities = level_probabilities(system, i, wear[:, i], steps.durations)
+            ahead = np.einsum("ni,nij->nj", probabilities, ahead.reshape(len(wear), size, -1))
         keep = (1 if discount is None else discount) ** steps.durations
         return np.asarray(steps.costs + keep * ahead[:, 0] - values[*steps.shown.T])
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cbm_baselines.bounds.beliefs.guide import Guide
+from cbm_baselines.bounds.pomdp.policy import UpperBoundPolicy
 from cbm_envs.interface import Array, System
 
 READINGS_AT_ONCE = 2**13  # samples times components; more fall out of the processor's cache
@@ -40,8 +40,8 @@ class Network:
         if x["grades"]:  # of beliefs
             observations = np.floor(np.sqrt(observations) * x["grades"] + 0.5)
         shares = (observations[:, x["columns"]] / x["tops"]).astype(np.float32)
-        ramps = np.clip(shares[..., x["entries"]] * x["slopes"] - x["starts"], 0, 1)
-        return np.concatenate([2 * ramps - 1, shares == 0, shares == 1], axis=2)
+        thermometer = np.clip(shares[..., x["entries"]] * x["slopes"] - x["starts"], 0, 1)
+        return np.concatenate([2 * thermometer - 1, shares == 0, shares == 1], axis=2)
 
     def _task(self, number: int, codes: Array, context: Array) -> Array:
         name = f"tasks.{number}"
@@ -77,14 +77,14 @@ class NetworkPolicy:
         self.system, self.network = system, network
 
     def __call__(self, observations: Any) -> Array:
-        rows, single = self.system.engine.check_observations(observations)
-        return self.system.engine.show_actions(self.network(rows), single)
+        rows, single = self.system.cached_simulator.check_observations(observations)
+        return self.system.cached_simulator.show_actions(self.network(rows), single)
 
 
 class NetworkRule:
     """From beliefs to actions. It keeps a `guide`, whose values steady simulations."""
 
-    def __init__(self, network: Network, guide: Guide) -> None:
+    def __init__(self, network: Network, guide: UpperBoundPolicy) -> None:
         self.network, self.guide = network, guide
 
     def __call__(self, beliefs: Array) -> Array:

@@ -1,12 +1,12 @@
 """What scores need beyond `reference`, where inspections are noisy."""
 
-from cbm_baselines.bounds.beliefs.bracket import bracket_of
-from cbm_baselines.bounds.beliefs.guide import endless
-from cbm_baselines.rates.noisy import Control
+from cbm_baselines.bounds.pomdp.bracket import bracket_of
+from cbm_baselines.bounds.pomdp.policy import endless
+from cbm_baselines.dp.objective import Objective
 from cbm_baselines.references.lookup import reference
 from cbm_baselines.references.storage import guide_of
 from cbm_baselines.references.table import End, shipped, upper_end
-from cbm_baselines.solving.objective import Objective
+from cbm_baselines.simulation.belief_rollouts import Control
 from cbm_envs.interface import System
 
 

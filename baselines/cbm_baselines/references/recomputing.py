@@ -10,9 +10,12 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 
-from cbm_baselines.bounds.beliefs.bracket import bracket_of
+from cbm_baselines.bounds.direct import rests_on_unproven_symmetry
 from cbm_baselines.bounds.methods import find_bound
-from cbm_baselines.bounds.whole import rests_on_unproven_symmetry
+from cbm_baselines.bounds.pomdp.bracket import bracket_of
+from cbm_baselines.dp.objective import Objective
+from cbm_baselines.dp.solver import solve
+from cbm_baselines.heuristic_policies.belief_policies import is_hidden
 from cbm_baselines.references.best_known import MEASURING_SEED, best_known, measuring_steps
 from cbm_baselines.references.lookup import policy_of
 from cbm_baselines.references.measuring import measure
@@ -20,9 +23,6 @@ from cbm_baselines.references.network import Network
 from cbm_baselines.references.solvable import is_solvable
 from cbm_baselines.references.storage import store_policy
 from cbm_baselines.references.table import FOLDER, SOLVED, End, Row, class_name, upper_end
-from cbm_baselines.rules.beliefs import is_hidden
-from cbm_baselines.solving.objective import Objective
-from cbm_baselines.solving.solver import solve
 from cbm_envs.interface import System
 from cbm_envs.registry import make_system
 
@@ -166,7 +166,7 @@ def _solved(system: System, discount: float | None) -> tuple[End, End]:
     """A solve that the solver's cache holds, finished or not, is taken up."""
     if system.fidelity != "exact":
         raise ValueError("only a system that simulates its own model can be solved")
-    if rests_on_unproven_symmetry(system.laws):
+    if rests_on_unproven_symmetry(system.cached_model):
         raise ValueError("a shared cost is not proven symmetric, so neither is this optimum")
     best, length = solve(system, discount=discount), Objective(discount).length
     lower, upper = (

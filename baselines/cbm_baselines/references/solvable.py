@@ -1,11 +1,11 @@
 """The optimum, where it is within reach."""
 
-from cbm_baselines.solving.bracket import ConvergenceError, MultichainError
-from cbm_baselines.solving.plan import plan
-from cbm_baselines.solving.solution import Solution
-from cbm_baselines.solving.solver import solve
+from cbm_baselines.dp.bracket import ConvergenceError, MultichainError
+from cbm_baselines.dp.plan import plan
+from cbm_baselines.dp.solution import Solution
+from cbm_baselines.dp.solver import solve
 from cbm_envs.interface import System, per_system
-from cbm_envs.machine.memory import TooLargeError
+from cbm_envs.runtime.memory import TooLargeError
 
 # No solve starts unasked whose sweeps take more arithmetic than this.
 MAX_WORK = 10**10
@@ -13,7 +13,7 @@ MAX_WORK = 10**10
 
 def is_solvable(system: System) -> bool:
     """Whether its model is within reach, as far as size tells."""
-    return system.fidelity != "none" and plan(system.laws, quick=True).work <= MAX_WORK
+    return system.fidelity != "none" and plan(system.cached_model, quick=True).work <= MAX_WORK
 
 
 def optimum(system: System, discount: float | None = None) -> Solution | None:

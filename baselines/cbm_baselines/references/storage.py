@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbm_baselines.bounds.beliefs.guide import Guide
-from cbm_baselines.references.greedy import GreedyPolicy, Layout, Values
-from cbm_baselines.references.network import Network, NetworkPolicy, NetworkRule
-from cbm_baselines.references.tabled import TablePolicy
-from cbm_baselines.rules.beliefs import (
+from cbm_baselines.bounds.pomdp.policy import UpperBoundPolicy
+from cbm_baselines.heuristic_policies.belief_policies import (
     BeliefPolicy,
     FilterPolicy,
     belief_policy,
     hidden_model,
     rule_of,
 )
+from cbm_baselines.references.greedy import GreedyPolicy, Layout, Values
+from cbm_baselines.references.network import Network, NetworkPolicy, NetworkRule
+from cbm_baselines.references.tabular_policies import TablePolicy
 from cbm_envs.interface import Array, Policy, System
-from cbm_envs.machine.files import atomic_file
+from cbm_envs.runtime.files import atomic_file
 
 
 class Format(NamedTuple):
@@ -32,19 +32,19 @@ def _greedy(system: System, arrays: dict[str, Array]) -> Policy:
 
 
 def _on_beliefs(system: System, arrays: dict[str, Array]) -> Policy:
-    guide = Guide.from_arrays(hidden_model(system), arrays)
+    guide = UpperBoundPolicy.from_arrays(hidden_model(system), arrays)
     rule = NetworkRule(Network(arrays), guide) if "columns" in arrays else guide
     policy: Policy = belief_policy(system, rule)
     return policy
 
 
-def _stored_rule(policy: Policy) -> Guide | NetworkRule:
+def _stored_rule(policy: Policy) -> UpperBoundPolicy | NetworkRule:
     rule = rule_of(policy)
-    assert isinstance(rule, Guide | NetworkRule)
+    assert isinstance(rule, UpperBoundPolicy | NetworkRule)
     return rule
 
 
-def guide_of(policy: Policy) -> Guide:
+def guide_of(policy: Policy) -> UpperBoundPolicy:
     rule = _stored_rule(policy)
     return rule.guide if isinstance(rule, NetworkRule) else rule
 

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cbm_baselines.bounds.ordering import require_ordered
-from cbm_baselines.solving.cache import fingerprint
-from cbm_baselines.solving.objective import Objective
+from cbm_baselines.dp.cache import fingerprint
+from cbm_baselines.dp.objective import Objective
 from cbm_envs.interface import System
-from cbm_envs.machine.files import write_text
+from cbm_envs.runtime.files import write_text
 
 FORMAT, VERSION = "cbm-references", 1
 FOLDER = Path(__file__).parent / "data"

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import psutil
 
-from cbm_envs.machine.extras import require_extra
-from cbm_envs.machine.files import require_writable, write_text
-from cbm_envs.machine.threads import n_cores
+from cbm_envs.runtime.extras import require_extra
+from cbm_envs.runtime.files import require_writable, write_text
+from cbm_envs.runtime.threads import n_cores
 from cbm_experiments.benchmark import peers, scores, solving, stepping, suite
 from cbm_experiments.studies.execution import versions
 

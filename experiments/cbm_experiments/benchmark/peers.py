@@ -83,14 +83,16 @@ def mdpsolver() -> Row:
     env = gym.make(ENV_ID)
     arrays = to_arrays(env)
     table, (n, n_actions) = arrays.transitions, arrays.costs.shape
-    chances, columns = (
+    probabilities, columns = (
         [[row.tolist() for row in rows[s * n_actions : (s + 1) * n_actions]] for s in range(n)]
         for rows in (np.split(x, table.indptr[1:-1]) for x in (table.data, table.indices))
     )
     rows: list[Row] = []
     for method in ("mpi", "pi", "vi"):
         problem = model()
-        problem.mdp(rewards=(-arrays.costs).tolist(), tranMatProbs=chances, tranMatColumns=columns)
+        problem.mdp(
+            rewards=(-arrays.costs).tolist(), tranMatProbs=probabilities, tranMatColumns=columns
+        )
         began = time.perf_counter()
         problem.solve(algorithm=method, criterion="average", tolerance=ACCURACY)
         seconds = time.perf_counter() - began

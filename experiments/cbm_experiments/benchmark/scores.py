@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from cbm_baselines import evaluate, heuristics, solve
-from cbm_baselines.bounds.splitting import split
+from cbm_baselines.bounds.lagrangian.decomposition import split
 from cbm_envs.interface import ComponentModel
 from cbm_envs.registry import latest_id, make_system
 from cbm_experiments.benchmark.solving import Row
@@ -32,8 +32,8 @@ def estimators(name: str, heuristic: str, steadier: str) -> Row:
 
 def bound(name: str, size: int) -> Row:
     system = make_system(latest_id(name))
-    assert isinstance(system.laws, ComponentModel)
-    found = split(system.laws, None, 2.0, size).bound
+    assert isinstance(system.cached_model, ComponentModel)
+    found = split(system.cached_model, None, 2.0, size).bound
     return {"bound": found, "optimum": solve(system).cost_rate, "offset": system.offset}
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 
 from cbm_baselines import solve
-from cbm_baselines.solving.plan import plan
+from cbm_baselines.dp.plan import plan
 from cbm_envs import fleet
 from cbm_envs.interface import system_of
 from cbm_envs.registry import latest_id
@@ -54,7 +54,7 @@ def measure(name: str, **parameters: Any) -> Row:
         **{key: getattr(best, key) for key in ("n_states", "sweeps", "lower", "upper")},
         "peak_bytes": peak,
         "added_bytes": peak - before,
-        "estimated_bytes": plan(system_of(make()).laws).n_bytes,
+        "estimated_bytes": plan(system_of(make()).cached_model).n_bytes,
     }
 
 

@@ -6,8 +6,8 @@ from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
-from cbm_envs.machine.files import write_text
-from cbm_envs.machine.threads import n_cores
+from cbm_envs.runtime.files import write_text
+from cbm_envs.runtime.threads import n_cores
 from cbm_experiments.commands import Output
 from cbm_experiments.commands.bench_suite import run_suite
 from cbm_experiments.parameters import parse_settings

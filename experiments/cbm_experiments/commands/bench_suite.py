@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from cbm_envs.machine.files import write_text
+from cbm_envs.runtime.files import write_text
 from cbm_experiments.commands import Output
 from cbm_experiments.plans import check_runs, read_seeds
 from cbm_experiments.reports import suite_report
@@ -20,7 +20,7 @@ from cbm_experiments.studies.dispatch import Runner, dispatch
 from cbm_experiments.studies.execution import attempt
 from cbm_experiments.studies.folder import BENCH, read_runs, require_folder, resume
 from cbm_experiments.studies.jobs import Entry, Failure, suite_job
-from cbm_experiments.studies.standards import up_to_date
+from cbm_experiments.studies.rescoring import up_to_date
 from cbm_experiments.suites.suite import Suite, find_suite, store_suite
 from cbm_experiments.tables import table
 

@@ -4,8 +4,8 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from cbm_envs.machine.extras import require_extra
-from cbm_envs.machine.files import require_writable
+from cbm_envs.runtime.extras import require_extra
+from cbm_envs.runtime.files import require_writable
 from cbm_envs.systems.tubes_file import write_model
 from cbm_experiments.commands import Output
 from cbm_experiments.fit import fit_wear

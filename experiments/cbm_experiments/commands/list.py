@@ -3,15 +3,15 @@
 from argparse import Namespace
 from typing import Any
 
-from cbm_baselines.bounds.beliefs.grid import MAX_LEVELS
-from cbm_baselines.bounds.splitting import obstacle
+from cbm_baselines.bounds.lagrangian.decomposition import obstacle
+from cbm_baselines.bounds.pomdp.grid import MAX_LEVELS
+from cbm_baselines.dp.plan import plan
+from cbm_baselines.heuristic_policies.belief_policies import hidden_model, is_hidden
 from cbm_baselines.references import is_solvable, shipped
 from cbm_baselines.references.table import Row
-from cbm_baselines.rules.beliefs import hidden_model, is_hidden
-from cbm_baselines.solving.plan import plan
 from cbm_envs.interface import ComponentModel, System
-from cbm_envs.machine.memory import format_count
-from cbm_envs.registry import LADDERS, make_system, registered_ids
+from cbm_envs.registry import SCALING_SERIES, make_system, registered_ids
+from cbm_envs.runtime.memory import format_count
 from cbm_experiments.brackets import finite
 from cbm_experiments.commands import Output
 from cbm_experiments.tables import table
@@ -40,9 +40,9 @@ def _describe(env_id: str) -> dict[str, Any]:
     lower = finite(row.lower.value) if row else None
     return {
         "id": env_id,
-        "n_states": plan(system.laws, quick=True).n_states if listed else None,
-        "n_joint_states": system.laws.n_states if listed else None,
-        "ladder": next((name for name, ids in LADDERS.items() if env_id in ids), ""),
+        "n_states": plan(system.cached_model, quick=True).n_states if listed else None,
+        "n_joint_states": system.cached_model.n_states if listed else None,
+        "ladder": next((name for name, ids in SCALING_SERIES.items() if env_id in ids), ""),
         "reference": "optimum"
         if exact
         else "lower bound"
@@ -57,7 +57,7 @@ def _describe(env_id: str) -> dict[str, Any]:
 def _is_bounded(system: System, row: Row | None) -> bool:
     if row:
         return finite(row.lower.value) is not None
-    model = system.laws
+    model = system.cached_model
     if is_hidden(system):
         return max(hidden_model(system).sizes) <= MAX_LEVELS
     return system.fidelity == "exact" and isinstance(model, ComponentModel) and not obstacle(model)

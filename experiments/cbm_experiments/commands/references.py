@@ -11,9 +11,9 @@ from cbm_baselines.references.network import Network
 from cbm_baselines.references.recomputing import Recipe, check_row, compute_row
 from cbm_baselines.references.table import Row, read_rows, write_rows
 from cbm_envs.interface import System
-from cbm_envs.machine.files import require_writable
 from cbm_envs.parameters import check_number
 from cbm_envs.registry import make_system, registered_ids
+from cbm_envs.runtime.files import require_writable
 from cbm_experiments.brackets import HEADER, cells, fields
 from cbm_experiments.commands import Output
 from cbm_experiments.parameters import label, parse_settings

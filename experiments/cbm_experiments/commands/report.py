@@ -2,10 +2,10 @@
 
 from argparse import Namespace
 
-from cbm_envs.machine.extras import require_extra
-from cbm_envs.machine.files import require_writable
+from cbm_envs.runtime.extras import require_extra
+from cbm_envs.runtime.files import require_writable
 from cbm_experiments.commands import Output
-from cbm_experiments.reports.ladders import every_rung, gather, load, of_models
+from cbm_experiments.reports.scaling import every_rung, gather, load, of_models
 from cbm_experiments.reports.standings import beside_ours
 from cbm_experiments.reports.suite_report import overall
 from cbm_experiments.suites.suite import stored_suites

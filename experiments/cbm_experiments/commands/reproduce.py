@@ -4,7 +4,7 @@ from argparse import Namespace
 from collections import Counter
 from typing import Any
 
-from cbm_envs.machine.files import require_writable, write_text
+from cbm_envs.runtime.files import require_writable, write_text
 from cbm_experiments.commands import Output
 from cbm_experiments.reproduce import bridge, geometric, k_out_of_n, load_sharing, series, tubes
 from cbm_experiments.reproduce.finding import UNEXPLAINED

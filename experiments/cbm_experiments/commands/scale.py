@@ -4,7 +4,7 @@ from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
-from cbm_envs.machine.threads import n_cores
+from cbm_envs.runtime.threads import n_cores
 from cbm_experiments.commands import Output
 from cbm_experiments.studies.cluster import run_on_dask
 from cbm_experiments.studies.dispatch import Runner, dispatch

@@ -4,10 +4,10 @@ import warnings
 from argparse import Namespace
 
 from cbm_baselines import solve
+from cbm_baselines.evaluation.policy_map import has_map, map_text, policy_map
 from cbm_baselines.references import shipped
-from cbm_baselines.scoring.policy_map import has_map, map_text, policy_map
-from cbm_envs.machine.memory import TooLargeError, format_count
 from cbm_envs.registry import make_system
+from cbm_envs.runtime.memory import TooLargeError, format_count
 from cbm_experiments.brackets import bracket_lines, fields
 from cbm_experiments.commands import Output
 from cbm_experiments.parameters import label, parse_settings
@@ -59,9 +59,11 @@ def run(arguments: Namespace) -> Output:
         f"time       {best.seconds:.3g} s, {best.sweeps} sweeps",
     ]
     if arguments.discount is not None or arguments.horizon:
-        form = best.policy.form
-        starts, chances = form.start_law()
-        data["value"] = float(chances @ best.value(system.engine.show(form.observations(starts))))
+        operator = best.policy.operator
+        starts, probabilities = operator.initial_distribution()
+        data["value"] = float(
+            probabilities @ best.value(system.cached_simulator.show(operator.observations(starts)))
+        )
         lines.insert(1, f"value      {data['value']:.7g} from the start")
     if not best.exact:
         lines.append("This is the grid's optimum: an approximation for continuous wear.")

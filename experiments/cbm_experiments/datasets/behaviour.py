@@ -7,7 +7,7 @@ import numpy as np
 
 import cbm_agents
 from cbm_baselines import evaluate, heuristics, reference
-from cbm_baselines.rules.beliefs import FilterPolicy
+from cbm_baselines.heuristic_policies.belief_policies import FilterPolicy
 from cbm_envs.interface import Array, Policy, Simulator, System
 from cbm_envs.parameters import unknown
 
@@ -25,7 +25,7 @@ class Behaviour(NamedTuple):
         return not callable(self.policy)
 
 
-class Player(NamedTuple):
+class RolloutPolicy(NamedTuple):
     """A behaviour with its random state, called as Stable-Baselines3's recurrent models are."""
 
     behaviour: Behaviour
@@ -36,15 +36,17 @@ class Player(NamedTuple):
     ) -> tuple[Array, Any]:
         """Actions for a batch of the plain env's observations, and the policy's memory."""
         system, _, policy, epsilon = self.behaviour
-        engine, n = system.engine, len(observation)
+        simulator, n = system.cached_simulator, len(observation)
         if self.behaviour.has_memory:
             chosen, state = policy.predict(observation, state, episode_start)
         else:
             chosen = policy(observation)
-        rows = engine.check_actions(chosen, n)
+        rows = simulator.check_actions(chosen, n)
         if epsilon and (explores := self.rng.random(n) < epsilon).any():
-            rows[explores] = _random_actions(engine, observation.reshape(n, -1)[explores], self.rng)
-        actions = engine.show_actions(rows, False)
+            rows[explores] = _random_actions(
+                simulator, observation.reshape(n, -1)[explores], self.rng
+            )
+        actions = simulator.show_actions(rows, False)
         if isinstance(policy, FilterPolicy):  # it must filter by the actions really taken
             beliefs, _, time = state
             state = beliefs, rows.astype(np.int64), time
@@ -54,7 +56,7 @@ class Player(NamedTuple):
 def find_behaviour(system: System, wanted: str, epsilon: float) -> Behaviour:
     """`wanted` is best, optimal, heuristic, random, a heuristic's name, or a saved agent's file."""
     if wanted == "random":
-        return Behaviour(system, "random", _first_allowed(system.engine), 1.0)
+        return Behaviour(system, "random", _first_allowed(system.cached_simulator), 1.0)
     if wanted in ("best", "optimal"):
         found = reference(system)
         if wanted == "optimal" and not found.exact:
@@ -74,18 +76,18 @@ def find_behaviour(system: System, wanted: str, epsilon: float) -> Behaviour:
     return Behaviour(system, wanted, rules[wanted], epsilon)
 
 
-def _random_actions(engine: Simulator, observations: Array, rng: np.random.Generator) -> Array:
-    masks = engine.masks(observations)
-    return _best_values(engine, masks * (1 + rng.random(masks.shape)))
+def _random_actions(simulator: Simulator, observations: Array, rng: np.random.Generator) -> Array:
+    masks = simulator.masks(observations)
+    return _best_values(simulator, masks * (1 + rng.random(masks.shape)))
 
 
-def _first_allowed(engine: Simulator) -> Policy:
-    return lambda shown: engine.show(
-        _best_values(engine, engine.masks(shown.reshape(len(shown), -1)))
+def _first_allowed(simulator: Simulator) -> Policy:
+    return lambda shown: simulator.show(
+        _best_values(simulator, simulator.masks(shown.reshape(len(shown), -1)))
     )
 
 
-def _best_values(engine: Simulator, merits: Array) -> Array:
+def _best_values(simulator: Simulator, merits: Array) -> Array:
     """Each action entry's value of most merit, from merits in the layout of masks."""
-    entries = np.split(merits, engine.action_sizes.cumsum()[:-1], axis=1)
+    entries = np.split(merits, simulator.action_sizes.cumsum()[:-1], axis=1)
     return np.column_stack([entry.argmax(axis=1) for entry in entries])

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_envs.faces.single import HORIZON_SLACK
-from cbm_envs.faces.vector import MaintenanceVectorEnv
+from cbm_envs.adapters.single import HORIZON_SLACK
+from cbm_envs.adapters.vector import MaintenanceVectorEnv
 from cbm_envs.interface import Array, RenewalModel, System, TableModel
-from cbm_experiments.datasets.behaviour import Behaviour, Player
+from cbm_experiments.datasets.behaviour import Behaviour, RolloutPolicy
 
 FIRST_COPIES = 4  # these show how long an episode is
 MAX_ENTRIES = 10**7  # of observations that are held at a time
@@ -36,7 +36,7 @@ class Step(NamedTuple):
 
 def step_limit(system: System) -> int:
     """The most steps that fit in the horizon, with a wide margin where durations are random."""
-    model = system.laws
+    model = system.cached_model
     if isinstance(model, RenewalModel):
         new = model.features(np.zeros((1, len(model.names)), np.int64))
         shortest = (new @ model.durations.T).min() / RANDOM_MARGIN
@@ -72,7 +72,7 @@ def first_episodes(
     """
     shown, info = envs.reset(seed=int(rng.integers(2**63)))
     running, starts = np.ones((2, envs.num_envs), bool)
-    player, memory, truncated = Player(behaviour, rng), None, ~running
+    player, memory, truncated = RolloutPolicy(behaviour, rng), None, ~running
     yield Step(None, shown, info, ~running, running)
     for _ in range(limit):
         actions, memory = player.predict(shown, memory, starts)

@@ -11,7 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from cbm_envs.faces.encoding import Encoding
+from cbm_envs.adapters.encoding import Encoding
 from cbm_envs.interface import Array
 from cbm_experiments.datasets.episodes import Episode
 

@@ -9,8 +9,8 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from cbm_envs.machine.extras import require_extra
-from cbm_envs.machine.files import require_writable
+from cbm_envs.runtime.extras import require_extra
+from cbm_envs.runtime.files import require_writable
 
 require_extra("dataset", "minari", "h5py", "PIL")
 

@@ -5,17 +5,22 @@ import math
 import numpy as np
 
 from cbm_baselines import Score, evaluate, reference
-from cbm_baselines.rates.chain import Chain, Mixture
-from cbm_baselines.rates.exact import TABULATE_UP_TO, NotTabulable, chain_cost, form_for
-from cbm_baselines.rates.runs import N_COPIES
-from cbm_baselines.scoring.score import Standard, compare
-from cbm_baselines.solving.bracket import Bracket
-from cbm_baselines.solving.objective import Objective
+from cbm_baselines.dp.bracket import Bracket
+from cbm_baselines.dp.markov_chain import MarkovChain, Mixture
+from cbm_baselines.dp.objective import Objective
+from cbm_baselines.dp.policy_evaluation import (
+    TABULATE_UP_TO,
+    NotTabulable,
+    chain_cost,
+    operator_for,
+)
+from cbm_baselines.evaluation.score import ReferenceBounds, compare
+from cbm_baselines.simulation.rollouts import N_COPIES
 from cbm_envs import TooLargeError
-from cbm_envs.faces.encoding import MAX_FLAT_ACTIONS, Encoding
-from cbm_envs.faces.vector import MaintenanceVectorEnv
+from cbm_envs.adapters.encoding import MAX_FLAT_ACTIONS, Encoding
+from cbm_envs.adapters.vector import MaintenanceVectorEnv
 from cbm_envs.interface import Array
-from cbm_experiments.datasets.behaviour import Behaviour, Player
+from cbm_experiments.datasets.behaviour import Behaviour, RolloutPolicy
 
 
 def measure(behaviour: Behaviour, seed: int) -> Score:
@@ -26,30 +31,30 @@ def measure(behaviour: Behaviour, seed: int) -> Score:
     try:
         rate = _exact_rate(behaviour)
     except (NotTabulable, TooLargeError):
-        player = Player(behaviour, np.random.default_rng([seed, 2]))
+        player = RolloutPolicy(behaviour, np.random.default_rng([seed, 2]))
         policy = player if behaviour.has_memory else lambda shown: player.predict(shown)[0]
         return evaluate(MaintenanceVectorEnv(system, N_COPIES), policy, seed=seed)
     best = reference(system)
-    standard = Standard(best.lower, best.upper, best.exact, best.upper_error)
+    standard = ReferenceBounds(best.lower, best.upper, best.exact, best.upper_error)
     return compare(rate.middle, (rate.lower, rate.upper), "exact", standard, system.offset)
 
 
 def _exact_rate(behaviour: Behaviour) -> Bracket:
-    system, engine, objective = behaviour.system, behaviour.system.engine, Objective()
+    system, simulator, objective = behaviour.system, behaviour.system.cached_simulator, Objective()
     if behaviour.has_memory:
         raise NotTabulable("the policy has memory")
-    n_actions = math.prod(engine.action_sizes.tolist())
+    n_actions = math.prod(simulator.action_sizes.tolist())
     if n_actions > MAX_FLAT_ACTIONS:
         raise NotTabulable("there are too many actions to list")
-    form = form_for(system, False, TABULATE_UP_TO // n_actions)
+    operator = operator_for(system, False, TABULATE_UP_TO // n_actions)
     flat = Encoding(system, flat_actions=True)
 
     def behave(rows: Array) -> Mixture:
-        allowed = flat.masks(engine.masks(rows))
-        chances = behaviour.epsilon * allowed / allowed.sum(axis=1, keepdims=True)
-        chosen = engine.check_actions(behaviour.policy(engine.show(rows)), len(rows))
-        chances[np.arange(len(rows)), flat.show_actions(chosen)] += 1 - behaviour.epsilon
-        owners, numbers = chances.nonzero()
-        return Mixture(owners, flat.actions(numbers, len(numbers)), chances[owners, numbers])
+        allowed = flat.masks(simulator.masks(rows))
+        probabilities = behaviour.epsilon * allowed / allowed.sum(axis=1, keepdims=True)
+        chosen = simulator.check_actions(behaviour.policy(simulator.show(rows)), len(rows))
+        probabilities[np.arange(len(rows)), flat.show_actions(chosen)] += 1 - behaviour.epsilon
+        owners, numbers = probabilities.nonzero()
+        return Mixture(owners, flat.actions(numbers, len(numbers)), probabilities[owners, numbers])
 
-    return chain_cost(Chain(form, behave, objective.criterion), objective)
+    return chain_cost(MarkovChain(operator, behave, objective.criterion), objective)

@@ -4,7 +4,7 @@ import numpy as np
 
 from cbm_baselines import reference
 from cbm_baselines.references import is_solvable
-from cbm_envs.faces.vector import MaintenanceVectorEnv
+from cbm_envs.adapters.vector import MaintenanceVectorEnv
 from cbm_envs.interface import System
 from cbm_experiments.datasets.behaviour import Behaviour, find_behaviour
 from cbm_experiments.datasets.episodes import first_episodes

@@ -9,8 +9,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from cbm_envs.machine.extras import require_extra
-from cbm_envs.machine.files import nearest_existing, write_text
+from cbm_envs.runtime.extras import require_extra
+from cbm_envs.runtime.files import nearest_existing, write_text
 from cbm_experiments.datasets.episodes import Episode
 from cbm_experiments.datasets.names import folder_of, free_names, namespaces
 

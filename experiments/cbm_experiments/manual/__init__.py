@@ -10,7 +10,7 @@ from cbm_experiments.manual.k_out_of_n import noisy_sections
 from cbm_experiments.manual.performance import performance_sections
 from cbm_experiments.manual.results import result_sections
 from cbm_experiments.manual.systems import system_page
-from cbm_experiments.reports.ladders import load
+from cbm_experiments.reports.scaling import load
 
 ROOT = Path(__file__).parents[3]
 RESULTS = ROOT / "experiments" / "results"

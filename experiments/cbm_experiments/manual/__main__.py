@@ -1,8 +1,8 @@
 """Draw the figures of the docs, fill their generated sections, and ship the suite's results."""
 
 from cbm_baselines import plot_policy, solve
-from cbm_envs.machine.files import write_text
 from cbm_envs.registry import latest_id, make_system
+from cbm_envs.runtime.files import write_text
 from cbm_experiments.fit import fit_wear
 from cbm_experiments.fit.figure import fit_figure
 from cbm_experiments.fit.readings import read_readings
@@ -11,7 +11,7 @@ from cbm_experiments.manual import RESULTS, ROOT, filled, pages, sections
 from cbm_experiments.manual.k_out_of_n import policy_figure
 from cbm_experiments.manual.results import draw_results, ship
 from cbm_experiments.reports.drawing import panels, save
-from cbm_experiments.reports.ladders import load
+from cbm_experiments.reports.scaling import load
 
 # Each system's picture, and the id that it shows.
 PICTURES = {

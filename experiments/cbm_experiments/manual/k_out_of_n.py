@@ -7,7 +7,7 @@ import numpy as np
 
 from cbm_baselines import reference
 from cbm_baselines.references import shipped
-from cbm_envs.registry import LADDERS, make_system
+from cbm_envs.registry import SCALING_SERIES, make_system
 from cbm_experiments.reproduce.k_out_of_n import DISCOUNT, EVALUATED, PUBLISHED
 from cbm_experiments.tables import markdown, percent
 
@@ -29,7 +29,7 @@ def noisy_sections() -> dict[str, str]:
         others.append([name, f"{printed.learnt:.2f}", *twenty, *_bracket(env_id, None)])
     ladder = [
         [x[4:-3], *_bracket(x, DISCOUNT), *_bracket(x, *EVALUATED), *_bracket(x, None)]
-        for x in LADDERS["k-out-of-n"][1:]
+        for x in SCALING_SERIES["k-out-of-n"][1:]
     ]
     both = ["20 steps", "width", "long-run rate", "width"]
     return {

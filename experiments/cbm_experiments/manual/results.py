@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from cbm_envs.machine.files import write_text
-from cbm_envs.machine.memory import format_count
 from cbm_envs.registry import make_system
+from cbm_envs.runtime.files import write_text
+from cbm_envs.runtime.memory import format_count
 from cbm_experiments.reports import figures, study_report, suite_report
 from cbm_experiments.reports.document import Block, Heading, as_markdown
 from cbm_experiments.reports.drawing import save
-from cbm_experiments.reports.ladders import Ladders, Rung, every_rung, gather
 from cbm_experiments.reports.notes import notes
+from cbm_experiments.reports.scaling import Ladders, Rung, every_rung, gather
 from cbm_experiments.reports.standings import ranked, standing_of, standings, task_of
 from cbm_experiments.reports.suite_figures import suite_figure
 from cbm_experiments.studies.encoding import encode
@@ -64,10 +64,10 @@ def to_ship(study: Path, suite: Suite) -> str:
     """The suite's runs in a study, without what no standing needs."""
     runs = [run for run in read_runs(study).values() if task_of(suite, run)]
     budget = {"steps": suite.steps}
-    lean = (
+    low_memory = (
         replace(x, ladders=(), settings=budget, solver=None, map=None, versions={}) for x in runs
     )
-    return "".join(sorted(json.dumps(encode(run)) + "\n" for run in lean))
+    return "".join(sorted(json.dumps(encode(run)) + "\n" for run in low_memory))
 
 
 def ship(study: Path) -> None:
@@ -146,7 +146,9 @@ def _suite(runs: list[Run], suite: Suite) -> str:
     tasks = Table.of(
         {
             "task": task.title,
-            "joint states": format_count(make_system(task.env_id, task.parameters).laws.n_states),
+            "joint states": format_count(
+                make_system(task.env_id, task.parameters).cached_model.n_states
+            ),
             "scoring steps": f"{task.scoring_steps:,}",
         }
         for task in suite.tasks

@@ -8,7 +8,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from cbm_envs.machine.files import atomic_file
+from cbm_envs.runtime.files import atomic_file
 
 DPI, MOST_PIXELS = 110, 25e6  # a figure of thousands of rows is drawn more coarsely
 

@@ -9,11 +9,11 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from cbm_baselines.scoring.policy_map import draw_map
+from cbm_baselines.evaluation.policy_map import draw_map
 from cbm_experiments.reports.drawing import panels, styled
 from cbm_experiments.reports.gap_axes import BAND, GAP, colours, draw_band, gap_axis, steps_axis
-from cbm_experiments.reports.ladders import Ladders, Line, Rung, every_rung
-from cbm_experiments.reports.rows import BEST_RULE, TOLD_MORE, Row, by_system, kind_of
+from cbm_experiments.reports.rows import BEST_RULE, PRIVILEGED_KIND, Row, by_system, kind_of
+from cbm_experiments.reports.scaling import Ladders, Line, Rung, every_rung
 from cbm_experiments.studies.runs import PackedMap
 
 SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -62,9 +62,11 @@ def gap_figure(ladders: Ladders) -> Figure:
         ax.tick_params(labelleft=i % columns == 0)
         ax.set_xlabel("joint states" if i >= len(axes) - columns else "")
     figure.supylabel(GAP, fontsize=9)
-    told = {name for name, line in lines if kind_of([x.run for x in line.rows]) == TOLD_MORE}
+    told = {name for name, line in lines if kind_of([x.run for x in line.rows]) == PRIVILEGED_KIND}
     handles: list[Any] = [
-        Line2D([], [], color=colour, marker="o", label=name + f" ({TOLD_MORE})" * (name in told))
+        Line2D(
+            [], [], color=colour, marker="o", label=name + f" ({PRIVILEGED_KIND})" * (name in told)
+        )
         for name, colour in palette.items()
     ]
     if any(rung.room for rung in every_rung(ladders)):

@@ -6,10 +6,10 @@ from typing import Any
 
 from cbm_baselines import Score
 from cbm_experiments.studies.encoding import plain
+from cbm_experiments.studies.rescoring import Gap, to_best_known
 from cbm_experiments.studies.runs import CurvePoint, Run
-from cbm_experiments.studies.standards import Gap, to_best_known
 
-KINDS = MODEL_FREE, UNDECLARED, TOLD_MORE = "model-free", "undeclared", "told more"
+KINDS = MODEL_FREE, UNDECLARED, PRIVILEGED_KIND = "model-free", "undeclared", "told more"
 BEST_RULE = "best rule"
 OPTIMAL = ("optimal", "policy iteration")
 
@@ -83,7 +83,7 @@ def rows_of(run: Run) -> list[Row]:
 def kind_of(runs: list[Run]) -> str:
     """Of the agent behind some runs. What was noticed goes before what it declares."""
     if any(run.model_free is False or run.noticed for run in runs):
-        return TOLD_MORE
+        return PRIVILEGED_KIND
     return MODEL_FREE if runs and all(run.model_free for run in runs) else UNDECLARED
 
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_envs.interface import Array
-from cbm_experiments.reports.rows import BEST_RULE, KINDS, TOLD_MORE, Row, kind_of, rows_of
+from cbm_experiments.reports.rows import BEST_RULE, KINDS, PRIVILEGED_KIND, Row, kind_of, rows_of
 from cbm_experiments.studies.folder import read_runs
+from cbm_experiments.studies.rescoring import NO_GAP, Gap, up_to_date
 from cbm_experiments.studies.runs import CurvePoint, Run
-from cbm_experiments.studies.standards import NO_GAP, Gap, up_to_date
 from cbm_experiments.suites.aggregates import bootstrap_interval, interquartile_mean
 from cbm_experiments.suites.choose import SELECTED
 from cbm_experiments.suites.suite import Suite, Task, built_in, find_suite
@@ -65,7 +65,7 @@ class Standing:
 
     @property
     def kind(self) -> str:
-        return TOLD_MORE if self.is_rule else kind_of(self.runs)
+        return PRIVILEGED_KIND if self.is_rule else kind_of(self.runs)
 
     @property
     def is_over_budget(self) -> bool:

@@ -8,13 +8,15 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from cbm_envs.machine.files import write_text
-from cbm_envs.machine.memory import format_count
+from cbm_envs.runtime.files import write_text
+from cbm_envs.runtime.memory import format_count
 from cbm_experiments.parameters import printable
 from cbm_experiments.reports import figures, suite_report
 from cbm_experiments.reports.document import Block, Heading, Picture, as_html, as_markdown
 from cbm_experiments.reports.drawing import save
-from cbm_experiments.reports.ladders import (
+from cbm_experiments.reports.notes import notes
+from cbm_experiments.reports.rows import BEST_RULE, Row, kind_of
+from cbm_experiments.reports.scaling import (
     Ladders,
     Line,
     Rung,
@@ -23,8 +25,6 @@ from cbm_experiments.reports.ladders import (
     of_models,
     rungs_of,
 )
-from cbm_experiments.reports.notes import notes
-from cbm_experiments.reports.rows import BEST_RULE, Row, kind_of
 from cbm_experiments.reports.standings import beside_ours, task_of
 from cbm_experiments.reports.suite_figures import suite_figure
 from cbm_experiments.studies.encoding import plain

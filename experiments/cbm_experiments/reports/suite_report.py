@@ -5,7 +5,7 @@ from typing import Any
 
 from cbm_experiments.reports.standings import Cell, Standing, is_selected
 from cbm_experiments.studies.encoding import plain
-from cbm_experiments.studies.standards import Gap
+from cbm_experiments.studies.rescoring import Gap
 from cbm_experiments.suites.suite import Suite, Task
 from cbm_experiments.tables import Table, percent
 

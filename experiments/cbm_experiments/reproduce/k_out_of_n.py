@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from cbm_baselines import reference
+from cbm_baselines.dp.objective import Objective
+from cbm_baselines.heuristic_policies.belief_policies import hidden_model
 from cbm_baselines.papers.k_out_of_n import inspect_and_repair
-from cbm_baselines.rates.noisy import rule_cost
-from cbm_baselines.rules.beliefs import hidden_model
-from cbm_baselines.solving.objective import Objective
+from cbm_baselines.simulation.belief_rollouts import rule_cost
 from cbm_envs.registry import make_system
 from cbm_experiments.reproduce.finding import AGREES, UNEXPLAINED, Finding, compare
 

@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Sequence
 from functools import partial
 
-from cbm_envs.machine.extras import require_extra
+from cbm_envs.runtime.extras import require_extra
 from cbm_experiments.studies.execution import Outcome, Work
 from cbm_experiments.studies.jobs import Failure, Job
 from cbm_experiments.studies.processes import Outcomes

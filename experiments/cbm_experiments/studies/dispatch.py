@@ -10,7 +10,7 @@ from cbm_experiments.studies.execution import Outcome, Work, attempt
 from cbm_experiments.studies.folder import store_runs
 from cbm_experiments.studies.jobs import Entry, Failure, Job
 from cbm_experiments.studies.processes import Outcomes
-from cbm_experiments.studies.standards import Gap
+from cbm_experiments.studies.rescoring import Gap
 
 Runner = Callable[[Work, Sequence[Job]], Outcomes]
 

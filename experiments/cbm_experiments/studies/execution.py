@@ -19,18 +19,18 @@ import gymnasium as gym
 from cbm_agents import Agent, UnsuitableError, train
 from cbm_agents.training import AGENTS
 from cbm_baselines import heuristics, solve
+from cbm_baselines.dp.plan import plan
+from cbm_baselines.evaluation.score import compare
 from cbm_baselines.references import optimum
-from cbm_baselines.scoring.score import compare
-from cbm_baselines.solving.plan import plan
 from cbm_envs import __version__
 from cbm_envs.interface import system_of
 from cbm_experiments.reading import model_digest
 from cbm_experiments.studies.agent_files import declaration_of, import_agent
+from cbm_experiments.studies.audit import TrainingAudit
 from cbm_experiments.studies.jobs import Failure, Job
+from cbm_experiments.studies.rescoring import standard_of
 from cbm_experiments.studies.runs import CurvePoint, Run, SolverEffort
 from cbm_experiments.studies.scorer import Scorer, may_solve
-from cbm_experiments.studies.standards import standard_of
-from cbm_experiments.studies.watch import Watch
 
 Outcome = Run | Failure
 Work = Callable[[Job], Outcome]  # `attempt`, with its options
@@ -70,8 +70,8 @@ def _execute(job: Job, save_in: Path | None, progress: bool | None) -> Run:
         ladders=(),
         job=job,
         settings=job.settings(),
-        n_states=plan(system.laws, quick=True).n_states,
-        n_joint_states=system.laws.n_states,
+        n_states=plan(system.cached_model, quick=True).n_states,
+        n_joint_states=system.cached_model.n_states,
         caveat=system.caveat,
         scores={},
         offset=system.offset,
@@ -118,7 +118,7 @@ def _with_agent(
 ) -> Run:
     job, total = run.job, run.settings["steps"]
     run = replace(run, model_free=declaration_of(name))
-    watch, curve = Watch(name in AGENTS, type(scorer.system)), list[CurvePoint]()
+    watch, curve = TrainingAudit(name in AGENTS, type(scorer.system)), list[CurvePoint]()
 
     def on_the_way(done: int, policy: Any) -> None:
         """Scores along the way are only recorded: the policy that counts is the last."""

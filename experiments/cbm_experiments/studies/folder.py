@@ -16,7 +16,7 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from cbm_envs.machine.files import atomic_file, locked, require_writable, write_text
+from cbm_envs.runtime.files import atomic_file, locked, require_writable, write_text
 from cbm_experiments.reading import read_text
 from cbm_experiments.studies.encoding import FORMAT, LaterVersionError, decode, encode
 from cbm_experiments.studies.jobs import Entry
@@ -114,8 +114,10 @@ def _runs_of(entries: Iterable[Entry], runs: dict[str, Run], folder: Path) -> It
     for run in runs.values():
         by_name.setdefault(run.job_name, []).append(run)
     # Format 1 gave users' own systems other default settings, and so their jobs other names.
-    singles = [runs[path.stem] for path in _single_files(folder) if path.stem in runs]
-    by_job = {(run.job.title, run.job.steps): [run] for run in singles}
+    single_component_relaxation = [
+        runs[path.stem] for path in _single_files(folder) if path.stem in runs
+    ]
+    by_job = {(run.job.title, run.job.steps): [run] for run in single_component_relaxation}
     for job, ladders in entries:
         found = by_name.get(job.name()) or by_job.get((job.title, job.steps), [])
         found = [run for run in found if job.scoring_steps in (None, run.job.scoring_steps)]

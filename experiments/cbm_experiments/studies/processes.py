@@ -6,7 +6,7 @@ from collections.abc import Generator, Sequence
 from functools import partial
 
 from cbm_agents.training import AGENTS
-from cbm_envs.machine.memory import require_memory
+from cbm_envs.runtime.memory import require_memory
 from cbm_experiments.studies.execution import Outcome, Work
 from cbm_experiments.studies.jobs import Job
 from cbm_experiments.studies.worker import Worker

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 from cbm_baselines import Score
-from cbm_baselines.scoring.policy_map import PolicyMap
-from cbm_baselines.scoring.score import Standard
+from cbm_baselines.evaluation.policy_map import PolicyMap
+from cbm_baselines.evaluation.score import ReferenceBounds
 from cbm_experiments.studies.jobs import Job
 
 ALLOWANCE = 0.02  # of the budget, for finishing a rollout
@@ -80,7 +80,7 @@ class Run:
     n_joint_states: int
     caveat: str
     scores: dict[str, Score]
-    standard: Standard | None = None
+    standard: ReferenceBounds | None = None
     offset: float = 0.0
     drifting: tuple[str, ...] = ()
     declined: str | None = None

@@ -5,13 +5,13 @@ import warnings
 from typing import Any
 
 from cbm_baselines import DriftWarning, Score, evaluate
-from cbm_baselines.rates.exact import TABULATE_UP_TO, is_symmetric
-from cbm_baselines.rates.simulation import DEFAULT_STEPS, FINE_STEPS
+from cbm_baselines.dp.objective import Objective
+from cbm_baselines.dp.plan import plan
+from cbm_baselines.dp.policy_evaluation import TABULATE_UP_TO, is_symmetric
+from cbm_baselines.evaluation.estimators import choose_estimator
+from cbm_baselines.evaluation.policy_map import has_map, policy_map
 from cbm_baselines.references import optimum, shipped
-from cbm_baselines.scoring.meters import choose_meter
-from cbm_baselines.scoring.policy_map import has_map, policy_map
-from cbm_baselines.solving.objective import Objective
-from cbm_baselines.solving.plan import plan
+from cbm_baselines.simulation.estimators import DEFAULT_STEPS, FINE_STEPS
 from cbm_envs.interface import System, same_system, share_results, system_of
 from cbm_experiments.studies.jobs import Job
 from cbm_experiments.studies.runs import PackedMap
@@ -25,7 +25,7 @@ SUITE_SEEDS = 2**32  # and up, which no agent trains on
 
 def may_solve(system: System, work: int = STUDY_WORK) -> bool:
     """Where the optimum is shipped, a solve only makes scores steadier, so it must be short."""
-    return shipped(system) is None or plan(system.laws, quick=True).work <= work
+    return shipped(system) is None or plan(system.cached_model, quick=True).work <= work
 
 
 class Scorer:
@@ -67,7 +67,7 @@ class Scorer:
         steps = steps or (FINE_STEPS if method == "simulation" else DEFAULT_STEPS)
         # With a seed for each run, the spread of a suite's runs includes the luck of their scores.
         seed = SUITE_SEEDS + self._job.seed if self._job.scoring_steps else 0
-        size = plan(self.system.laws, counts=is_symmetric(policy), quick=True).n_states
+        size = plan(self.system.cached_model, counts=is_symmetric(policy), quick=True).n_states
         if size > tabulate_up_to:
             return evaluate(env, policy, method=method, steps=steps, seed=seed)
         if method == "advantage":
@@ -80,7 +80,7 @@ class Scorer:
         work = SUITE_WORK if self._job.scoring_steps else STUDY_WORK
         solves = self.system.fidelity == "exact" and may_solve(self.system, work)
         solution = optimum(self.system) if solves else None
-        return choose_meter(self.system, Objective(), solution, "auto").method
+        return choose_estimator(self.system, Objective(), solution, "auto").method
 
     def _env_and_policy(self, entry: Any) -> tuple[Any, Any]:
         if not isinstance(entry, tuple):

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cbm_envs.parameters import check_number, unknown
-from cbm_envs.registry import LADDERS
+from cbm_envs.registry import SCALING_SERIES
 from cbm_experiments.plans import (
     MOST_RUNS,
     check_runs,
@@ -86,9 +86,9 @@ def _rungs(table: dict[str, Any]) -> list[dict[str, Any]]:
     """Of a ladder, each with all that applies to it."""
     only(table, (*COMMON, "name", "rungs"))
     name = table["name"]
-    if "rungs" not in table and name not in LADDERS:
-        raise ValueError(unknown("ladder", name, LADDERS) + " Or give its rungs.")
-    rungs = table.get("rungs", LADDERS.get(name))
+    if "rungs" not in table and name not in SCALING_SERIES:
+        raise ValueError(unknown("ladder", name, SCALING_SERIES) + " Or give its rungs.")
+    rungs = table.get("rungs", SCALING_SERIES.get(name))
     if not isinstance(rungs, list) or not rungs:
         raise ValueError(f"rungs of ladder {name!r} must be a list of ids or tables")
     return [table | id_table("rung", rung, COMMON) for rung in rungs]

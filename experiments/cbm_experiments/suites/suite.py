@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from cbm_envs.machine.files import locked, write_text
 from cbm_envs.parameters import unknown
+from cbm_envs.runtime.files import locked, write_text
 from cbm_experiments.parameters import label, printable
 from cbm_experiments.plans import check_system, id_table, only, plan_file, read_seeds, read_steps
 from cbm_experiments.reading import model_digest, read_model_files, read_text

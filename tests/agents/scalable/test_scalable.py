@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cbm_agents import UnsuitableError, load, train
-from cbm_agents.scalable.codes import distinct, match, pool
+from cbm_agents.scalable.embeddings import distinct, match, pool
 from cbm_agents.scalable.experience import Experience
 from cbm_agents.scalable.learner import Learner
 from cbm_agents.scalable.network import Decision
@@ -18,7 +18,7 @@ from cbm_agents.scalable.optimiser import Soap
 from cbm_agents.settings import default_settings
 from cbm_baselines import evaluate
 from cbm_envs import Component, ComponentModel, System, Wear
-from cbm_envs.faces.vector import ContinuingVectorEnv
+from cbm_envs.adapters.vector import ContinuingVectorEnv
 from cbm_envs.interface import ComponentSimulator
 from instances import make, visited
 
@@ -66,7 +66,9 @@ def test_it_trains_on_components_of_any_sort_and_reloads(
 def test_it_learns_a_users_system_from_steps_alone(monkeypatch):
     system, counts = Pumps(), []
     step = ComponentSimulator.step
-    system.engine.step(system.engine.start(1), np.zeros((1, 2)), np.random.default_rng(0))
+    system.cached_simulator.step(
+        system.cached_simulator.start(1), np.zeros((1, 2)), np.random.default_rng(0)
+    )
     with monkeypatch.context() as patch:
         patch.setattr(ComponentModel, "wear_of", None)
         patch.setattr(ComponentSimulator, "decide", None)
@@ -104,21 +106,23 @@ def test_the_chances_of_all_decisions_sum_to_one_and_are_those_of_drawing(name):
     actor, layout, shown = agent.network, agent.layout, visited(system)[:1]
     n_tasks = len(layout.tasks)
     rows = np.array(
-        list(itertools.product(*map(range, [2] * n_tasks + [*system.engine.action_sizes])))
+        list(
+            itertools.product(*map(range, [2] * n_tasks + [*system.cached_simulator.action_sizes]))
+        )
     )
     gates, actions = np.hsplit(rows, [n_tasks])
     possible = (actions[:, : 2 * n_tasks] <= gates.repeat(2, axis=1)).all(axis=1)
     listed = Decision(gates[possible], actions[possible], None)
     logs = actor.judge(layout.see(shown.repeat(possible.sum(), axis=0)), listed, 0)[0]
-    chances = logs.exp().detach().numpy()
-    assert chances.sum() == pytest.approx(1, 1e-5)
+    probabilities = logs.exp().detach().numpy()
+    assert probabilities.sum() == pytest.approx(1, 1e-5)
 
     envs = ContinuingVectorEnv(system, 1)
     sample = Experience(envs, layout, agent.settings, np.random.default_rng(0))._sample
     made = actor.decide(layout.see(shown.repeat(20_000, axis=0)), sample)
     which = (np.hstack(made[:2])[:, None] == rows[possible]).all(axis=2).argmax(axis=1)
-    np.testing.assert_allclose(np.exp(made.logs), chances[which], rtol=1e-4)
-    np.testing.assert_allclose(np.bincount(which) / len(which), chances, atol=0.012)
+    np.testing.assert_allclose(np.exp(made.logs), probabilities[which], rtol=1e-4)
+    np.testing.assert_allclose(np.bincount(which) / len(which), probabilities, atol=0.012)
 
 
 def test_sums_and_products_of_codes_and_their_gradients_are_torchs():

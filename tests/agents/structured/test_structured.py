@@ -61,7 +61,7 @@ def test_the_compiled_search_values_actions_as_torch_and_the_env_do(name):
 
 def n_asymmetric(agent, act):
     """Over all states: how many, up to the order of identical components, get unlike actions."""
-    model = agent.system.laws
+    model = agent.system.cached_model
     levels = np.array(list(itertools.product(*map(range, model.sizes))))
     outcomes = {}
     for state, options in zip(levels.tolist(), act(levels).tolist(), strict=True):

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 from cbm_baselines import UnprovenSymmetryWarning, lower_bound, reference, solve
 from cbm_baselines.bounds import covering
-from cbm_baselines.bounds.declared import verified
-from cbm_baselines.bounds.splitting import split
-from cbm_baselines.solving import symmetry
+from cbm_baselines.bounds.assumptions import verified
+from cbm_baselines.bounds.lagrangian.decomposition import split
+from cbm_baselines.dp import symmetry
 from cbm_envs import Component, ComponentModel, SharedCost, Sums, Wear
 from cbm_envs.registry import make_system
 from cbm_envs.systems.tubes import Tubes
@@ -134,7 +134,7 @@ def test_the_states_of_a_covering_have_every_cost_that_there_is(seed):
 
 @pytest.mark.parametrize("name", ["LoadSharing", "Tubes"])
 def test_built_in_declarations_pass_the_check_that_they_are_spared(name):
-    model = make_system(f"cbm/{name}-v0").laws
+    model = make_system(f"cbm/{name}-v0").cached_model
     when = "state_cost" if model.state_cost else "running_cost"
     cost = getattr(model, when)
     assert cost.is_proven(model.components) and not cost.is_proven(model.components[:1])
@@ -149,7 +149,7 @@ def test_a_subclass_that_changes_the_loss_is_not_trusted():
             return super().daily_loss(pressures) / 2
 
     with pytest.raises(ValueError, match="the loss cost is declared by sums"):
-        split(Cheaper(grid_step=10).laws, None, 0.0, 1)
+        split(Cheaper(grid_step=10).cached_model, None, 0.0, 1)
 
 
 def test_an_optimum_that_rests_on_unproven_symmetry_is_no_exact_reference(monkeypatch):

@@ -12,13 +12,14 @@ from scipy import integrate, special, stats
 
 from brute_force import Dense
 from cbm_baselines import lower_bound, reference
-from cbm_baselines.bounds import block, hidden_series, hidden_tubes, inspected, lean
-from cbm_baselines.bounds.beliefs.blocks import block_bound
-from cbm_baselines.bounds.beliefs.bracket import bracket
-from cbm_baselines.bounds.beliefs.priced import PricedRule
-from cbm_baselines.bounds.splitting import split
-from cbm_baselines.bounds.whole import search_whole
-from cbm_baselines.solving.objective import Objective
+from cbm_baselines.bounds.continuous import series, tubes
+from cbm_baselines.bounds.direct import solve_directly
+from cbm_baselines.bounds.lagrangian import block, inspected, low_memory
+from cbm_baselines.bounds.lagrangian.decomposition import split
+from cbm_baselines.bounds.pomdp.bracket import bracket
+from cbm_baselines.bounds.pomdp.decomposition import block_bound
+from cbm_baselines.bounds.pomdp.lagrangian_policy import PricedRule
+from cbm_baselines.dp.objective import Objective
 from cbm_envs import NoisyModel
 from cbm_envs.systems.series import Series
 from cbm_envs.systems.tubes import Tubes
@@ -60,13 +61,13 @@ def generator(seed, edge, discount):
 def test_whole_models_and_blocks_of_every_kind(edge, discount, structure, seed):
     model = edge_model([seed, len(edge), discount is None, *structure.encode()], edge, structure)
     best = optimal_costs(dense_of(model), discount)[0]
-    whole, found = search_whole(model, discount).bounds, reference(Given(given=model), discount)
+    whole, found = solve_directly(model, discount).bounds, reference(Given(given=model), discount)
     assert in_order(whole.lower, best, whole.upper)
     assert in_order(found.lower, best, found.upper + 2.5 * found.upper_error)
     for size in (2, 3):
         assert in_order(split(model, discount, 0.05, size).bound, best)
     with pytest.MonkeyPatch.context() as patch:  # the kinds of block that only large models get
-        patch.setattr(lean, "MAX_CELLS", 0)
+        patch.setattr(low_memory, "MAX_CELLS", 0)
         patch.setattr(inspected, "DIRECT_UP_TO", 0)
         patch.setattr(block, "is_counted", lambda _, kinds: len(kinds) > 1 and not model.inspected)
         for size in (2, 3):
@@ -132,8 +133,8 @@ def test_continuous_series_against_renewing_at_every_step(edge, discount, proces
         process=process,
         dynamics="continuous",
     )
-    model = hidden_series.optimistic_model(system, 8)
-    assert in_order(search_whole(model, discount).bounds.lower, best)
+    model = series.optimistic_model(system, 8)
+    assert in_order(solve_directly(model, discount).bounds.lower, best)
     assert in_order(split(model, discount, 0.0, 1).bound, best)
     assert 0.98 * down * time_down - 1e-10 * down <= model.running_cost(np.zeros((1, n), int))[0]
 
@@ -152,8 +153,8 @@ def test_a_continuous_tube_against_cleaning_at_its_limit(edge, discount, seed):
     best = price * renewal / (1 - renewal) if discount else price / lasts.sum()
     laws = {"n_components": 1, "rate": rate, "spread": spread, "safety_limit": limit}
     costs = {"preventive_cost": price, "corrective_cost": price, "loss_scale": 0, "benefit": 0}
-    model = hidden_tubes.optimistic_model(Tubes(**laws, **costs, dynamics="continuous"), 0.25)
-    assert in_order(search_whole(model, discount).bounds.lower, best)
+    model = tubes.optimistic_model(Tubes(**laws, **costs, dynamics="continuous"), 0.25)
+    assert in_order(solve_directly(model, discount).bounds.lower, best)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -195,9 +196,9 @@ def test_beliefs(edge, discount, perfect, seed):
     else:
         best = joint.tree(joint.start, 3, discount or 1)
     with pytest.MonkeyPatch.context() as patch:  # no falling back on long simulations
-        patch.setattr("cbm_baselines.bounds.beliefs.bracket.WIDE", np.inf)
+        patch.setattr("cbm_baselines.bounds.pomdp.bracket.WIDE", np.inf)
         patch.setattr(NoisyModel, "memory", 4.0)  # which bears only on the length of the search
-        found = bracket(system.laws, objective, 1e-4)
-        rule = PricedRule(system.laws, Objective(0.5), 1.0)
-        in_blocks = block_bound(system.laws, objective, rule, 30, 1e-3 * best, 1)[0]
+        found = bracket(system.cached_model, objective, 1e-4)
+        rule = PricedRule(system.cached_model, Objective(0.5), 1.0)
+        in_blocks = block_bound(system.cached_model, objective, rule, 30, 1e-3 * best, 1)[0]
     assert in_order(found.lower, best, found.upper) and in_order(in_blocks, best)

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cbm_baselines import ThresholdPolicy, evaluate, lower_bound, solve
-from cbm_baselines.bounds.control import steadied_costs
-from cbm_baselines.rates.chain import Chain
-from cbm_baselines.rates.exact import form_for
-from cbm_baselines.solving.forms.base import Criterion
+from cbm_baselines.bounds.lagrangian.control_variate import controlled_costs
+from cbm_baselines.dp.markov_chain import MarkovChain
+from cbm_baselines.dp.operators.base import Criterion
+from cbm_baselines.dp.policy_evaluation import operator_for
 from cbm_envs.systems.series import Series
 from instances import SYSTEMS, instance, make, random_policy
 
@@ -67,20 +67,20 @@ def test_a_multichain_table_is_bounded_by_the_best_of_all_its_policies(seed):
 def test_steadied_costs_have_the_mean_of_the_costs(name, discount):
     env, _ = instance(name, 4)
     system, policy = env.unwrapped.system, random_policy(env)
-    form, rng = form_for(system, False, 10**5), np.random.default_rng(0)
-    values = [rng.uniform(0, 50, size) for size in system.laws.sizes]
-    steadied, plain = steadied_costs(system, discount, values), form.outcome
-    cost = Chain(form, policy, Criterion.of(discount)).cost().middle
+    operator, rng = operator_for(system, False, 10**5), np.random.default_rng(0)
+    values = [rng.uniform(0, 50, size) for size in system.cached_model.sizes]
+    steadied, plain = controlled_costs(system, discount, values), operator.outcome
+    cost = MarkovChain(operator, policy, Criterion.of(discount)).cost().middle
 
     class Steadied:
         def __getattr__(self, name):
-            return getattr(form, name)
+            return getattr(operator, name)
 
         def outcome(self, shown, actions):
-            posts, _, durations = plain(shown, actions)
-            return posts, steadied(shown, actions.astype(float)), durations
+            post_states, _, durations = plain(shown, actions)
+            return post_states, steadied(shown, actions.astype(float)), durations
 
-    steady = Chain(Steadied(), policy, Criterion.of(discount)).cost().middle
+    steady = MarkovChain(Steadied(), policy, Criterion.of(discount)).cost().middle
     assert steady == pytest.approx(cost, 1e-6)
 
 

@@ -40,8 +40,8 @@ def test_bridge_stopping_rules_and_correction(stop):
     rng, system = np.random.default_rng(0), env.unwrapped.system
     kinds, owed = np.repeat([0, 1], system.counts), 0.0
     for task, (common, own) in enumerate([(1000, (3000, 1000)), (150, (100, 100))]):
-        chances = np.array([(1, x.inspections)[task] / x.cycle for x in result.indicators])
-        acts = rng.random((400_000, 7)) < chances[kinds]
+        probabilities = np.array([(1, x.inspections)[task] / x.cycle for x in result.indicators])
+        acts = rng.random((400_000, 7)) < probabilities[kinds]
         owed += common * (acts.sum(axis=1) > 1).mean()
         owed += sum(own[k] * (acts[:, kinds == k].sum(axis=1) > 1).mean() for k in (0, 1))
     assert result.correction == pytest.approx(owed, 0.02)

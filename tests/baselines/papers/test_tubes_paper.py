@@ -13,8 +13,8 @@ from cbm_baselines import (
 )
 from cbm_baselines.papers import tubes
 from cbm_baselines.papers.tubes_objective import Objective
-from cbm_baselines.rates.policies import as_rows
-from cbm_baselines.rates.simulation import simulate
+from cbm_baselines.simulation.estimators import simulate
+from cbm_baselines.simulation.policies import as_rows
 from instances import make
 
 

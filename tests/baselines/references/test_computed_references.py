@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 
 from cbm_baselines import lower_bound, reference
-from cbm_baselines.bounds.beliefs import bracket
 from cbm_baselines.bounds.ordering import CrossedBoundsError
+from cbm_baselines.bounds.pomdp import bracket
+from cbm_baselines.dp.objective import Objective
 from cbm_baselines.references import lookup, recomputing
 from cbm_baselines.references.best_known import BestKnown
 from cbm_baselines.references.measuring import Cost
 from cbm_baselines.references.recomputing import Recipe, compute_row, file_name
 from cbm_baselines.references.table import read_rows, write_rows
-from cbm_baselines.solving.objective import Objective
 from instances import make
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbm_baselines.LongestIntervalWarning")
@@ -61,7 +61,7 @@ def test_a_bracket_on_beliefs_that_crosses_is_an_error(monkeypatch):
     crossed = bracket.BeliefBracket(2.0, 1.0, 0.0, "", "", None)
     monkeypatch.setattr(bracket, "_on_beliefs", lambda *_: crossed)
     with pytest.raises(CrossedBoundsError):
-        bracket.bracket(make("KOutOfN").unwrapped.system.laws, Objective(0.5, 3), 1.0)
+        bracket.bracket(make("KOutOfN").unwrapped.system.cached_model, Objective(0.5, 3), 1.0)
 
 
 @pytest.mark.parametrize("kind", ["solved", "closure", "beliefs"])

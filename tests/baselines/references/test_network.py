@@ -32,7 +32,7 @@ def test_on_beliefs_it_must_beat_the_price_and_then_keeps_its_values(monkeypatch
     system = make_system("cbm/KOutOfN8-v0")
     agent = train(system, "scalable", steps=1)
     network = Network(agent.to_arrays())
-    monkeypatch.setattr("cbm_baselines.bounds.beliefs.bracket.block_bound", lambda *_: (0, ""))
+    monkeypatch.setattr("cbm_baselines.bounds.pomdp.bracket.block_bound", lambda *_: (0, ""))
     priced = best_known(system, None, 0.01, network)
     assert priced.name == "a price on failure"
 

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 from cbm_baselines import evaluate, lower_bound, reference, solve
+from cbm_baselines.dp.plan import plan
 from cbm_baselines.references import lookup, shipped, solvable
-from cbm_baselines.references.codes import plain_values
+from cbm_baselines.references.features import plain_values
 from cbm_baselines.references.greedy import GreedyPolicy, Layout
 from cbm_baselines.references.recomputing import Recipe, check_row
 from cbm_baselines.references.table import FOLDER, read_rows
-from cbm_baselines.solving.plan import plan
 from cbm_envs import fleet
 from cbm_envs.registry import make_system, registered_ids
 from cbm_envs.systems.load_sharing import LoadSharing
@@ -80,7 +80,9 @@ def test_only_an_ids_own_class_and_parameters_get_its_numbers():
 def test_the_cheap_rows_are_worked_out_again():
     rows = [row for row in read_rows() if row.exact]
     cheap = [
-        row for row in rows if plan(Recipe.of_row(row).build().laws, quick=True).n_states < 5000
+        row
+        for row in rows
+        if plan(Recipe.of_row(row).build().cached_model, quick=True).n_states < 5000
     ]
     assert len(cheap) > 30
     assert {row.name: faults for row in cheap if (faults := check_row(row))} == {}
@@ -112,11 +114,11 @@ def test_a_bound_that_another_machine_found_sooner_is_confirmed_by_a_longer_sear
 @pytest.mark.parametrize("name", [row.name for row in ROWS.values() if row.upper.file])
 def test_a_shipped_policy_costs_about_its_upper_end(name):
     system = make_system(name)
-    found, engine, rng = reference(system), system.engine, np.random.default_rng(0)
-    policy, state, totals = pickle.loads(pickle.dumps(found.policy)), engine.start(16), 0
+    found, simulator, rng = reference(system), system.cached_simulator, np.random.default_rng(0)
+    policy, state, totals = pickle.loads(pickle.dumps(found.policy)), simulator.start(16), 0
     for _ in range(600 if system.offset else 300):
-        actions = engine.check_actions(policy(engine.observe(state)), 16)
-        totals += engine.step(state, actions, rng)[:2].sum(axis=1)
+        actions = simulator.check_actions(policy(simulator.observe(state)), 16)
+        totals += simulator.step(state, actions, rng)[:2].sum(axis=1)
     size = found.upper - system.offset
     assert totals[0] / totals[1] == pytest.approx(found.upper, abs=0.08 * size)
 

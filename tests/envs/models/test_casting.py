@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 from cbm_envs import Simulator, Wear
-from cbm_envs.faces.wrappers import unflatten_actions
+from cbm_envs.adapters.wrappers import unflatten_actions
 from instances import make
 
 HALVES = np.full((1, 1, 1, 2), 0.5)

@@ -12,21 +12,21 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from cbm_envs import WearProcess
-from cbm_envs.processes.laws import LAWS
+from cbm_envs.processes.distributions import DISTRIBUTIONS
 
 SAMPLE = Path(__file__).parents[2] / "data" / "wear-model-v1.json"
 PEERS = {"gamma": stats.gamma, "inverse-gaussian": lambda k: stats.invgauss(1 / k, scale=k**2)}
-each_law = pytest.mark.parametrize("name", LAWS)
+each_law = pytest.mark.parametrize("name", DISTRIBUTIONS)
 
 
 @each_law
-@given(k=st.floats(0.05, 2000), chance=st.floats(1e-4, 1 - 1e-4))
-def test_a_law_is_scipys(name, k, chance):
-    law, peer = LAWS[name], PEERS[name](k)
-    x = np.array(peer.ppf(chance))
+@given(k=st.floats(0.05, 2000), probability=st.floats(1e-4, 1 - 1e-4))
+def test_a_law_is_scipys(name, k, probability):
+    law, peer = DISTRIBUTIONS[name], PEERS[name](k)
+    x = np.array(peer.ppf(probability))
     assert peer.stats("mvk") == pytest.approx((k, k, law.kurtosis / k))
     assert law.log_density(k, x) == pytest.approx(peer.logpdf(x))
-    assert (law.below(k, x), law.above(k, x)) == pytest.approx((chance, 1 - chance))
+    assert (law.below(k, x), law.above(k, x)) == pytest.approx((probability, 1 - probability))
     assert law.shortfall(k, x) - law.excess(k, x) == pytest.approx(x - k, abs=1e-9)
 
 
@@ -35,12 +35,14 @@ def test_a_law_is_scipys(name, k, chance):
 def test_chances_on_a_lattice_are_averages_over_a_cell(name, k, width):
     cdf, steps = PEERS[name](k).cdf, np.arange(-1, 4)
     within = [integrate.quad(cdf, j * width, (j + 1) * width)[0] / width for j in range(-2, 4)]
-    assert LAWS[name].on_lattice(k, steps, width) == pytest.approx(np.diff(within), abs=1e-7)
+    assert DISTRIBUTIONS[name].on_lattice(k, steps, width) == pytest.approx(
+        np.diff(within), abs=1e-7
+    )
 
 
 @each_law
 def test_splitting_a_rise_gives_two_independent_halves(name):
-    law, rng, k = LAWS[name], np.random.default_rng(0), np.full(20_000, 0.7)
+    law, rng, k = DISTRIBUTIONS[name], np.random.default_rng(0), np.full(20_000, 0.7)
     whole = law.draw(2 * k, 1.0, rng)
     first = whole * law.split(k, whole, rng)
     assert stats.kstest(first, PEERS[name](0.7).cdf).pvalue > 0.01

@@ -17,10 +17,13 @@ def random_model(rng, choice, loaded):
     def kind():
         n = int(rng.integers(2, 6))
         shape = [rng.choice([1, size]) for size in (n_choices, 9, n)] + [rng.integers(1, 5)]
-        chances = rng.random(shape) ** 6 * (rng.random(shape) < 0.6)
-        chances[..., 0] += chances.sum(axis=-1) == 0
+        probabilities = rng.random(shape) ** 6 * (rng.random(shape) < 0.6)
+        probabilities[..., 0] += probabilities.sum(axis=-1) == 0
         return Component(
-            wear=Wear(rng.integers(-1, 4, shape), chances / chances.sum(axis=-1, keepdims=True)),
+            wear=Wear(
+                rng.integers(-1, 4, shape),
+                probabilities / probabilities.sum(axis=-1, keepdims=True),
+            ),
             replacement_cost=rng.random(n),
             must_replace=bool(rng.integers(2)),
             replaceable=rng.random(n) < 0.7,
@@ -72,8 +75,10 @@ def by_hand(model, levels, action, noise):
     worn = []
     for i, (c, _) in rows:
         others = sum(parts[j].load[after[j]] for j in range(n) if j != i)
-        targets, chances = c.wear.rows(wait + (i in inspected), others, after[i], c.n_levels - 1)
-        worn.append(targets[np.searchsorted(chances.cumsum(), noise[i], side="right")])
+        targets, probabilities = c.wear.rows(
+            wait + (i in inspected), others, after[i], c.n_levels - 1
+        )
+        worn.append(targets[np.searchsorted(probabilities.cumsum(), noise[i], side="right")])
     return costs, model.durations[wait], after, worn
 
 

@@ -21,11 +21,11 @@ VIEWS = ["belief", "readings", "state"]
 @pytest.mark.parametrize("system", [KOutOfN(), Noisy(seed=1, n=3)], ids=["published", "random"])
 def test_the_filter_is_calibrated_on_the_true_levels(system):
     """Of all the times that a level is given the chance p, it is the true one a share p."""
-    engine, rng = system.engine, np.random.default_rng(0)
-    state = engine.draw_start(40_000, rng)
+    simulator, rng = system.cached_simulator, np.random.default_rng(0)
+    state = simulator.draw_start(40_000, rng)
     for step in range(13):
-        beliefs = engine.beliefs(state)
-        truth = np.eye(beliefs.shape[-1])[engine.levels(state)]
+        beliefs = simulator.beliefs(state)
+        truth = np.eye(beliefs.shape[-1])[simulator.levels(state)]
         assert (beliefs[truth > 0] > 0).all()
         for i, level in np.ndindex(beliefs.shape[1:]) if step % 4 == 0 else ():
             p = beliefs[:, i, level]
@@ -34,27 +34,27 @@ def test_the_filter_is_calibrated_on_the_true_levels(system):
             assert (abs(errors) <= 4.5 * np.sqrt(np.bincount(bins, p * (1 - p))) + 2).all()
         # Actions that follow the readings, as a policy's do.
         repair = beliefs[..., 0] < 0.3 * rng.random(beliefs.shape[:2])
-        engine.step(state, np.where(repair, 1.0, 2 * (rng.random(repair.shape) < 0.6)), rng)
+        simulator.step(state, np.where(repair, 1.0, 2 * (rng.random(repair.shape) < 0.6)), rng)
     assert beliefs[:, 0, 0].std() > 0.2
 
 
 @given(st.integers(0, 1000))
 def test_beliefs_and_costs_are_those_of_a_filter_on_joint_states(seed):
     system, rng = Noisy(seed=seed, n=3, observe="readings"), np.random.default_rng(seed)
-    engine, joint, parts = system.engine, Joint(system), list(system.arguments())
-    state, belief = engine.start(1), joint.start
+    simulator, joint, parts = system.cached_simulator, Joint(system), list(system.arguments())
+    state, belief = simulator.start(1), joint.start
     for a in rng.integers(27, size=15):
-        cost = engine.step(state, np.array([joint.actions[a]], float), rng)[0, 0]
+        cost = simulator.step(state, np.array([joint.actions[a]], float), rng)[0, 0]
         assert cost == pytest.approx(joint.costs[a] @ belief)
-        readings, actions = engine.observe(state).reshape(2, -1)
+        readings, actions = simulator.observe(state).reshape(2, -1)
         assert tuple(actions) == joint.actions[a]
         belief, levels = belief @ joint.moves[a], np.transpose(joint.states)
         for x, action, reading, level in zip(parts, actions, readings, levels, strict=True):
             table = x["readings"] if action == 2 else x["monitoring"]
-            assert (table is None) == (reading == system.laws.no_reading)
+            assert (table is None) == (reading == system.cached_model.no_reading)
             belief = belief if table is None else belief * table[level, reading]
         belief /= belief.sum()
-        for shown, level in zip(engine.beliefs(state)[0], levels, strict=True):
+        for shown, level in zip(simulator.beliefs(state)[0], levels, strict=True):
             np.testing.assert_allclose(shown, np.bincount(level, belief, len(shown)), atol=1e-12)
 
 
@@ -67,7 +67,7 @@ def test_the_views_show_the_same_run():
         (belief, paid, *_), (_, same, *_), (levels, *_) = (env.step(action) for env in envs)
         assert paid == same
         assert (belief.reshape(4, 3)[range(4), levels] > 0).all()
-        assert all((env.system.engine.levels(env._state) == levels).all() for env in envs)
+        assert all((env.system.cached_simulator.levels(env._state) == levels).all() for env in envs)
 
 
 @pytest.mark.parametrize("observe", VIEWS)
@@ -88,7 +88,7 @@ def test_checkers_pass_and_it_renders(observe):
 def test_check_system_finds_a_simulator_with_other_laws(observe, fault):
     class Wrong(KOutOfN):
         def simulator(self):
-            return KOutOfN(observe=observe, **fault).engine
+            return KOutOfN(observe=observe, **fault).cached_simulator
 
     with pytest.raises(AssertionError):
         check_system(Wrong(observe=observe), steps=20_000)
@@ -175,4 +175,4 @@ def test_bad_laws_are_named(bad):
 @pytest.mark.parametrize("bad", [[0.5, 0.4, 0], [1.5, -0.5, 0], [np.nan, 1, 0], [1, 0]])
 def test_what_is_no_belief_is_refused(bad):
     with pytest.raises(ValueError, match="not a belief"):
-        KOutOfN(n_components=1).engine.check_observations(bad)
+        KOutOfN(n_components=1).cached_simulator.check_observations(bad)

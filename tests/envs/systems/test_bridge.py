@@ -33,10 +33,12 @@ def test_looking_cannot_change_how_concrete_ages(env_id):
     system = make_system(env_id)
     depths, means = system.levels(0)[0], []
     for every in (1, 4, 12):
-        state, rng = system.engine.start(40_000), np.random.default_rng(every)
+        state, rng = system.cached_simulator.start(40_000), np.random.default_rng(every)
         for year in range(1, 13):
-            system.engine.step(state, np.tile([0.0, year % every == 0], (len(state), 1)), rng)
-        means.append(depths[system.engine.observe(state)[:, 0]].mean())
+            system.cached_simulator.step(
+                state, np.tile([0.0, year % every == 0], (len(state), 1)), rng
+            )
+        means.append(depths[system.cached_simulator.observe(state)[:, 0]].mean())
     assert np.ptp(means) < 0.04
     assert means[0] == pytest.approx(3.22 * 12**0.5, 0.02)
     laws = system.ageing(0)
@@ -45,9 +47,9 @@ def test_looking_cannot_change_how_concrete_ages(env_id):
 
 def moments(system, kind):
     """The mean and deviation of depth at each of `YEARS`."""
-    depths, chances = system.levels(kind)[0], system.ageing(kind)[YEARS, 0]
-    means = chances @ depths
-    return means, np.sqrt(chances @ depths**2 - means**2)
+    depths, probabilities = system.levels(kind)[0], system.ageing(kind)[YEARS, 0]
+    means = probabilities @ depths
+    return means, np.sqrt(probabilities @ depths**2 - means**2)
 
 
 def test_version_0_keeps_its_law():

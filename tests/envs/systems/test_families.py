@@ -53,7 +53,7 @@ def test_draws_are_log_uniform():
 @given(instance=st.integers(0, 2**53 - 1), n=st.integers(1, 12))
 def test_every_instance_is_a_system_of_unequal_components(env_id, instance, n):
     system = sized(env_id, n, instance=instance)
-    assert len(system.laws.kinds) == n
+    assert len(system.cached_model.kinds) == n
     assert system == sized(env_id, n, instance=instance) != sized(env_id, n, instance=instance ^ 1)
 
 

@@ -10,8 +10,8 @@ from scipy import integrate, special, stats
 from cbm_baselines import (
     solve,
 )
+from cbm_baselines.dp.cache import fingerprint
 from cbm_baselines.papers import geometric
-from cbm_baselines.solving.cache import fingerprint
 from cbm_envs import check_system
 from cbm_envs.systems.geometric import Geometric
 from instances import make

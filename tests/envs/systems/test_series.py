@@ -29,9 +29,11 @@ def test_continuous_downtime_has_the_grids_expectation_from_new():
     """Level 0 is a point, so there the grid's downtime is that of the gamma process."""
     costs = []
     for dynamics in ("grid", "continuous"):
-        engine = make("Series", dynamics=dynamics, scale=[0.7, 1]).unwrapped.system.engine
+        simulator = make(
+            "Series", dynamics=dynamics, scale=[0.7, 1]
+        ).unwrapped.system.cached_simulator
         actions = np.tile([0.0, 0, 14], (40_000, 1))
-        costs.append(engine.step(engine.start(40_000), actions, np.random.default_rng(0))[-1])
+        costs.append(simulator.step(simulator.start(40_000), actions, np.random.default_rng(0))[-1])
     assert costs[1].mean() == pytest.approx(costs[0][0], abs=4 * costs[1].std() / 200)
 
 
@@ -44,9 +46,11 @@ def test_each_component_has_its_own_number_of_levels():
 
 
 def test_continuous_wear_is_shown_on_each_components_own_levels():
-    engine = make("Series", dynamics="continuous", n_levels=[4, 9]).unwrapped.system.engine
-    state = engine.start(20_000)
-    engine.step(state, np.tile([0.0, 0, 14], (20_000, 1)), np.random.default_rng(0))
-    for levels, n in zip(engine.observe(state).T, (4, 9), strict=True):
-        chances = np.diff([0, *stats.gamma(3, scale=1 / 3).cdf(np.linspace(0, 2, n - 1)), 1])
-        assert np.bincount(levels) / 20_000 == pytest.approx(chances, abs=0.012)
+    simulator = make(
+        "Series", dynamics="continuous", n_levels=[4, 9]
+    ).unwrapped.system.cached_simulator
+    state = simulator.start(20_000)
+    simulator.step(state, np.tile([0.0, 0, 14], (20_000, 1)), np.random.default_rng(0))
+    for levels, n in zip(simulator.observe(state).T, (4, 9), strict=True):
+        probabilities = np.diff([0, *stats.gamma(3, scale=1 / 3).cdf(np.linspace(0, 2, n - 1)), 1])
+        assert np.bincount(levels) / 20_000 == pytest.approx(probabilities, abs=0.012)

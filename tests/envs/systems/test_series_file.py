@@ -21,18 +21,18 @@ def rise(t):
 
 
 def step_from_new(dynamics, n):
-    engine = make("Series", dynamics=dynamics, **MIXED).unwrapped.system.engine
-    state = engine.start(n)
-    outcome = engine.step(state, np.tile([0.0, 0, 14], (n, 1)), np.random.default_rng(0))
-    return engine.observe(state), outcome[-1]
+    simulator = make("Series", dynamics=dynamics, **MIXED).unwrapped.system.cached_simulator
+    state = simulator.start(n)
+    outcome = simulator.step(state, np.tile([0.0, 0, 14], (n, 1)), np.random.default_rng(0))
+    return simulator.observe(state), outcome[-1]
 
 
 @pytest.mark.parametrize("dynamics", ["grid", "continuous"])
 def test_levels_and_downtime_follow_each_components_law(dynamics):
     levels, downtime = step_from_new(dynamics, 40_000)
     for seen, law in zip(levels.T, (rise(3), stats.gamma(1.5, scale=0.5)), strict=True):
-        chances = np.diff(law.cdf([*np.linspace(0, 2, 11), np.inf]))
-        assert stats.chisquare(np.bincount(seen)[1:], chances * len(seen)).pvalue > 0.001
+        probabilities = np.diff(law.cdf([*np.linspace(0, 2, 11), np.inf]))
+        assert stats.chisquare(np.bincount(seen)[1:], probabilities * len(seen)).pvalue > 0.001
     up, _ = integrate.quad(lambda t: rise(t).cdf(2) * stats.gamma.cdf(2, t / 2, scale=0.5), 0, 3)
     assert downtime.mean() == pytest.approx(10 * (3 - up), abs=1e-5 + 4 * downtime.std() / 200)
 
@@ -66,7 +66,7 @@ def test_the_chosen_grid_keeps_the_rate_and_a_coarse_one_warns(tmp_path):
     path = stored(tmp_path, process="gamma", shape=0.03, scale=0.07, start=0, direction="rising")
     system = make("Series", model_file=path, **given).unwrapped.system
     n = system.n_levels
-    row = system.laws.components[0].wear.matrices(0, [0], n)[0, 1]
+    row = system.cached_model.components[0].wear.matrices(0, [0], n)[0, 1]
     assert row @ (np.arange(n) - 1) * 10 / (n - 2) == pytest.approx(0.21, rel=0.02)
     with pytest.warns(CoarseGridWarning, match="n_levels"):
         make("Series", model_file=path, n_levels=12, **given)

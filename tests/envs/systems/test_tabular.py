@@ -41,7 +41,9 @@ def test_all_forms_of_transitions_mean_the_same():
         [sparse.csc_array(dense[:, a]) for a in range(3)],
     )
     expected = solve(table(dense, costs)).cost_rate
-    assert [solve(table(form, costs)).cost_rate for form in forms] == pytest.approx([expected] * 5)
+    assert [solve(table(operator, costs)).cost_rate for operator in forms] == pytest.approx(
+        [expected] * 5
+    )
 
 
 @pytest.mark.parametrize(
@@ -133,10 +135,10 @@ def assert_holds(env, transitions):
 
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 @pytest.mark.parametrize("layout", AXES)
-def test_every_layout_is_read_by_its_shape_or_its_name(form, layout):
+def test_every_layout_is_read_by_its_shape_or_its_name(operator, layout):
     for shape in ((4, 2), (2, 3), (3, 1), (1, 3), (3, 3)):
         transitions, costs = random_table(*shape)
-        laid_out = form(transitions.transpose(AXES[layout]))
+        laid_out = operator(transitions.transpose(AXES[layout]))
         assert_holds(table(laid_out, costs, layout=layout), transitions)
         if shape != (3, 3):
             assert_holds(table(laid_out, costs), transitions)
@@ -169,8 +171,8 @@ def test_a_vector_per_action_is_read_or_doubted(name):
         return getattr(table(transitions, **arrays).unwrapped.system, name)
 
     transitions, values = random_table(4, 2)
-    for form in (np.array, list, objects):
-        np.testing.assert_equal(read(transitions, form(values.T)), values)
+    for operator in (np.array, list, objects):
+        np.testing.assert_equal(read(transitions, operator(values.T)), values)
     transitions, values = random_table(3, 3)
     with pytest.warns(AmbiguousLayoutWarning, match=f"{name} has 3 vectors"):
         np.testing.assert_equal(read(transitions, list(values)), values)

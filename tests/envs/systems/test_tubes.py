@@ -8,8 +8,8 @@ from cbm_baselines import (
     solve,
 )
 from cbm_baselines.papers import tubes
-from cbm_baselines.rates.policies import as_rows
-from cbm_baselines.rates.simulation import simulate
+from cbm_baselines.simulation.estimators import simulate
+from cbm_baselines.simulation.policies import as_rows
 from instances import make
 
 
@@ -17,9 +17,9 @@ from instances import make
 def test_tubes_grid_keeps_the_mean_and_where_it_can_the_variance(step):
     system = make("Tubes", grid_step=step).unwrapped.system
     means = np.linspace(1.8, 2.9, 50)
-    jumps, chances = system.grid_rise(means, 0.34)
-    np.testing.assert_allclose((jumps * chances).sum(axis=1) * step, means)
-    variances = ((jumps * step - means[:, None]) ** 2 * chances).sum(axis=1)
+    jumps, probabilities = system.grid_rise(means, 0.34)
+    np.testing.assert_allclose((jumps * probabilities).sum(axis=1) * step, means)
+    variances = ((jumps * step - means[:, None]) ** 2 * probabilities).sum(axis=1)
     assert (variances >= 0.34**2 - 1e-12).all()
     assert (variances <= max(0.34**2, step**2 / 4) + 1e-12).all()
 

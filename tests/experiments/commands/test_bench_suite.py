@@ -11,7 +11,7 @@ from scipy.stats import trim_mean
 
 from cbm_baselines import evaluate
 from cbm_experiments.manual.results import headline, result_sections, to_ship
-from cbm_experiments.reports.ladders import load
+from cbm_experiments.reports.scaling import load
 from cbm_experiments.reports.standings import standings
 from cbm_experiments.suites import suite as suites
 

@@ -51,8 +51,8 @@ def test_the_two_horizons_are_told_apart(cbm):
 
 
 def test_a_large_solve_says_what_it_takes_and_draws_no_bar_into_a_file(cbm, monkeypatch):
-    monkeypatch.setattr("cbm_baselines.solving.progress.LARGE_SOLVE", 0)
-    monkeypatch.setattr("cbm_baselines.solving.progress.LONG_SOLVE", 0)
+    monkeypatch.setattr("cbm_baselines.dp.progress.LARGE_SOLVE", 0)
+    monkeypatch.setattr("cbm_baselines.dp.progress.LONG_SOLVE", 0)
     (line,) = cbm("solve", "cbm/Fleet12-v0")[2].splitlines()
     assert "6,188 states" in line
     assert "GB" in line

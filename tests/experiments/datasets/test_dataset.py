@@ -19,7 +19,7 @@ from minari.data_collector.callbacks import EpisodeMetadataCallback
 
 import cbm_agents
 from cbm_baselines import evaluate, heuristics, reference, solve, to_arrays
-from cbm_baselines.rules.beliefs import FilterPolicy
+from cbm_baselines.heuristic_policies.belief_policies import FilterPolicy
 from cbm_experiments.cli import main
 from cbm_experiments.commands import dataset as command
 from cbm_experiments.datasets import hdf5, quality, returns, storage
@@ -71,7 +71,7 @@ def test_episodes_are_what_the_optimal_policy_does_in_the_recovered_env(written,
         rows = encoding.read_observations(episode.observations[:-1])[0]
         np.testing.assert_equal(
             encoding.actions(episode.actions, len(episode)).squeeze(),
-            best.policy(encoding.system.engine.show(rows)).squeeze(),
+            best.policy(encoding.system.cached_simulator.show(rows)).squeeze(),
         )
     for t, action in enumerate(dataset[0].actions):
         env.reset(options={"state": dataset[0].observations[t]})
@@ -87,10 +87,14 @@ def test_a_mixture_states_its_true_gap_and_its_episodes_bear_that_out(written, m
     failed = arrays.observations[:, None, :] == 11
     allowed = ~(failed & (arrays.actions[:, :2] == 0)).any(axis=-1)
     chosen = (best.policy(arrays.observations)[:, None] == arrays.actions).all(axis=-1)
-    chances = 0.7 * chosen + 0.3 * allowed / allowed.sum(axis=1, keepdims=True)
-    chain = np.einsum("sa,sat->st", chances, arrays.transitions.toarray().reshape(144, 60, 144))
+    probabilities = 0.7 * chosen + 0.3 * allowed / allowed.sum(axis=1, keepdims=True)
+    chain = np.einsum(
+        "sa,sat->st", probabilities, arrays.transitions.toarray().reshape(144, 60, 144)
+    )
     shares = np.linalg.matrix_power(chain, 4096)[0]
-    rate = (shares @ (chances * arrays.costs)).sum() / (shares @ (chances * arrays.durations)).sum()
+    rate = (shares @ (probabilities * arrays.costs)).sum() / (
+        shares @ (probabilities * arrays.durations)
+    ).sum()
     assert facts["exact"]
     assert facts["gap"] == pytest.approx(rate / best.cost_rate - 1, 1e-4)
     assert facts["gap_range"] == pytest.approx([facts["gap"]] * 2, 1e-3)

@@ -8,14 +8,14 @@ import pytest
 from scipy import optimize, stats
 
 from cbm_envs import WearProcess
-from cbm_envs.processes.laws import LAWS
+from cbm_envs.processes.distributions import DISTRIBUTIONS
 from cbm_experiments.fit import PoorFitWarning, fit_wear
 from cbm_experiments.fit.records import records_of
 from cbm_experiments.fit.wear.likelihood import Hidden
 from cbm_experiments.fit.wear.moments import Guess
 from cbm_experiments.fit.wear.paths import find_paths
 
-each_law = pytest.mark.parametrize("process", LAWS)
+each_law = pytest.mark.parametrize("process", DISTRIBUTIONS)
 
 
 def law(process, shape, scale, gaps):
@@ -93,7 +93,7 @@ def test_the_likelihood_of_hidden_wear_is_an_average_over_true_paths(process, no
     paths = find_paths(records_of(time, seen), "rising")
     paths = type(paths)(paths.records, paths.begins, step or 1e-4, "rising")
     at = Guess(0.75, 1.5, noise)
-    found = np.exp(Hidden(paths, at)(LAWS[process], at))
+    found = np.exp(Hidden(paths, at)(DISTRIBUTIONS[process], at))
     assert found == pytest.approx(densities.prod(axis=1).mean(), rel=0.03)
 
 

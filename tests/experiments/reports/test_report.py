@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from cbm_experiments.reports.ladders import gather, load
+from cbm_experiments.reports.scaling import gather, load
 from cbm_experiments.reports.study_report import every_score, summary
 from cbm_experiments.studies.folder import read_runs, store_runs
 

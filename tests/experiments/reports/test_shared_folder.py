@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from cbm_experiments.reports import study_report
 from cbm_experiments.reports.document import Heading, as_markdown
 from cbm_experiments.reports.drawing import render
-from cbm_experiments.reports.ladders import every_rung, gather, load
+from cbm_experiments.reports.scaling import every_rung, gather, load
 from cbm_experiments.suites.suite import DamagedSuiteWarning, stored_suites
 from cbm_experiments.tables import spreadsheet
 

@@ -11,7 +11,7 @@ from cbm_baselines import reference
 from cbm_envs.registry import make_system
 from cbm_experiments.reports import suite_report
 from cbm_experiments.reports.standings import shipped_standings, standing_of
-from cbm_experiments.studies.standards import _compared
+from cbm_experiments.studies.rescoring import _compared
 from cbm_experiments.suites.suite import find_suite
 
 CORE = find_suite("core")

@@ -85,8 +85,8 @@ def bridge_component(kind, waits, company):
         mean = np.sqrt(((x + 0.5) * width) ** 2 + 3.22**2 * (t + 1))
         beyond = stats.norm(mean, spread * np.sqrt(t + 1)).sf(width * np.arange(1, 6))
         seen = -np.diff([1, *np.where(np.arange(5) < x, 1, beyond), 0])
-        for y, chance in enumerate(seen):
-            moves[i, states.index((y if y < 3 else 0, 0))] += look * chance
+        for y, probability in enumerate(seen):
+            moves[i, states.index((y if y < 3 else 0, 0))] += look * probability
         if (x, t + 1) in states:
             moves[i, i + 1] += 1 - look
         events[i] = look * np.array([seen[3:].sum(), 1, seen[5]])

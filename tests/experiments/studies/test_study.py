@@ -15,7 +15,7 @@ import pytest
 from distributed import Client
 
 from cbm_agents.training import AGENTS as AGENT_NAMES
-from cbm_envs.registry import LADDERS
+from cbm_envs.registry import SCALING_SERIES
 from cbm_experiments.studies.cluster import run_on_dask
 from cbm_experiments.studies.execution import attempt
 from cbm_experiments.studies.jobs import Job
@@ -34,7 +34,7 @@ def good(env, steps, seed):
 
 def forks(env, steps, seed):
     import gymnasium as gym
-    from cbm_envs.machine.threads import n_threads
+    from cbm_envs.runtime.threads import n_threads
 
     envs = gym.make_vec(env.spec, 1, "async")
     envs.reset(seed=seed)
@@ -141,8 +141,8 @@ def test_the_published_study_leaves_no_cell_empty():
     assert set(suite["agents"]) >= AGENT_NAMES.keys()
     assert set(plan["agents"]) >= AGENT_NAMES.keys() - {"dqn"}
     assert plan["steps"]["ppo"] == find_suite(suite["name"]).steps  # or no run would be shared
-    assert all({"name": name} in plan["ladder"] for name in LADDERS)  # each to its top rung
-    assert {ladder["name"] for ladder in plan["ladder"]} >= LADDERS.keys()
+    assert all({"name": name} in plan["ladder"] for name in SCALING_SERIES)  # each to its top rung
+    assert {ladder["name"] for ladder in plan["ladder"]} >= SCALING_SERIES.keys()
 
 
 def test_a_failed_run_does_not_end_the_rest(cbm, study):

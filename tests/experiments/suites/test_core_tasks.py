@@ -16,7 +16,7 @@ TASKS = tomllib.loads(FILE.read_text("utf-8"))["tasks"]
 def test_they_cover_every_system_on_instances_for_reporting():
     systems = [make_system(task) for task in TASKS]
     assert len({type(system) for system in systems}) == 6
-    sizes = [system.laws.n_states for system in systems]
+    sizes = [system.cached_model.n_states for system in systems]
     assert min(sizes) < 10**4 and max(sizes) > 10**15
     instances = [gym.spec(task).kwargs.get("instance") for task in TASKS]
     assert [x is None for x in instances] == [system._family is None for system in systems]

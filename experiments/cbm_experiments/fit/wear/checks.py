@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_envs.interface import Array
-from cbm_envs.processes.laws import LAWS
+from cbm_envs.processes.distributions import DISTRIBUTIONS
 from cbm_experiments.fit.wear.estimation import Estimate
 from cbm_experiments.fit.wear.likelihood import Hidden
 from cbm_experiments.fit.wear.paths import Paths
@@ -27,7 +27,7 @@ class Residuals:
     """The rises less their means, with the variances of wear and of a reading's error."""
 
     def __init__(self, paths: Paths, found: Estimate) -> None:
-        self.paths, self.law, self.best = paths, LAWS[found.process], found.best
+        self.paths, self.law, self.best = paths, DISTRIBUTIONS[found.process], found.best
         self.step = paths.resolution if isinstance(found.likelihood, Hidden) else 0.0
         self.error = self.best.noise**2 + self.step**2 / 12
         self.values = paths.rises - self.best.rate * paths.gaps
@@ -130,8 +130,8 @@ def _outliers(residuals: Residuals) -> Finding | None:
     k, level = best.shape * paths.gaps, LEVEL / 2 / len(paths.gaps)
     slack = residuals.step - math.sqrt(2) * best.noise * ndtri(level)
     least, most = (np.maximum(paths.rises + x, 0) / best.scale for x in (-slack, slack))
-    chances = np.minimum(law.above(k, least), law.below(k, most))
-    if not (odd := chances < level).any():
+    probabilities = np.minimum(law.above(k, least), law.below(k, most))
+    if not (odd := probabilities < level).any():
         return None
     return Finding(
         f"{paths.records.where(paths.ends[odd])}: the change up to this reading is one that the "

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbm_envs.interface import Array
-from cbm_envs.processes.laws import LAWS
+from cbm_envs.processes.distributions import DISTRIBUTIONS
 from cbm_experiments.fit.wear.likelihood import MAX_CELLS, Exact, Hidden, Lattice, Likelihood
 from cbm_experiments.fit.wear.moments import Guess, first_guess
 from cbm_experiments.fit.wear.paths import Paths
@@ -32,7 +32,7 @@ class Estimate:
 
     def cost(self, point: Array) -> float:
         point = point.clip(self.point - 20, self.point + 20)  # a flat cost lets searches stray
-        return -self.likelihood(LAWS[self.process], self.at(point))
+        return -self.likelihood(DISTRIBUTIONS[self.process], self.at(point))
 
     def at(self, point: Array) -> Guess:
         return Guess(*np.exp(point).tolist(), *self.best[len(point) :])
@@ -111,7 +111,9 @@ def _of_exact(process: str, likelihood: Exact, guess: Guess) -> Estimate:
     from scipy.optimize import minimize_scalar
 
     def cost(change: float) -> float:
-        return -likelihood(LAWS[process], guess._replace(shape=guess.shape * math.exp(change)))
+        return -likelihood(
+            DISTRIBUTIONS[process], guess._replace(shape=guess.shape * math.exp(change))
+        )
 
     change = minimize_scalar(cost, bounds=(-40, 15), options={"xatol": 1e-8}).x
     return Estimate(process, Guess(guess.rate, guess.shape * math.exp(change)), likelihood)

@@ -49,11 +49,11 @@ def _paths(ax: Any, residuals: Residuals) -> None:
     ax.legend(frameon=False, fontsize=8, loc="upper left" if sign > 0 else "lower left")
 
 
-def _quantile(residuals: Residuals, times: Array, chance: float) -> Array:
+def _quantile(residuals: Residuals, times: Array, probability: float) -> Array:
     from scipy.optimize import brentq
 
     def one(k: Any) -> Any:  # Markov's inequality gives the upper end
-        return brentq(lambda x: residuals.law.below(k, x) - chance, 0, k / (1 - chance))
+        return brentq(lambda x: residuals.law.below(k, x) - probability, 0, k / (1 - probability))
 
     return np.array([one(k) * residuals.best.scale for k in residuals.best.shape * times])
 

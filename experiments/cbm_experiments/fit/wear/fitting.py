@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from cbm_envs import WearProcess
-from cbm_envs.machine.model_files import FilePath
 from cbm_envs.parameters import check_number
-from cbm_envs.processes.laws import LAWS
+from cbm_envs.processes.distributions import DISTRIBUTIONS
 from cbm_envs.processes.process import DIRECTIONS
+from cbm_envs.runtime.model_files import FilePath
 from cbm_experiments.fit.layout import Wanted
 from cbm_experiments.fit.records import Records, Spelling, read_records, records_of
 from cbm_experiments.fit.wear.checks import Residuals, findings
@@ -47,8 +47,8 @@ def fit_wear(
     With a `path`, the arguments are the options of `cbm fit`. Without one, `time`, `value` and
     `unit` are arrays with an entry per reading; or `value` is `[time, unit]`. NaN is missing.
     """
-    if process not in [*LAWS, "auto"]:
-        raise ValueError(f"process must be one of {[*LAWS, 'auto']}, got {process!r}")
+    if process not in [*DISTRIBUTIONS, "auto"]:
+        raise ValueError(f"process must be one of {[*DISTRIBUTIONS, 'auto']}, got {process!r}")
     if direction not in [None, *DIRECTIONS]:
         raise ValueError(f"direction must be one of {list(DIRECTIONS)}, got {direction!r}")
     if start is not None:
@@ -70,7 +70,13 @@ def fit_wear(
             "as in fit_wear(time=..., value=..., unit=...)"
         )
     try:
-        fit = _fit(records, list(LAWS) if process == "auto" else [process], direction, start, noise)
+        fit = _fit(
+            records,
+            list(DISTRIBUTIONS) if process == "auto" else [process],
+            direction,
+            start,
+            noise,
+        )
     except ValueError as error:
         raise ValueError(f"{path}: {error}" if path else str(error)) from None
     for text in fit.warnings:

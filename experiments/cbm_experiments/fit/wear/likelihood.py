@@ -9,8 +9,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from cbm_envs.interface import Array
-from cbm_envs.machine.compiler import compiled
-from cbm_envs.processes.laws import Law
+from cbm_envs.processes.distributions import IncrementDistribution
+from cbm_envs.runtime.compiler import compiled
 from cbm_experiments.fit.wear.moments import Guess
 from cbm_experiments.fit.wear.paths import Paths
 
@@ -21,7 +21,7 @@ PLACES = 64  # within a cell, at which a reading can lie
 class Likelihood(Protocol):
     paths: Paths
 
-    def __call__(self, law: Law, at: Guess) -> float:
+    def __call__(self, law: IncrementDistribution, at: Guess) -> float:
         """The logarithm of the likelihood."""
 
 
@@ -31,7 +31,7 @@ class Exact:
     def __init__(self, paths: Paths) -> None:
         self.paths = paths
 
-    def __call__(self, law: Law, at: Guess) -> float:
+    def __call__(self, law: IncrementDistribution, at: Guess) -> float:
         logs = law.log_density(at.shape * self.paths.gaps, self.paths.rises / at.scale)
         return float(logs.sum() - len(logs) * math.log(at.scale))
 
@@ -93,7 +93,7 @@ class Hidden:
         """Roughly the evaluations of a law that one call is worth."""
         return float(self._steps.size + len(self._kinds) * (self.lattice.n_cells**2 / 500 + 4))
 
-    def __call__(self, law: Law, at: Guess) -> float:
+    def __call__(self, law: IncrementDistribution, at: Guess) -> float:
         k, width, smooth = at.shape * self._gaps, self.lattice.width / at.scale, self._smooth
         moves = np.empty(self._steps.shape)
         moves[smooth] = width * np.exp(law.log_density(k[smooth], width * self._steps[smooth]))
@@ -119,7 +119,7 @@ def _forward(kinds: Array, moves: Array, places: Array, densities: Array) -> flo
     n = densities.shape[1]
     belief, ahead, total = np.zeros(n), np.zeros(n), 0.0
     for reading in range(len(kinds)):
-        seen, chance = densities[places[reading]], 0.0
+        seen, probability = densities[places[reading]], 0.0
         if kinds[reading] >= 0:
             ahead[:] = 0
             for cell in range(n):
@@ -129,12 +129,12 @@ def _forward(kinds: Array, moves: Array, places: Array, densities: Array) -> flo
                         ahead[target] += weight * move[target]
             for cell in range(n):
                 belief[cell] = ahead[cell] * seen[cell]
-                chance += belief[cell]
-            total += math.log(max(chance, 1e-250))
-        if chance <= 1e-250:  # a life begins, or begins afresh after an impossible reading
+                probability += belief[cell]
+            total += math.log(max(probability, 1e-250))
+        if probability <= 1e-250:  # a life begins, or begins afresh after an impossible reading
             for cell in range(n):
                 belief[cell] = seen[cell]
-                chance += seen[cell]
+                probability += seen[cell]
         for cell in range(n):
-            belief[cell] /= chance
+            belief[cell] /= probability
     return total

@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from cbm_envs import WearProcess
-from cbm_envs.machine.extras import require_extra
-from cbm_envs.machine.model_files import FilePath
 from cbm_envs.processes.process import FORMAT
+from cbm_envs.runtime.extras import require_extra
+from cbm_envs.runtime.model_files import FilePath
 from cbm_experiments.fit.wear.checks import Residuals
 from cbm_experiments.tables import table
 

@@ -1,0 +1,1 @@
+"""Lower bounds by Lagrangian decomposition into blocks of components."""

@@ -1,0 +1,219 @@
+"""Closing the bracket: value iteration, policy iteration, and their fallbacks."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cbm_baselines.dp import high_precision
+from cbm_baselines.dp.acceleration import Accelerator, plain_step
+from cbm_baselines.dp.bracket import Bracket, ConvergenceError, multichain
+from cbm_baselines.dp.enumeration import list_choices
+from cbm_baselines.dp.linear import DIRECT_BELOW, closed_classes, policy_values
+from cbm_baselines.dp.operators.base import BellmanOperator, Criterion
+from cbm_baselines.dp.warm_start import warm_start
+from cbm_envs.interface import Array
+
+STALL = 200  # sweeps that do not halve the bracket
+
+
+class BellmanIteration:
+    """Improves `values` in place until `bounds` on the optimum from the start meet the tolerance.
+
+    The quick way covers all states. If that gets stuck, only the states that the start can reach
+    are kept, and the others are `ignored`. A small model is then solved in more digits.
+    """
+
+    def __init__(
+        self,
+        operator: BellmanOperator,
+        criterion: Criterion,
+        values: Array,
+        tolerance: float,
+        max_sweeps: int,
+        report: Callable[[float, float], None],
+    ) -> None:
+        self.operator, self.criterion, self.values = operator, criterion, values
+        self.tolerance, self.max_sweeps, self.report = tolerance, max_sweeps, report
+        self.residual = np.empty(operator.n_states)
+        self.weights = criterion.weight(operator.durations)
+        self.shortest = float(self.weights.min())
+        self.bracket = self.bounds = Bracket(-np.inf, np.inf)  # of the residual; of the optimum
+        self.sweeps = 0
+        self.offset = 0.0  # a constant part of the optimum, which must not loosen the tolerance
+        self.ignored: Array | None = None
+        self._pace: Array | None = None
+        self._posts: Array | None = None
+
+    def run(self) -> None:
+        """Raises a `ConvergenceError` or a `MultichainError` rather than stop short."""
+        operator, spare = self.operator, self.max_sweeps - 1
+        self.sweeps += warm_start(operator, self.criterion, self.values, self.tolerance, spare)
+        if self.iterate_policies() if operator.sparse else self._iterate_values(patient=False):
+            return
+        reached = operator.reachable(None)
+        if not reached.all():
+            self.ignored = ~reached
+        if self._solve_precisely(np.flatnonzero(reached)):
+            return
+        if self.ignored is not None or self.bracket.is_all_rounding:
+            self.values[:] = 0
+        if (operator.sparse or operator.n_states < DIRECT_BELOW) and self.iterate_policies():
+            return
+        if self._iterate_values(patient=True) or self._is_zero(np.flatnonzero(reached)):
+            return
+        self._refuse_if_multichain()
+        raise ConvergenceError(
+            "rounding error keeps the bounds at "
+            f"[{self.bounds.lower:.9g}, {self.bounds.upper:.9g}], wider than "
+            f"tolerance={self.tolerance:g}. Some costs or durations lie too many orders from the "
+            "optimum: bring them closer, or raise tolerance"
+        )
+
+    def is_promising(self) -> bool:
+        """Whether the values are on the scale of this model's costs, as stale ones may not be."""
+        self.operator.backup(np.zeros(self.operator.n_states), Criterion(), self.residual)
+        largest = max(self.residual.max(), -self.residual.min()) * self.operator.durations.max()
+        return bool(max(self.values.max(), -self.values.min()) <= 1e5 * largest)
+
+    def best_post_states(self) -> Array:
+        """A policy that costs no more than the upper bound."""
+        return self._greedy(self.values, self.criterion) if self._posts is None else self._posts
+
+    def _greedy(self, values: Array, criterion: Criterion) -> Array:
+        post_states = self.operator.empty_post_states()
+        self.operator.backup(values, criterion, self.residual, post_states)
+        return post_states
+
+    def _count(self) -> None:
+        if self.sweeps >= self.max_sweeps:
+            raise ConvergenceError(
+                f"after max_sweeps={self.max_sweeps} the optimum is only known to lie in "
+                f"[{self.bounds.lower:.9g}, {self.bounds.upper:.9g}]. Raise max_sweeps or tolerance"
+            )
+        self.sweeps += 1
+
+    def _sweep(self, values: Array) -> Bracket:
+        operator, residual = self.operator, self.residual
+        self._pace = operator.backup(values, self.criterion, residual)
+        if self.ignored is not None:  # they copy the start, and so stay out of every bound
+            residual[self.ignored] = residual[operator.start]
+            if self._pace is not None:
+                self._pace[self.ignored] = self._pace[operator.start]
+        return Bracket.of(residual, values, self.shortest, operator.rounding)
+
+    def _check(self) -> bool:
+        """One plain backup, which gives the bounds; whether they are closed."""
+        self._count()
+        self.bracket = self.bounds = self._sweep(self.values)
+        if not abs(self.bracket.mean) + self.bracket.slack < np.inf:
+            raise ConvergenceError("the values overflowed: scale the costs down")
+        if not self.criterion.per_time:
+            self.bounds = self.bracket.shifted(self.operator.at_start(self.values))
+        self.report(self.bounds.lower, self.bounds.upper)
+        return self.bounds.is_closed(self.tolerance, self.offset)
+
+    def _iterate_values(self, patient: bool) -> bool:
+        """Ends at rounding error and, unless `patient`, when it stalls."""
+        accelerator = None
+        goal, patience, deadline = np.inf, STALL, 0
+        while not self._check():
+            bracket = self.bracket
+            if bracket.is_all_rounding:
+                return False
+            if bracket.width < goal:
+                goal, deadline = bracket.width / 2, self.sweeps + patience
+            elif self.sweeps > deadline:
+                if not patient or bracket.width < 100 * bracket.slack:
+                    return False
+                self._refuse_if_multichain()
+                patience *= 4
+                deadline = self.sweeps + patience
+                continue
+            accelerator = accelerator or Accelerator(
+                len(self.values), self.weights, self.operator.low_memory
+            )
+            accelerator.step(self.values, self.residual, bracket, self._pace)
+        return True
+
+    def iterate_policies(self) -> bool:
+        """Howard's method. A vanishing discount lets it pass through multichain policies."""
+        if self._check():
+            return True
+        stages = [self.criterion]
+        if self.criterion.per_time:
+            typical = float(np.median(self.operator.durations))
+            leaky = [Criterion(1 - leak / typical) for leak in (1e-9, 1e-12) if leak < typical]
+            stages = leaky + stages
+        post_states = self.best_post_states()
+        if any(self._improve(post_states, stage) for stage in stages):
+            return True
+        self.values[:] = 0  # the last policy's values may be enormous
+        return False
+
+    def _improve(self, post_states: Array, stage: Criterion) -> bool:
+        """Improve `post_states` in place under one criterion, until the bracket closes or they repeat."""
+        operator, seen, guess = self.operator, set(), None
+        states = (
+            np.arange(operator.n_states) if self.ignored is None else np.flatnonzero(~self.ignored)
+        )
+        start = int(states.searchsorted(operator.start))
+        while (key := hash(post_states.tobytes())) not in seen:
+            seen.add(key)
+            costs, durations = operator.follow(states, post_states[states])
+            keep, weight = stage.keep(durations), stage.weight(durations)
+            matrix = operator.rows(post_states[states])
+            if self.ignored is not None:
+                matrix = matrix[:, states]
+            if stage == Criterion() and len(closed_classes(matrix)) > 1:
+                return False
+            guess = policy_values(matrix, costs, keep, weight, start, guess)
+            if guess is None or abs(guess).max() > 1e200:
+                return False
+            self.values[states] = guess
+            if self._check():
+                return True
+            own = (costs + keep * (matrix @ guess) - guess) / weight
+            better = self._greedy(self.values, stage)
+            # An action changes only for a gain beyond rounding error, so ties cannot cycle.
+            changed = states[self.residual[states] < own - self.bracket.slack / 16]
+            post_states[changed] = better[changed]
+        return False
+
+    def _solve_precisely(self, states: Array) -> bool:
+        listed = list_choices(self.operator, states, self.criterion)
+        if listed is None:
+            return False
+        found = high_precision.optimum(listed.listing, self.tolerance, self._count)
+        self.values[:] = 0
+        post_states = self.best_post_states()
+        self.values[states], post_states[states] = found.values, listed.post_states[found.choices]
+        self.bracket = self.bounds = found.bounds
+        self._posts = post_states
+        return True
+
+    def _is_zero(self, states: Array) -> bool:
+        costs, durations = self.operator.follow(states, self.best_post_states()[states])
+        return self.bounds.is_zero(costs / self.criterion.weight(durations))
+
+    def _refuse_if_multichain(self) -> None:
+        """Raise if some states provably cost more, whatever is done, than others need to.
+
+        Under plain value iteration each state's residual tends to its own optimal rate.
+        """
+        if not self.criterion.per_time:
+            return
+        operator, values = self.operator, np.zeros(self.operator.n_states)
+        for _ in range(max(STALL, self.sweeps)):
+            plain_step(values, self.residual, self._sweep(values).mean, self.shortest)
+        post_states = self._greedy(values, self.criterion)
+        slack = self._sweep(values).slack
+        counted = (
+            self.residual if self.ignored is None else np.ma.array(self.residual, mask=self.ignored)
+        )
+        most = self.residual[operator.reachable(int(counted.argmax()))].min() - slack
+        least = (
+            self.residual[operator.reachable(int(counted.argmin()), post_states.__getitem__)].max()
+            + slack
+        )
+        if most - least > self.tolerance * min(abs(most), abs(least)):
+            raise multichain(least, most)

@@ -1,0 +1,157 @@
+"""Choosing a form by a model's structure, and sizing it before anything is allocated."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_baselines.dp.acceleration import history_bytes
+from cbm_baselines.dp.operators.base import BellmanOperator
+from cbm_baselines.dp.operators.counts import CountOperator, n_boxes
+from cbm_baselines.dp.operators.factored import LEVELS_AT_ONCE, has_mode_costs
+from cbm_baselines.dp.operators.product import ProductOperator, load_runs
+from cbm_baselines.dp.operators.random_repairs import RandomRepairOperator, count_choices
+from cbm_baselines.dp.operators.renewal import RenewalOperator
+from cbm_baselines.dp.operators.stencil import StencilOperator
+from cbm_baselines.dp.operators.tabular import TabularOperator
+from cbm_baselines.dp.symmetry import costs_are_symmetric
+from cbm_envs.interface import (
+    Component,
+    ComponentModel,
+    Model,
+    NoisyModel,
+    RenewalModel,
+    TableModel,
+)
+from cbm_envs.runtime.memory import format_count, require_memory
+from cbm_envs.runtime.threads import n_threads
+
+ADVICE = (
+    "Use fewer components or levels, or make components identical. Or do without the optimum: "
+    "evaluate() and `cbm bench` score against a lower bound or the best known policy."
+)
+# Beyond this, a model is refused or listed without a look at its wear tables, which may be large.
+HOPELESS = 10**9
+TYPICAL_SWEEPS = 50
+# Of a whole solve on one core, for each unit of `Plan.work`.
+SECONDS_PER_WORK = {
+    "product": 5e-8,
+    "counts": 3e-8,
+    "stencil": 5e-8,
+    "lattice": 2e-7,
+    "table": 1e-6,
+    "repairs": 2e-8,
+}
+
+
+class Plan(NamedTuple):
+    """`work` is roughly the arithmetic of one sweep; `n_bytes` the peak memory of a solve."""
+
+    name: str
+    n_states: int
+    n_bytes: int
+    work: int
+    make: Callable[[], BellmanOperator]
+
+    def require_memory(self, extra_bytes: int = 0) -> None:
+        what = f"Solving {format_count(self.n_states)} states"
+        require_memory(self.n_bytes + extra_bytes, what, ADVICE)
+
+    def build(self) -> BellmanOperator:
+        self.require_memory()
+        return self.make()
+
+    def seconds(self, sweeps: int | None = None) -> float:
+        """The time of a solve, or of so many sweeps, good to a factor of about 3."""
+        share = 1 if sweeps is None else sweeps / TYPICAL_SWEEPS
+        return share * self.work * SECONDS_PER_WORK[self.name] / math.sqrt(n_threads(self.work))
+
+
+def plan(model: Model, *, counts: bool = True, quick: bool = False) -> Plan:
+    """The cheapest form. `quick` sizes it without building wear tables, so do not build from it."""
+    n = model.n_states
+    if isinstance(model, TableModel):
+        entries = model.transitions.nnz
+        n_bytes = 500 * n + 40 * model.costs.size + 40 * entries // model.costs.shape[1]
+        return Plan("table", n, n_bytes, entries, partial(TabularOperator, model))
+    if isinstance(model, RenewalModel):
+        n_bytes = n * (200 + 50 * len(model.names))
+        work = n * model.probabilities.size
+        return Plan("lattice", n, n_bytes, work, partial(RenewalOperator, model))
+    if isinstance(model, NoisyModel):
+        work = 20 * n * math.prod(count_choices(part.moves) for part in model.parts)
+        n_bytes = 8 * n * (8 + len(model.sizes)) + history_bytes(n, False)
+        return Plan("repairs", n, n_bytes, work, partial(RandomRepairOperator, model))
+    if counts and _countable(model):
+        counted = _count_plan(model)
+        if quick:
+            return counted
+        # Counts are the smallest form, so this refuses before the checks below take their time.
+        counted.require_memory()
+        if _may_count(model):
+            return counted
+    n_modes = 2 ** len(model.components) if model.inspected else len(model.durations)
+    n_bytes = _tensor_bytes(model, n, n_modes)
+    runs = {kind: len(load_runs(kind)) for kind in model.kinds}
+    if max(runs.values()) > 4:
+        width = 2 ** len(model.components)
+        if not quick and n < HOPELESS:
+            width = math.prod(
+                _mean_width(model, kind) ** len(at) for kind, at in model.kinds.items()
+            )
+        n_bytes += n * (400 + int(width) * 12 * (2 + n_modes))
+        return Plan("stencil", n, n_bytes, 20 * n * int(width), partial(StencilOperator, model))
+    # Blocks overlap where they read: a failed level is also a successor of the working ones.
+    read = math.prod((k.n_levels + runs[k] - 1) ** len(at) for k, at in model.kinds.items())
+    work = n_modes * read * sum(min(size, 20) for size in model.sizes) // 3
+    spare = 8 * n * max(0, 2 * n_threads(work) - model.sizes[0]) // model.sizes[0]
+    return Plan("product", n, n_bytes + spare, work, partial(ProductOperator, model))
+
+
+def _tensor_bytes(model: ComponentModel, n: int, n_modes: int) -> int:
+    """Values, residuals and totals; the costs of states and modes; what several modes need."""
+    per_state = 24 + bool(model.state_cost) + 8 * n_modes * has_mode_costs(model)
+    per_state += 16 * (n_modes > 1) + 8 * any(model.group_setup_cost)
+    wear = sum(30 * size**2 for size in model.sizes) * len(model.durations)
+    chunk = 32 * min(n * len(model.components), LEVELS_AT_ONCE)  # while costs are tabulated
+    return n * per_state + history_bytes(n, low_memory=n_modes == 1) + wear + chunk
+
+
+def _mean_width(model: ComponentModel, kind: Component) -> float:
+    wear = model.wear_of(kind)
+    return float(np.count_nonzero(wear.probabilities, axis=-1).mean())
+
+
+def _count_plan(model: ComponentModel) -> Plan:
+    n, read, passes = 1, 1, 0
+    for kind, at in model.kinds.items():
+        size, levels = math.comb(len(at) + kind.n_levels - 1, len(at)), kind.n_levels
+        pairs = math.comb(levels, 2)
+        n *= size
+        read *= math.comb(len(at) + levels, levels) if kind.load.any() else size
+        passes += pairs * (2 + len(at) // levels)
+    n_modes = len(model.durations)
+    n_bytes = _tensor_bytes(model, n, n_modes) + 8 * n * (n_boxes(n) - 1)
+    return Plan("counts", n, n_bytes, n_modes * read * passes, partial(CountOperator, model))
+
+
+def _countable(model: ComponentModel) -> bool:
+    """Whether counting is possible, as far as the small tables tell, and pays."""
+    for kind in model.kinds:
+        working = kind.load[0] * (np.arange(kind.n_levels) < kind.n_levels - 1)
+        if kind.inspected or kind.replaced_to.any() or (kind.load != working).any():
+            return False
+    # A count sweep has a pass per pair of levels, and costs more per state.
+    saving = math.log(model.n_states) - math.log(_count_plan(model).n_states)
+    levels = max(model.sizes)
+    alike = len(model.kinds) == 1 and len(model.components) > 1 and levels <= 8
+    return alike or saving > math.log(max(8, levels / 2))
+
+
+def _may_count(model: ComponentModel) -> bool:
+    """The conditions that take longer to check: wear never heals, and costs are symmetric."""
+    wears = map(model.wear_of, model.kinds)
+    heals = any(((wear.jumps < 0) & (wear.probabilities > 0)).any() for wear in wears)
+    return not heals and costs_are_symmetric(model)

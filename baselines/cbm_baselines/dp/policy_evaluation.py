@@ -1,0 +1,85 @@
+"""The exact cost of a policy that is a function of the present observation."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from cbm_baselines.dp.bracket import Bracket, ConvergenceError
+from cbm_baselines.dp.markov_chain import Behaviour, MarkovChain, tabulate
+from cbm_baselines.dp.objective import Objective
+from cbm_baselines.dp.operators.base import BellmanOperator
+from cbm_baselines.dp.plan import plan
+from cbm_envs.interface import Array, Policy, System, per_system
+from cbm_envs.runtime.memory import format_count
+
+TABULATE_UP_TO = 2_000_000  # states, unless asked for
+
+
+class NotTabulable(ValueError):
+    """The policy has no exact score; the message says why."""
+
+
+def exact_rate(
+    system: System, act: Policy, symmetric: bool = False, limit: float = TABULATE_UP_TO
+) -> tuple[float, float]:
+    """Proven bounds on the cost rate of `act`, which is taken at its word if `symmetric`."""
+    objective = Objective()
+    chain = MarkovChain(
+        operator_for(system, symmetric, limit), act, objective.criterion, system.offset
+    )
+    return chain_cost(chain, objective)[:2]
+
+
+def operator_for(system: System, symmetric: bool, limit: float) -> BellmanOperator:
+    """The form on which a policy is listed: counts, if it is `symmetric` and they apply."""
+    if system.fidelity != "exact":
+        raise NotTabulable("the env is not a finite model")
+    if (size := plan(system.cached_model, counts=symmetric, quick=True).n_states) <= limit:
+        size = plan(system.cached_model, counts=symmetric).n_states
+    if size > limit:
+        raise NotTabulable(f"{format_count(size)} states are too many to list")
+    return _form(system, symmetric)
+
+
+def chain_cost(chain: MarkovChain, objective: Objective) -> Bracket:
+    try:
+        return chain.total(objective.horizon) if objective.horizon else chain.cost()
+    except ConvergenceError as error:
+        raise NotTabulable(str(error)) from None
+
+
+def total_by_time(
+    operator: BellmanOperator, behave: Callable[..., Any], objective: Objective
+) -> Bracket:
+    """The cost up to the horizon of a policy `behave(observations, time=time)`."""
+    stages, states = [], operator.initial_distribution()[0]
+    for time in range(objective.horizon or 0):
+        at_time: Behaviour = partial(behave, time=time)
+        stages.append(tabulate(operator, at_time, states))
+        states = operator.successors(stages[-1][0].post_states)
+    signed = any(choices.costs.min() < 0 for choices, _ in stages)
+
+    def total(cost_of: Callable[[Array], Array]) -> float:
+        values: Array = np.zeros(operator.n_states)
+        for choices, probabilities in reversed(stages):
+            ahead = objective.criterion.discount * operator.lookahead(values)(choices.post_states)
+            values = np.bincount(
+                choices.states, probabilities * (cost_of(choices.costs) + ahead), len(values)
+            )
+        return operator.at_start(values)
+
+    found = total(np.positive)
+    slack = len(stages) * operator.rounding * (total(np.abs) if signed else found)
+    return Bracket(found - slack, found + slack, slack)
+
+
+@per_system
+def _form(system: System, counts: bool) -> BellmanOperator:
+    return plan(system.cached_model, counts=counts).build()
+
+
+def is_symmetric(policy: Any) -> bool:
+    """Whether a policy declares that it treats identical components alike."""
+    return getattr(policy, "symmetric", False) is True

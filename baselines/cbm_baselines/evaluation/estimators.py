@@ -1,0 +1,122 @@
+"""What is summed along a run: the cost itself, or something steadier with the same mean."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cbm_baselines.bounds.lagrangian.control_variate import controlled_costs, has_control_variate
+from cbm_baselines.dp.backward_induction import stages
+from cbm_baselines.dp.bracket import Bracket
+from cbm_baselines.dp.objective import Objective
+from cbm_baselines.dp.solution import Solution
+from cbm_baselines.heuristic_policies.belief_policies import is_hidden
+from cbm_baselines.references.noisy import control_for
+from cbm_baselines.simulation.belief_rollouts import Control
+from cbm_baselines.simulation.estimators import Measure
+from cbm_baselines.simulation.rollouts import Steps
+from cbm_envs.interface import Array, NoisySimulator, System
+
+MOST_VALUES = 30_000_000  # kept for the regrets up to a horizon
+
+
+class Estimator(NamedTuple):
+    """The cost is `base` plus the rate, or the total, of `measure`."""
+
+    method: str
+    measure: Measure
+    base: Bracket = Bracket(0.0, 0.0)
+
+
+def choose_estimator(
+    system: System, objective: Objective, solution: Solution | None, method: str
+) -> Estimator:
+    """The steadiest that applies, or the one that `method` names."""
+    if method in ("auto", "advantage") and solution is not None and solution.exact:
+        n_values = solution.policy.operator.n_post_states * (objective.horizon or 0)
+        if n_values <= MOST_VALUES or method == "advantage":
+            return _regrets(solution, objective)
+    if method == "advantage":
+        raise ValueError("method='advantage' needs the exact optimum, which this env does not have")
+    if (
+        method != "simulation"
+        and isinstance(system.cached_simulator, NoisySimulator)
+        and is_hidden(system)
+    ):
+        return _steadied_by_beliefs(
+            system.cached_simulator, control_for(system, objective), objective
+        )
+    if method != "simulation" and objective.is_long_run and has_control_variate(system):
+        steadied = controlled_costs(system)
+        return Estimator("control", lambda steps: steadied(steps.shown, steps.actions))
+    if method == "control":
+        raise ValueError("method='control' needs the long run, and components on a grid")
+    return Estimator("simulation", lambda steps: steps.costs)
+
+
+def _steadied_by_beliefs(
+    simulator: NoisySimulator, control: Control, objective: Objective
+) -> Estimator:
+    """Each step adds the value that it expects to leave, and takes off the one that it found.
+
+    Its cost is the expected one under the belief already, so hardly any luck is left.
+    """
+    # Counted from the start's, values make a run's first and last steps no larger than others.
+    zero = control.now(simulator.beliefs(simulator.start(1)))
+
+    def measure(steps: Steps) -> Array:
+        if not len(steps.runs):
+            return steps.costs
+        beliefs = simulator.beliefs(steps.states)
+        found, left = control.now(beliefs) - zero, control.ahead(beliefs, steps.actions) - zero
+        if not objective.is_long_run:
+            found[steps.numbers == 0] = 0
+        if objective.horizon:
+            left[steps.numbers == objective.horizon - 1] = 0
+        return np.asarray(steps.costs + objective.criterion.discount * left - found)
+
+    return Estimator("control", measure)
+
+
+def _regrets(solution: Solution, objective: Objective) -> Estimator:
+    """Any policy costs the optimum plus its regrets, whatever made it choose its actions."""
+    operator, values = solution.policy.operator, solution._values.numbers
+    lower, upper = solution.lower * objective.length, solution.upper * objective.length
+    regrets = _regrets_by_time(solution, objective) if objective.horizon else None
+
+    def measure(steps: Steps) -> Array:
+        found = regrets(steps) if regrets else solution._advantages(steps.shown, steps.actions)
+        first = steps.numbers == 0
+        if not objective.is_long_run and first.any():  # it may be another start than the optimum's
+            found[first] += values[operator.index(steps.shown[first])] - (lower + upper) / 2
+        if np.isnan(found).any():
+            raise ValueError(
+                "the runs met states that the start cannot reach: use method='simulation'"
+            )
+        return found
+
+    # Values that were found in more digits can be too large for their differences to be exact.
+    noise = operator.rounding / 16 * float(np.nanmax(abs(values))) / operator.durations.min()
+    return Estimator("advantage", measure, Bracket(float(lower - noise), float(upper + noise)))
+
+
+def _regrets_by_time(solution: Solution, objective: Objective) -> Measure:
+    operator, discount, horizon = (
+        solution.policy.operator,
+        objective.criterion.discount,
+        objective.horizon,
+    )
+    assert horizon is not None
+    values = np.zeros((horizon + 1, operator.n_states))
+    for stage in stages(operator, discount, horizon):
+        values[stage.time] = stage.values
+    ahead = [operator.lookahead(row) for row in values[1:]]
+
+    def regrets(steps: Steps) -> Array:
+        post_states, totals, _ = operator.outcome(steps.shown, steps.actions)
+        times = np.minimum(steps.numbers, horizon - 1)
+        order = np.argsort(times, kind="stable")
+        for at in np.split(order, np.flatnonzero(np.diff(times[order])) + 1) if len(order) else ():
+            totals[at] += discount * ahead[times[at[0]]](post_states[at])
+        return np.asarray(np.maximum(totals - values[times, operator.index(steps.shown)], 0))
+
+    return regrets

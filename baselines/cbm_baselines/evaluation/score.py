@@ -1,0 +1,91 @@
+"""A score, and what it is measured against."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from cbm_baselines.dp.bracket import Bracket
+
+Against = Literal["optimum", "lower bound", "best known"]
+
+
+@dataclass(frozen=True)
+class Score:
+    """A policy's long-run cost per unit of time, from the all-new state.
+
+    With a discount or a horizon, rates are the constant ones that would cost as much in all.
+
+    gap: `excess` as a fraction of the size of `reference_rate`, not counting any constant benefit.
+        Against a lower bound it overstates the true gap; against the best known it understates it.
+    excess: `cost_rate - reference_rate`.
+    exact: whether `cost_rate` was calculated, not estimated.
+    interval: proven bounds on `cost_rate` if exact, else a 95% confidence interval.
+    reference: what it is compared with.
+    method: "exact", "advantage", "control" or "simulation".
+    gap_range: the least and the most that the true gap can be, given `interval` and the bracket on
+        the optimum.
+    value, value_interval: with a discount or a horizon, the expected total cost from the start.
+    """
+
+    cost_rate: float
+    gap: float
+    excess: float
+    exact: bool
+    interval: tuple[float, float]
+    reference: Against
+    reference_rate: float
+    method: str
+    gap_range: tuple[float, float] = (0.0, math.inf)
+    value: float | None = None
+    value_interval: tuple[float, float] | None = None
+
+
+class ReferenceBounds(NamedTuple):
+    """What is known of the optimal rate: it lies from `lower` to `upper`, plus `upper_error`."""
+
+    lower: float
+    upper: float
+    exact: bool
+    upper_error: float = 0.0
+
+    @property
+    def against(self) -> tuple[Against, float]:
+        if self.exact:
+            return "optimum", Bracket(self.lower, self.upper).middle
+        return ("lower bound", self.lower) if self.lower > -math.inf else ("best known", self.upper)
+
+
+def compare(
+    rate: float,
+    interval: tuple[float, float],
+    method: str,
+    standard: ReferenceBounds,
+    offset: float,
+) -> Score:
+    """`offset` is the constant part of every rate, which a gap leaves out."""
+    kind, reference_rate = standard.against
+    lowest, highest = interval
+    excess = rate - reference_rate
+    if method == "exact" and standard.exact and lowest <= standard.upper:
+        excess = 0.0  # within the solver's tolerance
+    gap = relative_gap(excess, reference_rate - offset)
+    least, most = standard.lower, standard.upper + standard.upper_error
+    if standard.exact and not reference_rate:
+        least = most = 0.0
+        lowest, highest = (lowest, highest) if excess else (0.0, 0.0)
+    gaps = [
+        relative_gap(cost - best, best - offset)
+        for cost in (lowest, highest)
+        for best in (least, most)
+        if math.isfinite(best)
+    ]
+    unbounded = least == -math.inf or least < offset < most
+    gap_range = min(gaps) if lowest > most else 0.0, math.inf if unbounded else max(0.0, *gaps)
+    exact = method == "exact"
+    return Score(rate, gap, excess, exact, interval, kind, reference_rate, method, gap_range)
+
+
+def relative_gap(excess: float, scale: float) -> float:
+    if scale:
+        return excess / abs(scale)
+    return math.copysign(math.inf, excess) if excess else 0.0

@@ -1,0 +1,277 @@
+"""`evaluate`: what a policy costs when it steps an env, and how far that is from optimal."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cbm_baselines.dp.bracket import Bracket
+from cbm_baselines.dp.markov_chain import MarkovChain
+from cbm_baselines.dp.objective import Objective
+from cbm_baselines.dp.operators.counts import CountOperator
+from cbm_baselines.dp.policy_evaluation import (
+    TABULATE_UP_TO,
+    NotTabulable,
+    chain_cost,
+    is_symmetric,
+    operator_for,
+    total_by_time,
+)
+from cbm_baselines.dp.solution import Solution
+from cbm_baselines.dp.solver import solve
+from cbm_baselines.evaluation.estimators import choose_estimator
+from cbm_baselines.evaluation.intervals import Sample, largest_event, limits
+from cbm_baselines.evaluation.policy_adapter import FEW_RUNS, PolicyAdapter
+from cbm_baselines.evaluation.purity import INCONSISTENT, is_truly_symmetric, repeats_its_table
+from cbm_baselines.evaluation.score import ReferenceBounds, Score, compare
+from cbm_baselines.evaluation.stack import using
+from cbm_baselines.heuristic_policies.belief_policies import is_hidden
+from cbm_baselines.references import is_solvable, optimum, reference
+from cbm_baselines.references.best_known import best_known
+from cbm_baselines.references.noisy import ends_to_horizon
+from cbm_baselines.simulation.estimators import STRETCH, estimate_long_run, estimate_total
+from cbm_baselines.simulation.rollouts import CHUNK, N_COPIES, Schedule, Steps
+from cbm_baselines.simulation.time_scale import DriftWarning
+from cbm_envs.interface import Policy, System, departure_at, per_system, system_of
+from cbm_envs.parameters import check_number
+from cbm_envs.runtime.memory import TooLargeError
+
+METHODS = ("auto", "exact", "advantage", "control", "simulation")
+
+
+class _Cost(NamedTuple):
+    """A long-run rate, or a total."""
+
+    point: float
+    lower: float
+    upper: float
+    method: str
+
+
+def evaluate(
+    env: Any,
+    policy: Any,
+    *,
+    discount: float | None = None,
+    horizon: int | None = None,
+    deterministic: bool = True,
+    method: str = "auto",
+    steps: int | None = None,
+    seed: int = 0,
+    solution: Solution | None = None,
+) -> Score:
+    """Score what `policy` costs when it steps `env`, through whatever wrappers that has.
+
+    policy: a function from a batch of observations to a batch of actions; an object with
+        Stable-Baselines3's `predict`; or a `OneAtATime` or a `WithMemory`.
+    discount, horizon: as for `solve`. The expected total is then the score's `value`.
+    deterministic: passed on to `predict`.
+    method: "exact" tabulates the policy and solves for its rate. "advantage" simulates it and sums
+        the regret of its actions, which needs the optimum. "control" sums its costs less a control
+        variate. "simulation" sums its plain costs. "auto" takes the first that applies, tabulating
+        up to two million states.
+    steps, seed: of a simulation. By default 512,000 steps, and fewer where each takes long.
+    solution: the result of `solve` for this env. Otherwise it is solved here, if need be.
+    """
+    system = system_of(env)
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {METHODS}, got {method!r}")
+    if steps is not None:
+        steps = check_number("steps", steps, at_least=10 * N_COPIES, whole=True)
+    seed = check_number("seed", seed, whole=True)
+    if not isinstance(deterministic, bool):
+        raise ValueError(f"deterministic must be True or False, got {deterministic!r}")
+    objective = Objective.checked(system, discount, horizon)
+    if solution is not None and not _fits(system, objective, solution):
+        raise ValueError("solution must be solve(env) of this env, at this discount and horizon")
+    with using(env):
+        adapter = PolicyAdapter(
+            env, policy, objective, deterministic, seed, vouched=method == "exact"
+        )
+        cost = _calculated(adapter, method, solution) or _simulated(
+            adapter, method, solution, steps, seed
+        )
+        if cost.method != "simulation":
+            _check_own_simulator(adapter, seed)
+    rate, *interval = (x / objective.length for x in cost[:3])
+    standard = _standard(system, objective, solution)
+    score = compare(rate, (interval[0], interval[1]), cost.method, standard, system.offset)
+    if objective.is_long_run:
+        return score
+    return replace(score, value=cost.point, value_interval=(cost.lower, cost.upper))
+
+
+@per_system
+def _fits(system: System, objective: Objective, solution: Solution) -> bool:
+    if not isinstance(solution, Solution):
+        return False
+    return solution._values.objective == objective and solution._solves(system)
+
+
+@per_system
+def _optimum(system: System, objective: Objective) -> Solution | None:
+    if not objective.horizon:
+        return optimum(system, objective.discount)
+    try:
+        return solve(system, **objective._asdict()) if is_solvable(system) else None
+    except TooLargeError:
+        return None
+
+
+def _standard(system: System, objective: Objective, solution: Solution | None) -> ReferenceBounds:
+    if solution is None and objective.horizon:
+        solution = _optimum(system, objective)
+    if solution is not None and solution.exact:
+        return ReferenceBounds(solution.lower, solution.upper, exact=True)
+    if objective.horizon:
+        return _best_known_total(system, objective)
+    found, length = reference(system, objective.discount), objective.length
+    return ReferenceBounds(
+        found.lower / length, found.upper / length, found.exact, found.upper_error / length
+    )
+
+
+@per_system
+def _best_known_total(system: System, objective: Objective) -> ReferenceBounds:
+    """Without an optimum for the horizon: a bracket, the grid's policy, or the long run's."""
+    length = objective.length
+    if is_hidden(system):
+        lower, upper = ends_to_horizon(system, objective)
+        return ReferenceBounds(
+            lower.value / length, upper.value / length, False, upper.error / length
+        )
+    grid = _optimum(system, objective)
+    adapter = PolicyAdapter(system, grid.policy if grid else _long_run_policy(system), objective)
+    cost = _calculated(adapter, "auto", None) or _simulated(adapter, "auto", None, None, 2**31)
+    return ReferenceBounds(
+        -math.inf, cost.point / length, False, (cost.upper - cost.point) / length
+    )
+
+
+def _long_run_policy(system: System) -> Policy:
+    """The reference's, unless that would start a very long solve."""
+    found = reference(system)
+    if found.exact and not is_solvable(system):
+        return best_known(system, None, 1.0).policy
+    return found.policy
+
+
+def _calculated(adapter: PolicyAdapter, method: str, solution: Solution | None) -> _Cost | None:
+    if method not in ("auto", "exact"):
+        return None
+    try:
+        limit = TABULATE_UP_TO if method == "auto" else math.inf
+        claimed = is_symmetric(adapter.policy)
+        found = _tabulated(adapter, claimed, limit) or _tabulated(adapter, False, limit)
+    except (NotTabulable, TooLargeError) as error:
+        if method == "exact":
+            raise ValueError(f"method='exact' does not apply: {error}") from None
+        if solution is None or not (solution.exact and adapter.is_plainly(solution.policy)):
+            return None
+        found = Bracket(*(x * adapter.objective.length for x in (solution.lower, solution.upper)))
+    assert found is not None
+    return _Cost(found.middle, found.lower, found.upper, "exact")
+
+
+def _tabulated(adapter: PolicyAdapter, symmetric: bool, limit: float) -> Bracket | None:
+    """None if the claim of symmetry is false."""
+    objective, timed = adapter.objective, adapter.actor.timed
+    if adapter.why_inexact:
+        raise NotTabulable(adapter.why_inexact)
+    if (n_choices := adapter.n_choices()) == math.inf:
+        raise NotTabulable("the policy is random, over too many actions to list")
+    per_state = n_choices * max(1, (objective.horizon or 0) * timed / 8) * (1 + 9 * adapter.is_slow)
+    vouched = adapter.trusted and adapter.actor.is_ours
+    if symmetric and not vouched and (timed or adapter.is_random):
+        return None
+    operator = operator_for(adapter.system, symmetric, limit / per_state)
+    if timed:
+        return total_by_time(operator, adapter.behave, objective)
+    offset = adapter.system.offset * objective.length
+    chain = MarkovChain(operator, adapter.behave, objective.criterion, offset)
+    if not (
+        adapter.trusted
+        or repeats_its_table(adapter.play, operator, chain.states, chain.post_states)
+    ):
+        adapter.step_for_real(INCONSISTENT)
+    adapter.check_purity()
+    if adapter.why_inexact:
+        raise NotTabulable(adapter.why_inexact)
+    if isinstance(operator, CountOperator) and not vouched:
+        bare = adapter.policy if adapter.stack.is_bare else None
+        if not is_truly_symmetric(adapter.play, operator, chain.states, bare):
+            return None
+    return chain_cost(chain, objective)
+
+
+def _simulated(
+    adapter: PolicyAdapter, method: str, solution: Solution | None, steps: int | None, seed: int
+) -> _Cost:
+    system, objective = adapter.system, adapter.objective
+    if solution is None and method in ("auto", "advantage") and system.fidelity == "exact":
+        solution = _optimum(system, objective)
+    estimator = choose_estimator(system, objective, solution, method)
+    budget = steps or adapter.default_steps
+    sample, was_stepped = Sample(budget), adapter.stepped
+
+    def runs_of(schedule: Schedule) -> Iterator[Steps]:
+        return sample.watch(adapter.runs(schedule, seed))
+
+    run = None
+    if objective.is_long_run:
+        most = budget if steps or adapter.is_slow else STRETCH * budget
+        run = estimate_long_run(system, adapter.schedule, runs_of, estimator.measure, budget, most)
+        found = run.estimate
+    else:
+        schedule = adapter.schedule(budget)
+        found = estimate_total(runs_of(schedule), schedule, estimator.measure, objective)
+    adapter.check_purity()
+    if adapter.stepped and not was_stepped:  # it showed a state of its own, in some rare state
+        return _simulated(adapter, method, solution, min(budget, adapter.default_steps), seed)
+    if run and run.is_too_short:
+        found = found._replace(half_width=math.inf)
+        warnings.warn(
+            f"this system wears too slowly for {run.steps:,} steps to tell its long-run cost, so "
+            f"the score has no interval. Give evaluate steps={1.1 * run.steps_needed:.2g} or more",
+            DriftWarning,
+            stacklevel=3,
+        )
+    elif found.drifting:
+        warnings.warn(
+            f"the simulated rate still drifts with steps={budget:,}, so it may be further from the "
+            "long-run rate than its interval says. Give evaluate more steps",
+            DriftWarning,
+            stacklevel=3,
+        )
+    play = None if adapter.why_inexact or adapter.actor.timed else adapter.play
+    with adapter.seeded(seed):
+        lower, upper = limits(found, largest_event(system, sample.steps, estimator.measure, play))
+    if estimator.method == "advantage" and objective.is_long_run:
+        lower = max(lower, 0.0)
+    base = estimator.base
+    return _Cost(base.middle + found.rate, base.lower + lower, base.upper + upper, estimator.method)
+
+
+def _check_own_simulator(adapter: PolicyAdapter, seed: int) -> None:
+    """A score that comes from the model holds only if a user's simulator follows that model.
+
+    Random actions have shown no departure. This tries the states and actions of the policy.
+    """
+    system = adapter.system
+    if not system.has_own_simulator or system.fidelity != "exact":
+        return
+    budget = adapter.default_steps // 4
+    chunks = adapter.runs(adapter.schedule(budget), seed)
+    some = itertools.islice(chunks, 1 + budget // CHUNK if not adapter.stepped else FEW_RUNS)
+    steps = Steps(*map(np.concatenate, zip(*some, strict=True)))
+    if found := departure_at(
+        system.cached_model, system.cached_simulator, steps.states, steps.actions, seed
+    ):
+        raise ValueError(
+            f"under this policy the system's simulator departs from its model: {found}. Mend "
+            "either, or give the system a property fidelity that returns 'approximate'"
+        )

@@ -1,0 +1,95 @@
+"""What stands between an env's outer spaces and a policy that was made for others."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from cbm_baselines.evaluation.stack import Stack, spaces_of
+from cbm_baselines.evaluation.wrappers import Layer, vec_env_class
+from cbm_envs.adapters.encoding import flatten_masks, unflatten_actions
+from cbm_envs.interface import Array
+
+
+class ForOurPolicy:
+    """Ours know the system's spaces. They skip wrappers that change one, and meet the rest."""
+
+    def __init__(self, stack: Stack) -> None:
+        simulator = self.engine = stack.system.cached_simulator
+        recoded = stack.observation_space != simulator.observation_space()
+        recoded |= any(
+            x.see and isinstance(x.wrapper, vec_env_class("VecNormalize")) for x in stack.layers
+        )
+        shows = [x for x in stack.layers if x.may_show and not _changes_space(x, 0)]
+        acts = [x for x in stack.layers if x.may_act and not _changes_space(x, 1)]
+        acts += [x for x in stack.layers if x.may_act and x.may_show and _changes_space(x, 1)]
+        self.meets_wrappers = stack.is_remote or bool(shows or acts)
+        self.sees_the_truth = recoded
+        self._numbers = stack.action_space != simulator.action_space()
+        n_joint = np.prod(simulator.action_sizes, dtype=float)
+        numbered = getattr(stack.action_space, "n", None) == n_joint and _is_discrete(
+            stack.action_space
+        )
+        custom = any(
+            x.may_act and _changes_space(x, 1) and not hasattr(x.wrapper, "actions")
+            for x in stack.layers
+        )
+        lost = self._numbers and (custom or not numbered)
+        hidden = recoded and any(not x.may_act for x in shows)
+        if self.meets_wrappers and (lost or hidden):
+            raise ValueError(
+                "this policy knows the system's own observations and actions, and env both alters "
+                "and recodes them. Leave out the wrappers that change a space, or pass a function "
+                "that translates"
+            )
+
+    def actions(self, actions: Any, n: int) -> Any:
+        rows = self.engine.check_actions(actions, n).astype(np.int64)
+        if self._numbers:
+            return np.ravel_multi_index(tuple(rows.T), tuple(self.engine.action_sizes))
+        return self.engine.show_actions(rows, False)
+
+
+class ForModel:
+    """A model may have learnt numbered actions, or behind a `VecNormalize` that it holds."""
+
+    def __init__(self, stack: Stack, policy: Any) -> None:
+        self._sizes = stack.system.cached_simulator.action_sizes
+        self._numbers = _is_discrete(getattr(policy, "action_space", None))
+        self._numbers &= stack.action_space == stack.system.cached_simulator.action_space()
+        self._numbers &= not _is_discrete(stack.action_space)
+        normalised = any(isinstance(x.wrapper, vec_env_class("VecNormalize")) for x in stack.layers)
+        own = getattr(policy, "get_vec_normalize_env", lambda: None)()
+        self._normaliser = None if normalised else own
+        expected, shown = getattr(policy, "observation_space", None), stack.observation_space
+        levels = isinstance(shown, gym.spaces.MultiDiscrete) and isinstance(
+            expected, gym.spaces.Box
+        )
+        if levels and expected.high.max() < shown.nvec.max() - 1:  # type: ignore[union-attr, attr-defined]
+            raise ValueError(
+                f"the policy was trained on {expected}, and env shows {shown}. Pass the env with "
+                "the keywords and wrappers that it had in training"
+            )
+
+    def observations(self, observations: Any) -> Any:
+        return self._normaliser.normalize_obs(observations) if self._normaliser else observations
+
+    def masks(self, masks: Array) -> Array:
+        return flatten_masks(masks, self._sizes) if self._numbers else masks
+
+    def actions(self, actions: Any) -> Any:
+        return unflatten_actions(actions, self._sizes) if self._numbers else actions
+
+
+def _is_discrete(space: Any) -> bool:
+    return isinstance(space, gym.spaces.Discrete)
+
+
+def _changes_space(layer: Layer, which: int) -> bool:
+    wrapper = layer.wrapper
+    if isinstance(
+        wrapper, vec_env_class("VecNormalize")
+    ):  # it declares the space that it was given
+        return which == 0
+    inner = wrapper.venv if isinstance(wrapper, vec_env_class("VecEnvWrapper")) else wrapper.env
+    return bool(spaces_of(wrapper)[which] != spaces_of(inner)[which])

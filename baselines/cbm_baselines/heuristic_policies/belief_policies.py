@@ -1,0 +1,109 @@
+"""Rules about beliefs, as policies for an env whose levels are hidden."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cbm_baselines.simulation.belief_rollouts import Known, Rule
+from cbm_envs.interface import NOTHING, Array, NoisyModel, System, forecast
+
+BeliefRule = Callable[[Array], Array]  # from beliefs `[n, component, level]` to actions
+
+
+def is_hidden(system: System) -> bool:
+    """Whether it is a POMDP whose model describes its simulator."""
+    return (
+        isinstance(system.cached_model, NoisyModel)
+        and system.cached_model.hidden
+        and system.follows_model
+    )
+
+
+def hidden_model(system: System) -> NoisyModel:
+    model = system.cached_model
+    if not (isinstance(model, NoisyModel) and model.hidden):
+        raise ValueError("this needs a NoisyModel with observe='belief' or 'readings'")
+    return model
+
+
+def rule_of(policy: Any) -> BeliefRule:
+    """The inverse of `belief_policy`."""
+    rule: BeliefRule = policy.rule if isinstance(policy, BeliefPolicy) else policy.rule.rule
+    return rule
+
+
+def belief_policy(system: System, rule: BeliefRule) -> Any:
+    """A plain function if the env shows beliefs, else a policy that keeps its own."""
+    if hidden_model(system).observe == "belief":
+        return BeliefPolicy(system, rule)
+    return FilterPolicy(system, OnBeliefs(rule))
+
+
+class OnBeliefs:
+    """A `Rule` that looks at the beliefs alone."""
+
+    def __init__(self, rule: BeliefRule) -> None:
+        self.rule = rule
+
+    def __call__(self, known: Known) -> Array:
+        return self.rule(known.beliefs)
+
+
+class BeliefPolicy:
+    """Maps beliefs, one or a batch, to actions."""
+
+    raw = True
+
+    def __init__(self, system: System, rule: BeliefRule) -> None:
+        self.system, self.rule = system, rule
+
+    def __call__(self, observations: Any) -> Array:
+        simulator = self.system.cached_simulator
+        rows, single = simulator.check_observations(observations)
+        beliefs = rows.astype(float).reshape(len(rows), len(simulator.action_sizes), -1)
+        return simulator.show_actions(self.rule(beliefs), single)
+
+
+class FilterPolicy:
+    """A policy with memory, which is called as Stable-Baselines3's recurrent models are.
+
+    From readings it works out the beliefs, and from beliefs the readings: the likeliest, where
+    several lead to the same belief.
+    """
+
+    raw = True
+
+    def __init__(self, system: System, rule: Rule) -> None:
+        hidden_model(system)
+        self.system, self.rule = system, rule
+
+    def predict(
+        self,
+        observation: Any,
+        state: tuple[Array, ...] | None = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, tuple[Array, ...]]:
+        """The actions, and the `state` to pass with the next observation. None starts afresh."""
+        model, simulator = hidden_model(self.system), self.system.cached_simulator
+        rows, single = simulator.check_observations(observation)
+        n, start = len(rows), model.stacked.start
+        if state is None:
+            state = np.zeros((n, *start.shape)), np.zeros((n, len(start)), int), np.zeros(n, int)
+        beliefs, actions, time = state
+        time = time if episode_start is None else np.where(episode_start, 0, time)
+        fresh = time == 0
+        if model.observe == "belief":
+            shown = rows.astype(float).reshape(beliefs.shape)
+            beliefs, readings = shown, forecast(model, beliefs, actions).recognise(shown)
+        else:
+            readings, actions = np.hsplit(rows, 2)
+            if actions[fresh].any():
+                raise ValueError("this policy has memory: pass the state that it last returned")
+            beliefs = forecast(model, beliefs, actions).after(readings)
+            beliefs[fresh] = start
+        readings = np.where(fresh[:, None], model.no_reading, readings)
+        known = Known(beliefs, readings, np.where(fresh[:, None], NOTHING, actions), time)
+        actions = self.rule(known)
+        return simulator.show_actions(actions, single), (beliefs, actions, time + 1)

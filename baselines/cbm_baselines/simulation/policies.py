@@ -1,0 +1,15 @@
+"""Our own policies as functions from rows of observations to checked rows of actions."""
+
+from typing import Any
+
+from cbm_envs.interface import Array, Policy, System
+
+
+def as_rows(system: System, policy: Any) -> Policy:
+    """For a function of batches that needs no wrappers. Users' policies go through `PolicyAdapter`."""
+    simulator = system.cached_simulator
+
+    def act(rows: Array) -> Array:
+        return simulator.check_actions(policy(simulator.show(rows.copy())), len(rows))
+
+    return act

@@ -1,0 +1,134 @@
+"""The Gymnasium environment of any system."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from cbm_envs.adapters import step_counter
+from cbm_envs.adapters.encoding import Encoding
+from cbm_envs.adapters.fixed import FixedParameters
+from cbm_envs.adapters.initial_states import read_options, start_states
+from cbm_envs.adapters.recording import Taped
+from cbm_envs.adapters.rendering import RENDER_METADATA, check_render_mode, render
+from cbm_envs.arrays import Array
+from cbm_envs.system import System, build_system
+
+# Summed durations may fall a rounding error short of the horizon.
+HORIZON_SLACK = 1 - 1e-10
+MAX_REMEMBERED = 2**14
+
+
+@dataclass
+class _Clock:
+    """The episode's time, which a step advances without assigning to the env."""
+
+    time: float = 0.0
+
+
+class MaintenanceEnv(FixedParameters, Taped, gym.Env[Any, Any]):
+    """One copy of a system, starting new.
+
+    The reward is minus the cost; `info` holds `cost`, `duration` and the parts of the cost, which
+    are all zero at a reset. `Encoding` describes `float_observations` and `flat_actions`.
+    Episodes never terminate, and are truncated once the system's `horizon` of time has passed.
+    """
+
+    metadata = RENDER_METADATA
+
+    def __init__(
+        self,
+        system: str | type[System] | System,
+        render_mode: str | None = None,
+        *,
+        float_observations: bool | str = False,
+        flat_actions: bool = False,
+        **parameters: Any,
+    ) -> None:
+        self.system = build_system(system, parameters)
+        self.render_mode = check_render_mode(render_mode)
+        simulator = self.system.cached_simulator
+        self.encoding = Encoding(self.system, float_observations, flat_actions)
+        self.observation_space = self.encoding.observation_space
+        self.action_space = self.encoding.action_space
+        self._keys = ("cost", "duration", *simulator.parts)
+        self._end = self.system.horizon * HORIZON_SLACK
+        self._state = simulator.start(1)
+        self._clock, self._was_reset = _Clock(), False
+        self._checked: dict[Any, Array] = {}
+        self._fix(self.system)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        """Start new, or at the observation `options["state"]`."""
+        given = read_options(options, ["state"]).get("state")
+        state = start_states(self.encoding, given, None)
+        super().reset(seed=seed)
+        self._state = (
+            self.system.cached_simulator.draw_start(1, self.np_random) if state is None else state
+        )
+        self._clock.time, self._was_reset = 0.0, True
+        return self._observe(), dict.fromkeys(self._keys, 0.0)
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        simulator, clock = self.system.cached_simulator, self._clock
+        outcome = simulator.step(self._state, self._check(action), self.np_random)
+        values = outcome.ravel().tolist()
+        if step_counter.folder:
+            step_counter.add(step_counter.STEPS, 1)
+        clock.time += values[1]
+        observation = self.encoding.observations(simulator.observe(self._state))[0]  # saves a call
+        info = dict(zip(self._keys, values))  # noqa: B905 (the keyword costs 3% of a step)
+        return observation, -values[0], False, clock.time >= self._end, info
+
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        # Without `force` Gymnasium would skip a parameter here, and set it on the outer wrapper.
+        self._refuse_fixed(name)
+        return super().set_wrapper_attr(name, value, force=force)
+
+    def _observe(self) -> Any:
+        return self.encoding.observations(self.system.cached_simulator.observe(self._state))[0]
+
+    def _check(self, action: Any) -> Array:
+        """Checking takes a fifth of a step, so small actions that passed are remembered."""
+        key: Any
+        if isinstance(action, np.ndarray) and action.size <= 32:
+            key = action.dtype, action.shape, action.tobytes()
+        elif isinstance(action, int | np.integer):
+            key = type(action), action
+        else:
+            return self._read(action)
+        if (row := self._checked.get(key)) is None:
+            row = self._read(action)
+            if len(self._checked) < MAX_REMEMBERED:
+                self._checked[key] = row
+        return row
+
+    def _read(self, action: Any) -> Array:
+        if not self._was_reset and self.spec is not None:  # as `gym.make` promises
+            raise gym.error.ResetNeeded("call reset() before step()")
+        return self.encoding.actions(action, None)
+
+    def action_masks(self) -> Array:
+        """Which action values have an effect now, in the layout of sb3-contrib's MaskablePPO."""
+        simulator = self.system.cached_simulator
+        masks: Array = self.encoding.masks(simulator.masks(simulator.observe(self._state)))[0]
+        return masks
+
+    def render(self) -> Any:
+        observation = self.system.cached_simulator.observe(self._state)[0]
+        return render(self.render_mode, self.system, observation, self._clock.time)
+
+    @contextlib.contextmanager
+    def pretending(self, state: Array, time: float) -> Iterator[None]:
+        """Not for users: be in another state for a moment, to see if a policy looks at the env."""
+        before = self._state, self._clock
+        self._state, self._clock = state[None].copy(), _Clock(time)
+        try:
+            yield
+        finally:
+            self._state, self._clock = before

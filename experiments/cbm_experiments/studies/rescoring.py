@@ -1,0 +1,147 @@
+"""Comparing runs with what is known of the optimum today, which may be more than when they ran."""
+
+import math
+import statistics
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+from cbm_agents.training import AGENTS
+from cbm_baselines import Score, reference
+from cbm_baselines.evaluation.score import ReferenceBounds, compare, relative_gap
+from cbm_baselines.references import shipped
+from cbm_envs.interface import System
+from cbm_envs.registry import make_system, registered_ids
+from cbm_experiments.studies.runs import CurvePoint, Run
+from cbm_experiments.tables import percent
+
+TOLERANCE = 1e-6  # the solver's
+
+
+class Gap(NamedTuple):
+    """`value` is to the optimum if that is `solved`, and else to the best known policy.
+
+    The true gap is from `least` to `most`, sampling error included.
+    """
+
+    value: float
+    least: float
+    most: float
+    solved: bool
+
+    @classmethod
+    def of(cls, score: Score, run: Run) -> "Gap":
+        value = to_best_known(score.gap, score, run)
+        return cls(value, *score.gap_range, score.reference == "optimum")
+
+    @classmethod
+    def median(cls, gaps: Iterable["Gap"]) -> "Gap":
+        values, least, most, solved = zip(*gaps, strict=True)
+        middle = statistics.median
+        return cls(middle(values), middle(least), middle(most), all(solved))
+
+    def __str__(self) -> str:
+        if self.solved:
+            return percent(self.value)
+        if self.most == math.inf:  # there is no lower bound
+            return f"{percent(self.value)} over best known"
+        return f"{percent(self.least).removesuffix('%')} to {percent(self.most)}"
+
+
+NO_GAP = Gap(math.inf, math.inf, math.inf, True)  # of a run that gave no policy
+
+
+def standard_of(system: System) -> ReferenceBounds:
+    found = reference(system)
+    return ReferenceBounds(found.lower, found.upper, found.exact, found.upper_error)
+
+
+def to_best_known(gap: float, score: Score, run: Run) -> float:
+    """A `gap` to the reference of `score`, as one to the optimum or else the best known policy."""
+    if score.reference != "lower bound":
+        return gap
+    assert run.standard is not None
+    upper = run.standard.upper
+    rate = score.cost_rate if gap == score.gap else _rate(gap, score, run.offset)
+    return relative_gap(rate - upper, upper - run.offset)
+
+
+def room(run: Run) -> float:
+    """How far the optimum may lie below the best known policy, as a share of that one's cost."""
+    assert run.standard is not None
+    lower, upper, exact, _ = run.standard
+    return 0.0 if exact else relative_gap(upper - lower, upper - run.offset)
+
+
+def up_to_date(runs: Iterable[Run]) -> list[Run]:
+    """The runs with their gaps to the shipped references, or else to those that they had."""
+    groups: dict[tuple[str, str | None], list[Run]] = {}
+    for run in runs:
+        groups.setdefault((run.job.system, run.model), []).append(run)
+    found = []
+    for group in groups.values():
+        system = _built_in_system(group[0])
+        today = standard_of(system) if system is not None and shipped(system) else None
+        for run in group:
+            if run.scores and run.standard is None:  # stored before runs kept these
+                run = replace(run, standard=_implied(run, group), offset=_offset(run, system))
+                if run.job.agent in AGENTS:
+                    run = replace(run, model_free=run.job.agent != "structured")
+            standard = today or run.standard
+            found.append(_compared(run, standard) if standard and run.scores else run)
+    return found
+
+
+def _built_in_system(run: Run) -> System | None:
+    """Never a user's own: reading a file of results must not import what the file names."""
+    if not (run.job.env_id.startswith("cbm/") and run.job.env_id in registered_ids()):
+        return None
+    if run.model:  # its file may hold another fit by now
+        return None
+    try:
+        return make_system(run.job.env_id, run.job.parameters)
+    except (ValueError, TypeError, OSError):  # such as a model's file that is not here
+        return None
+
+
+def _compared(run: Run, standard: ReferenceBounds) -> Run:
+    then = next(iter(run.scores.values()))
+    scores = {
+        name: compare(x.cost_rate, x.interval, x.method, standard, run.offset)
+        for name, x in run.scores.items()
+    }
+    curve, (_, rate) = run.curve, standard.against
+    if rate != then.reference_rate:
+        excesses = [(x.steps, _rate(x.gap, then, run.offset) - rate) for x in curve]
+        curve = tuple(CurvePoint(n, relative_gap(x, rate - run.offset)) for n, x in excesses)
+    return replace(run, standard=standard, scores=scores, curve=curve)
+
+
+def _rate(gap: float, score: Score, offset: float) -> float:
+    if math.isinf(gap):
+        return gap
+    return score.reference_rate + gap * abs(score.reference_rate - offset)
+
+
+def _implied(run: Run, group: list[Run]) -> ReferenceBounds:
+    """What its scores tell. Above a lower bound, the best known is the best in its `group`."""
+    score = next(iter(run.scores.values()))
+    rate = score.reference_rate
+    if score.reference == "optimum":
+        slack = TOLERANCE / 2 * abs(rate)
+        return ReferenceBounds(rate - slack, rate + slack, True)
+    if score.reference == "best known":
+        return ReferenceBounds(-math.inf, rate, False)
+    rivals = (x for other in group for x in other.scores.values() if x.reference_rate == rate)
+    best = min(rivals, key=lambda x: x.cost_rate)
+    return ReferenceBounds(
+        rate, max(rate, best.cost_rate), False, best.interval[1] - best.cost_rate
+    )
+
+
+def _offset(run: Run, system: System | None) -> float:
+    """Without the system, one that gives the stored gaps."""
+    if system is not None:
+        return system.offset
+    scores = (x for x in run.scores.values() if 0 < abs(x.gap) < math.inf)
+    return next((x.reference_rate - x.excess / x.gap for x in scores), 0.0)
