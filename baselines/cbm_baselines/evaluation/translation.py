@@ -15,7 +15,7 @@ class ForOurPolicy:
     """Ours know the system's spaces. They skip wrappers that change one, and meet the rest."""
 
     def __init__(self, stack: Stack) -> None:
-        simulator = self.engine = stack.system.cached_simulator
+        simulator = self.simulator = stack.system.cached_simulator
         recoded = stack.observation_space != simulator.observation_space()
         recoded |= any(
             x.see and isinstance(x.wrapper, vec_env_class("VecNormalize")) for x in stack.layers
@@ -44,10 +44,10 @@ class ForOurPolicy:
             )
 
     def actions(self, actions: Any, n: int) -> Any:
-        rows = self.engine.check_actions(actions, n).astype(np.int64)
+        rows = self.simulator.check_actions(actions, n).astype(np.int64)
         if self._numbers:
-            return np.ravel_multi_index(tuple(rows.T), tuple(self.engine.action_sizes))
-        return self.engine.show_actions(rows, False)
+            return np.ravel_multi_index(tuple(rows.T), tuple(self.simulator.action_sizes))
+        return self.simulator.show_actions(rows, False)
 
 
 class ForModel:

@@ -25,7 +25,7 @@ def ship(monkeypatch):
     """Have the table hold this bracket for every system, or none."""
 
     def set_row(*ends, exact=False):
-        for module in (standards, scorer):
+        for module in (rescoring, scorer):
             monkeypatch.setattr(module, "shipped", lambda system: ends or None)
         if ends:
             found = Reference(*ends, "made up", exact, 0.0, lambda: None)

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 from cbm_baselines import lower_bound, solve
-from cbm_baselines.bounds.continuous import series, tubes
+from cbm_baselines.bounds.continuous import series as continuous_series
+from cbm_baselines.bounds.continuous import tubes
 from cbm_baselines.bounds.direct import solve_directly
 from cbm_envs.systems.series import Series
 from cbm_envs.systems.tubes import Tubes
@@ -100,7 +101,7 @@ def test_beliefs_about_a_component_cost_no_more_than_any_rule_on_its_levels(proc
             mass = np.linalg.solve((np.eye(302) - moves[waits, post_states] + 1).T, np.ones(302))
             rates.append(mass @ costs / (mass @ fine.durations[waits]))
     system = Series(**given | {"dynamics": "continuous"})
-    coarse, close = (bound(series.optimistic_model(system, fine)) for fine in (2, 32))
+    coarse, close = (bound(continuous_series.optimistic_model(system, fine)) for fine in (2, 32))
     assert max(coarse, close) <= min(rates) * (1 + 1e-4) < 1.05 * close
 
 
@@ -115,7 +116,7 @@ def test_downtime_is_bounded_from_below_however_sudden_a_failure_is():
 @pytest.mark.parametrize("n", [1, 2, 30])
 def test_the_downtime_of_unequal_wear_is_just_below_its_integral(n):
     system = Series(n_components=n, n_levels=5, dynamics="continuous")
-    cost, rng = series.optimistic_model(system, 1).running_cost, np.random.default_rng(n)
+    cost, rng = continuous_series.optimistic_model(system, 1).running_cost, np.random.default_rng(n)
     for wait in (0, 6, 14):
         cells = rng.integers(3, size=n)  # wear of exactly so many thirds of the threshold
         time_down = integrate.quad(
