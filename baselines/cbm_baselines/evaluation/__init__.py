@@ -1,1 +1,1 @@
-"""How far a user's policy is from optimal, and where it loses."""
+"""Policy evaluation for users: the cost of any policy in any wrapped env, and its gap."""

@@ -1,4 +1,4 @@
-"""The chances with which a model of Stable-Baselines3 takes each action."""
+"""The action probabilities of a stochastic Stable-Baselines3 model."""
 
 import sys
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from cbm_baselines.evaluation.actors import Actor, View
+from cbm_baselines.evaluation.actors import PolicyCaller, PolicyInput
 from cbm_envs.interface import Array
 
 
@@ -23,17 +23,17 @@ def all_actions(space: Any) -> Array:
     return np.indices(sizes).reshape(len(sizes), -1).T.reshape(-1, *space.shape)
 
 
-def action_probabilities(actor: Actor, view: View, options: Array) -> Array:
+def action_probabilities(caller: PolicyCaller, view: PolicyInput, options: Array) -> Array:
     """`[observation, option]`, of a Stable-Baselines3 model."""
-    if actor.exploration is not None:
-        greedy = np.asarray(actor.greedy(view))[:, None] == options
-        return np.asarray((1 - actor.exploration) * greedy + actor.exploration / len(options))
+    if caller.exploration is not None:
+        greedy = np.asarray(caller.greedy(view))[:, None] == options
+        return np.asarray((1 - caller.exploration) * greedy + caller.exploration / len(options))
     torch = sys.modules["torch"]
-    network = actor.policy if isinstance(actor.policy, torch.nn.Module) else actor.policy.policy
+    network = caller.policy if isinstance(caller.policy, torch.nn.Module) else caller.policy.policy
     if not hasattr(network, "get_distribution"):  # a bare Q network is greedy whatever is asked
-        return np.asarray(np.asarray(actor.greedy(view))[:, None] == options, float)
+        return np.asarray(np.asarray(caller.greedy(view))[:, None] == options, float)
     network.set_training_mode(False)
-    masks = {"action_masks": view.masks()} if actor.takes_masks else {}
+    masks = {"action_masks": view.masks()} if caller.takes_masks else {}
     with torch.no_grad():
         law = network.get_distribution(network.obs_to_tensor(view.observations)[0], **masks)
         like = law.mode()

@@ -1,4 +1,4 @@
-"""Every kind of policy behind one way of asking it."""
+"""One calling convention for every kind of policy: functions, recurrent and masked models."""
 
 import functools
 import inspect
@@ -15,8 +15,8 @@ OUR_PACKAGES = ("cbm_baselines.", "cbm_agents.")
 SB3_PACKAGES = ("stable_baselines3.", "sb3_contrib.")
 
 
-class View(NamedTuple):
-    """What a policy may be told at one step of some runs, of which `number` steps are taken."""
+class PolicyInput(NamedTuple):
+    """What a policy may be given at one step of a batch of runs, after `number` earlier steps."""
 
     observations: Any
     number: int
@@ -25,7 +25,18 @@ class View(NamedTuple):
 
 @dataclass(frozen=True)
 class OneAtATime:
-    """Marks `function` as a policy that takes one observation and returns one action."""
+    """Marks `function` as a policy that takes one observation and returns one action.
+
+    Attributes:
+        function: Maps one observation to one action.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines import OneAtATime, evaluate
+        >>> policy = OneAtATime(lambda levels: [levels[0] >= 4, levels[1] >= 4])
+        >>> round(evaluate(gym.make("cbm/LoadSharing-v0"), policy).cost_rate, 4)
+        1.6895
+    """
 
     function: Callable[[Any], Any]
 
@@ -35,24 +46,49 @@ class OneAtATime:
 
 @dataclass(frozen=True)
 class WithMemory:
-    """A policy that remembers. `start()` gives each run its own function of one observation."""
+    """Marks a history-dependent policy, of which every run needs a fresh copy.
+
+    Attributes:
+        start: Returns a new function from one observation to one action, with empty memory.
+
+    Example:
+        >>> import itertools
+        >>> import gymnasium as gym
+        >>> from cbm_baselines import WithMemory, evaluate
+        >>> def every_fifth_step():
+        ...     clock = itertools.count(1)
+        ...     return lambda levels: [next(clock) % 5 == 0] * 2
+        >>> env = gym.make("cbm/LoadSharing-v0")
+        >>> evaluate(env, WithMemory(every_fifth_step), steps=5_000).exact
+        False
+    """
 
     start: Callable[[], Callable[[Any], Any]]
 
     def predict(self, observation: Any, state: Any = None) -> tuple[Array, Any]:
+        """Act on a batch, as Stable-Baselines3's recurrent models do.
+
+        Args:
+            observation: A batch of observations, one per run.
+            state: What the last call returned, or None to start new runs.
+
+        Returns:
+            The actions, and the state for the next call.
+        """
         each = split(observation)
         state = state or [self.start() for _ in each]
         actions = [np.array(act(one)) for act, one in zip(state, each, strict=True)]
         return np.array(actions), state
 
 
-class Actor:
+class PolicyCaller:
     """Asks a policy for a batch of actions, and carries its memory from step to step.
 
-    is_ours, is_sb3: its code is known to treat the rows of a batch apart, and to hide no state.
-    timed: it is told the number of steps taken.
-    remembers: it has handed back a state.
-    by_single: it is asked about one observation at a time, without the batch's axis.
+    Attributes:
+        is_ours, is_sb3: Its code is known to treat the rows of a batch independently.
+        timed: It is given the number of steps taken, as a finite horizon allows.
+        remembers: It has returned a recurrent state.
+        by_single: It is given one observation at a time, without the batch axis.
     """
 
     def __init__(self, policy: Any, deterministic: bool, tell_time: bool, seed: int) -> None:
@@ -77,7 +113,7 @@ class Actor:
 
     @property
     def exploration(self) -> float | None:
-        """The chance of a random action, for a DQN that is not asked to be deterministic."""
+        """The probability of a random action, for a DQN that is not asked to be deterministic."""
         explores = self.is_sb3 and not self.deterministic
         return getattr(self.policy, "exploration_rate", None) if explores else None
 
@@ -96,24 +132,24 @@ class Actor:
         return "action_masks" in self._takes
 
     @property
-    def hears_of_starts(self) -> bool:
+    def takes_episode_start(self) -> bool:
         return "episode_start" in self._takes
 
-    def __call__(self, view: View) -> Any:
+    def __call__(self, view: PolicyInput) -> Any:
         if self.by_single:
             return np.array([self._ask(one, view, None) for one in split(view.observations)])
         n = _length(view.observations)
         actions = self._ask(view.observations, view, n)
         if self.exploration is None:
             return actions
-        # Its own `predict` would toss one coin for all runs, which would tie them together.
+        # Its own `predict` would explore in all runs at once, which would correlate them.
         anything = self._rng.integers(self.policy.action_space.n, size=n)
         return np.where(self._rng.random(n) < self.exploration, anything, actions)
 
-    def greedy(self, view: View) -> Any:
+    def greedy(self, view: PolicyInput) -> Any:
         return self._ask(view.observations, view, _length(view.observations))
 
-    def _ask(self, observations: Any, view: View, n: int | None) -> Any:
+    def _ask(self, observations: Any, view: PolicyInput, n: int | None) -> Any:
         """The answer is a copy, as a policy may write every answer into the same array."""
         options: dict[str, Any] = {"time": view.number} if self.timed else {}
         if not self.predicts:

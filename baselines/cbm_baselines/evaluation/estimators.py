@@ -1,6 +1,10 @@
-"""What is summed along a run: the cost itself, or something steadier with the same mean."""
+"""Estimators of a policy's cost: what is summed along a simulated run.
 
-from typing import NamedTuple
+All have the same mean. In order of falling variance they sum the cost itself, the cost plus a
+control variate `E[h(next state)] - h(state)`, or the regret `Q*(state, action) - V*(state)`.
+"""
+
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -30,35 +34,30 @@ class Estimator(NamedTuple):
 def choose_estimator(
     system: System, objective: Objective, solution: Solution | None, method: str
 ) -> Estimator:
-    """The steadiest that applies, or the one that `method` names."""
+    """The estimator of least variance that applies, or the one that `method` names."""
     if method in ("auto", "advantage") and solution is not None and solution.exact:
         n_values = solution.policy.operator.n_post_states * (objective.horizon or 0)
         if n_values <= MOST_VALUES or method == "advantage":
-            return _regrets(solution, objective)
+            return _regret_estimator(solution, objective)
     if method == "advantage":
         raise ValueError("method='advantage' needs the exact optimum, which this env does not have")
-    if (
-        method != "simulation"
-        and isinstance(system.cached_simulator, NoisySimulator)
-        and is_hidden(system)
-    ):
-        return _steadied_by_beliefs(
-            system.cached_simulator, control_for(system, objective), objective
-        )
+    if method != "simulation" and is_hidden(system) and not system.has_own_simulator:
+        simulator = cast(NoisySimulator, system.cached_simulator)
+        return _belief_control_variate(simulator, control_for(system, objective), objective)
     if method != "simulation" and objective.is_long_run and has_control_variate(system):
-        steadied = controlled_costs(system)
-        return Estimator("control", lambda steps: steadied(steps.shown, steps.actions))
+        costs = controlled_costs(system)
+        return Estimator("control", lambda steps: costs(steps.shown, steps.actions))
     if method == "control":
         raise ValueError("method='control' needs the long run, and components on a grid")
     return Estimator("simulation", lambda steps: steps.costs)
 
 
-def _steadied_by_beliefs(
+def _belief_control_variate(
     simulator: NoisySimulator, control: Control, objective: Objective
 ) -> Estimator:
     """Each step adds the value that it expects to leave, and takes off the one that it found.
 
-    Its cost is the expected one under the belief already, so hardly any luck is left.
+    Its cost is the expected one under the belief already, so little sampling noise is left.
     """
     # Counted from the start's, values make a run's first and last steps no larger than others.
     zero = control.now(simulator.beliefs(simulator.start(1)))
@@ -77,8 +76,8 @@ def _steadied_by_beliefs(
     return Estimator("control", measure)
 
 
-def _regrets(solution: Solution, objective: Objective) -> Estimator:
-    """Any policy costs the optimum plus its regrets, whatever made it choose its actions."""
+def _regret_estimator(solution: Solution, objective: Objective) -> Estimator:
+    """Any policy, with memory or not, costs the optimum plus the sum of its regrets."""
     operator, values = solution.policy.operator, solution._values.numbers
     lower, upper = solution.lower * objective.length, solution.upper * objective.length
     regrets = _regrets_by_time(solution, objective) if objective.horizon else None

@@ -2,8 +2,8 @@
 
 A normal interval is far too short when the loss comes from a handful of events, and has no width at
 all when there were none. So the upper limit is raised as if one more event had occurred, of the
-largest size that is plausible, as Fay and Feuer (1997) do for weighted sums of counts. That size is
-found by *scouts*: short runs from states that unlikely wear leads to.
+largest plausible size, as Fay and Feuer (1997) do for weighted sums of Poisson counts. That size is
+estimated by short probing runs from states that unlikely deterioration leads to.
 """
 
 import math
@@ -16,10 +16,10 @@ from cbm_baselines.simulation.estimators import Estimate, Measure
 from cbm_baselines.simulation.rollouts import RolloutPolicy, Schedule, Steps, run_batch
 from cbm_envs.interface import Array, System, TableModel
 
-KEPT = 4096  # steps from which scouts set out
-N_SCOUTS, SCOUTING = 384, 32  # and the steps that each takes
+KEPT = 4096  # steps from which probing runs start
+N_PROBES, PROBE_LENGTH = 384, 32  # and the steps that each takes
 # With no event seen, the 97.5% limit of a Poisson count is 1 + this.
-BEYOND_ONE = 2.69
+POISSON_MARGIN = 2.69
 
 
 class Sample:
@@ -48,14 +48,17 @@ class Sample:
 def limits(found: Estimate, event: float) -> tuple[float, float]:
     """The interval, given the size of one more `event`."""
     weight = event / found.exposure
-    above = weight + math.hypot(found.half_width, BEYOND_ONE * weight)
+    above = weight + math.hypot(found.half_width, POISSON_MARGIN * weight)
     return found.rate - found.half_width, found.rate + above
 
 
 def largest_event(
-    system: System, seen: Steps, measure: Measure, play: RolloutPolicy | None
+    system: System, seen: Steps, measure: Measure, policy: RolloutPolicy | None
 ) -> float:
-    """How far one unlucky stretch may exceed the mean. `play` is None for a policy with a past."""
+    """How far one costly excursion may exceed the mean cost.
+
+    `policy` is None if it has memory, as it then cannot be started from an arbitrary state.
+    """
     rng = np.random.default_rng(0)
     seen = seen._replace(numbers=np.maximum(seen.numbers, 1))
     usual = measure(seen)
@@ -65,11 +68,11 @@ def largest_event(
     swapped = _swapped(system, seen, rng)
     mistakes = abs(measure(swapped) - usual)
     if mistakes.any():
-        sizes.append(mistakes[mistakes > 0].mean() if play else mistakes.max())
-    if play is not None:
+        sizes.append(mistakes[mistakes > 0].mean() if policy else mistakes.max())
+    if policy is not None:
         states = _unlikely_states(system, seen, rng)
-        schedule, totals = Schedule(len(states), SCOUTING), np.zeros(len(states))
-        for steps in run_batch(system, lambda rows, _: play(rows, 0), schedule, rng, states):
+        schedule, totals = Schedule(len(states), PROBE_LENGTH), np.zeros(len(states))
+        for steps in run_batch(system, lambda rows, _: policy(rows, 0), schedule, rng, states):
             steps = steps._replace(numbers=steps.numbers + 1)
             excess = (measure(steps) - rate * steps.durations).reshape(-1, len(states))
             running = totals + excess.cumsum(axis=0)
@@ -80,10 +83,9 @@ def largest_event(
 
 def _swapped(system: System, seen: Steps, rng: np.random.Generator) -> Steps:
     actions = rng.permutation(seen.actions)
-    if isinstance(system.cached_model, TableModel):
-        allowed = system.cached_simulator.masks(seen.shown)[
-            np.arange(len(actions)), actions[:, 0].astype(int)
-        ]
+    if system.cached_simulator.scalar:  # a table may forbid actions
+        masks = system.cached_simulator.masks(seen.shown)
+        allowed = masks[np.arange(len(actions)), actions[:, 0].astype(int)]
         actions = np.where(allowed[:, None], actions, seen.actions)
     outcome = system.cached_simulator.step(seen.states.copy(), actions, rng)
     return seen._replace(actions=actions, costs=outcome[0], durations=outcome[1])
@@ -102,7 +104,7 @@ def _unlikely_states(system: System, seen: Steps, rng: np.random.Generator) -> A
     # Continuous wear makes every state a new one, so states are told apart by what they show.
     keys, distinct = np.unique(_keys(system.cached_simulator.observe(states)), return_index=True)
     order = np.argsort(np.isin(keys, _keys(seen.shown)) + rng.random(len(keys)))
-    return np.asarray(states[distinct[order[:N_SCOUTS]]])
+    return np.asarray(states[distinct[order[:N_PROBES]]])
 
 
 def _keys(states: Array) -> Array:

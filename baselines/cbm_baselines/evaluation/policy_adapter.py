@@ -1,8 +1,9 @@
-"""A policy in the env where it is scored, and the quickest road that is right for the two.
+"""Adapts a user's policy and wrapped env to the fastest mode of evaluation that is valid for them.
 
-1. A function of the present observation, behind pure wrappers, can be tabulated.
-2. One that is random or has memory, but is known to treat runs apart, runs on the native batch.
-3. Anything else steps the env that was passed.
+1. Tabulation: the policy is a function of the current observation, and the wrappers are stateless.
+2. Batched simulation: it is stochastic or recurrent, but known to treat the rows of a batch
+   independently, so it can run on the system's own simulator.
+3. Stepping the env that was passed, wrappers and all. This is always valid, and slow.
 """
 
 import contextlib
@@ -20,22 +21,22 @@ from cbm_baselines.evaluation.action_probabilities import (
     all_actions,
     entry_sizes,
 )
-from cbm_baselines.evaluation.actors import Actor, View
+from cbm_baselines.evaluation.actors import PolicyCaller, PolicyInput
 from cbm_baselines.evaluation.fingerprint import Fingerprint, fingerprint
-from cbm_baselines.evaluation.purity import INCONSISTENT, RANDOM, STATEFUL, why_impure
-from cbm_baselines.evaluation.shapes import settle_shape
-from cbm_baselines.evaluation.stack import Stack
-from cbm_baselines.evaluation.stepping import Driver
+from cbm_baselines.evaluation.purity import INCONSISTENT, RANDOM, STATEFUL, why_not_a_function
+from cbm_baselines.evaluation.shapes import infer_input_shape
+from cbm_baselines.evaluation.stack import WrapperStack
+from cbm_baselines.evaluation.stepping import EnvRunner
 from cbm_baselines.evaluation.teams import WrappedTeam, through_team_wrappers
-from cbm_baselines.evaluation.translation import ForModel, ForOurPolicy
+from cbm_baselines.evaluation.translation import NativePolicyTranslation, TrainedModelTranslation
 from cbm_baselines.simulation.estimators import DEFAULT_STEPS
 from cbm_baselines.simulation.rollouts import N_COPIES, Schedule, Steps, run_batch
 from cbm_envs.adapters.single import MaintenanceEnv
 from cbm_envs.interface import Array
 
-MOST_ACTIONS = 256  # of a random model, for its chances to be listed
+MOST_ACTIONS = 256  # of a stochastic policy, for its action probabilities to be tabulated
 FEW_ROUNDS = 8
-FEW_RUNS = 32  # on the slow roads, where a run should be long
+FEW_RUNS = 32  # where steps are slow, so that each run can still be long
 REMEDY = (
     "Pass WithMemory(start), where start() returns a fresh policy for each run, or give it "
     "Stable-Baselines3's predict(observation, state, episode_start, deterministic)"
@@ -43,7 +44,13 @@ REMEDY = (
 
 
 class PolicyAdapter:
-    """`why_inexact` says what bars road 1, and `stepped` whether it takes road 3."""
+    """A policy together with the env in which it is scored.
+
+    Attributes:
+        why_inexact: Why the policy cannot be tabulated, or "" if it can.
+        stepped: Whether the env that was passed must be stepped.
+        trusted: Whether all code involved is known to be stateless, and so needs no checks.
+    """
 
     def __init__(
         self,
@@ -57,49 +64,55 @@ class PolicyAdapter:
         """A policy that is `vouched` for may change what it holds, if no effect of that is seen."""
         self._vouched = vouched
         env, policy = through_team_wrappers(env, policy)
-        self.stack, self.policy, self.objective = Stack(env), policy, objective
+        self.stack, self.policy, self.objective = WrapperStack(env), policy, objective
         self.system = self.stack.system
-        self.actor = Actor(policy, deterministic, bool(objective.horizon), seed)
-        self._ours: ForOurPolicy | None = None
-        if getattr(policy, "raw", self.actor.is_ours):
-            self._ours = ForOurPolicy(self.stack)
-            if not self._ours.meets_wrappers:
-                self.stack = Stack(self.system)
-                self._ours = ForOurPolicy(self.stack)
-        self._model = ForModel(self.stack, None if self._ours else policy)
+        self.caller = PolicyCaller(policy, deterministic, bool(objective.horizon), seed)
+        self._ours: NativePolicyTranslation | None = None
+        if getattr(policy, "raw", self.caller.is_ours):
+            self._ours = NativePolicyTranslation(self.stack)
+            if not self._ours.is_affected_by_wrappers:
+                self.stack = WrapperStack(self.system)
+                self._ours = NativePolicyTranslation(self.stack)
+        self._model = TrainedModelTranslation(self.stack, None if self._ours else policy)
         self._functions = [function for layer in self.stack.layers for function in layer.functions]
-        self.trusted = self.actor.is_vetted and not self._functions
+        self.trusted = self.caller.is_vetted and not self._functions
         self.why_inexact = ""
         self.stepped = self._has_state = self._uses_torch = False
         self._watched: Fingerprint | None = None
         with self.seeded(seed):
-            self._choose_road()
+            self._choose_mode()
 
     @property
     def is_random(self) -> bool:
-        """In a way that is known, and row by row."""
-        return self.actor.is_sb3 and not self.actor.deterministic
+        """Whether it samples actions, independently for each row, with known probabilities."""
+        return self.caller.is_sb3 and not self.caller.deterministic
 
     @property
     def is_slow(self) -> bool:
-        return self.stepped or self.actor.is_slow or self.actor.by_single
+        return self.stepped or self.caller.is_slow or self.caller.by_single
 
-    def is_plainly(self, policy: Any) -> bool:
+    def is_unwrapped(self, policy: Any) -> bool:
         """Whether it is `policy`, with nothing between that and the system."""
-        return self.policy is policy and self._ours is not None and not self._ours.meets_wrappers
+        return (
+            self.policy is policy
+            and self._ours is not None
+            and not self._ours.is_affected_by_wrappers
+        )
 
-    def play(self, rows: Array, number: int = 0) -> Array:
-        """Checked rows of actions. For roads 1 and 2."""
-        view = View(self.stack.observe(rows), number, lambda: self.stack.masks(rows))
+    def act_on_rows(self, rows: Array, number: int = 0) -> Array:
+        """Checked actions for the system's own observations, `number` steps into a run."""
+        view = PolicyInput(self.stack.observe(rows), number, lambda: self.stack.masks(rows))
         return self.stack.act(self._choose(view, lambda: rows), len(rows))
 
-    def behave(self, rows: Array, time: int = 0) -> Array | Mixture:
-        """`play`; or for a random model, all that it may do."""
+    def action_distribution(self, rows: Array, time: int = 0) -> Array | Mixture:
+        """As `act_on_rows`; for a stochastic policy, each possible action with its probability."""
         if not self.is_random:
-            return self.play(rows, time)
-        view = self._for_model(View(self.stack.observe(rows), 0, lambda: self.stack.masks(rows)))
+            return self.act_on_rows(rows, time)
+        view = self._for_model(
+            PolicyInput(self.stack.observe(rows), 0, lambda: self.stack.masks(rows))
+        )
         options = all_actions(self.policy.action_space)
-        probabilities = action_probabilities(self.actor, view, options)
+        probabilities = action_probabilities(self.caller, view, options)
         owners, picks = probabilities.nonzero()
         actions = self.stack.act(self._model.actions(options), len(options))
         return Mixture(owners, actions[picks], probabilities[owners, picks])
@@ -116,7 +129,7 @@ class PolicyAdapter:
     def default_steps(self) -> int:
         """Fewer where each takes long, so that a score still comes within about ten seconds."""
         heavy_env = self.stack.is_remote or isinstance(self.stack.env, WrappedTeam)
-        if self.stepped and (self.actor.is_sb3 or self._uses_torch or heavy_env):
+        if self.stepped and (self.caller.is_sb3 or self._uses_torch or heavy_env):
             return DEFAULT_STEPS // 16 * min(getattr(self.stack.env, "num_envs", 1), 8)
         return DEFAULT_STEPS // 2 if self.is_slow else DEFAULT_STEPS
 
@@ -126,7 +139,7 @@ class PolicyAdapter:
         schedule = Schedule.of(self.system, self.objective, steps, most, step_duration)
         if n_envs == 1 or self.why_inexact not in (INCONSISTENT, RANDOM, STATEFUL):
             return schedule
-        # One coin may serve all copies, so only whole rounds of them are independent.
+        # The policy may share its randomness among copies, so only rounds of them are independent.
         rounds = max(FEW_ROUNDS, schedule.n_runs // n_envs)
         length = schedule.length
         if self.objective.is_long_run:
@@ -136,32 +149,36 @@ class PolicyAdapter:
     def runs(self, schedule: Schedule, seed: int) -> Iterator[Steps]:
         with self.seeded(seed):
             if not self.stepped:
-                yield from run_batch(self.system, self.play, schedule, np.random.default_rng(seed))
+                yield from run_batch(
+                    self.system, self.act_on_rows, schedule, np.random.default_rng(seed)
+                )
                 return
             if self._has_state and not self.objective.is_long_run:
                 raise ValueError(f"the policy keeps a state that no run can start afresh. {REMEDY}")
-            driver = Driver(self.stack)
-            yield from driver.run(
-                lambda x: self._choose(x, driver.true_observations), schedule, seed
+            runner = EnvRunner(self.stack)
+            yield from runner.run(
+                lambda x: self._choose(x, runner.true_observations), schedule, seed
             )
 
-    def step_for_real(self, why: str) -> None:
-        """Take road 3."""
+    def step_the_env(self, why: str) -> None:
+        """Fall back on stepping the env that was passed."""
         self.why_inexact, self.stepped = why, True
-        driver = Driver(self.stack)
-        choose = partial(self._choose, truth=driver.true_observations)
-        # What depends on its company was most likely written for one observation.
-        settle_shape(self.actor, choose, driver, alone=why in (INCONSISTENT, RANDOM, STATEFUL))
+        runner = EnvRunner(self.stack)
+        choose = partial(self._choose, truth=runner.true_observations)
+        # A policy whose answers depend on the batch was most likely written for one observation.
+        infer_input_shape(
+            self.caller, choose, runner, alone=why in (INCONSISTENT, RANDOM, STATEFUL)
+        )
 
     def check_purity(self) -> None:
-        """Go over to road 3 if a function that seemed pure has since changed what it holds."""
+        """Fall back on stepping if a policy that seemed stateless has since changed its state."""
         if self._watched is None or self.why_inexact:
             return
         now = self._fingerprint()
         if now.random_state != self._watched.random_state:
-            self.step_for_real(RANDOM)
+            self.step_the_env(RANDOM)
         elif now.contents != self._watched.contents and not self._vouched:
-            self.step_for_real(STATEFUL)
+            self.step_the_env(STATEFUL)
 
     def _fingerprint(self) -> Fingerprint:
         return fingerprint([self.policy, *self._functions])
@@ -177,51 +194,51 @@ class PolicyAdapter:
             torch.manual_seed(seed)
             yield
 
-    def _choose(self, view: View, truth: Any) -> Any:
-        """Members of the outer action space."""
+    def _choose(self, view: PolicyInput, truth: Any) -> Any:
+        """Actions in the outermost wrapper's space. `truth()` gives the unwrapped observations."""
         if self._ours is None:
-            return self._model.actions(self.actor(self._for_model(view)))
+            return self._model.actions(self.caller(self._for_model(view)))
         simulator = self.system.cached_simulator
-        if self._ours.sees_the_truth:
+        if self._ours.needs_raw_observations:
             view = view._replace(observations=simulator.show(truth()))
-        return self._ours.actions(self.actor(view), len(view.observations))
+        return self._ours.actions(self.caller(view), len(view.observations))
 
-    def _for_model(self, view: View) -> View:
+    def _for_model(self, view: PolicyInput) -> PolicyInput:
         shown = self._model.observations(view.observations)
-        return View(shown, view.number, lambda: self._model.masks(view.masks()))
+        return PolicyInput(shown, view.number, lambda: self._model.masks(view.masks()))
 
-    def _choose_road(self) -> None:
+    def _choose_mode(self) -> None:
         before = None if self.trusted else self._fingerprint()
-        if self.stack.pure and not (self.actor.takes_masks and self.stack.has_own_masks):
+        if self.stack.pure and not (self.caller.takes_masks and self.stack.has_own_masks):
             self._try_in_turn(before)
         else:
             names = {type(x.wrapper).__name__ for x in self.stack.all_layers if not x.pure}
-            self.step_for_real(f"{', '.join(sorted(names)) or 'the env'} must be stepped")
+            self.step_the_env(f"{', '.join(sorted(names)) or 'the env'} must be stepped")
         if self.stepped and before is not None:
             after = self._fingerprint()
-            restarts = self.actor.remembers or self.actor.hears_of_starts
+            restarts = self.caller.remembers or self.caller.takes_episode_start
             changes = after.contents != before.contents or after.is_partial
             self._has_state = changes and not restarts and self.why_inexact != STATEFUL
             self._uses_torch = after.uses_torch
 
     def _try_in_turn(self, before: Fingerprint | None) -> None:
-        """On batches; on single observations; and on batches of the env's own size."""
+        """Try the policy on any batch, then on single observations, then on the env's own batch."""
         try:
             return self._try_on_the_native_batch(before)
         except Exception as error:
             if before is None or self.stepped:
                 raise
             failure = error
-        if not self.actor.is_slow:
+        if not self.caller.is_slow:
             with contextlib.suppress(Exception):
-                self.actor.by_single = True
+                self.caller.by_single = True
                 return self._try_on_the_native_batch(before)
-        self.actor.by_single = False
+        self.caller.by_single = False
         unchanged = self._fingerprint().contents == before.contents
         if unchanged and not hasattr(self.stack.env, "num_envs"):
             raise failure
         try:
-            self.step_for_real(INCONSISTENT)
+            self.step_the_env(INCONSISTENT)
         except Exception:
             raise ValueError(
                 f"the policy fails with: {failure}. If it has memory: {REMEDY}"
@@ -229,20 +246,21 @@ class PolicyAdapter:
 
     def _try_on_the_native_batch(self, before: Fingerprint | None) -> None:
         simulator = self.system.cached_simulator
-        self.play(
-            simulator.observe(simulator.start(3))
-        )  # a broken policy fails before a long solve
-        if self.actor.remembers:
+        # A broken policy should fail now, not after a long solve.
+        self.act_on_rows(simulator.observe(simulator.start(3)))
+        if self.caller.remembers:
             self.why_inexact = "the policy has memory"
-        if self._functions and (self.actor.remembers or self.is_random):
-            self.step_for_real("the wrappers must be stepped")
-        elif before is not None and not self.actor.remembers:
+        if self._functions and (self.caller.remembers or self.is_random):
+            self.step_the_env("the wrappers must be stepped")
+        elif before is not None and not self.caller.remembers:
             # A first call may set things up, but not draw random numbers.
             self._watched = self._fingerprint()._replace(random_state=before.random_state)
             roots, horizon = [self.policy, *self._functions], self.objective.horizon
-            why = why_impure(self.system, self.play, roots, self._watched, self._pretend, horizon)
+            why = why_not_a_function(
+                self.system, self.act_on_rows, roots, self._watched, self._pretend, horizon
+            )
             if why and not (why == STATEFUL and self._vouched):
-                self.step_for_real(why)
+                self.step_the_env(why)
 
     def _pretend(self, steps: Steps) -> Iterator[int]:
         """Put a single env in the state of each of `steps`, for a policy that may look at it."""

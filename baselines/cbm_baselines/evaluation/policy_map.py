@@ -47,7 +47,7 @@ def policy_map(env: Any, policy: Any) -> PolicyMap:
     adapter = PolicyAdapter(env, policy)
     if adapter.stepped:
         raise ValueError(f"a policy map needs a function of the observation: {adapter.why_inexact}")
-    actions = adapter.play(shown).astype(np.int64)
+    actions = adapter.act_on_rows(shown).astype(np.int64)
     # Show what happens: forced bits are on and void ones off.
     can = simulator.masks(shown)
     bits = [(actions[:, j] & can[:, 2 * j + 1]) | ~can[:, 2 * j] for j in (0, 1)]
@@ -105,10 +105,28 @@ def draw_map(found: PolicyMap, ax: Any, legend: bool = True) -> None:
 
 
 def plot_policy(env: Any, policy: Any, ax: Any = None) -> Any:
-    """Draw which components `policy` replaces at each pair of levels; returns the Matplotlib axes.
+    """Draw which components `policy` replaces at each pair of levels.
 
     Further components are taken to be new, and inspected ones to have just been seen. On a small
-    grid, cells show the interval chosen. Needs the `plots` extra.
+    grid, cells show the inspection interval chosen. Needs the `plots` extra.
+
+    Args:
+        env: A cbm environment with at least two components or counters, whose levels are in view.
+        policy: A function of the current observation, in any form that `evaluate` takes.
+        ax: The Matplotlib axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: If the env has no such map, or the policy has memory.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines import plot_policy, solve
+        >>> env = gym.make("cbm/LoadSharing-v0")
+        >>> plot_policy(env, solve(env).policy).get_xlabel()
+        'level of component 1'
     """
     require_extra("plots", "matplotlib")
     found = policy_map(env, policy)

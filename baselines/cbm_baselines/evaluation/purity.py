@@ -1,9 +1,10 @@
-"""Finding out whether a user's function depends on the present observation alone.
+"""Checks that a user's policy is stationary and Markov: a function of the current observation.
 
-Only then may it be tabulated, or asked about many runs at once. It must change nothing that it
-holds after its first call, and give the same answers again, in other batches and alone.
+Only then may it be tabulated, or given many runs in one batch. It must change nothing that it holds
+after its first call, and must repeat its answers in other batches and for single observations.
 """
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,7 +12,12 @@ import numpy as np
 
 from cbm_baselines.dp.operators.base import BellmanOperator
 from cbm_baselines.dp.operators.counts import CountOperator
-from cbm_baselines.dp.symmetry import acts_alike, joint_states, rearrangements
+from cbm_baselines.dp.symmetry import (
+    UnprovenSymmetryWarning,
+    acts_alike,
+    joint_states,
+    rearrangements,
+)
 from cbm_baselines.evaluation.fingerprint import Fingerprint, fingerprint
 from cbm_baselines.simulation.rollouts import RolloutPolicy, Schedule, Steps, run_batch
 from cbm_envs.interface import Array, System
@@ -26,30 +32,37 @@ INCONSISTENT = "the policy is random, has memory, or looks at a whole batch at o
 STATEFUL = "the policy changes what it holds, which may be memory"
 
 
-def why_impure(
+def why_not_a_function(
     system: System,
-    play: RolloutPolicy,
+    policy: RolloutPolicy,
     functions: list[Any],
     before: Fingerprint,
     pretend: Callable[[Steps], Iterator[int]],
     horizon: int | None,
 ) -> str:
-    """What keeps `play` from being a function of the observation; nothing, if it is one.
+    """Why `policy` is no function of the current observation, or "" if it is one.
 
-    `functions` are what it calls, and `before` their fingerprint after a first call. `pretend` puts
-    the env in the state of each of some steps, in turn. `STATEFUL` means that no effect of the
-    state was seen, as with a counter that only counts, or a clock that strikes later.
+    `STATEFUL` means that it changes its state, but that no effect of that was seen: a counter that
+    only counts cannot be told from a clock that has yet to strike.
+
+    Args:
+        system: The system on which it is tried.
+        policy: The policy behind its wrappers, on the system's own observations.
+        functions: The user's code that it calls.
+        before: Their fingerprint after a first call.
+        pretend: Puts the env in the state of each of some steps in turn, in case it is looked at.
+        horizon: The most steps that a run may take, if there is a limit.
     """
     rng = np.random.default_rng(0)
 
     def record(schedule: Schedule) -> Steps:
-        chunks = run_batch(system, play, schedule, rng)
+        chunks = run_batch(system, policy, schedule, rng)
         return Steps(*map(np.concatenate, zip(*chunks, strict=True)))
 
     def repeats(steps: Steps, batches: Any) -> bool:
         """Each batch is asked at its first step's number, which only a timed policy is told."""
         return all(
-            np.array_equal(play(steps.shown[at], int(steps.numbers[at[0]])), steps.actions[at])
+            np.array_equal(policy(steps.shown[at], int(steps.numbers[at[0]])), steps.actions[at])
             for at in batches
         )
 
@@ -58,20 +71,20 @@ def why_impure(
     n = len(pilot.runs)
     late = np.flatnonzero(pilot.numbers == pilot.numbers[-1])
     batches = [rng.permutation(late)[: len(late) // 3], late[:3], *rng.choice(n, (ALONE, 1))]
-    steady = repeats(pilot, batches)
+    consistent = repeats(pilot, batches)
     after = fingerprint(functions)
     if after.random_state != before.random_state:
         return RANDOM
     stateful = after.contents != before.contents or after.is_partial
-    if steady and (stateful or after.names_entropy):
+    if consistent and (stateful or after.names_entropy):
         # Memory may show only in use: along one run, whose steps are then asked out of order.
         length = min(horizon or LONG_CHECK, LONG_CHECK)
         run = record(Schedule(1, length))
-        steady = repeats(run, np.resize(rng.permutation(length), (LONG_CHECK, 1)))
-    if steady and after.holds_env:
+        consistent = repeats(run, np.resize(rng.permutation(length), (LONG_CHECK, 1)))
+    if consistent and after.holds_env:
         some = pilot.where(rng.choice(n, 12 * ALONE))
-        steady = repeats(some, ([i] for i in pretend(some)))
-    if not steady:
+        consistent = repeats(some, ([i] for i in pretend(some)))
+    if not consistent:
         return INCONSISTENT
     return STATEFUL if stateful else ""
 
@@ -79,7 +92,7 @@ def why_impure(
 def repeats_its_table(
     act: Callable[[Array], Array], operator: BellmanOperator, states: Array, post_states: Array
 ) -> bool:
-    """Whether a sample of the tabulated `states` gets the same answers in other company."""
+    """Whether a sample of the tabulated `states` gets the same answers in batches of other sizes."""
     rng = np.random.default_rng(0)
     sample = (
         rng.permutation(len(states))[:4096]
@@ -97,8 +110,9 @@ def is_truly_symmetric(
 ) -> bool:
     """Whether a policy that claims symmetry does the same to every order of the components.
 
-    `bare` is the policy itself, if nothing stands between it and the levels: what it does with them
-    may prove the claim. Otherwise all orders are tried if they are few enough, else every rotation.
+    `bare` is the policy itself, if no wrapper stands between it and the levels: how it reads them
+    may prove the claim. Otherwise all orders are tried if they are few enough. Beyond that every
+    rotation is, which proves nothing and so gives a warning.
     """
 
     def post_states(levels: Array) -> Array:
@@ -119,4 +133,11 @@ def is_truly_symmetric(
         reached = expected >= 0
         if reached.any() and (post_states(levels[reached]) != expected[reached]).any():
             return False
+    if operator.model.n_states > EXHAUSTIVE_UP_TO:
+        warnings.warn(
+            "the policy treats identical components alike in every order that was tried, but there "
+            "are too many to try them all, and its score is right only if it always does",
+            UnprovenSymmetryWarning,
+            stacklevel=5,
+        )
     return True

@@ -1,4 +1,4 @@
-"""Where a policy loses: regret step by step, and state by state."""
+"""Where a policy loses: its regret `Q*(state, action) - V*(state)`, by step and by state."""
 
 import warnings
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ import numpy as np
 from cbm_baselines.dp.solution import Solution
 from cbm_baselines.dp.solver import solve
 from cbm_baselines.evaluation.policy_adapter import PolicyAdapter
-from cbm_baselines.evaluation.stack import using
+from cbm_baselines.evaluation.stack import lock_of
 from cbm_baselines.references import optimum
 from cbm_baselines.simulation.estimators import DEFAULT_STEPS, after_warm_up
 from cbm_baselines.simulation.rollouts import N_COPIES
@@ -30,6 +30,20 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
 
     Summed and divided by time, it estimates the excess cost rate. It comes from the solution, so
     use it to watch an agent, never to train one. Put it inside wrappers that change the spaces.
+
+    Args:
+        env: A single cbm environment whose optimum can be solved for.
+
+    Raises:
+        ValueError: If the env does not simulate exactly the model that is solved.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines import RecordRegret
+        >>> env = RecordRegret(gym.make("cbm/LoadSharing-v0"))
+        >>> _ = env.reset(seed=0)
+        >>> round(env.step([1, 1])[-1]["regret"], 2)  # replacing new components is pure waste
+        14.0
     """
 
     only_watches = True
@@ -76,10 +90,33 @@ class Loss:
 def worst_states(
     env: Any, policy: Any, *, top: int = 10, steps: int = DEFAULT_STEPS, seed: int = 0
 ) -> list[Loss]:
-    """The mistakes that cost a policy most. Regrets are exact; shares are simulated."""
+    """The state-action pairs that contribute most to a policy's excess cost.
+
+    Args:
+        env: A cbm environment whose optimum can be solved for.
+        policy: Any policy that `evaluate` takes.
+        top: How many to return.
+        steps: The budget of the simulation that estimates how often each occurs.
+        seed: Its seed.
+
+    Returns:
+        Records of `observation`, `action`, `optimal_action`, the exact `regret` of each visit, and
+        the estimated `share` of the whole excess, from the largest share down.
+
+    Raises:
+        ValueError: If an argument is out of range, or the env has no exact solution.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines import worst_states
+        >>> env = gym.make("cbm/LoadSharing-v0")
+        >>> (worst,) = worst_states(env, lambda levels: levels >= 0, top=1, steps=5_000)
+        >>> worst.observation.tolist(), worst.action.tolist(), worst.optimal_action.tolist()
+        ([0, 0], [1, 1], [0, 0])
+    """
     top = check_number("top", top, at_least=1, whole=True)
     steps = check_number("steps", steps, at_least=10 * N_COPIES, whole=True)
-    with using(env):
+    with lock_of(env):
         return _worst_states(PolicyAdapter(env, policy, seed=seed), top, steps, seed)
 
 

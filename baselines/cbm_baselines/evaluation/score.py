@@ -11,20 +11,32 @@ Against = Literal["optimum", "lower bound", "best known"]
 
 @dataclass(frozen=True)
 class Score:
-    """A policy's long-run cost per unit of time, from the all-new state.
+    """A policy's long-run average cost per unit of time, from the all-new state, and its gap.
 
-    With a discount or a horizon, rates are the constant ones that would cost as much in all.
+    With a discount or a horizon, each rate is the constant one that would cost as much in total.
 
-    gap: `excess` as a fraction of the size of `reference_rate`, not counting any constant benefit.
-        Against a lower bound it overstates the true gap; against the best known it understates it.
-    excess: `cost_rate - reference_rate`.
-    exact: whether `cost_rate` was calculated, not estimated.
-    interval: proven bounds on `cost_rate` if exact, else a 95% confidence interval.
-    reference: what it is compared with.
-    method: "exact", "advantage", "control" or "simulation".
-    gap_range: the least and the most that the true gap can be, given `interval` and the bracket on
-        the optimum.
-    value, value_interval: with a discount or a horizon, the expected total cost from the start.
+    Attributes:
+        cost_rate: The policy's average cost.
+        gap: `excess` as a fraction of the size of `reference_rate`, not counting any constant
+            benefit. Against a lower bound it overstates the true gap; against the best known
+            policy it understates it.
+        excess: `cost_rate - reference_rate`.
+        exact: Whether `cost_rate` was calculated, not estimated.
+        interval: Proven bounds on `cost_rate` if exact, else a 95% confidence interval.
+        reference: What the policy is compared with: "optimum", "lower bound" or "best known".
+        reference_rate: The average cost of that reference.
+        method: "exact", "advantage", "control" or "simulation", as for `evaluate`.
+        gap_range: The least and the most that the true gap can be, given `interval` and the bounds
+            on the optimum.
+        value: With a discount or a horizon, the expected total cost from the start.
+        value_interval: As `interval`, for `value`.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines import evaluate, solve
+        >>> env = gym.make("cbm/LoadSharing-v0")
+        >>> evaluate(env, solve(env).policy).gap
+        0.0
     """
 
     cost_rate: float
@@ -59,18 +71,18 @@ def compare(
     rate: float,
     interval: tuple[float, float],
     method: str,
-    standard: ReferenceBounds,
+    bounds: ReferenceBounds,
     offset: float,
 ) -> Score:
     """`offset` is the constant part of every rate, which a gap leaves out."""
-    kind, reference_rate = standard.against
+    kind, reference_rate = bounds.against
     lowest, highest = interval
     excess = rate - reference_rate
-    if method == "exact" and standard.exact and lowest <= standard.upper:
+    if method == "exact" and bounds.exact and lowest <= bounds.upper:
         excess = 0.0  # within the solver's tolerance
     gap = relative_gap(excess, reference_rate - offset)
-    least, most = standard.lower, standard.upper + standard.upper_error
-    if standard.exact and not reference_rate:
+    least, most = bounds.lower, bounds.upper + bounds.upper_error
+    if bounds.exact and not reference_rate:
         least = most = 0.0
         lowest, highest = (lowest, highest) if excess else (0.0, 0.0)
     gaps = [

@@ -28,7 +28,7 @@ from cbm_baselines.evaluation.intervals import Sample, largest_event, limits
 from cbm_baselines.evaluation.policy_adapter import FEW_RUNS, PolicyAdapter
 from cbm_baselines.evaluation.purity import INCONSISTENT, is_truly_symmetric, repeats_its_table
 from cbm_baselines.evaluation.score import ReferenceBounds, Score, compare
-from cbm_baselines.evaluation.stack import using
+from cbm_baselines.evaluation.stack import lock_of
 from cbm_baselines.heuristic_policies.belief_policies import is_hidden
 from cbm_baselines.references import is_solvable, optimum, reference
 from cbm_baselines.references.best_known import best_known
@@ -44,7 +44,7 @@ METHODS = ("auto", "exact", "advantage", "control", "simulation")
 
 
 class _Cost(NamedTuple):
-    """A long-run rate, or a total."""
+    """An average cost per unit of time, or an expected total, with its interval."""
 
     point: float
     lower: float
@@ -66,16 +66,36 @@ def evaluate(
 ) -> Score:
     """Score what `policy` costs when it steps `env`, through whatever wrappers that has.
 
-    policy: a function from a batch of observations to a batch of actions; an object with
-        Stable-Baselines3's `predict`; or a `OneAtATime` or a `WithMemory`.
-    discount, horizon: as for `solve`. The expected total is then the score's `value`.
-    deterministic: passed on to `predict`.
-    method: "exact" tabulates the policy and solves for its rate. "advantage" simulates it and sums
-        the regret of its actions, which needs the optimum. "control" sums its costs less a control
-        variate. "simulation" sums its plain costs. "auto" takes the first that applies, tabulating
-        up to two million states.
-    steps, seed: of a simulation. By default 512,000 steps, and fewer where each takes long.
-    solution: the result of `solve` for this env. Otherwise it is solved here, if need be.
+    Args:
+        env: A cbm environment, single or vector, wrapped or not; a PettingZoo team; or a `System`.
+        policy: A function from a batch of observations to a batch of actions; an object with
+            Stable-Baselines3's `predict`; or a `OneAtATime` or a `WithMemory`.
+        discount: The discount factor per unit of time. By default the average cost is scored.
+        horizon: A finite horizon, in steps.
+        deterministic: Passed on to `predict`.
+        method: "exact" tabulates the policy and solves its Markov chain. "advantage" simulates it
+            and sums the regret of its actions, which needs the optimum. "control" sums its costs
+            with a control variate. "simulation" sums its plain costs. "auto" takes the first that
+            applies, tabulating up to two million states.
+        steps: The budget of a simulation. By default 512,000: fewer where each step takes long,
+            and more where the system deteriorates slowly.
+        seed: The seed of a simulation.
+        solution: The result of `solve` for this env. Otherwise it is solved here, if need be.
+
+    Returns:
+        The cost, its interval and its gap to the optimum of the same objective.
+
+    Raises:
+        ValueError: If an argument is out of range, `method` does not apply, `solution` is another
+            env's, or the policy's actions are outside the action space.
+        TypeError: If `env` is no cbm environment, or `policy` cannot be called.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines import evaluate
+        >>> score = evaluate(gym.make("cbm/LoadSharing-v0"), lambda levels: levels >= 4)
+        >>> print(f"{score.cost_rate:.4f} {score.exact} {score.reference}")
+        1.6895 True optimum
     """
     system = system_of(env)
     if method not in METHODS:
@@ -88,18 +108,18 @@ def evaluate(
     objective = Objective.checked(system, discount, horizon)
     if solution is not None and not _fits(system, objective, solution):
         raise ValueError("solution must be solve(env) of this env, at this discount and horizon")
-    with using(env):
+    with lock_of(env):
         adapter = PolicyAdapter(
             env, policy, objective, deterministic, seed, vouched=method == "exact"
         )
-        cost = _calculated(adapter, method, solution) or _simulated(
+        cost = _exact_cost(adapter, method, solution) or _simulated_cost(
             adapter, method, solution, steps, seed
         )
         if cost.method != "simulation":
             _check_own_simulator(adapter, seed)
     rate, *interval = (x / objective.length for x in cost[:3])
-    standard = _standard(system, objective, solution)
-    score = compare(rate, (interval[0], interval[1]), cost.method, standard, system.offset)
+    bounds = _reference_bounds(system, objective, solution)
+    score = compare(rate, (interval[0], interval[1]), cost.method, bounds, system.offset)
     if objective.is_long_run:
         return score
     return replace(score, value=cost.point, value_interval=(cost.lower, cost.upper))
@@ -122,7 +142,9 @@ def _optimum(system: System, objective: Objective) -> Solution | None:
         return None
 
 
-def _standard(system: System, objective: Objective, solution: Solution | None) -> ReferenceBounds:
+def _reference_bounds(
+    system: System, objective: Objective, solution: Solution | None
+) -> ReferenceBounds:
     if solution is None and objective.horizon:
         solution = _optimum(system, objective)
     if solution is not None and solution.exact:
@@ -137,7 +159,11 @@ def _standard(system: System, objective: Objective, solution: Solution | None) -
 
 @per_system
 def _best_known_total(system: System, objective: Objective) -> ReferenceBounds:
-    """Without an optimum for the horizon: a bracket, the grid's policy, or the long run's."""
+    """Bounds for a finite horizon whose optimum is out of reach.
+
+    A POMDP has both. Otherwise there is only an upper one: the cost of the policy that is optimal
+    on the grid, or else of the best known policy for the average cost.
+    """
     length = objective.length
     if is_hidden(system):
         lower, upper = ends_to_horizon(system, objective)
@@ -146,7 +172,7 @@ def _best_known_total(system: System, objective: Objective) -> ReferenceBounds:
         )
     grid = _optimum(system, objective)
     adapter = PolicyAdapter(system, grid.policy if grid else _long_run_policy(system), objective)
-    cost = _calculated(adapter, "auto", None) or _simulated(adapter, "auto", None, None, 2**31)
+    cost = _exact_cost(adapter, "auto", None) or _simulated_cost(adapter, "auto", None, None, 2**31)
     return ReferenceBounds(
         -math.inf, cost.point / length, False, (cost.upper - cost.point) / length
     )
@@ -160,7 +186,7 @@ def _long_run_policy(system: System) -> Policy:
     return found.policy
 
 
-def _calculated(adapter: PolicyAdapter, method: str, solution: Solution | None) -> _Cost | None:
+def _exact_cost(adapter: PolicyAdapter, method: str, solution: Solution | None) -> _Cost | None:
     if method not in ("auto", "exact"):
         return None
     try:
@@ -170,7 +196,7 @@ def _calculated(adapter: PolicyAdapter, method: str, solution: Solution | None) 
     except (NotTabulable, TooLargeError) as error:
         if method == "exact":
             raise ValueError(f"method='exact' does not apply: {error}") from None
-        if solution is None or not (solution.exact and adapter.is_plainly(solution.policy)):
+        if solution is None or not (solution.exact and adapter.is_unwrapped(solution.policy)):
             return None
         found = Bracket(*(x * adapter.objective.length for x in (solution.lower, solution.upper)))
     assert found is not None
@@ -178,37 +204,37 @@ def _calculated(adapter: PolicyAdapter, method: str, solution: Solution | None) 
 
 
 def _tabulated(adapter: PolicyAdapter, symmetric: bool, limit: float) -> Bracket | None:
-    """None if the claim of symmetry is false."""
-    objective, timed = adapter.objective, adapter.actor.timed
+    """The exact cost, or None if the policy claims to be `symmetric` and is not."""
+    objective, timed = adapter.objective, adapter.caller.timed
     if adapter.why_inexact:
         raise NotTabulable(adapter.why_inexact)
     if (n_choices := adapter.n_choices()) == math.inf:
         raise NotTabulable("the policy is random, over too many actions to list")
     per_state = n_choices * max(1, (objective.horizon or 0) * timed / 8) * (1 + 9 * adapter.is_slow)
-    vouched = adapter.trusted and adapter.actor.is_ours
+    vouched = adapter.trusted and adapter.caller.is_ours
     if symmetric and not vouched and (timed or adapter.is_random):
         return None
     operator = operator_for(adapter.system, symmetric, limit / per_state)
     if timed:
-        return total_by_time(operator, adapter.behave, objective)
+        return total_by_time(operator, adapter.action_distribution, objective)
     offset = adapter.system.offset * objective.length
-    chain = MarkovChain(operator, adapter.behave, objective.criterion, offset)
+    chain = MarkovChain(operator, adapter.action_distribution, objective.criterion, offset)
     if not (
         adapter.trusted
-        or repeats_its_table(adapter.play, operator, chain.states, chain.post_states)
+        or repeats_its_table(adapter.act_on_rows, operator, chain.states, chain.post_states)
     ):
-        adapter.step_for_real(INCONSISTENT)
+        adapter.step_the_env(INCONSISTENT)
     adapter.check_purity()
     if adapter.why_inexact:
         raise NotTabulable(adapter.why_inexact)
     if isinstance(operator, CountOperator) and not vouched:
         bare = adapter.policy if adapter.stack.is_bare else None
-        if not is_truly_symmetric(adapter.play, operator, chain.states, bare):
+        if not is_truly_symmetric(adapter.act_on_rows, operator, chain.states, bare):
             return None
     return chain_cost(chain, objective)
 
 
-def _simulated(
+def _simulated_cost(
     adapter: PolicyAdapter, method: str, solution: Solution | None, steps: int | None, seed: int
 ) -> _Cost:
     system, objective = adapter.system, adapter.objective
@@ -231,7 +257,7 @@ def _simulated(
         found = estimate_total(runs_of(schedule), schedule, estimator.measure, objective)
     adapter.check_purity()
     if adapter.stepped and not was_stepped:  # it showed a state of its own, in some rare state
-        return _simulated(adapter, method, solution, min(budget, adapter.default_steps), seed)
+        return _simulated_cost(adapter, method, solution, min(budget, adapter.default_steps), seed)
     if run and run.is_too_short:
         found = found._replace(half_width=math.inf)
         warnings.warn(
@@ -247,9 +273,11 @@ def _simulated(
             DriftWarning,
             stacklevel=3,
         )
-    play = None if adapter.why_inexact or adapter.actor.timed else adapter.play
+    stationary = None if adapter.why_inexact or adapter.caller.timed else adapter.act_on_rows
     with adapter.seeded(seed):
-        lower, upper = limits(found, largest_event(system, sample.steps, estimator.measure, play))
+        lower, upper = limits(
+            found, largest_event(system, sample.steps, estimator.measure, stationary)
+        )
     if estimator.method == "advantage" and objective.is_long_run:
         lower = max(lower, 0.0)
     base = estimator.base

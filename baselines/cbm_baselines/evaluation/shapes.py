@@ -5,48 +5,54 @@ from typing import Any
 
 import numpy as np
 
-from cbm_baselines.evaluation.actors import Actor, View
-from cbm_baselines.evaluation.stepping import Driver
+from cbm_baselines.evaluation.actors import PolicyCaller, PolicyInput
+from cbm_baselines.evaluation.stepping import EnvRunner
 from cbm_baselines.evaluation.wrappers import join, split
 from cbm_envs.interface import Array
 
 N_VIEWS, REPEATS = 64, 8
 
 
-def settle_shape(actor: Actor, choose: Callable[[View], Any], driver: Driver, alone: bool) -> None:
-    """Set `actor.by_single`; to `alone`, if it makes no difference. `choose` asks the actor."""
-    view, space = driver.first_view(), driver.stack.action_space
-    known = actor.is_sb3 or actor.is_ours or actor.is_slow or hasattr(actor.policy, "for_agents")
-    ambiguous = driver.is_single and not known
+def infer_input_shape(
+    caller: PolicyCaller, choose: Callable[[PolicyInput], Any], runner: EnvRunner, alone: bool
+) -> None:
+    """Set `caller.by_single`, to `alone` if both shapes work alike. `choose` calls the policy."""
+    view, space = runner.first_view(), runner.stack.action_space
+    known = (
+        caller.is_sb3 or caller.is_ours or caller.is_slow or hasattr(caller.policy, "for_agents")
+    )
+    ambiguous = runner.is_single and not known
     working, failures = [], []
-    for by_single in (False, True) if ambiguous or actor.by_single else (False,):
-        actor.by_single = by_single
+    for by_single in (False, True) if ambiguous or caller.by_single else (False,):
+        caller.by_single = by_single
         try:
             shape = np.shape(choose(view))
-            if space.shape is not None and shape != (driver.n, *space.shape):
+            if space.shape is not None and shape != (runner.n, *space.shape):
                 raise ValueError(
-                    f"the action must have shape {(driver.n, *space.shape)} for a batch of "
-                    f"{driver.n} and the action space {space}, got {shape}"
+                    f"the action must have shape {(runner.n, *space.shape)} for a batch of "
+                    f"{runner.n} and the action space {space}, got {shape}"
                 )
-            working.append(actor.by_single)
+            working.append(caller.by_single)
         except Exception as error:
             failures.append(error)
     if not working:
         raise failures[0]
-    actor.by_single = working[0]
-    if len(working) > 1 and not actor.predicts:
-        found = _by_behaviour(actor, choose, driver.some_views(choose, N_VIEWS))
-        actor.by_single = alone if found is None else found
+    caller.by_single = working[0]
+    if len(working) > 1 and not caller.predicts:
+        found = _by_behaviour(caller, choose, runner.some_views(choose, N_VIEWS))
+        caller.by_single = alone if found is None else found
 
 
-def _by_behaviour(actor: Actor, choose: Callable[[View], Any], views: list[View]) -> bool | None:
-    """Both shapes give an action. None if it is the same one, as far as chance lets that show."""
+def _by_behaviour(
+    caller: PolicyCaller, choose: Callable[[PolicyInput], Any], views: list[PolicyInput]
+) -> bool | None:
+    """Both shapes give an action. None if it is the same one, as far as sampling can tell."""
 
-    def answers(some: list[View], repeats: int) -> tuple[Array, Array, Array]:
+    def answers(some: list[PolicyInput], repeats: int) -> tuple[Array, Array, Array]:
         """`[view, repeat, entry]` for each shape, and each view's difference in standard errors."""
         both = []
         for by_single in (True, False):
-            actor.by_single = by_single
+            caller.by_single = by_single
             both.append(
                 np.array([[np.ravel(choose(x)) for _ in range(repeats)] for x in some], float)
             )

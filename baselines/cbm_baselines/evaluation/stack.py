@@ -30,7 +30,7 @@ def unwrap(env: Any) -> tuple[list[Any], Any]:
             return found, env
 
 
-def using(env: Any) -> "threading.RLock":
+def lock_of(env: Any) -> "threading.RLock":
     """The lock that a score holds, as it may step `env` or freeze its running statistics."""
     core = getattr(env, "unwrapped", env)
     if isinstance(core, System):
@@ -38,7 +38,7 @@ def using(env: Any) -> "threading.RLock":
     return _LOCKS.setdefault(core, threading.RLock())
 
 
-class Stack:
+class WrapperStack:
     """If it is `pure`, `observe`, `act` and `masks` do to whole batches what its wrappers would."""
 
     def __init__(self, env: Any) -> None:
@@ -69,7 +69,12 @@ class Stack:
     def is_bare(self) -> bool:
         """Whether it shows the system's own observations, and takes its own actions."""
         recoded = self.encoding.scaled or self.encoding.one_hot or self.encoding.flat
-        return not (recoded or any(layer.may_show or layer.may_act for layer in self.layers))
+        return not (
+            recoded
+            or any(
+                layer.may_change_observations or layer.may_change_actions for layer in self.layers
+            )
+        )
 
     @property
     def has_own_masks(self) -> bool:

@@ -1,4 +1,4 @@
-"""The slow road: stepping the very env that was passed, while its innermost env records."""
+"""Stepping the env that was passed, wrappers and all, while its innermost env records."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -7,8 +7,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from cbm_baselines.evaluation.actors import View, as_batch
-from cbm_baselines.evaluation.stack import Stack
+from cbm_baselines.evaluation.actors import PolicyInput, as_batch
+from cbm_baselines.evaluation.stack import WrapperStack
 from cbm_baselines.evaluation.wrappers import frozen, vec_env_class
 from cbm_baselines.simulation.rollouts import Schedule, Steps
 from cbm_envs.interface import Array
@@ -16,10 +16,10 @@ from cbm_envs.interface import Array
 LEARNING = "update_running_mean"
 
 
-class Driver:
+class EnvRunner:
     """One way to step a single env, a Gymnasium vector env, or Stable-Baselines3's."""
 
-    def __init__(self, stack: Stack) -> None:
+    def __init__(self, stack: WrapperStack) -> None:
         self.stack, self.env = stack, stack.env
         self.n = getattr(self.env, "num_envs", 1)
         self._is_sb3 = isinstance(self.env, vec_env_class("VecEnv"))
@@ -27,7 +27,9 @@ class Driver:
         mode = getattr(self.env, "metadata", {}).get("autoreset_mode")
         self._by_hand = mode in (gym.vector.AutoresetMode.DISABLED, "Disabled")
 
-    def run(self, choose: Callable[[View], Any], schedule: Schedule, seed: int) -> Iterator[Steps]:
+    def run(
+        self, choose: Callable[[PolicyInput], Any], schedule: Schedule, seed: int
+    ) -> Iterator[Steps]:
         """As many rounds of all copies as give the schedule's runs."""
         seeds = np.random.default_rng(seed).integers(2**30, size=-(-schedule.n_runs // self.n))
         simulator, run = self.stack.system.cached_simulator, 0
@@ -45,15 +47,15 @@ class Driver:
                     yield Steps(runs, numbers, elapsed, states, shown, actions, costs, durations)
             self._reset(None)
 
-    def first_view(self) -> View:
+    def first_view(self) -> PolicyInput:
         with self._frozen():
-            return View(self._reset(0), 0, self.masks)
+            return PolicyInput(self._reset(0), 0, self.masks)
 
-    def some_views(self, choose: Callable[[View], Any], n: int) -> list[View]:
+    def some_views(self, choose: Callable[[PolicyInput], Any], n: int) -> list[PolicyInput]:
         with self._frozen():
-            views = [View(self._reset(0), 0, self.masks)]
+            views = [PolicyInput(self._reset(0), 0, self.masks)]
             while len(views) < n:
-                views.append(View(self._step(choose(views[-1])), len(views), self.masks))
+                views.append(PolicyInput(self._step(choose(views[-1])), len(views), self.masks))
         return views
 
     def true_observations(self) -> Array:
@@ -72,14 +74,16 @@ class Driver:
         )
         return np.array(holder.action_masks() if holder else self._call("action_masks"))
 
-    def _play(self, choose: Callable[[View], Any], observations: Any, schedule: Schedule) -> None:
+    def _play(
+        self, choose: Callable[[PolicyInput], Any], observations: Any, schedule: Schedule
+    ) -> None:
         number = idle = done = 0
         elapsed = 0.0
         while done < schedule.length or elapsed < schedule.time:
             # A wrapper may take several steps of the system for one of ours, or none.
             left = max(schedule.length - done, 16 * (elapsed < schedule.time))
             for _ in range(min(left, 16 + number)):
-                observations = self._step(choose(View(observations, number, self.masks)))
+                observations = self._step(choose(PolicyInput(observations, number, self.masks)))
                 number += 1
             steps, elapsed = np.hstack(self._tape("progress")).min(axis=1).tolist()
             idle, done = (idle + 1) * (steps == done), int(steps)

@@ -1,42 +1,49 @@
-"""What stands between an env's outer spaces and a policy that was made for others."""
+"""Translating between a wrapped env's spaces and those for which a policy was made."""
 
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from cbm_baselines.evaluation.stack import Stack, spaces_of
+from cbm_baselines.evaluation.stack import WrapperStack, spaces_of
 from cbm_baselines.evaluation.wrappers import Layer, vec_env_class
 from cbm_envs.adapters.encoding import flatten_masks, unflatten_actions
 from cbm_envs.interface import Array
 
 
-class ForOurPolicy:
-    """Ours know the system's spaces. They skip wrappers that change one, and meet the rest."""
+class NativePolicyTranslation:
+    """For this package's policies, which use the system's own spaces.
 
-    def __init__(self, stack: Stack) -> None:
+    They bypass wrappers that only re-encode a space, and are subject to all others.
+    """
+
+    def __init__(self, stack: WrapperStack) -> None:
         simulator = self.simulator = stack.system.cached_simulator
         recoded = stack.observation_space != simulator.observation_space()
         recoded |= any(
             x.see and isinstance(x.wrapper, vec_env_class("VecNormalize")) for x in stack.layers
         )
-        shows = [x for x in stack.layers if x.may_show and not _changes_space(x, 0)]
-        acts = [x for x in stack.layers if x.may_act and not _changes_space(x, 1)]
-        acts += [x for x in stack.layers if x.may_act and x.may_show and _changes_space(x, 1)]
-        self.meets_wrappers = stack.is_remote or bool(shows or acts)
-        self.sees_the_truth = recoded
+        shows = [x for x in stack.layers if x.may_change_observations and not _changes_space(x, 0)]
+        acts = [x for x in stack.layers if x.may_change_actions and not _changes_space(x, 1)]
+        acts += [
+            x
+            for x in stack.layers
+            if x.may_change_actions and x.may_change_observations and _changes_space(x, 1)
+        ]
+        self.is_affected_by_wrappers = stack.is_remote or bool(shows or acts)
+        self.needs_raw_observations = recoded
         self._numbers = stack.action_space != simulator.action_space()
         n_joint = np.prod(simulator.action_sizes, dtype=float)
         numbered = getattr(stack.action_space, "n", None) == n_joint and _is_discrete(
             stack.action_space
         )
         custom = any(
-            x.may_act and _changes_space(x, 1) and not hasattr(x.wrapper, "actions")
+            x.may_change_actions and _changes_space(x, 1) and not hasattr(x.wrapper, "actions")
             for x in stack.layers
         )
         lost = self._numbers and (custom or not numbered)
-        hidden = recoded and any(not x.may_act for x in shows)
-        if self.meets_wrappers and (lost or hidden):
+        hidden = recoded and any(not x.may_change_actions for x in shows)
+        if self.is_affected_by_wrappers and (lost or hidden):
             raise ValueError(
                 "this policy knows the system's own observations and actions, and env both alters "
                 "and recodes them. Leave out the wrappers that change a space, or pass a function "
@@ -50,10 +57,10 @@ class ForOurPolicy:
         return self.simulator.show_actions(rows, False)
 
 
-class ForModel:
-    """A model may have learnt numbered actions, or behind a `VecNormalize` that it holds."""
+class TrainedModelTranslation:
+    """For a model that was trained on flat actions, or behind a `VecNormalize` that it holds."""
 
-    def __init__(self, stack: Stack, policy: Any) -> None:
+    def __init__(self, stack: WrapperStack, policy: Any) -> None:
         self._sizes = stack.system.cached_simulator.action_sizes
         self._numbers = _is_discrete(getattr(policy, "action_space", None))
         self._numbers &= stack.action_space == stack.system.cached_simulator.action_space()

@@ -1,4 +1,4 @@
-"""What is known of each wrapper. One that is not known here is stepped for real."""
+"""What is known of each wrapper. An env with any other wrapper has to be stepped."""
 
 import contextlib
 import sys
@@ -24,16 +24,20 @@ REMEMBERING = "FrameStackObservation TimeAwareObservation DelayObservation AddRe
 
 
 class Layer(NamedTuple):
-    """A wrapper's effect on batches. It is `pure` if `see` and `act` are all that it does.
+    """A wrapper's effect on batches.
 
-    `may_show` and `may_act` say whether it can alter observations, and actions or their timing.
-    `functions` are the user's own among what it calls, which may yet turn out not to be pure.
+    Attributes:
+        pure: Whether it is stateless, so that `see` and `act` are all that it does.
+        may_change_actions: Whether it can alter actions or their timing.
+        see: What it does to a batch of observations.
+        act: What it does to a batch of actions.
+        functions: The user's own code that it calls, which may yet turn out to have state.
     """
 
     wrapper: Any
     pure: bool
-    may_show: bool = False
-    may_act: bool = False
+    may_change_observations: bool = False
+    may_change_actions: bool = False
     see: Change | None = None
     act: Change | None = None
     functions: tuple[Any, ...] = ()
@@ -109,7 +113,12 @@ def layer_of(wrapper: Any) -> Layer:
         or type(wrapper) is vec_env_class("VecFrameStack")
     )
     only_acts = _only_extends(wrapper, gym.ActionWrapper, gym.vector.VectorActionWrapper)
-    return Layer(wrapper, pure=False, may_show=not only_acts, may_act=not only_shows)
+    return Layer(
+        wrapper,
+        pure=False,
+        may_change_observations=not only_acts,
+        may_change_actions=not only_shows,
+    )
 
 
 @contextlib.contextmanager

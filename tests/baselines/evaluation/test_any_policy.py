@@ -12,7 +12,15 @@ from gymnasium import wrappers
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 
 import brute_force
-from cbm_baselines import OneAtATime, ThresholdPolicy, WithMemory, evaluate, heuristics, solve
+from cbm_baselines import (
+    OneAtATime,
+    ThresholdPolicy,
+    UnprovenSymmetryWarning,
+    WithMemory,
+    evaluate,
+    heuristics,
+    solve,
+)
 from cbm_envs import FlatActions
 from instances import make
 
@@ -26,7 +34,7 @@ def number(action):
 
 
 def truth(behave, n_memories=1):
-    """`behave(levels, memory)` lists what may happen: (chance, action, next memory)."""
+    """`behave(levels, memory)` lists what may happen: (probability, action, next memory)."""
     n = len(DENSE.costs)
     moves, costs = np.zeros((n_memories, n, n_memories, n)), np.zeros((n_memories, n))
     for memory, s in np.ndindex(n_memories, n):
@@ -140,7 +148,7 @@ def test_a_clock_that_cannot_be_restarted_gets_no_total():
         evaluate(make("LoadSharing"), Calendar(), horizon=10)
 
 
-def test_coins():
+def test_stochastic_policies():
     rng = np.random.default_rng(1)
 
     def explores(levels):
@@ -304,7 +312,7 @@ def test_memory_that_is_sized_for_one_batch():
         evaluate(make("LoadSharing"), Ages())
 
 
-def test_one_coin_for_all_copies_widens_the_interval():
+def test_one_random_draw_for_all_copies_widens_the_interval():
     rng = np.random.default_rng(0)
     expected = truth(lambda x, _: [(0.95, x >= 4, 0), (0.05, (1, 1), 0)])
 
@@ -313,4 +321,13 @@ def test_one_coin_for_all_copies_widens_the_interval():
 
     score = evaluate(gym.make_vec(ID, 64), policy, steps=STEPS)
     assert_estimates(score, expected)
-    assert np.ptp(score.interval) > 0.08  # 2,500 coins: four deviations are about 0.2
+    assert np.ptp(score.interval) > 0.08  # 2,500 draws: four deviations are about 0.2
+
+
+def test_a_claim_of_symmetry_that_cannot_be_proven_warns():
+    def by_columns(levels):
+        return np.column_stack([levels[..., i] >= 4 for i in range(9)])
+
+    by_columns.symmetric = True
+    with pytest.warns(UnprovenSymmetryWarning, match="every order that was tried"):
+        evaluate(make("LoadSharing", n_components=9), by_columns)

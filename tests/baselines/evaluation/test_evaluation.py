@@ -55,17 +55,17 @@ def test_a_solution_of_another_env_is_refused():
 
 
 @pytest.mark.parametrize(
-    ("name", "steadier"),
+    ("name", "less_noisy"),
     [
         *[(name, "advantage") for name in ("Fleet4", "Series", "Geometric1")],
         *[(name, "control") for name in ("Series-Unequal-Setup20", "Bridge2")],
     ],
 )
-def test_intervals_cover_the_exact_rate(name, steadier):
+def test_intervals_cover_the_exact_rate(name, less_noisy):
     env = make(name)
     policy = next(iter(heuristics(env).values()))
     exact, widths = evaluate(env, policy).cost_rate, {}
-    for method in (steadier, "simulation"):
+    for method in (less_noisy, "simulation"):
         scores = [evaluate(env, policy, method=method, steps=50_000, seed=i) for i in range(30)]
         assert not any(score.exact for score in scores)
         # A true 95% interval misses more than 5 of 30 about three times in a thousand.
@@ -75,7 +75,7 @@ def test_intervals_cover_the_exact_rate(name, steadier):
         below, above = np.mean([abs(np.subtract(x.interval, x.cost_rate)) for x in scores], axis=0)
         assert below < 3 * spread
         assert above < 6 * spread  # this side also allows for a rare event that was not seen
-    assert widths[steadier] < widths["simulation"] / 1.5
+    assert widths[less_noisy] < widths["simulation"] / 1.5
 
 
 def test_simulated_tubes_run_long_enough_to_forget_their_start():
