@@ -23,7 +23,7 @@ def plain_values(layout: Layout, own: Array, rate: float, discount: float | None
         reach=np.array(1.0),
         linear=none,
         pairs=np.zeros((0, 0)),
-        thermometer=np.zeros((0, 0)),
+        ramps=np.zeros((0, 0)),
         bends=none,
         heights=none,
         rate=np.array(rate),
@@ -47,13 +47,11 @@ def with_codes(plain: GreedyPolicy, rows: Array, rng: np.random.Generator) -> Va
     )
     spread = np.where(spread > 0, spread, 1)
     centre, n = np.mean(sums, axis=0) / spread, len(spread)
-    thermometer = rng.standard_normal((N_RAMPS, n)) / (1 + np.arange(n) / 4)
+    ramps = rng.standard_normal((N_RAMPS, n)) / (1 + np.arange(n) / 4)
     if layout.coupling.fix_state_cost:  # which is a steep function of the next tally
         tallies = (layout.wear @ layout.rules.tallies)[rows].sum(axis=1)
-        thermometer[: N_RAMPS // 4] = np.linalg.lstsq(
-            sums / spread - centre, tallies - tallies.mean()
-        )[0]
-    heights = (sums / spread - centre) @ thermometer.T
+        ramps[: N_RAMPS // 4] = np.linalg.lstsq(sums / spread - centre, tallies - tallies.mean())[0]
+    heights = (sums / spread - centre) @ ramps.T
     scales = np.where(heights.std(axis=0) > 0, heights.std(axis=0), 1)
     places = np.resize(np.linspace(0.01, 0.9, N_RAMPS // 4) ** 1.5, N_RAMPS)
     bends = np.array([np.quantile(x, place) for x, place in zip(heights.T, places, strict=True)])
@@ -64,7 +62,7 @@ def with_codes(plain: GreedyPolicy, rows: Array, rng: np.random.Generator) -> Va
         reach=np.array(np.quantile(np.linalg.norm(sums / spread - centre, axis=1), 0.99) + 1e-9),
         linear=np.zeros(n),
         pairs=np.zeros((n, n)),
-        thermometer=-thermometer / scales[:, None],
+        ramps=-ramps / scales[:, None],
         bends=-bends / scales,
         heights=np.zeros(N_RAMPS),
     )

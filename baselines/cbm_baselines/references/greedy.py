@@ -30,7 +30,7 @@ class Values(NamedTuple):
     reach: Array  # []: a longer sum is shortened to this, as nothing was learnt out there
     linear: Array  # [code]
     pairs: Array  # [code, code]
-    thermometer: Array  # [ramp, code]
+    ramps: Array  # [ramp, code]
     bends: Array  # [ramp]
     heights: Array  # [ramp]
     rate: Array  # []: the price of time
@@ -134,7 +134,7 @@ class GreedyPolicy:
             centre=values.centre.astype(np.float32),
             linear=values.linear.astype(np.float32),
             pairs=values.pairs.astype(np.float32),
-            thermometer=values.thermometer.T.astype(np.float32, order="C"),
+            ramps=values.ramps.T.astype(np.float32, order="C"),
             bends=values.bends.astype(np.float32),
             heights=values.heights.astype(np.float32),
             times=layout.model.step_cost - values.rate * values.criterion.weight(durations),
@@ -166,7 +166,5 @@ class GreedyPolicy:
             at = slice(start, stop)
             search(levels[at], self.layout.rules, self.rows, self._head, options[at], waits[at])
 
-        over_range(
-            choose_part, len(levels), levels.size * (SEARCH_WORK + self._head.thermometer.size)
-        )
+        over_range(choose_part, len(levels), levels.size * (SEARCH_WORK + self._head.ramps.size))
         return options, waits

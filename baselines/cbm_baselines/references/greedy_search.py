@@ -43,7 +43,7 @@ class Head(NamedTuple):
     centre: Array
     linear: Array
     pairs: Array
-    thermometer: Array  # [code, ramp]
+    ramps: Array  # [code, ramp]
     bends: Array
     heights: Array
     times: Array  # [wait]: the cost of a step, less the price of its time
@@ -258,7 +258,7 @@ def _forward(code: Array, hidden: Array, head: Head) -> float:
             slope += head.pairs[d, e] * code[e]
         total += slope * own
         for ramp in range(len(hidden)):
-            hidden[ramp] += head.thermometer[d, ramp] * own
+            hidden[ramp] += head.ramps[d, ramp] * own
     for ramp in range(len(hidden)):
         total += head.heights[ramp] * max(hidden[ramp], np.float32(0))
     return float(total)

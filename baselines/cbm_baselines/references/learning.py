@@ -205,9 +205,9 @@ class _Fit:
         stacked = np.concatenate([code[:, None], each], axis=1)
         signs = np.append(1, -np.ones(rows.shape[1])).astype(np.float32)
         pairs = ((stacked * signs[:, None]).transpose(0, 2, 1) @ stacked)[:, *self.upper]
-        thermometer = np.maximum(code @ values.thermometer.T - values.bends, 0)
+        ramps = np.maximum(code @ values.ramps.T - values.bends, 0)
         own = (_counter(rows, self.layout.wear.shape[0]) @ self.layout.wear) @ self.basis
-        return own, np.hstack([code, pairs, thermometer], dtype=np.float32), sums
+        return own, np.hstack([code, pairs, ramps], dtype=np.float32), sums
 
     def _unpacked(self, weights: Array) -> Values:
         values = self.first.values
