@@ -4,6 +4,7 @@ import contextlib
 import math
 from typing import NamedTuple
 
+from cbm_baselines.bounds.continuous.methods import hidden_wear_policies
 from cbm_baselines.bounds.lagrangian.control_variate import (
     is_decomposable,
     single_component_relaxation,
@@ -24,7 +25,6 @@ from cbm_baselines.references.learning import EXPLORING_ROUNDS, learn
 from cbm_baselines.references.measuring import Cost, measure
 from cbm_baselines.references.network import Network, NetworkPolicy, NetworkRule
 from cbm_baselines.references.solvable import optimum
-from cbm_baselines.references.tabular_policies import for_hidden_wear
 from cbm_baselines.simulation.belief_rollouts import rule_cost
 from cbm_envs.interface import ComponentModel, Policy, System, TableModel
 
@@ -49,7 +49,7 @@ def best_known(
     """A `trained` network competes with what is found from the model."""
     if is_hidden(system):
         return _on_beliefs(system, Objective(discount), effort, trained)
-    policies = _rules(system, discount) | for_hidden_wear(system, discount, 10 * effort)
+    policies = _rules(system, discount) | hidden_wear_policies(system, discount, 10 * effort)
     if trained:
         policies[TRAINED] = NetworkPolicy(system, trained)
     candidates = [

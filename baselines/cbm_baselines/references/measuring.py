@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_baselines.bounds.continuous.series import level_probabilities
+from cbm_baselines.bounds.continuous.methods import hidden_wear_control_variate
 from cbm_baselines.bounds.lagrangian.control_variate import controlled_costs, has_control_variate
 from cbm_baselines.dp.markov_chain import MarkovChain
 from cbm_baselines.dp.objective import Objective
@@ -16,9 +16,8 @@ from cbm_baselines.references.solvable import optimum
 from cbm_baselines.simulation.estimators import STRETCH, Measure, estimate_long_run, estimate_total
 from cbm_baselines.simulation.policies import as_rows
 from cbm_baselines.simulation.rollouts import N_COPIES, Schedule, Steps, run_batch
-from cbm_envs.interface import Array, ComponentSimulator, Policy, System
+from cbm_envs.interface import Policy, System
 from cbm_envs.runtime.memory import TooLargeError
-from cbm_envs.systems.series import Series
 
 TABULATE_UP_TO = 200_000  # states
 LENGTH = 2_000  # steps of a run, if there are enough
@@ -68,27 +67,4 @@ def _meter(system: System, policy: Policy, discount: float | None) -> Measure:
         values = policy.own_values() if isinstance(policy, GreedyPolicy) else None
         steadied = controlled_costs(system, discount, values)
         return lambda steps: steadied(steps.shown, steps.actions)
-    if type(system) is Series and system.cached_model.n_states <= 2_000:
-        return _continuous_series_meter(system, discount)
-    return lambda steps: steps.costs
-
-
-def _continuous_series_meter(system: Series, discount: float | None) -> Measure:
-    """The control variate of the grid's optimal values, expected from the true wear."""
-    grid, simulator = optimum(system, discount), system.cached_simulator
-    if grid is None or not isinstance(simulator, ComponentSimulator):
-        return lambda steps: steps.costs
-    sizes = simulator.observation_sizes.tolist()
-    values = grid.value(np.indices(sizes).reshape(len(sizes), -1).T).reshape(sizes)
-    values -= values.flat[0]
-
-    def costs(steps: Steps) -> Array:
-        wear = steps.states * (simulator.decide(steps.shown, steps.actions).levels > 0)
-        ahead = np.broadcast_to(values.ravel(), (len(wear), values.size))
-        for i, size in enumerate(sizes):
-            probabilities = level_probabilities(system, i, wear[:, i], steps.durations)
-            ahead = np.einsum("ni,nij->nj", probabilities, ahead.reshape(len(wear), size, -1))
-        keep = (1 if discount is None else discount) ** steps.durations
-        return np.asarray(steps.costs + keep * ahead[:, 0] - values[*steps.shown.T])
-
-    return costs
+    return hidden_wear_control_variate(system, discount, optimum) or (lambda steps: steps.costs)

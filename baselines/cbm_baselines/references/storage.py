@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cbm_baselines.bounds.continuous.policies import TablePolicy
 from cbm_baselines.bounds.pomdp.policy import UpperBoundPolicy
 from cbm_baselines.heuristic_policies.belief_policies import (
     BeliefPolicy,
@@ -16,7 +17,6 @@ from cbm_baselines.heuristic_policies.belief_policies import (
 )
 from cbm_baselines.references.greedy import GreedyPolicy, Layout, Values
 from cbm_baselines.references.network import Network, NetworkPolicy, NetworkRule
-from cbm_baselines.references.tabular_policies import TablePolicy
 from cbm_envs.interface import Array, Policy, System
 from cbm_envs.runtime.files import atomic_file
 
