@@ -2,7 +2,6 @@
 
 from typing import Any
 
-from cbm_envs.models import NoisyModel
 from cbm_envs.parameters import check_number
 from cbm_envs.simulators.conformance import DEFAULT_STEPS, N_COPIES, departure, random_actions
 from cbm_envs.system import system_of
@@ -24,8 +23,7 @@ def check_system(env: Any, *, steps: int = DEFAULT_STEPS, seed: int = 0) -> None
     system = system_of(env)
     steps = check_number("steps", steps, at_least=10 * N_COPIES, whole=True)
     model = system.cached_model
-    hidden = isinstance(model, NoisyModel) and model.hidden
-    if not (system.has_own_simulator or hidden or system.fidelity == "exact"):
+    if not (system.has_own_simulator or model.partially_observed or system.fidelity == "exact"):
         raise ValueError("this system does not claim to simulate its model exactly")
     if fault := departure(model, system.cached_simulator, steps, seed):
         raise AssertionError(fault)

@@ -1,27 +1,48 @@
-"""All that solvers, scores and agents may ask of a system. They import it from here alone.
+"""All that solvers, evaluation and agents may ask of a system. They import it from here alone.
 
 A `System`, which `system_of(env)` finds, has:
 
-- `laws`: its `Model`, one of four structures. Code chooses by that, never by a system's name.
-    - `ComponentModel`: `components`, their `kinds` and `wear_of` each, and the costs they share.
-    - `NoisyModel`: components that are misread and whose repairs may fail; `parts` has their
-      `ComponentPOMDP`. If it is `hidden`, observations are not states, and `fidelity` is "none".
-    - `RenewalModel`: counters that rise until a replacement.
-    - `TableModel`: a sparse table.
-- `simulator`: its `Simulator`, which starts, observes and steps a batch, and checks users' arrays.
+- `cached_model`, its `Model`. Ask the model a question rather than test its class:
+    - `components` (none for a table or a renewal model), `waits`, `n_states`;
+    - `partially_observed`, `fixed_durations`, `deterministic_actions`, `ordered_levels`,
+      `may_be_multichain`, `has_forbidden_actions`;
+    - `shortest_duration`, `longest_life`, `steps_per_life(step_duration)`;
+    - `step_distribution(observations, actions)`, the exact distribution of one step;
+    - `structure`, the name under which agents' settings are kept;
+    - `expect(ComponentModel)`: the model with that type, for code that is written for one kind.
+- `cached_simulator`, its `Simulator`, which starts, observes and steps a batch, and checks users'
+  arrays. Unless its `noise_shape` is None, `step_with_noise(state, actions, noise)` steps on given
+  uniform numbers `[n, *noise_shape]`, for common random numbers or stratified sampling.
+- `space_layout`, a `SpaceLayout`: its `observation` and its `action` each have `own`
+  (`[component, k]`), `shared` and `local` (both) positions. Environments have it too, and a
+  model-free agent may read it.
 - `fidelity`, `offset`, `settling_steps` and `caveat`, which qualify every figure about it.
 
-One step of a model comes in two halves. `ComponentSimulator.decide` and `renewal_step` give what
-an action does at once, and its cost. `wear_distributions` gives what chance does next. `step_distribution` gives
-both, for any model. An agent may be told the first half, but never the second.
+There are four kinds of model:
 
-`per_system` remembers what was worked out about a system, for as long as the system lives.
+- `ComponentModel`: fully observed components, their `kinds`, `wear_of` each, and shared costs.
+- `NoisyModel`: components with noisy inspections and repairs that may fail. `parts` has the
+  `ComponentPOMDP` of each. If it is `partially_observed`, the system's `fidelity` is "none".
+- `RenewalModel`: counters that rise until a replacement.
+- `TableModel`: a sparse table.
+
+What maintenance does to a `Component` is stated once. `Component.actions` is its `ActionTable`,
+`[level, option]` for the options `NOTHING` and `REPLACE`: the option `taken`, its `costs`, its
+`work`, and its transition (`targets` and `probabilities`; `next_levels` where it is certain).
+`Component.joint_actions()` is the `JointTable` of `[level, option + n_options * inspect]`.
+
+With `deterministic_actions`, a step has two halves. `ComponentSimulator.decide` and
+`RenewalModel.decide` give the post-decision state and the cost. `ComponentModel.wear_distributions`
+gives the random transition from there. An agent may be given the first half, but never the second.
+
+`per_system` caches a result for as long as its system lives.
 """
 
 from cbm_envs.adapters.unwrapping import problem_of
 from cbm_envs.arrays import Array, Policy
 from cbm_envs.models import ComponentModel, Model, NoisyModel, RenewalModel, TableModel
-from cbm_envs.models.beliefs import expected_penalty, forecast
+from cbm_envs.models.actions import RANDOM, REPLACE, ActionTable, JointTable
+from cbm_envs.models.base import StepDistribution
 from cbm_envs.models.components import Component, SharedCost
 from cbm_envs.models.noisy import INSPECT, NOTHING, REPAIR, ComponentPOMDP
 from cbm_envs.models.sums import Sums
@@ -29,23 +50,34 @@ from cbm_envs.models.wear import Wear
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.simulators.components import ComponentSimulator
 from cbm_envs.simulators.conformance import departure_at
+from cbm_envs.simulators.layout import SHARED, Entries, SpaceLayout
 from cbm_envs.simulators.noisy import NoisySimulator
-from cbm_envs.simulators.transition_kernel import (
-    renewal_step,
-    step_distribution,
-    wear_distributions,
-)
 from cbm_envs.system import System, per_system, same_system, share_results, system_of, systems_of
+
+# Methods under the names of functions.
+expected_penalty, forecast = NoisyModel.expected_penalty, NoisyModel.forecast
+renewal_step, wear_distributions = RenewalModel.decide, ComponentModel.wear_distributions
+
+
+def step_distribution(model: Model, observations: Array, actions: Array) -> StepDistribution:
+    return model.step_distribution(observations, actions)
+
 
 __all__ = [
     "INSPECT",
     "NOTHING",
+    "RANDOM",
     "REPAIR",
+    "REPLACE",
+    "SHARED",
+    "ActionTable",
     "Array",
     "Component",
     "ComponentModel",
     "ComponentPOMDP",
     "ComponentSimulator",
+    "Entries",
+    "JointTable",
     "Model",
     "NoisyModel",
     "NoisySimulator",
@@ -53,6 +85,8 @@ __all__ = [
     "RenewalModel",
     "SharedCost",
     "Simulator",
+    "SpaceLayout",
+    "StepDistribution",
     "Sums",
     "System",
     "TableModel",

@@ -21,11 +21,12 @@ import numpy as np
 from gymnasium.envs.registration import load_env_creator
 
 from cbm_envs.arrays import Array
-from cbm_envs.models import Model, NoisyModel
+from cbm_envs.models import Model
 from cbm_envs.parameters import parameter, unknown
 from cbm_envs.simulators import simulator_of
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.simulators.conformance import departure, same_spaces
+from cbm_envs.simulators.layout import SpaceLayout
 
 S = TypeVar("S", bound="System")
 P = ParamSpec("P")
@@ -65,7 +66,7 @@ class System(abc.ABC):
     @property
     def fidelity(self) -> Literal["exact", "approximate", "none"]:
         """How well the model describes what the simulator does, as states that are in view."""
-        if isinstance(self.cached_model, NoisyModel) and self.cached_model.hidden:
+        if self.cached_model.partially_observed:
             return "none"
         if self.follows_model:
             return "exact"
@@ -89,9 +90,7 @@ class System(abc.ABC):
     @property
     def settling_steps(self) -> int:
         """How long a simulated run should be, if 20 lives of a component are not enough."""
-        return (
-            round(80 * self.cached_model.memory) if isinstance(self.cached_model, NoisyModel) else 1
-        )
+        return self.cached_model.settling_steps
 
     @property
     def caveat(self) -> str:
@@ -111,6 +110,11 @@ class System(abc.ABC):
     def cached_simulator(self) -> Simulator:
         """The simulator, built once."""
         return self.simulator()
+
+    @property
+    def space_layout(self) -> SpaceLayout:
+        """Which entries of an observation and of an action belong to which component."""
+        return self.cached_simulator.space_layout(len(self.cached_model.components))
 
     @property
     def laws(self) -> Model:

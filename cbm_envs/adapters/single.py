@@ -15,6 +15,7 @@ from cbm_envs.adapters.initial_states import read_options, start_states
 from cbm_envs.adapters.recording import Taped
 from cbm_envs.adapters.rendering import RENDER_METADATA, check_render_mode, render
 from cbm_envs.arrays import Array
+from cbm_envs.simulators.layout import SpaceLayout
 from cbm_envs.system import System, build_system
 
 # Summed durations may fall a rounding error short of the horizon.
@@ -60,6 +61,11 @@ class MaintenanceEnv(FixedParameters, Taped, gym.Env[Any, Any]):
         self._clock, self._was_reset = _Clock(), False
         self._checked: dict[Any, Array] = {}
         self._fix(self.system)
+
+    @property
+    def space_layout(self) -> SpaceLayout:
+        """Which entries of an observation and of an action belong to which component."""
+        return self.system.space_layout
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -16,6 +16,7 @@ from cbm_envs.adapters.rendering import RENDER_METADATA, check_render_mode, rend
 from cbm_envs.adapters.single import HORIZON_SLACK
 from cbm_envs.arrays import Array
 from cbm_envs.parameters import check_number, is_list
+from cbm_envs.simulators.layout import SpaceLayout
 from cbm_envs.simulators.table import TableSimulator
 from cbm_envs.system import System, build_system
 
@@ -82,6 +83,11 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
     @autoreset_mode.setter
     def autoreset_mode(self, mode: AutoresetMode | str) -> None:
         self.metadata = self.metadata | {"autoreset_mode": AutoresetMode(mode)}
+
+    @property
+    def space_layout(self) -> SpaceLayout:
+        """Which entries of an observation and of an action belong to which component."""
+        return self.system.space_layout
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from cbm_envs.arrays import Array
+from cbm_envs.models.absorption import steps_to_failure
+from cbm_envs.models.actions import RANDOM, ActionTable, JointTable
+from cbm_envs.models.base import Model, StepDistribution
 from cbm_envs.models.casting import real_numbers
-from cbm_envs.models.stepping import simulator_of
 from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import ROW_TOLERANCE, Wear
 from cbm_envs.parameters import check_list, check_number
@@ -110,6 +112,37 @@ class Component:
             )
         return wear
 
+    @cached_property
+    def actions(self) -> ActionTable:
+        """What each maintenance option does and costs, at each level."""
+        return ActionTable.of_replacement(
+            self.replacement_cost,
+            self.replaceable,
+            self.forced,
+            self.replaced_to,
+            self.repair_chance,
+        )
+
+    def joint_actions(self) -> JointTable:
+        """`actions` combined with the inspect bit. It can be large, so it is not kept."""
+        table = self.actions
+        inspect, asked = np.indices((2, table.n_options)).reshape(2, -1)
+        taken, after = table.taken[:, asked], table.next_levels[:, asked]
+        if (after == RANDOM).any():
+            raise ValueError("a repair with a random outcome has no single post-decision level")
+        inspected = self.inspected & ((inspect > 0) | self.must_inspect[after])
+        return JointTable(
+            taken=taken + table.n_options * inspected,
+            levels=after,
+            replaced=taken > 0,
+            inspected=inspected,
+            maintenance_costs=table.costs[:, asked],
+            inspection_costs=inspected * float(self.inspection_cost),
+            running_costs=self.running_cost[after],
+            loads=self.load[after],
+            work=table.work[:, asked],
+        )
+
 
 def _per_level(n_levels: int, name: str, value: Any, dtype: Any, lowest: float = 0) -> Array:
     """One value or one per level, as an array of `dtype` that holds exactly what was given."""
@@ -140,11 +173,27 @@ def _chances(name: str, value: Any, n_levels: int, n_axes: int) -> Array:
     raise ValueError(f"{name} takes {each} per level ({n_levels}), summing to 1; got {value!r}")
 
 
-def positions_of(components: Sequence[Component]) -> dict[Component, list[int]]:
-    kinds: dict[Component, list[int]] = {}
-    for position, component in enumerate(components):
-        kinds.setdefault(component, []).append(position)
-    return kinds
+class FactoredModel(Model):
+    """A model whose state is a level for each of its components."""
+
+    components: Sequence[Component]
+
+    @cached_property
+    def kinds(self) -> dict[Component, list[int]]:
+        """Each distinct component, with its positions."""
+        kinds: dict[Component, list[int]] = {}
+        for position, component in enumerate(self.components):
+            kinds.setdefault(component, []).append(position)
+        return kinds
+
+    @cached_property
+    def sizes(self) -> tuple[int, ...]:
+        """The number of levels of each component."""
+        return tuple(component.n_levels for component in self.components)
+
+    @property
+    def n_states(self) -> int:
+        return math.prod(kind.n_levels ** len(at) for kind, at in self.kinds.items())
 
 
 def share(build: Callable[..., Component], *columns: Sequence[Any]) -> list[Component]:
@@ -192,7 +241,7 @@ class SharedCost:
 
 
 @dataclass(frozen=True, eq=False)
-class ComponentModel:
+class ComponentModel(FactoredModel):
     """Components that wear independently of each other given their levels after the action.
 
     An action is a replace bit per component; then an inspect bit per component, if they are
@@ -213,6 +262,7 @@ class ComponentModel:
     waits: Sequence[float] | None = None
     state_cost: SharedCost | None = None
     running_cost: SharedCost | None = None
+    deterministic_actions = True
 
     def __post_init__(self) -> None:
         if not self.components:
@@ -238,25 +288,22 @@ class ComponentModel:
         if not all(0 <= kind.group < len(self.group_setup_cost) for kind in self.kinds):
             raise ValueError("group_setup_cost needs an entry for every component's group")
 
-    @cached_property
-    def kinds(self) -> dict[Component, list[int]]:
-        """Each distinct component, with its positions."""
-        return positions_of(self.components)
-
-    @cached_property
-    def sizes(self) -> tuple[int, ...]:
-        return tuple(component.n_levels for component in self.components)
-
     @property
-    def n_states(self) -> int:
-        return math.prod(kind.n_levels ** len(at) for kind, at in self.kinds.items())
+    def structure(self) -> str:
+        if self.inspected:
+            return "inspections"
+        if self.waits is not None:
+            return "waits"
+        loaded = all((np.diff(kind.load) > 0).all() for kind in self.kinds)
+        return "coupled" if loaded else "components"
 
     @property
     def inspected(self) -> bool:
         return self.components[0].inspected
 
     @cached_property
-    def durations(self) -> Array:
+    def durations(self) -> Array:  # type: ignore[override]
+        """The length of a step under each inspection interval."""
         return np.array([1.0] if self.waits is None else self.waits, float)
 
     @cached_property
@@ -284,9 +331,54 @@ class ComponentModel:
             )
         return component.wear
 
-    def simulator(self) -> Any:
-        """The compiled simulator of these laws."""
-        return simulator_of(self)
+    def wear_distributions(self, levels: Array, choices: Array) -> list[tuple[Array, Array]]:
+        """Each component's next levels and their probabilities, from post-decision `levels`.
+
+        `choices [n, component]` are the inspect bits, or the index of the inspection interval.
+        """
+        loads = [component.load[levels[:, i]] for i, component in enumerate(self.components)]
+        total = sum(loads)
+        return [
+            self.wear_of(component).rows(choices[:, i], total - loads[i], levels[:, i], size - 1)
+            for i, (component, size) in enumerate(zip(self.components, self.sizes, strict=True))
+        ]
+
+    def step_distribution(self, observations: Array, actions: Array) -> StepDistribution:
+        simulator = self.simulator()
+        decision = simulator.decide(simulator.restore(observations), actions)
+        parts = self.wear_distributions(decision.levels, decision.inspect + decision.wait[:, None])
+        return StepDistribution(decision.outcome[0], decision.outcome[1], parts)
+
+    def observed_parts(self, before: Array, actions: Array, after: Array) -> Array:
+        return np.asarray(self.simulator().restore(after))
+
+    @cached_property
+    def longest_life(self) -> float:
+        return max(map(self._time_to_failure, self.kinds))
+
+    def steps_per_life(self, step_duration: float | None = None) -> float:
+        return self.longest_life / (step_duration or float(self.durations.max()))
+
+    def _time_to_failure(self, component: Component) -> float:
+        """Its mean, under the load and the inspection interval at which wear is slowest."""
+        from scipy.sparse import coo_array
+
+        wear, levels = self.wear_of(component), np.arange(component.n_levels)
+        starts = np.isin(levels, [0, *component.replaced_to])
+        if self.inspected:  # unless it is inspected, a component's observed level need not move
+            choices = {1: 1.0}
+        else:
+            extremes = int(self.durations.argmin()), int(self.durations.argmax())
+            choices = {choice: float(self.durations[choice]) for choice in extremes}
+        lives = []
+        for choice, duration in choices.items():
+            own = min(choice, len(wear.jumps) - 1), slice(self.total_load + 1)
+            speeds = (abs(wear.jumps[own]) * wear.probabilities[own]).sum(axis=(1, 2))
+            targets, probabilities = wear.rows(choice, int(speeds.argmin()), levels, levels[-1])
+            entries = probabilities.ravel(), (levels.repeat(targets.shape[1]), targets.ravel())
+            matrix = coo_array(entries, (len(levels), len(levels)))
+            lives.append(duration * steps_to_failure(matrix, component.failed, starts))
+        return max(lives)
 
     def condition(self, observation: Array) -> list[tuple[str, float]]:
         shown = observation[: len(self.components) * len(self.components[0].shape)]

@@ -1,6 +1,5 @@
 """Components whose levels are hidden, whose inspections misread, and whose repairs may fail."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,11 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbm_envs.arrays import Array
-from cbm_envs.models.components import Component, positions_of
-from cbm_envs.models.stepping import simulator_of
+from cbm_envs.models.absorption import steps_to_failure
+from cbm_envs.models.actions import NOTHING, REPLACE
+from cbm_envs.models.base import StepDistribution
+from cbm_envs.models.beliefs import Forecast, count_failed
+from cbm_envs.models.components import Component, FactoredModel
 from cbm_envs.parameters import check_list, check_number
 
-NOTHING, REPAIR, INSPECT = range(3)
+__all__ = ["INSPECT", "NOTHING", "REPAIR", "VIEWS", "ComponentPOMDP", "NoisyModel"]
+
+REPAIR, INSPECT = REPLACE, 2  # with NOTHING, a component's actions
 VIEWS = ("belief", "readings", "state")
 
 
@@ -47,7 +51,7 @@ class ComponentPOMDP(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class NoisyModel:
+class NoisyModel(FactoredModel):
     """Components that wear, and are read, independently of each other.
 
     An action is one number per component: 0 nothing, 1 repair, 2 inspect. In a step:
@@ -69,6 +73,7 @@ class NoisyModel:
     penalty: Sequence[float] = (0.0,)
     observe: str = "belief"
     durations = np.ones(1)
+    structure = "noisy"
 
     def __post_init__(self) -> None:
         if not self.components:
@@ -86,23 +91,20 @@ class NoisyModel:
         for kind in self.kinds:
             _check_component(kind)
 
-    @cached_property
-    def kinds(self) -> dict[Component, list[int]]:
-        """Each distinct component, with its positions."""
-        return positions_of(self.components)
-
-    @cached_property
-    def sizes(self) -> tuple[int, ...]:
-        return tuple(component.n_levels for component in self.components)
-
     @property
-    def n_states(self) -> int:
-        """The number of joint levels."""
-        return math.prod(self.sizes)
-
-    @property
-    def hidden(self) -> bool:
+    def partially_observed(self) -> bool:
         return self.observe != "state"
+
+    hidden = partially_observed  # a released name
+
+    @property
+    def settling_steps(self) -> int:
+        return round(80 * self.memory)
+
+    @cached_property
+    def longest_life(self) -> float:
+        parts = (self.parts[positions[0]] for positions in self.kinds.values())
+        return max(steps_to_failure(x.moves[NOTHING], x.failed > 0, x.start > 0) for x in parts)
 
     @cached_property
     def penalties(self) -> Array:
@@ -146,9 +148,34 @@ class NoisyModel:
 
         return ComponentPOMDP(*map(stack, zip(*self.parts, strict=True)))
 
-    def simulator(self) -> Any:
-        """The compiled simulator of these laws."""
-        return simulator_of(self)
+    def forecast(self, beliefs: Array, actions: Array) -> Forecast:
+        """Bayes' rule: the readings and beliefs that can follow `actions [n, component]`."""
+        pomdp, at = self.stacked, (np.arange(len(self.sizes)), actions.astype(np.int64))
+        predicted = np.einsum("nix,nixy->niy", beliefs, pomdp.moves[at])
+        joint = predicted[:, :, None] * pomdp.readings[at].swapaxes(-1, -2)
+        totals = joint.sum(axis=-1)
+        return Forecast(totals, joint / np.where(totals > 0, totals, 1)[..., None])
+
+    def expected_penalty(self, beliefs: Array) -> Array:
+        """The penalty for failed components, given `beliefs [n, component, level]`."""
+        return np.asarray(count_failed((beliefs * self.stacked.failed).sum(-1)) @ self.penalties)
+
+    def expected_cost(self, beliefs: Array, actions: Array) -> Array:
+        """The cost of a step, given `beliefs [n, component, level]`."""
+        own = self.stacked.costs[np.arange(len(self.sizes)), actions.astype(np.int64)]
+        setup = self.setup_cost * (actions != NOTHING).any(axis=1)
+        return np.asarray((own * beliefs).sum(axis=(1, 2)) + setup + self.expected_penalty(beliefs))
+
+    def reading_distribution(self, beliefs: Array, actions: Array) -> StepDistribution:
+        """The distribution of a step from `beliefs`, whose parts are the next readings."""
+        by_component = self.forecast(beliefs, actions).probabilities.swapaxes(0, 1)
+        parts = [(np.indices(rows.shape)[1], rows) for rows in by_component]
+        return StepDistribution(self.expected_cost(beliefs, actions), np.ones(len(beliefs)), parts)
+
+    def step_distribution(self, observations: Array, actions: Array) -> StepDistribution:
+        if self.partially_observed:
+            raise ValueError("these levels are hidden, so an observation is not a state")
+        return self.reading_distribution(np.eye(max(self.sizes))[observations], actions)
 
     def condition(self, observation: Array) -> list[tuple[str, float]]:
         bars = []
@@ -175,12 +202,14 @@ class NoisyModel:
         return [unread, exact if kind.readings is None else kind.readings]
 
     def _laws(self, kind: Component) -> ComponentPOMDP:
-        n, stay = kind.n_levels, np.eye(kind.n_levels)
+        n = kind.n_levels
         if kind.wear.jumps.shape[0] > 2 or kind.wear.jumps.shape[1] > 1:
             raise ValueError("wear must be one matrix, or two: uninspected and inspected")
         plain, inspected = (kind.wear.matrices(choice, [0], n)[0] for choice in (0, 1))
-        works = kind.repair_chance[:, None]
-        effects = np.array([stay, works * stay[kind.replaced_to] + (1 - works) * stay, stay])
+        options = [NOTHING, REPLACE, NOTHING]  # the maintenance that each action does
+        effects = np.array([kind.actions.matrix(option) for option in options])
+        costs = kind.actions.costs.T[options]
+        costs[INSPECT] = kind.inspection_cost
         readings = np.zeros((3, n, self.no_reading + 1))
         unread, read = self._readings(kind)
         for table, given in zip(readings, (unread, unread, read), strict=True):
@@ -189,7 +218,7 @@ class NoisyModel:
         return ComponentPOMDP(
             moves=effects @ np.array([plain, plain, inspected]),
             readings=readings,
-            prices=np.array([np.zeros(n), kind.replacement_cost, np.full(n, kind.inspection_cost)]),
+            prices=costs,
             running=effects @ kind.running_cost,
             failed=kind.failed.astype(float),
             start=kind.start,

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cbm_envs.arrays import Array
+from cbm_envs.models.base import Model, StepDistribution
 
 
 @dataclass(frozen=True, eq=False)
-class RenewalModel:
+class RenewalModel(Model):
     """Every step raises one counter, so between replacements the states form an acyclic lattice.
 
     An action is a replace bit, which sets all counters to zero, and a setting. The step then ends
@@ -28,6 +29,19 @@ class RenewalModel:
     features: Callable[[Array], Array]
     costs: Array
     durations: Array
+    components = ()
+    structure = "counters"
+    fixed_durations = False
+    deterministic_actions = True
+
+    @property
+    def longest_life(self) -> float:
+        return float(sum(cap for _, cap in self.caps))
+
+    @property
+    def shortest_duration(self) -> float:
+        new = self.features(np.zeros((1, len(self.names)), np.int64))
+        return float((new @ self.durations.T).min())
 
     @property
     def n_states(self) -> int:
@@ -46,6 +60,23 @@ class RenewalModel:
     def forced(self, counts: Array) -> Array:
         """Where a cap forces a replacement."""
         return np.asarray(np.any([run.sum(axis=1) >= cap for run, cap in self.runs(counts)], 0))
+
+    def decide(self, counts: Array, actions: Array) -> tuple[Array, Array, Array]:
+        """The post-decision counts, and the step's expected cost and duration."""
+        replaced = (actions[:, 0] > 0) | self.forced(counts)
+        post_state, setting = counts * ~replaced[:, None], actions[:, 1].astype(np.int64)
+        features = self.features(post_state)
+        costs = replaced * self.replacement_cost + (features * self.costs[setting]).sum(axis=1)
+        return post_state, costs, (features * self.durations[setting]).sum(axis=1)
+
+    def step_distribution(self, observations: Array, actions: Array) -> StepDistribution:
+        _, costs, durations = self.decide(observations, actions)
+        rows = self.probabilities[actions[:, 1].astype(np.int64)]
+        return StepDistribution(costs, durations, [(np.indices(rows.shape)[1], rows)])
+
+    def observed_parts(self, before: Array, actions: Array, after: Array) -> Array:
+        rises = after - self.decide(before, actions)[0]
+        return np.where(abs(rises).sum(axis=1) == 1, rises.argmax(axis=1), -1)[:, None]
 
     def condition(self, observation: Array) -> list[tuple[str, float]]:
         return [

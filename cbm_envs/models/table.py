@@ -1,15 +1,18 @@
 """A model given as a sparse table."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cbm_envs.arrays import Array
+from cbm_envs.models.absorption import mean_steps
+from cbm_envs.models.base import Model, StepDistribution
 
 
 @dataclass(frozen=True, eq=False)
-class TableModel:
+class TableModel(Model):
     """`transitions` is a CSR array whose row `s * n_actions + a` is the law of the next state.
 
     `costs` and `durations` are `[state, action]`; an infinite cost forbids the action.
@@ -21,6 +24,31 @@ class TableModel:
     durations: Array
     stand_ins: Array
     start: int
+    components = ()
+    structure = "table"
+    ordered_levels = False
+    may_be_multichain = True
+
+    @property
+    def has_forbidden_actions(self) -> bool:
+        return bool((self.stand_ins < 0).any())
+
+    @property
+    def shortest_duration(self) -> float:
+        return float(self.durations[np.isfinite(self.costs)].min())
+
+    @cached_property
+    def longest_life(self) -> float:
+        """A table does not say what is wear, so a life lasts until the state's number falls."""
+        from scipy.sparse import tril, triu
+
+        allowed, lives = np.isfinite(self.costs), []
+        for action in range(allowed.shape[1]):
+            taken = np.where(allowed[:, action], action, allowed.argmax(axis=1))
+            matrix = self.transitions[np.arange(self.n_states) * allowed.shape[1] + taken]
+            falling = np.ravel(tril(matrix, -1).sum(axis=1))
+            lives.append(mean_steps(triu(matrix, 1, "csr"), falling).max())
+        return float(max(lives))
 
     @property
     def n_states(self) -> int:
@@ -37,6 +65,19 @@ class TableModel:
             )
         rows: Array = states * self.costs.shape[1] + taken
         return rows
+
+    def step_distribution(self, observations: Array, actions: Array) -> StepDistribution:
+        rows, table = (
+            self.taken(observations[:, 0], actions[:, 0].astype(np.int64)),
+            self.transitions,
+        )
+        first, lengths = table.indptr[rows, None], np.diff(table.indptr)[rows, None]
+        places = np.arange(lengths.max())
+        at = first + np.minimum(places, lengths - 1)
+        next_states = table.indices[at], table.data[at] * (places < lengths)
+        return StepDistribution(
+            self.costs.ravel()[rows], self.durations.ravel()[rows], [next_states]
+        )
 
     def condition(self, observation: Array) -> list[tuple[str, float]]:
         return [(f"state: {observation[0]}", observation[0] / max(1, self.n_states - 1))]

@@ -1,7 +1,7 @@
 """Stepping a batch of copies of a model, and the choice of a simulator for one."""
 
 from cbm_envs.models import ComponentModel, NoisyModel, TableModel
-from cbm_envs.models.stepping import simulator_of
+from cbm_envs.models.base import simulator_of
 from cbm_envs.simulators.components import ComponentSimulator
 from cbm_envs.simulators.noisy import NoisySimulator
 from cbm_envs.simulators.table import TableSimulator

@@ -9,6 +9,7 @@ from gymnasium import spaces
 
 from cbm_envs.arrays import Array
 from cbm_envs.runtime.compiler import compiled_in_place, inlined
+from cbm_envs.simulators.layout import Entries, SpaceLayout
 
 
 class Simulator(abc.ABC):
@@ -56,6 +57,33 @@ class Simulator(abc.ABC):
         `actions` must be left as they are.
         Returns a fresh array `[2 + len(parts), n]`: the cost, the duration, then the parts.
         """
+
+    @cached_property
+    def noise_shape(self) -> tuple[int, ...] | None:
+        """The shape of one copy's noise for `step_with_noise`, or None if that is not offered."""
+        return None
+
+    def step_with_noise(self, state: Array, actions: Array, noise: Array) -> Array:
+        """As `step`, with its randomness given: floats `[n, *noise_shape]`, uniform on [0, 1)."""
+        raise TypeError(f"{type(self).__name__} draws its own random numbers: call step")
+
+    def space_layout(self, n_components: int) -> SpaceLayout:
+        """Which entries belong to each of the model's components. Override it for another order.
+
+        An observation is blocks of one entry per component, then shared entries; if it is a `Box`,
+        as beliefs are, it is the components' entries in turn. An action is one block of entries of
+        equal size, or two blocks of bits, then shared entries. What does not fit is all shared.
+        """
+        n, width, sizes = n_components, len(self.observation_sizes), self.action_sizes.tolist()
+        each = width // n if n else 0
+        if not isinstance(self._observation_space, spaces.Box):
+            observation = Entries.in_blocks(n, each, width)
+        elif each * n == width:
+            observation = Entries(n, np.arange(n).repeat(each))
+        else:
+            observation = Entries.in_blocks(n, 0, width)
+        n_blocks = 2 if sizes == [2] * 2 * n else int(sizes[:n] == sizes[:1] * n)
+        return SpaceLayout(observation, Entries.in_blocks(n, n_blocks, len(sizes)))
 
     def masks(self, observations: Array) -> Array:
         """Which values of each action entry have an effect, `[n, sum(action_sizes)]`."""
@@ -133,6 +161,34 @@ class Simulator(abc.ABC):
     @cached_property
     def _observation_space(self) -> spaces.Space[Any]:
         return self.observation_space()
+
+
+class NoiseDrivenSimulator(Simulator):
+    """A simulator whose step is a function of the state, the action and uniform noise."""
+
+    _noise_shape: tuple[int, ...]
+
+    @cached_property
+    def noise_shape(self) -> tuple[int, ...] | None:
+        # A subclass with a `step` of its own does something else than `step_with_noise`.
+        return self._noise_shape if type(self).step is NoiseDrivenSimulator.step else None
+
+    def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
+        return self._advance(state, actions, rng.random((len(state), *self._noise_shape)))
+
+    def step_with_noise(self, state: Array, actions: Array, noise: Array) -> Array:
+        if self.noise_shape is None:
+            return super().step_with_noise(state, actions, noise)
+        shape = len(state), *self._noise_shape
+        noise = np.ascontiguousarray(noise, float)
+        # Compiled code would read outside its tables.
+        if noise.shape != shape or not (noise.min(initial=0) >= 0 and noise.max(initial=0) < 1):
+            raise ValueError(f"noise must be numbers in [0, 1) of shape {shape}")
+        return self._advance(state, actions, noise)
+
+    @abc.abstractmethod
+    def _advance(self, state: Array, actions: Array, noise: Array) -> Array:
+        """`step_with_noise`, for noise that has been checked."""
 
 
 def as_array(given: Any) -> Array:

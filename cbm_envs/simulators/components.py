@@ -8,7 +8,7 @@ import numpy as np
 from cbm_envs.arrays import Array
 from cbm_envs.models.components import ComponentModel
 from cbm_envs.runtime.compiler import compiled_in_place
-from cbm_envs.simulators.base import Simulator, bit_masks, first_outside
+from cbm_envs.simulators.base import NoiseDrivenSimulator, bit_masks, first_outside
 from cbm_envs.simulators.component_step import COST, Tables, advance, index
 from cbm_envs.simulators.component_tables import PartRows, first_levels, with_wear, without_wear
 
@@ -25,12 +25,13 @@ class Decision(NamedTuple):
     outcome: Array  # as `Simulator.step` returns it
 
 
-class ComponentSimulator(Simulator):
+class ComponentSimulator(NoiseDrivenSimulator):
     """Its state is the levels `[n, component]`."""
 
     def __init__(self, model: ComponentModel) -> None:
         self.model = model
         self.n = n = len(model.components)
+        self._noise_shape = (n,)
         self._shapes = np.array([component.shape for component in model.components])
         self.observation_sizes = self._shapes.T.flatten()
         waits = [] if model.waits is None else [len(model.waits)]
@@ -72,8 +73,7 @@ class ComponentSimulator(Simulator):
             levels = levels * self._shapes[:, place] + digits[:, place]
         return levels
 
-    def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
-        noise = rng.random((len(state), self.n))
+    def _advance(self, state: Array, actions: Array, noise: Array) -> Array:
         outcome = np.empty((self._n_rows, len(state)))
         if self._python_costs:
             before = state.copy() if self.model.state_cost else None

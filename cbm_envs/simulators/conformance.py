@@ -5,16 +5,9 @@ import math
 import numpy as np
 
 from cbm_envs.arrays import Array
-from cbm_envs.models import ComponentModel, Model, NoisyModel, RenewalModel
-from cbm_envs.models.beliefs import forecast
+from cbm_envs.models import Model, NoisyModel
+from cbm_envs.models.base import StepDistribution
 from cbm_envs.simulators.base import Simulator
-from cbm_envs.simulators.components import ComponentSimulator
-from cbm_envs.simulators.transition_kernel import (
-    StepDistribution,
-    reading_distribution,
-    renewal_step,
-    step_distribution,
-)
 
 N_COPIES, DEFAULT_STEPS = 500, 200_000
 Z_LIMIT = 6.0  # standard errors; low odds of a false alarm even over thousands of comparisons
@@ -26,7 +19,7 @@ def departure(model: Model, simulator: Simulator, steps: int = DEFAULT_STEPS, se
     state = simulator.draw_start(N_COPIES, rng)
     if not same_spaces(model, simulator):
         return "its observations or actions are not the model's"
-    if isinstance(model, ComponentModel) and simulator.observe(state).any():
+    if model.components and model.deterministic_actions and simulator.observe(state).any():
         return "it does not start new"
     records = []
     for _ in range(steps // N_COPIES):
@@ -48,7 +41,7 @@ def departure_at(
 
 def same_spaces(model: Model, simulator: Simulator) -> bool:
     """Whether `simulator` has the observations and actions of the model's own simulator, if any."""
-    if not isinstance(model, ComponentModel | NoisyModel):
+    if not model.components:
         return True
     own = model.simulator()
     return np.array_equal(simulator.action_sizes, own.action_sizes) and np.array_equal(
@@ -74,11 +67,11 @@ def _check_steps(
     if simulator.parts and not np.allclose(outcomes[:, 2:].sum(axis=1), outcomes[:, 0]):
         raise AssertionError("the parts of the cost do not add up to the cost")
 
-    if isinstance(model, NoisyModel) and model.hidden:
-        law, landed, levels = _follow_beliefs(model, actions, after)
+    if model.partially_observed:
+        law, landed, levels = _follow_beliefs(model.expect(NoisyModel), actions, after)
     else:
-        law, levels = step_distribution(model, before, actions), before
-        landed = _parts(model, before, actions, after)
+        law, levels = model.step_distribution(before, actions), before
+        landed = model.observed_parts(before, actions, after)
     slices = {"overall": np.zeros(len(before), np.int64)}
     slices |= {f"by action entry {j}": actions[:, j].astype(int) for j in range(actions.shape[1])}
     for name, seen, expected in (
@@ -131,7 +124,7 @@ def _follow_beliefs(
     beliefs, readings, alike = [np.broadcast_to(start, (N_COPIES, *start.shape))], [], []
     for first in range(0, len(actions), N_COPIES):
         shown = after[first : first + N_COPIES]
-        ahead = forecast(model, beliefs[-1], actions[first : first + N_COPIES])
+        ahead = model.forecast(beliefs[-1], actions[first : first + N_COPIES])
         if model.observe == "belief":
             readings.append(ahead.recognise(shown.reshape(beliefs[-1].shape)))
             if (readings[-1] < 0).any():
@@ -142,21 +135,11 @@ def _follow_beliefs(
             readings.append(shown[:, : len(start)])
         beliefs.append(ahead.after(readings[-1]))
     held = np.concatenate(beliefs[:-1])
-    law = reading_distribution(model, held, actions)
+    law = model.reading_distribution(held, actions)
     if alike:  # readings that lead to the same belief cannot be told apart
         for (values, _), same in zip(law.parts, np.concatenate(alike).swapaxes(0, 1), strict=True):
             values[:] = same
     return law, np.concatenate(readings), held.argmax(axis=-1)
-
-
-def _parts(model: Model, before: Array, actions: Array, after: Array) -> Array:
-    """The next observations in the terms of `StepDistribution.parts`."""
-    if isinstance(model, ComponentModel):
-        return ComponentSimulator(model).restore(after)
-    if isinstance(model, RenewalModel):
-        rises = after - renewal_step(model, before, actions)[0]
-        return np.where(abs(rises).sum(axis=1) == 1, rises.argmax(axis=1), -1)[:, None]
-    return after
 
 
 def _compare(what: str, errors: Array, variances: Array, groups: Array, floor: float = 0.0) -> None:

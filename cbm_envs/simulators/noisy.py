@@ -8,7 +8,7 @@ from gymnasium import spaces
 from cbm_envs.arrays import Array
 from cbm_envs.models.noisy import INSPECT, NOTHING, REPAIR, NoisyModel
 from cbm_envs.runtime.compiler import compiled_in_place, inlined
-from cbm_envs.simulators.base import Simulator, as_array
+from cbm_envs.simulators.base import NoiseDrivenSimulator, as_array
 
 UNDRAWN = -1  # a level that is still to be drawn from its belief
 NEGLIGIBLE = 1e-30  # smaller chances become 0, before they turn denormal and slow everything down
@@ -17,7 +17,7 @@ SUM_TOLERANCE = 1e-4  # of a belief that a user gives
 COST, DURATION, SETUP, REPAIRS, INSPECTIONS, PENALTY, RUNNING = range(7)
 
 
-class NoisySimulator(Simulator):
+class NoisySimulator(NoiseDrivenSimulator):
     """A state is a row of all beliefs, then the true levels, the last readings, the last actions.
 
     Beliefs are shown as float32, `[component * level]`, and their `observation_sizes` are 0.
@@ -26,6 +26,7 @@ class NoisySimulator(Simulator):
     def __init__(self, model: NoisyModel) -> None:
         self.model, laws = model, model.stacked
         self.n, self.n_levels = n, _ = laws.start.shape
+        self._noise_shape = n, 2  # for the next level, and for its reading
         width = laws.start.size
         self._beliefs, self._levels = slice(width), slice(width, width + n)
         self.action_sizes = np.full(n, 3)
@@ -84,9 +85,8 @@ class NoisySimulator(Simulator):
         readings, actions = np.hsplit(state[:, self._levels.stop :].astype(np.int64), 2)
         return readings, actions
 
-    def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
+    def _advance(self, state: Array, actions: Array, noise: Array) -> Array:
         outcome = np.empty((2 + len(self.parts), len(state)))
-        noise = rng.random((len(state), self.n, 2))
         _step(state, actions, noise, outcome, np.empty(self._scratch_shape), *self._tables)
         return outcome
 

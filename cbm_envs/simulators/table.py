@@ -5,12 +5,13 @@ import numpy as np
 from cbm_envs.arrays import Array
 from cbm_envs.models.table import TableModel
 from cbm_envs.runtime.compiler import compiled
-from cbm_envs.simulators.base import Simulator
+from cbm_envs.simulators.base import NoiseDrivenSimulator
 
 
-class TableSimulator(Simulator):
+class TableSimulator(NoiseDrivenSimulator):
     scalar = True
     parts = ()
+    _noise_shape = ()
 
     def __init__(self, model: TableModel) -> None:
         self.model = model
@@ -19,10 +20,10 @@ class TableSimulator(Simulator):
     def start(self, n: int) -> Array:
         return np.full((n, 1), self.model.start, np.int64)
 
-    def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
+    def _advance(self, state: Array, actions: Array, noise: Array) -> Array:
         model, table = self.model, self.model.transitions
         rows = model.taken(state[:, 0], actions[:, 0].astype(np.int64))
-        _draw(state, rows, rng.random(len(state)), table.indptr, table.indices, table.data)
+        _draw(state, rows, noise, table.indptr, table.indices, table.data)
         return np.array([model.costs.ravel()[rows], model.durations.ravel()[rows]])
 
     def masks(self, observations: Array) -> Array:

@@ -11,7 +11,7 @@ from cbm_envs.arrays import Array
 from cbm_envs.models.renewal import RenewalModel
 from cbm_envs.parameters import check_list, custom, parameter
 from cbm_envs.runtime.compiler import compiled_in_place, inlined
-from cbm_envs.simulators.base import Simulator, bit_masks
+from cbm_envs.simulators.base import NoiseDrivenSimulator, Simulator, bit_masks
 from cbm_envs.system import Case, System
 from cbm_envs.systems.geometric_life import GeneralLife, WeibullLife, check_lifetime, life_of
 
@@ -158,12 +158,12 @@ def _records(**columns: Any) -> Array:
     return rows.view([(name, float) for name in columns]).ravel()
 
 
-class _GeometricSimulator(Simulator):
+class _GeometricSimulator(NoiseDrivenSimulator):
     parts = ("replacement", "preventive", "corrective", "downtime")
+    _noise_shape = (3,)
 
     def __init__(self, system: Geometric) -> None:
-        assert isinstance(system.cached_model, RenewalModel)
-        self.model, self._life = system.cached_model, system.life
+        self.model, self._life = system.cached_model.expect(RenewalModel), system.life
         self.observation_sizes = np.array(self.model.limits) + 1
         self.action_sizes = np.array([2, len(system.reliability_levels)])
         self._weibull = isinstance(self._life, WeibullLife)
@@ -187,8 +187,8 @@ class _GeometricSimulator(Simulator):
             share_up_to=[0, *totals / totals[-1]],  # of the failures, up to this type
         )
 
-    def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
-        noise, outcome = rng.random((len(state), 3)), np.empty((6, len(state)))
+    def _advance(self, state: Array, actions: Array, noise: Array) -> Array:
+        outcome = np.empty((6, len(state)))
         if not self._weibull:  # compiled code cannot call SciPy
             outcome[DURATION] = self._life.age_at(1 - noise[:, LIFE_DRAW])
         _step(state, actions, noise, outcome, self._unit, self._levels, self._events)
