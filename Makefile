@@ -34,12 +34,12 @@ study: .venv/agents.installed
 	$(BIN)/cbm scale experiments/study.toml --out experiments/results/study
 
 performance: .venv/peers.installed .venv/agents.installed
-	$(BIN)/python -m cbm_experiments.benchmark --out experiments/results/performance.json
+	$(BIN)/python -m tools.benchmark --out experiments/results/performance.json
 
 # Rewrite the generated parts of the README and docs, and the suite's shipped results.
 docs: .venv/agents.installed
 	$(BIN)/cbm reproduce --out docs/reproduction.md > /dev/null
-	$(BIN)/python -m cbm_experiments.manual
+	$(BIN)/python -m tools.manual
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -19,7 +19,7 @@ from matplotlib import pyplot
 
 from cbm_baselines import solve
 from cbm_envs.registry import make_system
-from cbm_experiments import manual
+from tools import manual
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]

@@ -29,7 +29,7 @@ LAYERS = {
     "cbm_baselines": "dp simulation heuristic_policies papers bounds references evaluation",
     "cbm_experiments": (
         "parameters tables reading brackets plans suites studies reports "
-        "fit datasets reproduce benchmark manual commands"
+        "fit datasets reproduce commands"
     ),
 }
 MAY_IMPORT = {

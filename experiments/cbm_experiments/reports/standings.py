@@ -13,8 +13,7 @@ from cbm_experiments.studies.folder import read_runs
 from cbm_experiments.studies.rescoring import NO_GAP, Gap, up_to_date
 from cbm_experiments.studies.runs import CurvePoint, Run
 from cbm_experiments.suites.aggregates import bootstrap_interval, interquartile_mean
-from cbm_experiments.suites.choose import SELECTED
-from cbm_experiments.suites.suite import Suite, Task, built_in, find_suite
+from cbm_experiments.suites.suite import SELECTED, Suite, Task, built_in, find_suite
 
 
 class Cell(NamedTuple):

@@ -20,6 +20,14 @@ FORMAT, VERSION = "cbm-suite", 1
 DATA = Path(__file__).parent / "data"
 SCORING_STEPS, FEWEST_SCORING_STEPS = 256_000, 2_560
 NAME_BYTES = 240  # of the 255 that a file's name may have
+# The tasks of `core-v1` that were selected because heuristics do badly on them.
+SELECTED = (
+    "cbm/LoadSharing5-Instance2-v0",
+    "cbm/LoadSharing7-Instance2-v0",
+    "cbm/Bridge2-Instance14-v1",
+    "cbm/KOutOfN4-Instance2-v0",
+    "cbm/KOutOfN12-Instance2-v0",
+)
 
 
 class DamagedSuiteWarning(UserWarning):

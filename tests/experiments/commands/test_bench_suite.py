@@ -10,10 +10,10 @@ import pytest
 from scipy.stats import trim_mean
 
 from cbm_baselines import evaluate
-from cbm_experiments.manual.results import headline, result_sections, to_ship
 from cbm_experiments.reports.scaling import load
 from cbm_experiments.reports.standings import standings
 from cbm_experiments.suites import suite as suites
+from tools.manual.results import headline, result_sections, to_ship
 
 PENALTIES = (30, 60, 150, 300)
 TASKS = ", ".join(

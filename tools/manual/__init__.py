@@ -6,13 +6,13 @@ from pathlib import Path
 
 from cbm_envs.registry import latest_id
 from cbm_experiments import brackets
-from cbm_experiments.manual.k_out_of_n import noisy_sections
-from cbm_experiments.manual.performance import performance_sections
-from cbm_experiments.manual.results import result_sections
-from cbm_experiments.manual.systems import system_page
 from cbm_experiments.reports.scaling import load
+from tools.manual.k_out_of_n import noisy_sections
+from tools.manual.performance import performance_sections
+from tools.manual.results import result_sections
+from tools.manual.systems import system_page
 
-ROOT = Path(__file__).parents[3]
+ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "experiments" / "results"
 SYSTEMS = ("LoadSharing", "Series", "Geometric", "Tubes", "Bridge", "KOutOfN", "Tabular")
 WIDTH = 100

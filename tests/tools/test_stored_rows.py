@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from cbm_experiments.benchmark import __main__ as benchmark
-from cbm_experiments.manual.performance import machines_text
+from tools.benchmark import __main__ as benchmark
+from tools.manual.performance import machines_text
 
 
 def test_the_out_is_checked_before_any_work(monkeypatch, capsys, tmp_path):

@@ -13,7 +13,7 @@ import gymnasium as gym
 import numpy as np
 
 from cbm_baselines import evaluate, solve, to_arrays
-from cbm_experiments.benchmark.solving import Row, timed, warm_up
+from tools.benchmark.solving import Row, timed, warm_up
 
 ENV_ID = "cbm/MixedFleet4-v0"
 DISCOUNT = 0.9999  # QuantEcon has no long-run average

@@ -10,7 +10,7 @@ from cbm_baselines import evaluate, heuristics, solve
 from cbm_baselines.bounds.lagrangian.decomposition import split
 from cbm_envs.interface import ComponentModel
 from cbm_envs.registry import latest_id, make_system
-from cbm_experiments.benchmark.solving import Row
+from tools.benchmark.solving import Row
 
 N_SEEDS, STEPS = 100, 64_000
 

@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 
 from cbm_envs.registry import latest_id
-from cbm_experiments.benchmark.solving import Row, timed
+from tools.benchmark.solving import Row, timed
 
 SYSTEMS = ("LoadSharing", "Series", "Geometric", "Tubes", "Bridge", "KOutOfN")
 BATCH = 1024

@@ -1,4 +1,4 @@
-"""`python -m cbm_experiments.suites.choose` finds the hard tasks of `core-v1` again.
+"""`python -m tools.choose_tasks` finds the hard tasks of `core-v1` again.
 
 It compares rules with references, and trains no agent.
 """
@@ -18,14 +18,6 @@ PLACES: list[tuple[str, dict[str, Any]]] = [
     ("cbm/KOutOfN-v0", {"n_components": 4}),
     ("cbm/KOutOfN-v0", {"n_components": 12}),
 ]
-# What `main` found for those places. Rules look worse on these than on instances drawn blindly.
-SELECTED = (
-    "cbm/LoadSharing5-Instance2-v0",
-    "cbm/LoadSharing7-Instance2-v0",
-    "cbm/Bridge2-Instance14-v1",
-    "cbm/KOutOfN4-Instance2-v0",
-    "cbm/KOutOfN12-Instance2-v0",
-)
 
 
 def margin(system: System, rules: Iterable[Policy]) -> float:

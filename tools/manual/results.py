@@ -19,9 +19,9 @@ from cbm_experiments.reports.suite_figures import suite_figure
 from cbm_experiments.studies.encoding import encode
 from cbm_experiments.studies.folder import RUNS, read_runs
 from cbm_experiments.studies.runs import Run
-from cbm_experiments.suites.choose import HARD
 from cbm_experiments.suites.suite import Suite, built_in, find_suite
 from cbm_experiments.tables import Table, markdown, percent
+from tools.choose_tasks import HARD
 
 FRONT_AGENTS = (None, "ppo", "scalable", "structured")
 FRONT_LADDERS = ("fleet", "mixed-fleet", "series", "tubes", "bridge", "k-out-of-n")

@@ -7,7 +7,8 @@ import gymnasium as gym
 
 from cbm_baselines import best_component_rule
 from cbm_envs.registry import make_system
-from cbm_experiments.suites.choose import HARD, PLACES, SELECTED, margin
+from cbm_experiments.suites.suite import SELECTED
+from tools.choose_tasks import HARD, PLACES, margin
 
 FILE = files("cbm_experiments.suites") / "data" / "core-v1" / "suite.toml"
 TASKS = tomllib.loads(FILE.read_text("utf-8"))["tasks"]

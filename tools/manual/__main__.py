@@ -7,11 +7,11 @@ from cbm_experiments.fit import fit_wear
 from cbm_experiments.fit.figure import fit_figure
 from cbm_experiments.fit.readings import read_readings
 from cbm_experiments.fit.regression import fit
-from cbm_experiments.manual import RESULTS, ROOT, filled, pages, sections
-from cbm_experiments.manual.k_out_of_n import policy_figure
-from cbm_experiments.manual.results import draw_results, ship
 from cbm_experiments.reports.drawing import panels, save
 from cbm_experiments.reports.scaling import load
+from tools.manual import RESULTS, ROOT, filled, pages, sections
+from tools.manual.k_out_of_n import policy_figure
+from tools.manual.results import draw_results, ship
 
 # Each system's picture, and the id that it shows.
 PICTURES = {

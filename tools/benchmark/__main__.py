@@ -13,8 +13,8 @@ import psutil
 from cbm_envs.runtime.extras import require_extra
 from cbm_envs.runtime.files import require_writable, write_text
 from cbm_envs.runtime.threads import n_cores
-from cbm_experiments.benchmark import peers, scores, solving, stepping, suite
 from cbm_experiments.studies.execution import versions
+from tools.benchmark import peers, scores, solving, stepping, suite
 
 MEASUREMENTS = {**peers.ROWS, **solving.ROWS, **stepping.ROWS, **scores.ROWS, **suite.ROWS}
 
@@ -43,7 +43,7 @@ def store(path: Path, name: str, row: solving.Row) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m cbm_experiments.benchmark")
+    parser = argparse.ArgumentParser(prog="python -m tools.benchmark")
     parser.add_argument("only", nargs="*", help="run only the rows whose names start like this")
     parser.add_argument("--out", type=Path, default=Path("runs/performance.json"))
     arguments = parser.parse_args()

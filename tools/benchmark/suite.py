@@ -8,10 +8,10 @@ from collections.abc import Callable
 import gymnasium as gym
 
 from cbm_agents import train
-from cbm_experiments.benchmark.solving import Row
 from cbm_experiments.studies.jobs import suite_job
 from cbm_experiments.studies.scorer import Scorer
 from cbm_experiments.suites.suite import Suite, Task, find_suite
+from tools.benchmark.solving import Row
 
 TRAINING_STEPS = 500_000  # enough for a sensible policy
 

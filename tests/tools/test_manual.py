@@ -1,10 +1,10 @@
 """The generated sections of the docs."""
 
-from cbm_experiments import manual
-from cbm_experiments.manual.results import headline, to_ship
 from cbm_experiments.reports.scaling import load
 from cbm_experiments.studies.folder import RUNS
 from cbm_experiments.suites.suite import built_in, find_suite
+from tools import manual
+from tools.manual.results import headline, to_ship
 
 
 def test_the_front_table_is_short():

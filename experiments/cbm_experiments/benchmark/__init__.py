@@ -1,1 +1,0 @@
-"""Speed and accuracy measurements: `python -m cbm_experiments.benchmark`."""
