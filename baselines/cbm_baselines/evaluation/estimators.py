@@ -15,7 +15,7 @@ from cbm_baselines.dp.objective import Objective
 from cbm_baselines.dp.solution import Solution
 from cbm_baselines.heuristic_policies.belief_policies import is_hidden
 from cbm_baselines.references.noisy import control_for
-from cbm_baselines.simulation.belief_rollouts import Control
+from cbm_baselines.simulation.control_variate import ControlVariate, controlled_cost
 from cbm_baselines.simulation.estimators import Measure
 from cbm_baselines.simulation.rollouts import Steps
 from cbm_envs.interface import Array, NoisySimulator, System
@@ -53,7 +53,7 @@ def choose_estimator(
 
 
 def _belief_control_variate(
-    simulator: NoisySimulator, control: Control, objective: Objective
+    simulator: NoisySimulator, control: ControlVariate, objective: Objective
 ) -> Estimator:
     """Each step adds the value that it expects to leave, and takes off the one that it found.
 
@@ -71,7 +71,7 @@ def _belief_control_variate(
             found[steps.numbers == 0] = 0
         if objective.horizon:
             left[steps.numbers == objective.horizon - 1] = 0
-        return np.asarray(steps.costs + objective.criterion.discount * left - found)
+        return controlled_cost(steps.costs, left, found, objective.criterion.discount)
 
     return Estimator("control", measure)
 

@@ -83,7 +83,7 @@ def largest_event(
 
 def _swapped(system: System, seen: Steps, rng: np.random.Generator) -> Steps:
     actions = rng.permutation(seen.actions)
-    if system.cached_simulator.scalar:  # a table may forbid actions
+    if system.cached_model.has_forbidden_actions:
         masks = system.cached_simulator.masks(seen.shown)
         allowed = masks[np.arange(len(actions)), actions[:, 0].astype(int)]
         actions = np.where(allowed[:, None], actions, seen.actions)

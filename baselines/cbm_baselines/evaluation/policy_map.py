@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbm_baselines.evaluation.policy_adapter import PolicyAdapter
-from cbm_envs.interface import ComponentModel, NoisyModel, RenewalModel, system_of
+from cbm_envs.interface import RenewalModel, system_of
 from cbm_envs.runtime.extras import require_extra
 
 NAMES = ("keep", "replace first", "replace second", "replace both")
@@ -26,8 +26,8 @@ def has_map(env: Any) -> bool:
     """Whether the first two entries of the observation show the policy whole, or nearly so."""
     system = system_of(env)
     model, sizes = system.cached_model, system.cached_simulator.observation_sizes
-    pair = isinstance(model, ComponentModel) and len(model.components) == 2
-    return (pair or isinstance(model, RenewalModel)) and sizes[0] * sizes[1] <= MAX_CELLS
+    listed = model.deterministic_actions and not system.cached_simulator.scalar
+    return listed and len(model.components) in (0, 2) and sizes[0] * sizes[1] <= MAX_CELLS
 
 
 def policy_map(env: Any, policy: Any) -> PolicyMap:
@@ -35,10 +35,9 @@ def policy_map(env: Any, policy: Any) -> PolicyMap:
     system = system_of(env)
     model, simulator = system.cached_model, system.cached_simulator
     sizes = simulator.observation_sizes
-    if isinstance(model, NoisyModel):
+    if model.components and not model.deterministic_actions:
         raise ValueError("a policy map shows replacements by level, not repairs and inspections")
-    single = isinstance(model, ComponentModel) and len(model.components) == 1
-    if simulator.scalar or single or sizes[0] * sizes[1] > MAX_CELLS:
+    if simulator.scalar or len(model.components) == 1 or sizes[0] * sizes[1] > MAX_CELLS:
         raise ValueError(
             f"a policy map needs two components or counters, and {MAX_CELLS:,} cells at most"
         )
@@ -56,10 +55,9 @@ def policy_map(env: Any, policy: Any) -> PolicyMap:
         axes, names = (model.names[0], model.names[1]), ("keep", "replace")
         codes, notes = bits[0], model.probabilities[actions[:, 1], 0]
     else:
-        assert isinstance(model, ComponentModel)
         axes, names = ("level of component 1", "level of component 2"), NAMES
         codes = bits[0] + 2 * bits[1]
-        notes = model.durations[actions[:, -1]] if model.waits is not None else None
+        notes = None if model.waits is None else np.array(model.waits, float)[actions[:, -1]]
     grid = None if notes is None else notes.reshape(sizes[:2]).round(4).tolist()
     return PolicyMap(axes, names, codes.reshape(sizes[:2]).tolist(), grid)
 

@@ -92,7 +92,7 @@ def why_not_a_function(
 def repeats_its_table(
     act: Callable[[Array], Array], operator: BellmanOperator, states: Array, post_states: Array
 ) -> bool:
-    """Whether a sample of the tabulated `states` gets the same answers in batches of other sizes."""
+    """Whether a sample of the tabulated `states` gets the same answers in smaller batches."""
     rng = np.random.default_rng(0)
     sample = (
         rng.permutation(len(states))[:4096]

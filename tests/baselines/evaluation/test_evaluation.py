@@ -62,7 +62,7 @@ def test_a_solution_of_another_env_is_refused():
     ],
 )
 def test_intervals_cover_the_exact_rate(name, less_noisy):
-    env = make(name)
+    env = make(name, **({"refinement": 1, "max_wait": 8} if name == "Bridge2" else {}))
     policy = next(iter(heuristics(env).values()))
     exact, widths = evaluate(env, policy).cost_rate, {}
     for method in (less_noisy, "simulation"):
