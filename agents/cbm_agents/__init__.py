@@ -1,4 +1,4 @@
-"""Learning agents. Torch is imported when one is first trained or loaded, not before."""
+"""Reinforcement-learning agents. Torch is imported only when one is trained or loaded."""
 
 from typing import TYPE_CHECKING, Any
 

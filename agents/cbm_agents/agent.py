@@ -1,4 +1,4 @@
-"""What all built-in agents share: acting as a policy, and their file format."""
+"""The base class of the built-in agents: acting as a policy, and the file format."""
 
 import abc
 import json
@@ -19,41 +19,103 @@ BATCH = 2048  # observations per forward pass; larger ones fall out of the proce
 
 
 class UnsuitableError(ValueError):
-    """This agent cannot be trained on this system."""
+    """The agent is not applicable to this system. The message says why.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_agents import UnsuitableError, train
+        >>> try:
+        ...     train(gym.make("cbm_envs:cbm/Geometric-v0"), "scalable")
+        ... except UnsuitableError as error:
+        ...     print(str(error).split(":")[0])
+        scalable is not applicable
+    """
 
 
 class Agent(abc.ABC):
-    """A trained agent. Call it on one observation or a batch; it acts deterministically."""
+    """A trained agent, as `train` and `load` return it. It is a deterministic policy.
+
+    Attributes:
+        name: "ppo", "dqn", "scalable" or "structured".
+        model_free: Whether it learns from observations, costs and durations alone. Its default
+            settings may still depend on the structure of the model.
+        network: The torch module that holds its weights.
+        system: The system in which it acts.
+        settings: The hyperparameters with which it was trained.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_agents import train
+        >>> agent = train(gym.make("cbm_envs:cbm/LoadSharing-v0"), "scalable", steps=64)
+        >>> agent.name, agent.model_free, agent.settings["steps"]
+        ('scalable', True, 64)
+    """
 
     name: str
-    model_free = True  # it learns from what an env shows; its settings may go by structure
+    model_free = True
     network: "torch.nn.Module"
-    _learning = False  # while it is, the weights change between calls
+    _learning = False  # while this is true, the weights change between calls
 
     def __init__(self, system: System, settings: dict[str, Any]) -> None:
         self.system, self.settings = system, settings
 
     @abc.abstractmethod
     def learn(self, steps: int, seed: int, report: Callable[[int], None]) -> None:
-        """Train for about `steps` simulated steps, reporting how many are done."""
+        """For `train`: learn from about `steps` steps, and often `report` how many are done."""
 
     @abc.abstractmethod
     def act(self, observations: Array) -> Array:
-        """Rows of actions for checked rows of observations."""
+        """For `__call__`: the actions `[n, entry]` for checked observations `[n, entry]`."""
 
     def __call__(self, observations: Any) -> Array:
+        """Choose the action that the agent rates best.
+
+        Args:
+            observations: One observation, or a batch of them along the first axis.
+
+        Returns:
+            A member of the action space, or a batch of them.
+
+        Raises:
+            ValueError: If an observation is outside the observation space, or if training is
+                under way and has diverged.
+
+        Example:
+            >>> import gymnasium as gym
+            >>> from cbm_agents import train
+            >>> agent = train(gym.make("cbm_envs:cbm/LoadSharing-v0"), "scalable", steps=64)
+            >>> agent([0, 3]).shape, agent([[0, 3], [5, 5], [1, 2]]).shape
+            ((2,), (3, 2))
+        """
         import torch
 
         if self._learning:
             self._require_finite("act")
-        engine = self.system.cached_simulator
-        rows, single = engine.check_observations(observations)
+        simulator = self.system.cached_simulator
+        rows, single = simulator.check_observations(observations)
         with torch.no_grad():
             parts = [self.act(rows[at : at + BATCH]) for at in range(0, len(rows), BATCH)]
-        return engine.show_actions(np.concatenate(parts), single)
+        return simulator.show_actions(np.concatenate(parts), single)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a safetensors file, which holds numbers and text but no code."""
+        """Write the weights and settings as a safetensors file, which holds no code.
+
+        Args:
+            path: The file to write. An existing one is replaced atomically.
+
+        Raises:
+            ValueError: If a weight is not a finite number.
+
+        Example:
+            >>> import pathlib, tempfile
+            >>> import gymnasium as gym
+            >>> from cbm_agents import train
+            >>> agent = train(gym.make("cbm_envs:cbm/LoadSharing-v0"), "scalable", steps=64)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     agent.save(f"{folder}/agent.safetensors")
+            ...     [path.name for path in pathlib.Path(folder).iterdir()]
+            ['agent.safetensors']
+        """
         from safetensors.torch import save
 
         self._require_finite(f"be saved to {path}")
@@ -81,14 +143,16 @@ def _as_json(value: Any) -> Any:
 
 
 def spaces_of(system: System) -> list[list[int]]:
-    return [
-        system.cached_simulator.observation_sizes.tolist(),
-        system.cached_simulator.action_sizes.tolist(),
-    ]
+    simulator = system.cached_simulator
+    return [simulator.observation_sizes.tolist(), simulator.action_sizes.tolist()]
 
 
-def thermometer(size: int, n_ramps: int) -> Array:
-    """`[value, ramp]`: ramps that rise from 0 to 1 one after another, across `range(size)`."""
-    n = max(1, min(size - 1, n_ramps))
+def thermometer_encoding(size: int, most_features: int) -> Array:
+    """The features `[value, feature]` of each value in `range(size)`.
+
+    As the value grows, one feature after another rises linearly from 0 to 1. Unlike a one-hot
+    encoding, this gives neighbouring values similar features.
+    """
+    n = max(1, min(size - 1, most_features))
     along = np.arange(size)[:, None] * n / max(1, size - 1)
     return np.asarray(np.clip(along - np.arange(n), 0, 1), np.float32)

@@ -1,4 +1,12 @@
-"""DQN from Stable-Baselines3, on flat actions, discounting by time instead of by step."""
+"""DQN (Mnih et al., 2015) from Stable-Baselines3, on flat actions, for steps of unequal length.
+
+The problem is a semi-Markov decision process, so DQN discounts by time instead of by step. With
+the step's cost c and duration t, the running average cost g and the decay rate b, the target is
+
+    Q(s, a) <- (g t - c) (1 - exp(-b t)) / (b t) + exp(-b t) max over a' of Q(s', a').
+
+The decay rate is such that a step of median duration is discounted by `gamma`.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,16 +26,16 @@ from cbm_envs.interface import Array, System
 
 MAX_ACTIONS = 1024
 BUFFER_BYTES = 2 * 10**9
-# SB3's Huber loss would treat rare failures as outliers. Rewards and values are shrunk by this,
-# which keeps all errors within its quadratic part.
-SHRINK = 0.002
+# SB3's Huber loss would treat rare failures as outliers. Rewards and values are scaled by this,
+# which keeps all TD errors within its quadratic part.
+VALUE_SCALE = 0.002
 
 
-class _TimedBuffer(ReplayBuffer):
-    """Keeps costs and durations, and turns them into rewards and discounts when sampled.
+class _SemiMarkovBuffer(ReplayBuffer):
+    """Stores costs and durations, and turns them into rewards and discounts when sampled.
 
-    A running rate in the stored reward would be stale and would count exploration. Discounting by
-    time makes the rate a mere offset, which only keeps the values small.
+    A running average cost inside the stored reward would go stale, and would count exploration.
+    Under discounting by time it only shifts all values alike, and serves to keep them small.
     """
 
     def __init__(self, *args: Any, source: SB3VecEnv, gamma: float, **kwargs: Any) -> None:
@@ -49,10 +57,12 @@ class _TimedBuffer(ReplayBuffer):
             self._scale = float(self.rewards[seen].std()) or 1.0
             self._decay = -np.log(self._gamma) / float(np.median(self._durations[seen]))
         at = batch_inds, np.random.randint(self.n_envs, size=len(batch_inds))  # noqa: NPY002
-        faded = np.maximum(self._decay * self._durations[at], 1e-12)
-        spread = -np.expm1(-faded) / faded  # the step's cost falls evenly over its length
-        rewards = (self.rewards[at] + self._offset * self._durations[at]) * spread / self._scale
-        columns = np.zeros(len(faded)), SHRINK * rewards, np.exp(-faded)  # episodes never terminate
+        exponent = np.maximum(self._decay * self._durations[at], 1e-12)
+        mean_discount = -np.expm1(-exponent) / exponent  # the cost accrues evenly over the step
+        centred = self.rewards[at] + self._offset * self._durations[at]
+        rewards = centred * mean_discount / self._scale
+        # Episodes are truncated, but never terminate.
+        columns = np.zeros(len(exponent)), VALUE_SCALE * rewards, np.exp(-exponent)
         ended, rewards, discounts = (column.astype(np.float32)[:, None] for column in columns)
         data = self.observations[at], self.actions[at], self.next_observations[at]
         return ReplayBufferSamples(*map(torch.from_numpy, (*data, ended, rewards, discounts)))
@@ -65,7 +75,7 @@ class DQNAgent(ModelFreeAgent):
         try:
             count_flat_actions(system.cached_simulator.action_sizes, MAX_ACTIONS)
         except ValueError as error:
-            raise UnsuitableError(f"dqn declines: {error}") from None
+            raise UnsuitableError(f"dqn is not applicable: {error}") from None
         super().__init__(system, settings, flat_actions=True)
         passed = ["batch_size", "target_update_interval", "exploration_fraction"]
         passed += ["exploration_initial_eps", "exploration_final_eps"]
@@ -76,7 +86,7 @@ class DQNAgent(ModelFreeAgent):
             learning_rate=self.learning_rate,
             buffer_size=min(settings["buffer_size"], BUFFER_BYTES // (8 * self.features.width)),
             learning_starts=min(50 * settings["n_envs"], settings["steps"] // 4),
-            replay_buffer_class=_TimedBuffer,
+            replay_buffer_class=_SemiMarkovBuffer,
             replay_buffer_kwargs={"source": self.batch, "gamma": settings["gamma"]},
             policy_kwargs={"net_arch": settings["layers"], "optimizer_kwargs": {"eps": 1e-14}},
             train_freq=tuple(every) if isinstance(every, list) else every,
@@ -87,7 +97,7 @@ class DQNAgent(ModelFreeAgent):
         self._model._sample_action = self._explore  # type: ignore[method-assign, assignment]
         self.network = self._model.q_net
         for network in (self.network, self._model.q_net_target):
-            network.register_forward_hook(lambda _, __, values: SHRINK * values)
+            network.register_forward_hook(lambda _, __, values: VALUE_SCALE * values)
         self._rng = np.random.default_rng(0)
 
     def learn(self, steps: int, seed: int, report: Callable[[int], None]) -> None:
@@ -104,7 +114,7 @@ class DQNAgent(ModelFreeAgent):
             return np.asarray(self.network(torch.from_numpy(features)).argmax(dim=1).numpy())
 
     def _explore(self, *_: Any) -> tuple[Array, Array]:
-        """Each copy explores by itself, where SB3 tosses one coin for all of them."""
+        """Epsilon-greedy in each copy independently. SB3 explores in all copies or in none."""
         actions = self._greedy(self._model._last_obs)
         rate = self._model.exploration_rate or self.settings["exploration_initial_eps"]
         random = self._rng.integers(self.env.action_space.n, size=len(actions))  # type: ignore[attr-defined]

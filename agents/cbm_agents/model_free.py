@@ -11,25 +11,26 @@ import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnvWrapper
 
-from cbm_agents.agent import Agent, UnsuitableError, thermometer
+from cbm_agents.agent import Agent, UnsuitableError, thermometer_encoding
 from cbm_agents.vec_env import SB3VecEnv
-from cbm_envs.interface import Array, System, TableModel
+from cbm_envs.interface import Array, System
 
 MAX_TABLE_STATES = 5_000
 
 
 class Features:
-    """Each entry of the observation as ramps, which know that levels are ordered.
+    """The network's input. Each level is thermometer-encoded, and a table's state is one-hot.
 
-    Where many entries are alike, their mean ramps are added. It learns nothing from data, so a
-    reloaded agent sees exactly what it saw in training.
+    Where more than two entries have the same size, the mean of their encodings is appended. A
+    belief is given as its probabilities and their square roots, which spread out small values.
+    Nothing here is learnt from data, so a loaded agent sees exactly what it saw in training.
     """
 
-    def __init__(self, system: System, n_ramps: int) -> None:
+    def __init__(self, system: System, most_features: int) -> None:
         sizes = system.cached_simulator.observation_sizes.tolist()
-        tables = {size: thermometer(size, n_ramps) for size in sizes if size}
+        tables = {size: thermometer_encoding(size, most_features) for size in sizes if size}
         self._beliefs = not tables
-        if isinstance(system.cached_model, TableModel):  # numbers of states have no order
+        if not system.cached_model.ordered_levels:
             if sizes[0] > MAX_TABLE_STATES:
                 raise UnsuitableError(f"ppo and dqn take tables of up to {MAX_TABLE_STATES} states")
             tables = {sizes[0]: np.eye(sizes[0], dtype=np.float32)}
@@ -39,13 +40,13 @@ class Features:
 
     def __call__(self, observations: Array) -> Array:
         rows, parts = observations.reshape(len(observations), -1), []
-        if self._beliefs:  # roots spread out the small chances, on which decisions turn
+        if self._beliefs:
             return np.hstack([4 * rows - 2, 4 * np.sqrt(rows) - 2], dtype=np.float32)
         for columns, table in self._groups:
-            coded = table.take(rows[:, columns], axis=0)
-            parts.append(2 * coded.reshape(len(rows), -1) - 1)
+            encoded = table.take(rows[:, columns], axis=0)
+            parts.append(2 * encoded.reshape(len(rows), -1) - 1)
             if len(columns) > 2:
-                parts.append(8 * coded.mean(axis=1) - 4)
+                parts.append(8 * encoded.mean(axis=1) - 4)
         return np.hstack(parts)
 
 
@@ -78,10 +79,7 @@ class Reporter(BaseCallback):
 class ModelFreeAgent(Agent):
     def __init__(self, system: System, settings: dict[str, Any], **adapter: bool) -> None:
         super().__init__(system, settings)
-        if (
-            isinstance(system.cached_model, TableModel)
-            and (system.cached_model.stand_ins < 0).any()
-        ):
+        if system.cached_model.has_forbidden_actions:
             raise UnsuitableError(
                 f"{self.name} cannot avoid forbidden actions: set on_forbidden='first_allowed'"
             )

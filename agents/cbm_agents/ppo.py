@@ -1,4 +1,8 @@
-"""PPO from Stable-Baselines3, on the batched env."""
+"""PPO (Schulman et al., 2017) from Stable-Baselines3, on the batched env.
+
+The reward is the differential one, g t - c, with the step's cost c and duration t and the running
+average cost g. Plain rewards would favour short steps, whatever they cost per unit of time.
+"""
 
 import copy
 import math
@@ -18,12 +22,10 @@ from cbm_envs.interface import Array, System
 
 
 class PPOAgent(ModelFreeAgent):
-    """Rewards are credited with the running cost rate, which makes unequal steps compare."""
-
     name = "ppo"
 
     def __init__(self, system: System, settings: dict[str, Any]) -> None:
-        # One choice among joint actions can learn to share a set-up; independent bits rarely do.
+        # A categorical policy over joint actions learns to share a set-up. A factored one rarely.
         sizes = system.cached_simulator.action_sizes
         self._flat = math.prod(sizes.tolist()) <= settings["flat_up_to"]
         super().__init__(system, settings, cost_rate_reward=True, flat_actions=self._flat)
@@ -57,7 +59,7 @@ class PPOAgent(ModelFreeAgent):
 
     def learn(self, steps: int, seed: int, report: Callable[[int], None]) -> None:
         def anneal(done: int) -> None:
-            # The policy is scored on its likeliest action, so it must end up nearly deterministic.
+            # The policy is scored on its mode, so it must end up nearly deterministic.
             self._model.ent_coef = self.settings["ent_coef"] * max(0, 1 - 1.25 * done / steps)
             report(done)
 

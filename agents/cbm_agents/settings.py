@@ -6,9 +6,7 @@ from collections.abc import Callable
 from importlib.resources import files
 from typing import Any
 
-import numpy as np
-
-from cbm_envs.interface import Model, NoisyModel, RenewalModel, System, TableModel
+from cbm_envs.interface import System
 from cbm_envs.parameters import check_number, is_list, unknown
 
 OWN_AGENT_STEPS = 100_000
@@ -19,8 +17,19 @@ LIMITS: dict[str, dict[str, Any]] = {
     "flat_up_to": {"at_least": 0},
 }
 MAY_BE_INFINITE = "flat_up_to", "max_grad_norm", "clip_range"
-# The other forms in which Stable-Baselines3 takes a setting. It checks them itself.
-OTHER_FORMS: dict[str, Callable[[Any], bool]] = {
+# Descriptive names that `train` accepts too, and the released keys, which files keep.
+SYNONYMS = {
+    "thermometer_size": "ramps",
+    "rollout_length": "length",
+    "trace_decay": "trace",
+    "difference_coef": "contrast",
+    "outlier_decay": "focus",
+    "idle_probability": "sloth",
+    "exploration_rate": "wander",
+    "gain_scale": "individuality",
+}
+# The other types in which Stable-Baselines3 takes a setting. It checks them itself.
+OTHER_TYPES: dict[str, Callable[[Any], bool]] = {
     "clip_range": callable,
     "layers": lambda value: isinstance(value, dict),
     "train_freq": lambda value: isinstance(value, tuple),
@@ -32,23 +41,29 @@ def default_settings(agent: str, system: System) -> dict[str, Any]:
     tables = tomllib.loads((files("cbm_agents") / "settings.toml").read_text()).get(agent)
     if tables is None:
         return {"steps": OWN_AGENT_STEPS}
-    return dict(tables["default"] | tables.get(structure_of(system.cached_model), {}))
+    return dict(tables["default"] | tables.get(system.cached_model.structure, {}))
 
 
 def check_settings(given: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
-    """A user's settings as Python's own numbers, each of the type of its default.
+    """A user's settings under their released keys, each of the type of its default.
 
     Raises:
-        TypeError: for a name that is not among the `defaults`.
-        ValueError: for a value that its setting cannot take.
+        TypeError: For a name that is not among the `defaults`, or a setting under both its names.
+        ValueError: For a value that its setting cannot take.
     """
-    for name in given.keys() - defaults.keys():
-        raise TypeError(unknown("setting", name, defaults))
-    return {name: _check_setting(name, value, defaults[name]) for name, value in given.items()}
+    checked = {}
+    for name, value in given.items():
+        key = SYNONYMS.get(name, name)
+        if key not in defaults:
+            raise TypeError(unknown("setting", name, defaults))
+        if key != name and key in given:
+            raise TypeError(f"{name} and {key} are the same setting, so give only one")
+        checked[key] = _check_setting(name, value, defaults[key])
+    return checked
 
 
 def _check_setting(name: str, value: Any, default: Any) -> Any:
-    if name in OTHER_FORMS and OTHER_FORMS[name](value):
+    if name in OTHER_TYPES and OTHER_TYPES[name](value):
         return value
     value = value.tolist() if hasattr(value, "tolist") else value  # of NumPy or torch
     if isinstance(default, list):
@@ -60,20 +75,3 @@ def _check_setting(name: str, value: Any, default: Any) -> Any:
     whole = isinstance(default, int)
     limits: dict[str, Any] = {"at_least": int(whole), "whole": whole}
     return check_number(name, value, **limits | LIMITS.get(name, {}))
-
-
-def structure_of(model: Model) -> str:
-    """Which table of `settings.toml` suits a model. Its wear is not looked at."""
-    if isinstance(model, TableModel):
-        return "table"
-    if isinstance(model, RenewalModel):
-        return "counters"
-    if isinstance(model, NoisyModel):
-        return "noisy"
-    if model.inspected:
-        return "inspections"
-    if model.waits is not None:
-        return "waits"
-    if all((np.diff(kind.load) > 0).all() for kind in model.kinds):
-        return "coupled"
-    return "components"

@@ -48,15 +48,38 @@ def train(
     callback: Callable[[int, Agent], None] | None = None,
     **settings: Any,
 ) -> Any:
-    """Train "ppo", "dqn", "scalable" or "structured" on one core and return the `Agent`.
+    """Train an agent on one core.
 
-    These learn on the bare system, and warn of wrappers or unequal copies that this leaves out.
-    A name `module:factory` calls `factory(env, steps=steps, seed=seed)` and returns its policy.
-    steps: simulated steps; by default the tuned budget.
-    progress: show a bar on standard error. By default, if that is a terminal.
-    callback: called often with the steps done and the agent as it then is. A factory gets it as
-        `report_policy`, if it has that parameter.
-    settings: override those in `settings.toml`.
+    The built-in agents learn on the bare system. They warn of any wrappers, or copies with unequal
+    parameters, that this leaves out. The same seed gives the same weights.
+
+    Args:
+        env: An env of this package, single or vector, or a `System`.
+        agent: "ppo", "dqn", "scalable" or "structured". A name `module:factory` stands for your own
+            agent, which is called as `factory(env, steps=steps, seed=seed)`.
+        steps: The budget, in simulated steps. By default the tuned one.
+        seed: A whole number from 0 to 2**32 - 1.
+        progress: Whether to show a bar on standard error. By default, only on a terminal.
+        callback: Called often, with the steps done and the agent as it then is. A factory gets it
+            as `report_policy`, if it has that parameter.
+        **settings: Hyperparameters, which override the defaults in `settings.toml`.
+
+    Returns:
+        The `Agent` as it is after the last step, or whatever a factory returns.
+
+    Raises:
+        UnsuitableError: If the agent is not applicable to this system.
+        TypeError: If the agent has no setting of a given name.
+        ValueError: If the agent is unknown, a value is out of range, or training diverged.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_agents import train
+        >>> env = gym.make("cbm_envs:cbm/LoadSharing-v0")
+        >>> agent = train(env, "scalable", steps=64, seed=0, gamma=0.99)
+        >>> observation, _ = env.reset(seed=0)
+        >>> agent(observation) in env.action_space
+        True
     """
     from tqdm import tqdm
 
@@ -68,10 +91,10 @@ def train(
     total = check_number("steps", total, at_least=1, whole=True)
     seed = check_number("seed", seed, below=2**32, whole=True)
     if agent not in AGENTS:
-        asks = "report_policy" in inspect.signature(factory).parameters
-        extra = {"report_policy": callback or (lambda done, policy: None)} if asks else {}
+        takes_callback = "report_policy" in inspect.signature(factory).parameters
+        extra = {"report_policy": callback or (lambda done, policy: None)} if takes_callback else {}
         return factory(env, steps=total, seed=seed, **extra)
-    with _own_randomness(seed):
+    with _isolated_random_state(seed):
         learner: Agent = factory(system, defaults | settings | {"steps": total})
         hidden = None if progress is None else not progress
         style = {"unit": " steps", "unit_scale": True, "leave": False, "mininterval": 0.5}
@@ -90,7 +113,33 @@ def train(
 
 
 def load(path: str | os.PathLike[str], env: Any) -> Agent:
-    """Read an agent that `Agent.save` wrote, to act in `env`. No code in the file is run."""
+    """Read an agent that `Agent.save` wrote. No code from the file is run.
+
+    Args:
+        path: The file.
+        env: The env or `System` in which it is to act. The observation and action spaces must be
+            those that it was trained on.
+
+    Returns:
+        An agent that acts as the saved one did.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        UnsuitableError: If the agent is not applicable to this system.
+        ValueError: If the file is damaged, of a later format, or does not fit the system.
+
+    Example:
+        >>> import tempfile
+        >>> import gymnasium as gym
+        >>> from cbm_agents import load, train
+        >>> env = gym.make("cbm_envs:cbm/LoadSharing-v0")
+        >>> agent = train(env, "scalable", steps=64)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     agent.save(f"{folder}/agent.safetensors")
+        ...     loaded = load(f"{folder}/agent.safetensors", env)
+        >>> loaded([4, 5]).tolist() == agent([4, 5]).tolist()
+        True
+    """
     require_extra("agents", "torch", "safetensors")
     from safetensors import SafetensorError, safe_open
 
@@ -114,7 +163,7 @@ def load(path: str | os.PathLike[str], env: Any) -> Agent:
     try:
         defaults = default_settings(name, system)  # for what `save` could not store
         settings = {k: defaults.get(k) if x is None else x for k, x in header["settings"].items()}
-        with _own_randomness(0):
+        with _isolated_random_state(0):
             agent: Agent = find_agent(name)(system, settings)
         agent.network.load_state_dict(weights)
     except UnsuitableError:
@@ -127,8 +176,11 @@ def load(path: str | os.PathLike[str], env: Any) -> Agent:
 
 
 @contextlib.contextmanager
-def _own_randomness(seed: int) -> Iterator[None]:
-    """One torch thread and seeded global generators, which SB3 draws from; then as they were."""
+def _isolated_random_state(seed: int) -> Iterator[None]:
+    """Use one torch thread and seed torch. Afterwards, restore the global random states.
+
+    Stable-Baselines3 seeds and draws from those of Python, NumPy and torch.
+    """
     import torch
 
     threads, python, legacy = torch.get_num_threads(), random.getstate(), np.random.get_state()  # noqa: NPY002

@@ -20,17 +20,38 @@ OF_EACH_COPY = "action_masks", "render"  # methods of the batch that give a resu
 
 
 class SB3VecEnv(FixedParameters, VecEnv):
-    """`num_envs` copies of the system in `env`, stepped in one call.
+    """A Stable-Baselines3 `VecEnv` that steps all copies of a system in one call.
 
-    They keep its `float_observations`, `flat_actions` and `max_episode_steps`, but no wrapper.
+    It is its own `Monitor`: when an episode ends, `info["episode"]` has the unshaped return.
 
-    num_envs: by default as many as a vector `env` has, else 256.
-    flat_actions: number the joint actions, for DQN.
-    cost_rate_reward: apply `VectorCostRateReward`, for steps of unequal length.
-    step_infos: give each copy its `cost`, `duration` and parts of the cost at every step, which is
-        slower. Otherwise it gets them when its episode ends. `last_info` has them as arrays.
+    Args:
+        env: An env of this package, single or vector, or a `System`. The copies keep its
+            `float_observations`, `flat_actions` and `max_episode_steps`, but none of its wrappers.
+        num_envs: The number of copies. By default as many as a vector `env` has, else 256.
+        flat_actions: Whether to number the joint actions, as DQN needs.
+        cost_rate_reward: Whether to apply `VectorCostRateReward`, for steps of unequal length.
+        step_infos: Whether each copy's info has its `cost`, `duration` and the parts of the cost at
+            every step, which is slower. Otherwise it has them when its episode ends.
 
-    It is its own `Monitor`: at an episode's end, `episode` in the info has the unshaped return.
+    Attributes:
+        system: The system that is simulated.
+        native: The Gymnasium vector env underneath.
+        last_info: The info of the last step, as arrays with an entry per copy.
+
+    Raises:
+        ValueError: If `num_envs` is not a positive whole number, or the joint actions are too many
+            to number.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> import numpy as np
+        >>> from cbm_agents import SB3VecEnv
+        >>> envs = SB3VecEnv(gym.make("cbm_envs:cbm/LoadSharing-v0"), 3)
+        >>> envs.reset().shape
+        (3, 2)
+        >>> observations, rewards, ended, infos = envs.step(np.zeros((3, 2)))
+        >>> envs.last_info["duration"].tolist()
+        [1.0, 1.0, 1.0]
     """
 
     def __init__(
@@ -111,6 +132,19 @@ class SB3VecEnv(FixedParameters, VecEnv):
         return infos
 
     def action_masks(self) -> Array:
+        """Say which actions have an effect, as MaskablePPO asks.
+
+        Returns:
+            Booleans with a row per copy, and a column per value of each entry of the action.
+
+        Example:
+            >>> import gymnasium as gym
+            >>> from cbm_agents import SB3VecEnv
+            >>> envs = SB3VecEnv(gym.make("cbm_envs:cbm/LoadSharing-v0"), 3)
+            >>> _ = envs.reset()
+            >>> envs.action_masks().shape
+            (3, 4)
+        """
         return self.native.action_masks()
 
     def close(self) -> None:
@@ -131,7 +165,26 @@ class SB3VecEnv(FixedParameters, VecEnv):
         return getattr(self if name in SPACES else self.native, name)
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        """Give copies an attribute of your own, or all of them one such as `render_mode`."""
+        """Give some copies an attribute of your own, or all of them one such as `render_mode`.
+
+        Args:
+            attr_name: The attribute's name.
+            value: Its new value.
+            indices: The copies to set it for. By default all.
+
+        Raises:
+            AttributeError: If it is a parameter of the system, a space, or otherwise fixed.
+            ValueError: If the copies share the attribute, and only some are chosen.
+
+        Example:
+            >>> import gymnasium as gym
+            >>> from cbm_agents import SB3VecEnv
+            >>> envs = SB3VecEnv(gym.make("cbm_envs:cbm/LoadSharing-v0"), 2)
+            >>> envs.set_attr("site", "north")
+            >>> envs.set_attr("site", "south", indices=[1])
+            >>> envs.get_attr("site")
+            ['north', 'south']
+        """
         self._refuse_fixed(attr_name)
         if attr_name in (*SPACES, *OF_EACH_COPY):
             raise AttributeError(f"{attr_name} of batched copies cannot be replaced")
@@ -161,7 +214,7 @@ class SB3VecEnv(FixedParameters, VecEnv):
         return [method(*args, **kwargs) for method in self.get_attr(method_name, chosen)]
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
-        # Told of a monitor, `evaluate_policy` reads `episode` instead of summing shaped rewards.
+        # With a monitor, `evaluate_policy` reads `episode` instead of summing shaped rewards.
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]
 
 

@@ -7,7 +7,7 @@ from torch import nn
 from cbm_baselines import evaluate
 
 N_ENVS, N_STEPS, N_UPDATES = 256, 32, 60
-DISCOUNT, LAMBDA, CLIP, ENTROPY, REWARD_SCALE = 0.95, 0.8, 0.2, 0.01, 0.05
+GAMMA, GAE_LAMBDA, CLIP_COEF, ENT_COEF, REWARD_SCALE = 0.95, 0.8, 0.2, 0.01, 0.05
 
 torch.manual_seed(0)
 envs = gym.make_vec(
@@ -19,7 +19,7 @@ critic = nn.Sequential(nn.Linear(width, 64), nn.Tanh(), nn.Linear(64, 1), nn.Fla
 optimiser = torch.optim.Adam([*actor.parameters(), *critic.parameters()], lr=3e-3)
 
 
-def choices(observations):
+def policy(observations):
     return torch.distributions.Categorical(logits=actor(observations))
 
 
@@ -28,30 +28,30 @@ for _ in range(N_UPDATES):
     steps = []
     with torch.no_grad():
         for _ in range(N_STEPS):
-            actions = choices(observations).sample()
+            actions = policy(observations).sample()
             after, rewards, _, _, info = envs.step(actions.numpy())
             # The step after an episode's end only resets that copy, and reports no cost.
             results = (after, REWARD_SCALE * rewards.astype("float32"), info["_cost"])
             steps.append((observations, actions, *map(torch.as_tensor, results)))
             observations = torch.as_tensor(after)
-        seen, taken, after, rewards, real = map(torch.stack, zip(*steps, strict=True))
+        seen, taken, after, rewards, valid = map(torch.stack, zip(*steps, strict=True))
         # Episodes are only ever truncated, so the next value always counts.
-        advantages = real * (rewards + DISCOUNT * critic(after) - critic(seen))
+        advantages = valid * (rewards + GAMMA * critic(after) - critic(seen))
         for t in reversed(range(N_STEPS - 1)):
-            advantages[t] += DISCOUNT * LAMBDA * real[t] * advantages[t + 1]
-        seen, taken, advantages = seen[real], taken[real], advantages[real]
-        targets, log_chances = critic(seen) + advantages, choices(seen).log_prob(taken)
+            advantages[t] += GAMMA * GAE_LAMBDA * valid[t] * advantages[t + 1]
+        seen, taken, advantages = seen[valid], taken[valid], advantages[valid]
+        returns, log_probs = critic(seen) + advantages, policy(seen).log_prob(taken)
         advantages = (advantages - advantages.mean()) / advantages.std()
 
     for _ in range(4):
         for batch in torch.randperm(len(seen)).chunk(8):
-            now = choices(seen[batch])
-            ratio = (now.log_prob(taken[batch]) - log_chances[batch]).exp()
-            clipped = ratio.clamp(1 - CLIP, 1 + CLIP)
-            gain = torch.min(ratio * advantages[batch], clipped * advantages[batch])
-            error = (critic(seen[batch]) - targets[batch]) ** 2
+            distribution = policy(seen[batch])
+            ratio = (distribution.log_prob(taken[batch]) - log_probs[batch]).exp()
+            clipped = ratio.clamp(1 - CLIP_COEF, 1 + CLIP_COEF)
+            policy_loss = -torch.min(ratio * advantages[batch], clipped * advantages[batch])
+            value_loss = (critic(seen[batch]) - returns[batch]) ** 2
             optimiser.zero_grad()
-            (error - gain - ENTROPY * now.entropy()).mean().backward()
+            (value_loss + policy_loss - ENT_COEF * distribution.entropy()).mean().backward()
             optimiser.step()
 
 score = evaluate(envs, lambda batch: actor(torch.as_tensor(batch)).argmax(-1).numpy())

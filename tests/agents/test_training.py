@@ -58,7 +58,7 @@ def test_agents_minimise_cost_per_time_not_per_step(agent, steps):
         assert evaluate(env, train(env, agent, steps=steps)).gap < 0.2
 
 
-def test_agents_decline_clearly():
+def test_agents_say_why_they_are_not_applicable():
     with pytest.raises(UnsuitableError, match="1,048,576 flat actions"):
         train(make("Fleet20"), "dqn")
     with pytest.raises(UnsuitableError, match="observe"):

@@ -1,1 +1,1 @@
-"""The model-free agent that shares its weights across components."""
+"""The agent `scalable`: PPO with a Deep Sets network, whose weights all components share."""

@@ -1,8 +1,9 @@
-"""Sums and products over components whose codes come from one small table.
+"""Weighted sums and dot products of the components' embeddings, with their gradients.
 
-A batch holds few distinct readings, so each is coded once. Component `i` of a sample has the code
-`table[rows[sample, i]] * gains[i]`. Torch would first copy the codes out to `[sample, component,
-width]`; these loops do not, which makes a component cost a few nanoseconds.
+A batch holds few distinct observations of a component, so each is embedded once, as a row of
+`table`. The embedding of component `i` in a sample is `table[rows[sample, i]] * gains[i]`. Torch
+would first gather these into an array `[sample, component, width]`. The loops here do not, so that
+a component costs a few nanoseconds.
 """
 
 from typing import Any
@@ -16,42 +17,42 @@ from cbm_envs.runtime.compiler import compiled
 
 
 def pool(table: Tensor, gains: Tensor, rows: Array, weights: Array) -> Tensor:
-    """`(weights[..., None] * codes).sum(1)`."""
+    """Sum pooling: `(weights[..., None] * embeddings).sum(1)`."""
     return torch.as_tensor(_Pool.apply(table, gains, rows, weights))  # type: ignore[no-untyped-call]
 
 
-def match(table: Tensor, gains: Tensor, rows: Array, queries: Tensor) -> Tensor:
-    """`(queries[:, None] * codes).sum(2)`."""
-    return torch.as_tensor(_Match.apply(table, gains, rows, queries))  # type: ignore[no-untyped-call]
+def dot(table: Tensor, gains: Tensor, rows: Array, queries: Tensor) -> Tensor:
+    """Dot products with a query per sample: `(queries[:, None] * embeddings).sum(2)`."""
+    return torch.as_tensor(_Dot.apply(table, gains, rows, queries))  # type: ignore[no-untyped-call]
 
 
 class _Pool(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, table: Tensor, gains: Tensor, rows: Array, weights: Array) -> Tensor:
-        ctx.given = _plain(table), _plain(gains), rows, weights
+        ctx.given = _as_array(table), _as_array(gains), rows, weights
         return torch.from_numpy(_pool(*ctx.given))
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         table, gains, rows, weights = ctx.given
-        by_codes = _spread(table, gains, rows, weights, _plain(gradients[0]))
-        return *map(torch.from_numpy, by_codes), None, None
+        by_embeddings = _gradients(table, gains, rows, weights, _as_array(gradients[0]))
+        return *map(torch.from_numpy, by_embeddings), None, None
 
 
-class _Match(torch.autograd.Function):
+class _Dot(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, table: Tensor, gains: Tensor, rows: Array, queries: Tensor) -> Tensor:
-        ctx.given = _plain(table), _plain(gains), rows, _plain(queries)
-        return torch.from_numpy(_match(*ctx.given))
+        ctx.given = _as_array(table), _as_array(gains), rows, _as_array(queries)
+        return torch.from_numpy(_dot(*ctx.given))
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        (table, gains, rows, queries), weights = ctx.given, _plain(gradients[0])
-        by_codes = map(torch.from_numpy, _spread(table, gains, rows, weights, queries))
-        return *by_codes, None, torch.from_numpy(_pool(table, gains, rows, weights))
+        (table, gains, rows, queries), weights = ctx.given, _as_array(gradients[0])
+        by_embeddings = map(torch.from_numpy, _gradients(table, gains, rows, weights, queries))
+        return *by_embeddings, None, torch.from_numpy(_pool(table, gains, rows, weights))
 
 
-def _plain(tensor: Tensor) -> Array:
+def _as_array(tensor: Tensor) -> Array:
     return tensor.detach().contiguous().numpy()
 
 
@@ -67,7 +68,7 @@ def _pool(table: Array, gains: Array, rows: Array, weights: Array) -> Array:
 
 
 @compiled
-def _match(table: Array, gains: Array, rows: Array, queries: Array) -> Array:
+def _dot(table: Array, gains: Array, rows: Array, queries: Array) -> Array:
     products = np.empty(rows.shape, table.dtype)
     for sample in range(len(rows)):
         for i in range(rows.shape[1]):
@@ -79,10 +80,10 @@ def _match(table: Array, gains: Array, rows: Array, queries: Array) -> Array:
 
 
 @compiled
-def _spread(
+def _gradients(
     table: Array, gains: Array, rows: Array, weights: Array, vectors: Array
 ) -> tuple[Array, Array]:
-    """The gradients of `(weights[..., None] * codes * vectors[:, None]).sum()`."""
+    """The gradients of `(weights[..., None] * embeddings * vectors[:, None]).sum()`."""
     by_table, by_gains = np.zeros_like(table), np.zeros_like(gains)
     for sample in range(len(rows)):
         for i in range(rows.shape[1]):
@@ -95,7 +96,7 @@ def _spread(
 
 @compiled
 def distinct(keys: Array) -> tuple[Array, Array]:
-    """Where each distinct key first occurs, and each key's number among them. No sorting."""
+    """Where each distinct key first occurs, and each key's number among them, by hashing."""
     bits = int(np.log2(len(keys))) + 2
     slots = np.zeros(1 << bits, np.uint32)  # a key's number plus one, by open addressing
     firsts, numbers = np.empty(len(keys), np.int64), np.empty(len(keys), np.uint32)

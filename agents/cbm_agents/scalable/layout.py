@@ -1,4 +1,4 @@
-"""Which entries of an observation and of an action belong to which component."""
+"""A system's observations and actions as the networks see them, from its `space_layout`."""
 
 from typing import NamedTuple
 
@@ -9,105 +9,95 @@ from torch import Tensor
 
 from cbm_agents.agent import UnsuitableError
 from cbm_agents.scalable.embeddings import distinct
-from cbm_envs.interface import Array, ComponentModel, NoisyModel, System
+from cbm_envs.interface import Array, System
+from cbm_envs.learning.features import LocalFeatures
 from cbm_envs.runtime.compiler import compiled
 
-GRADES = 24  # a belief's roots are rounded to this many steps, so that beliefs too are few
+# A belief is given as the square roots of its probabilities, which spread out small values. These
+# are rounded to this many steps, so that a batch holds few distinct beliefs too.
+BELIEF_STEPS = 24
 
 
-class Seen(NamedTuple):
-    """A batch of observations, with each distinct reading of a component once."""
+class Encoded(NamedTuple):
+    """A batch of observations, in which each distinct local observation is encoded once."""
 
-    features: Tensor  # [reading, feature]
-    rows: Array  # [sample, component]: the reading
+    features: Tensor  # [row, feature]
+    rows: Array  # [sample, component]
 
-    def take(self, samples: Array) -> "Seen":
-        return Seen(self.features, self.rows[samples])
+    def take(self, samples: Array) -> "Encoded":
+        return Encoded(self.features, self.rows[samples])
 
 
 class Layout:
-    """The spaces, and the number of components: all that the agent is told about a system.
+    """The spaces and which of their entries belong to which component: all that the agent knows.
 
-    Both spaces hold blocks of one entry per component, and then any entries of the whole system.
-    Beliefs come component by component instead.
+    The actor lists an action task by task, with an entry per component, and then the choices.
 
-    tasks: the number of options in each block of the action, such as replacing or inspecting.
-        Option 0 does nothing.
-    choices: the number of options in each entry after those, such as a wait.
+    Attributes:
+        n: The number of components.
+        tasks: The number of options of each task, such as replacing or inspecting a component.
+            Option 0 does nothing.
+        choices: The number of options of each shared entry, such as the inspection interval.
     """
 
-    def __init__(self, system: System, n_ramps: int) -> None:
-        if not isinstance(system.cached_model, ComponentModel | NoisyModel):
+    def __init__(self, system: System, most_features: int) -> None:
+        simulator, (observation, action) = system.cached_simulator, system.space_layout
+        self.n = action.n_components
+        if not self.n:
             raise UnsuitableError(
-                "scalable shares its weights across components, and this system is not made of "
-                "them. Use ppo"
+                "scalable is not applicable: it shares its weights across components, and this "
+                "system is not made of them. Use ppo"
             )
-        self.n = n = len(system.cached_model.components)
-        sizes, actions = (
-            system.cached_simulator.observation_sizes,
-            system.cached_simulator.action_sizes.tolist(),
-        )
-        space = system.cached_simulator.observation_space()
-        self._beliefs = isinstance(space, Box)
-        whole = isinstance(space, MultiDiscrete) and len(sizes) >= n
-        probabilities = space == Box(0, 1, sizes.shape, np.float32) and len(sizes) % n == 0
-        if not (whole or probabilities) or len(actions) < n or len(set(actions[:n])) > 1:
+        sizes, space = simulator.observation_sizes, simulator.observation_space()
+        self._beliefs = space == Box(0, 1, sizes.shape, np.float32)
+        own_sizes = simulator.action_sizes[action.own]
+        by_component = observation.own.size and own_sizes.size and (own_sizes == own_sizes[0]).all()
+        if not (by_component and (self._beliefs or isinstance(space, MultiDiscrete))):
             raise UnsuitableError(
-                f"scalable cannot tell which entries of {space} and {system.cached_simulator.action_space()} "
-                f"belong to each of the {n} components"
+                f"scalable is not applicable: it cannot tell which entries of {space} and "
+                f"{simulator.action_space()} belong to each of the {self.n} components"
             )
-        n_tasks = 2 if actions == [2] * 2 * n else 1
-        self.tasks: list[int] = actions[: n * n_tasks : n]
-        self.choices: list[int] = actions[n * n_tasks :]
+        self.tasks: list[int] = own_sizes[0].tolist()
+        self.choices: list[int] = simulator.action_sizes[action.shared].tolist()
+        self._action_order = np.argsort(np.append(action.own.T, action.shared))
+        highest = np.where(self._beliefs, BELIEF_STEPS, sizes - 1)
+        self.features = LocalFeatures.of(observation.local, highest, most_features)
+        self._scales = np.unique(self.features.tops, axis=0, return_inverse=True)[1].ravel()
 
-        own, shared = np.split(np.arange(len(sizes)), [len(sizes) // n * n])
-        own = own.reshape(n, -1) if self._beliefs else own.reshape(-1, n).T
-        self._columns = np.hstack([own, np.tile(shared, (n, 1))])  # [component, entry]
-        self._tops = np.maximum(np.where(self._beliefs, GRADES, sizes - 1)[self._columns], 1)
-        self._scales = np.unique(self._tops, axis=0, return_inverse=True)[1].ravel()
-        counts = np.minimum(self._tops.max(axis=0), n_ramps)
-        self._entries = np.repeat(np.arange(len(counts)), counts)  # of each ramp
-        self._slopes = counts[self._entries].astype(np.float32)
-        self._starts = np.concatenate([np.arange(count, dtype=np.float32) for count in counts])
-        self.n_features = len(self._entries) + 2 * len(counts)
-
-    def see(self, observations: Array) -> Seen:
-        if self._beliefs:  # roots spread out the small chances, on which decisions turn
-            observations = _graded(observations)
-        firsts, rows = distinct(_keys(observations, self._columns, self._scales).ravel())
+    def encode(self, observations: Array) -> Encoded:
+        if self._beliefs:
+            observations = _rounded_roots(observations)
+        columns = self.features.columns
+        firsts, rows = distinct(_keys(observations, columns, self._scales).ravel())
         samples, owners = np.divmod(firsts, self.n)
-        levels = observations[samples[:, None], self._columns[owners]]
-        shares = (levels / self._tops[owners]).astype(np.float32)
-        # Ramps know that levels are ordered. The two ends, new and failed, often stand apart.
-        thermometer = np.clip(shares[:, self._entries] * self._slopes - self._starts, 0, 1)
-        features = np.hstack([2 * thermometer - 1, shares == 0, shares == 1])
-        return Seen(torch.from_numpy(features), rows.reshape(-1, self.n))
+        features = self.features.encode(observations[samples[:, None], columns[owners]], owners)
+        return Encoded(torch.from_numpy(features), rows.reshape(-1, self.n))
+
+    def for_env(self, actions: Array) -> Array:
+        """The actor's `actions`, with their entries in the order of the action space."""
+        return actions.take(self._action_order, axis=1)
 
     def to_arrays(self) -> dict[str, Array]:
-        return {
-            "grades": np.array(GRADES if self._beliefs else 0, np.uint8),
-            "columns": self._columns,
-            "tops": self._tops,
-            "entries": self._entries,
-            "slopes": self._slopes,
-            "starts": self._starts,
+        return self.features._asdict() | {
+            "grades": np.array(BELIEF_STEPS if self._beliefs else 0, np.uint8),
             "n_options": np.array(self.tasks),
             "n_choices": np.array(len(self.choices)),
+            "action_order": self._action_order,
         }
 
 
 @compiled
-def _graded(beliefs: Array) -> Array:
-    grades = np.empty(beliefs.shape, np.uint8)
+def _rounded_roots(beliefs: Array) -> Array:
+    roots = np.empty(beliefs.shape, np.uint8)
     for sample in range(len(beliefs)):
         for j in range(beliefs.shape[1]):
-            grades[sample, j] = np.int32(np.sqrt(beliefs[sample, j]) * GRADES + 0.5)
-    return grades
+            roots[sample, j] = np.int32(np.sqrt(beliefs[sample, j]) * BELIEF_STEPS + 0.5)
+    return roots
 
 
 @compiled
 def _keys(observations: Array, columns: Array, scales: Array) -> Array:
-    """A number of 64 bits for each reading, on its component's scale. With many entries, a hash."""
+    """A 64-bit key for each local observation and its scale. With many entries it is a hash."""
     keys = np.empty((len(observations), len(columns)), np.int64)
     for sample in range(len(observations)):
         for i in range(len(columns)):

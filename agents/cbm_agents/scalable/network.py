@@ -1,6 +1,14 @@
-"""The actor and the critic. Each codes every component by one shared network and sums the codes.
+"""The actor and the critic, each a Deep Sets network (Zaheer et al., 2017).
 
-Logits are `[option, sample, entry]`.
+One encoder embeds the observation x_i of every component i. The embedding is multiplied entry by
+entry with the component's own gains g_i, and pooled over the n components:
+
+    pooled = sum over i of g_i * encoder(x_i) / sqrt(n).
+
+A *task* is something that can be done to each component, such as replacing or inspecting it. A
+*choice* is an entry of the action that concerns the whole system, such as the inspection interval.
+Logits have the axes `[option, sample, entry]`. The modules' attribute names are keys in saved
+agents: `coder` is the encoder.
 """
 
 from collections.abc import Callable
@@ -11,11 +19,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from cbm_agents.scalable.embeddings import match, pool
-from cbm_agents.scalable.layout import Layout, Seen
+from cbm_agents.scalable.embeddings import dot, pool
+from cbm_agents.scalable.layout import Encoded, Layout
 from cbm_envs.interface import Array
 
-N_CURVES = 6  # the options of a choice, such as waits, are ordered, so polynomials span the logits
+MAX_DEGREE = 6  # the options of a choice are ordered, so its logits are a polynomial in the option
 
 # From logits to the options taken, `[sample, entry]`, and their log-probability, `[sample]`.
 Chooser = Callable[[Tensor], tuple[Array, Array]]
@@ -26,44 +34,43 @@ class Decision(NamedTuple):
 
     gates: Array  # [sample, task]
     actions: Array  # [sample, entry]
-    logs: Array  # [sample]: the log-probability with which it was taken
+    log_probs: Array  # [sample]: under the policy that took it
 
 
 class _Gains(nn.Embedding):
-    """What sets each component apart: a factor on each entry of its code. All start alike."""
+    """What sets each component apart: a factor on each entry of its embedding, at first 1."""
 
-    def __init__(self, n: int, width: int, individuality: float) -> None:
+    def __init__(self, n: int, width: int, gain_scale: float) -> None:
         super().__init__(n, width)
         nn.init.zeros_(self.weight)
-        self.scale = individuality / n**0.5  # the more components, the less is known about each
+        self.scale = gain_scale / n**0.5  # the more components, the less is known about each
 
     def factors(self) -> Tensor:
         return torch.as_tensor(1 + self.scale * self.weight)
 
 
-class _Coder(nn.Module):
-    """A code for each distinct reading, and the sum of the components' codes."""
+class _Encoder(nn.Module):
+    """Embeds each distinct observation of a component, and pools the components' embeddings."""
 
     def __init__(self, layout: Layout, settings: dict[str, Any]) -> None:
         super().__init__()
         width = settings["width"]
-        self.read, self.mix = nn.Linear(layout.n_features, width), nn.Linear(width, width)
+        self.read, self.mix = nn.Linear(layout.features.width, width), nn.Linear(width, width)
         self.gains = _Gains(layout.n, width, settings["individuality"])
 
-    def forward(self, seen: Seen) -> Tensor:
-        x = self.read(seen.features).relu()
-        codes: Tensor = x + self.mix(x)
-        return codes
+    def forward(self, encoded: Encoded) -> Tensor:
+        x = self.read(encoded.features).relu()
+        embeddings: Tensor = x + self.mix(x)
+        return embeddings
 
-    def total(self, codes: Tensor, rows: Array, counted: Array | None = None) -> Tensor:
-        """Over all components or the `counted`, scaled to suit any number of them."""
+    def pooled(self, embeddings: Tensor, rows: Array, counted: Array | None = None) -> Tensor:
+        """The sum over all n components, or over those `counted`, divided by sqrt(n)."""
         weights = np.full(rows.shape, rows.shape[1] ** -0.5, np.float32)
-        return pool(
-            codes, self.gains.factors(), rows, weights if counted is None else weights * counted
-        )
+        weights = weights if counted is None else weights * counted
+        return pool(embeddings, self.gains.factors(), rows, weights)
 
 
-def _body(width: int) -> nn.Sequential:
+def _mlp(width: int) -> nn.Sequential:
     return nn.Sequential(
         nn.Linear(width, width), nn.ReLU(True), nn.Linear(width, width), nn.ReLU(True)
     )
@@ -77,16 +84,16 @@ def _output(width: int, n_outputs: int, start: float = 0.0) -> nn.Linear:
 
 
 class Critic(nn.Module):
-    """A state's value: a sum over the components, plus a function of the sum of their codes."""
+    """A state's value: a sum over the components, plus an MLP of the pooled embeddings."""
 
     def __init__(self, layout: Layout, settings: dict[str, Any]) -> None:
         super().__init__()
-        self.coder, self.body = _Coder(layout, settings), _body(settings["width"])
+        self.coder, self.body = _Encoder(layout, settings), _mlp(settings["width"])
         self.direct, self.joint = _output(settings["width"], 1), _output(settings["width"], 1)
 
-    def forward(self, seen: Seen) -> Tensor:
-        total = self.coder.total(self.coder(seen), seen.rows)
-        values: Tensor = (self.direct(total) + self.joint(self.body(total)))[:, 0]
+    def forward(self, encoded: Encoded) -> Tensor:
+        pooled = self.coder.pooled(self.coder(encoded), encoded.rows)
+        values: Tensor = (self.direct(pooled) + self.joint(self.body(pooled)))[:, 0]
         return values
 
     def rescale(self, factor: float) -> None:
@@ -96,7 +103,7 @@ class Critic(nn.Module):
 
 
 class _Task(nn.Module):
-    """A component's logit is the product of its key with a query from the whole system."""
+    """A component's logit is the dot product of its key with a query from the whole system."""
 
     def __init__(self, n: int, n_options: int, settings: dict[str, Any]) -> None:
         super().__init__()
@@ -105,82 +112,89 @@ class _Task(nn.Module):
         self.keys = nn.ModuleList(nn.Linear(width, width) for _ in options)
         self.gains = _Gains(n, width, settings["individuality"])
 
-    def forward(self, codes: Tensor, rows: Array, context: Tensor) -> Tensor:
+    def forward(self, embeddings: Tensor, rows: Array, context: Tensor) -> Tensor:
         queries = (self.query(context) + 1) * self.query.out_features**-0.5
-        logits = [match(key(codes), self.gains.factors(), rows, queries) for key in self.keys]
+        logits = [dot(key(embeddings), self.gains.factors(), rows, queries) for key in self.keys]
         return torch.stack([torch.zeros(rows.shape), *logits])
 
 
 class _Choice(nn.Module):
-    """Logits for an entry of the whole system."""
+    """The logits of a choice, as a combination of Legendre polynomials, the `curves`."""
 
     def __init__(self, n_options: int, width: int) -> None:
         super().__init__()
-        degree = max(1, min(N_CURVES, n_options - 1))
+        degree = max(1, min(MAX_DEGREE, n_options - 1))
         curves = np.polynomial.legendre.legvander(np.linspace(-1, 1, n_options), degree)
         self.curves = torch.tensor(curves[:, 1:], dtype=torch.float32)
-        self.body, self.weights = _body(width), _output(width, degree)
+        self.body, self.weights = _mlp(width), _output(width, degree)
 
-    def forward(self, total: Tensor) -> Tensor:
-        logits: Tensor = self.curves @ self.weights(self.body(total)).T
+    def forward(self, pooled: Tensor) -> Tensor:
+        logits: Tensor = self.curves @ self.weights(self.body(pooled)).T
         return logits[..., None]
 
 
 class Actor(nn.Module):
-    """Decides in turn: whether to do each task at all, on which components, and then the choices.
+    """An autoregressive policy: a gate for each task, then its components, then the choices.
 
-    Components that share a set-up cost must all hold back together, which independent bits rarely
-    stumble on. The gate makes that one decision.
+    To save a shared set-up cost, all components must do nothing in the same step, which independent
+    sampling rarely tries. A task's gate makes that one decision: if it is closed, none acts.
     """
 
     def __init__(self, layout: Layout, settings: dict[str, Any]) -> None:
         super().__init__()
         self.n, width = layout.n, settings["width"]
-        self.coder, self.body = _Coder(layout, settings), _body(width)
+        self.coder, self.body = _Encoder(layout, settings), _mlp(width)
         self.gates = _output(width, len(layout.tasks), settings["initial_logit"])
         self.tasks = nn.ModuleList(_Task(self.n, size, settings) for size in layout.tasks)
         self.choices = nn.ModuleList(_Choice(size, width) for size in layout.choices)
 
     @torch.no_grad()
-    def decide(self, seen: Seen, choose: Chooser) -> Decision:
-        codes, context, logits = self._begin(seen)
-        gates, logs = choose(logits)
+    def decide(self, encoded: Encoded, choose: Chooser) -> Decision:
+        embeddings, context, logits = self._gate_logits(encoded)
+        gates, log_probs = choose(logits)
         actions = np.zeros((len(gates), self.n * len(self.tasks) + len(self.choices)), np.int64)
         for number, task in enumerate(self.tasks):
             at = np.flatnonzero(gates[:, number])
-            actions[at, self._block(number)], own = choose(task(codes, seen.rows[at], context[at]))
-            logs[at] += own
-        for entry, logits in self._finish(codes, seen.rows, actions):
+            logits = task(embeddings, encoded.rows[at], context[at])
+            actions[at, self._block(number)], own = choose(logits)
+            log_probs[at] += own
+        for entry, logits in self._choice_logits(embeddings, encoded.rows, actions):
             actions[:, entry, None], own = choose(logits)
-            logs += own
-        return Decision(gates, actions, logs)
+            log_probs += own
+        return Decision(gates, actions, log_probs)
 
-    def judge(self, seen: Seen, made: Decision, barrier: float) -> tuple[Tensor, Tensor]:
-        """Each decision's log-probability now, and the mean entropy of its parts.
+    def evaluate_actions(
+        self, encoded: Encoded, decision: Decision, barrier: float
+    ) -> tuple[Tensor, Tensor]:
+        """Each decision's log-probability under the present weights, and the exploration bonus.
 
-        Entropy cannot revive an option that has become very unlikely. So `barrier` times the
-        log-probability of every option is added to it.
+        The bonus is the mean entropy of the decisions' parts. Entropy cannot revive an option that
+        has become very unlikely, so a log barrier is added: `barrier` times the log-probability of
+        every option.
         """
 
-        def weigh(logits: Tensor, taken: Array) -> tuple[Tensor, Tensor]:
-            every = logits.log_softmax(0)
-            own = every.gather(0, torch.from_numpy(taken)[None])[0].sum(1)
-            return own, ((barrier - every.exp()) * every).sum() / taken.shape[1] ** 0.5
+        def log_prob_and_entropy(logits: Tensor, taken: Array) -> tuple[Tensor, Tensor]:
+            all_log_probs = logits.log_softmax(0)
+            own = all_log_probs.gather(0, torch.from_numpy(taken)[None])[0].sum(1)
+            bonus = ((barrier - all_log_probs.exp()) * all_log_probs).sum()
+            return own, bonus / taken.shape[1] ** 0.5
 
-        codes, context, logits = self._begin(seen)
-        logs, entropy = weigh(logits, made.gates)
+        embeddings, context, logits = self._gate_logits(encoded)
+        log_probs, entropy = log_prob_and_entropy(logits, decision.gates)
         for number, task in enumerate(self.tasks):
-            at = np.flatnonzero(made.gates[:, number])
-            logits = task(codes, seen.rows[at], context.index_select(0, torch.from_numpy(at)))
-            own, spread = weigh(logits, made.actions[at, self._block(number)])
-            logs, entropy = logs.index_add(0, torch.from_numpy(at), own), entropy + spread
-        for entry, logits in self._finish(codes, seen.rows, made.actions):
-            own, spread = weigh(logits, made.actions[:, entry, None])
-            logs, entropy = logs + own, entropy + spread
-        return logs, entropy / len(logs)
+            at = np.flatnonzero(decision.gates[:, number])
+            index = torch.from_numpy(at)
+            logits = task(embeddings, encoded.rows[at], context.index_select(0, index))
+            taken = decision.actions[at, self._block(number)]
+            own, own_entropy = log_prob_and_entropy(logits, taken)
+            log_probs, entropy = log_probs.index_add(0, index, own), entropy + own_entropy
+        for entry, logits in self._choice_logits(embeddings, encoded.rows, decision.actions):
+            own, own_entropy = log_prob_and_entropy(logits, decision.actions[:, entry, None])
+            log_probs, entropy = log_probs + own, entropy + own_entropy
+        return log_probs, entropy / len(log_probs)
 
     def to_arrays(self) -> dict[str, Array]:
-        """The weights, with gains as their factors, and the curves of choices."""
+        """The weights, with gains as their factors, and the polynomials of the choices."""
         tensors = self.state_dict()
         for name, module in self.named_modules():
             if isinstance(module, _Gains):
@@ -193,15 +207,17 @@ class Actor(nn.Module):
     def _block(self, task: int) -> slice:
         return slice(task * self.n, (task + 1) * self.n)
 
-    def _begin(self, seen: Seen) -> tuple[Tensor, Tensor, Tensor]:
-        """The codes, a summary of each sample, and the gates' logits."""
-        codes = self.coder(seen)
-        context = self.body(self.coder.total(codes, seen.rows))
-        return codes, context, pad(self.gates(context)[None], (0, 0, 0, 0, 1, 0))
+    def _gate_logits(self, encoded: Encoded) -> tuple[Tensor, Tensor, Tensor]:
+        """The embeddings, a summary of each sample, and the gates' logits."""
+        embeddings = self.coder(encoded)
+        context = self.body(self.coder.pooled(embeddings, encoded.rows))
+        return embeddings, context, pad(self.gates(context)[None], (0, 0, 0, 0, 1, 0))
 
-    def _finish(self, codes: Tensor, rows: Array, actions: Array) -> list[tuple[int, Tensor]]:
-        """Each choice's entry and logits. They rest on the components that are left alone."""
+    def _choice_logits(
+        self, embeddings: Tensor, rows: Array, actions: Array
+    ) -> list[tuple[int, Tensor]]:
+        """Each choice's entry and logits. They depend on the components that are left in place."""
         if not self.choices:
             return []
-        left = self.coder.total(codes, rows, actions[:, self._block(0)] == 0)
+        left = self.coder.pooled(embeddings, rows, actions[:, self._block(0)] == 0)
         return list(enumerate((x(left) for x in self.choices), self.n * len(self.tasks)))

@@ -1,7 +1,10 @@
-"""Adam in the eigenbases of each layer's gradients, the method known as SOAP.
+"""SOAP (Vyas et al., 2024): Adam in the eigenbases of the covariances of each layer's gradients.
 
-Levels are coded by ramps and codes are summed, so a layer's inputs are nearly collinear. Plain Adam
-then spends its steps on the one direction that moves every logit at once.
+For a layer's gradient G, let U and V hold the eigenvectors of running sums of G G' and G' G. SOAP
+takes Adam's step for the rotated gradient U' G V, and rotates the step back.
+
+Levels are thermometer-encoded and embeddings are summed, so a layer's inputs are nearly collinear.
+Plain Adam then spends its steps on the one direction that moves every logit at once.
 """
 
 import numpy as np
@@ -9,12 +12,12 @@ from torch import nn
 
 from cbm_envs.interface import Array
 
-MOMENTUM, MEMORY = 0.9, 0.99
+BETA1, BETA2 = 0.9, 0.99
 ROTATE_EVERY = 20  # steps
 ROTATE_UP_TO = 256  # rows; an embedding has one per component
-# In a fixed basis, Adam's mean never exceeds this many roots of its mean square. After a rotation
-# it can, by any factor, since the squares were gathered along other directions.
-LONGEST = (1 - MOMENTUM) / ((1 - MEMORY) * (1 - MOMENTUM**2 / MEMORY)) ** 0.5
+# In a fixed basis, Adam's first moment never exceeds this many square roots of its second. After a
+# rotation it can, by any factor, since the second moment was gathered along other directions.
+MAX_STEP = (1 - BETA1) / ((1 - BETA2) * (1 - BETA1**2 / BETA2)) ** 0.5
 
 
 class Soap:
@@ -26,13 +29,13 @@ class Soap:
         ]
         self._steps = 0
 
-    def step(self, rate: float) -> None:
+    def step(self, learning_rate: float) -> None:
         """Take a step, and clear the gradients."""
         self._steps += 1
         rotate = self._steps < 10 or self._steps % ROTATE_EVERY == 0
-        unbiased = rate * (1 - MEMORY**self._steps) ** 0.5 / (1 - MOMENTUM**self._steps)
+        corrected = learning_rate * (1 - BETA2**self._steps) ** 0.5 / (1 - BETA1**self._steps)
         for layer in self._layers:
-            layer.step(unbiased, rotate)
+            layer.step(corrected, rotate)
 
 
 class _Layer:
@@ -41,20 +44,20 @@ class _Layer:
     def __init__(self, module: nn.Module) -> None:
         self._parameters = list(module.parameters())
         shape = np.column_stack([x.detach().numpy() for x in self._parameters]).shape
-        self._mean, self._square = np.zeros((2, *shape), np.float32)
+        self._first_moment, self._second_moment = np.zeros((2, *shape), np.float32)
         self._left, self._right = _Basis(shape[0]), _Basis(shape[1])
 
-    def step(self, rate: float, rotate: bool) -> None:
+    def step(self, learning_rate: float, rotate: bool) -> None:
         gradient = np.column_stack([np.asarray(x.grad) for x in self._parameters])
         left, right = self._left, self._right
-        left.learn(gradient, rotate)
-        right.learn(gradient.T, rotate)
-        self._mean += (1 - MOMENTUM) * (gradient - self._mean)
-        turned = right.into(left.into(gradient).T).T
-        self._square += (1 - MEMORY) * (np.square(turned) - self._square)
-        scaled = right.into(left.into(self._mean).T).T / (np.sqrt(self._square) + 1e-7)
-        scaled = scaled.clip(-LONGEST, LONGEST)
-        change = rate * right.out_of(left.out_of(scaled).T).T
+        left.update(gradient, rotate)
+        right.update(gradient.T, rotate)
+        self._first_moment += (1 - BETA1) * (gradient - self._first_moment)
+        rotated = right.into(left.into(gradient).T).T
+        self._second_moment += (1 - BETA2) * (np.square(rotated) - self._second_moment)
+        momentum = right.into(left.into(self._first_moment).T).T
+        scaled = (momentum / (np.sqrt(self._second_moment) + 1e-7)).clip(-MAX_STEP, MAX_STEP)
+        change = learning_rate * right.out_of(left.out_of(scaled).T).T
         weights, *bias = (x.detach().numpy() for x in self._parameters)
         weights -= change[:, : weights.shape[1]]
         if bias:
@@ -67,14 +70,14 @@ class _Basis:
     """The eigenvectors of the running covariance of a matrix's rows, unless these are too many."""
 
     def __init__(self, size: int) -> None:
-        self._spread = np.zeros((size, size), np.float32) if size <= ROTATE_UP_TO else None
+        self._covariance = np.zeros((size, size), np.float32) if size <= ROTATE_UP_TO else None
         self._vectors: Array | None = None
 
-    def learn(self, matrix: Array, rotate: bool) -> None:
-        if self._spread is not None:
-            self._spread = MEMORY * self._spread + matrix @ matrix.T
+    def update(self, matrix: Array, rotate: bool) -> None:
+        if self._covariance is not None:
+            self._covariance = BETA2 * self._covariance + matrix @ matrix.T
             if rotate:
-                self._vectors = np.linalg.eigh(self._spread.astype(float))[1].astype(np.float32)
+                self._vectors = np.linalg.eigh(self._covariance.astype(float))[1].astype(np.float32)
 
     def into(self, matrix: Array) -> Array:
         return matrix if self._vectors is None else self._vectors.T @ matrix

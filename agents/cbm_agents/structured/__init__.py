@@ -1,1 +1,1 @@
-"""An agent that learns the value of the state after an action, and searches over actions."""
+"""The agent `structured`: it learns post-decision values, and searches over actions."""

@@ -1,4 +1,14 @@
-"""Fitted relative value iteration on states after the action."""
+"""Fitted relative value iteration on post-decision states.
+
+An action a in state s has an immediate cost C(s, a), and leads at once to the post-decision state
+y = f(s, a). The step then incurs a further cost c, lasts a time t, and ends in a random state s'.
+The agent fits a network W to samples of the optimality equation for the average cost g,
+
+    W(y) = E[c - g t + min over a of (C(s', a) + W(f(s', a)))],
+
+and takes the action that minimises C + W. Neither the fit nor the search for that action has a
+guarantee. Source: Powell, Approximate Dynamic Programming (2011), on post-decision states.
+"""
 
 import math
 from collections.abc import Callable
@@ -16,10 +26,9 @@ from cbm_envs.interface import Array, System
 
 
 class StructuredAgent(Agent):
-    """Learns `W(after) = E[cost - rate * duration + min over a of (price + W(after'))]`.
+    """It is privileged: it knows C and f, and may start a step from any state.
 
-    It knows the effect and price of an action, and may start the simulator from any state. It never
-    reads a transition probability or a solution. So it is told more than PPO and DQN are.
+    It never reads a transition probability or a solution.
     """
 
     name = "structured"
@@ -37,34 +46,37 @@ class StructuredAgent(Agent):
         levels = self.effects.simulator.restore(observations)
         order = self.effects.sorted_columns(levels)
         search = searcher(self.effects, self.network, rounds=4)
-        choice = search(np.take_along_axis(levels, order, axis=1))
-        options = np.empty_like(choice.options)
-        np.put_along_axis(options, order, choice.options, axis=1)
-        return self.effects.actions(options, choice.settings)
+        best = search(np.take_along_axis(levels, order, axis=1))
+        options = np.empty_like(best.options)
+        np.put_along_axis(options, order, best.options, axis=1)
+        return self.effects.actions(options, best.choices)
 
     def learn(self, steps: int, seed: int, report: Callable[[int], None]) -> None:
         settings, network = self.settings, self.network
         rng = np.random.default_rng(seed)
         experience = Experience(self.effects, network, settings, rng)
-        n_rounds = math.ceil(steps / experience.steps_per_round)
+        n_iterations = math.ceil(steps / experience.steps_per_iteration)
         optimiser = torch.optim.Adam(network.parameters(), betas=(0.9, 0.99), fused=True)
-        for done in range(n_rounds):
-            batch = experience.gather()
-            pace = min(1, (done + 1) / 5) * (1 - done / n_rounds) ** settings["decay_power"]
-            optimiser.param_groups[0]["lr"] = settings["learning_rate"] * pace
+        for done in range(n_iterations):
+            batch = experience.collect()
+            schedule = min(1, (done + 1) / 5) * (1 - done / n_iterations) ** settings["decay_power"]
+            optimiser.param_groups[0]["lr"] = settings["learning_rate"] * schedule
             order = [rng.permutation(len(batch.rows)) for _ in range(settings["epochs"])]
             for at in torch.split(torch.tensor(np.concatenate(order)), settings["batch_size"] // 2):
                 optimiser.zero_grad()
                 self._loss(Batch(*(part[at] for part in batch))).backward()  # type: ignore[no-untyped-call]
                 torch.nn.utils.clip_grad_norm_(network.parameters(), settings["max_grad_norm"])
                 optimiser.step()
-            report((done + 1) * experience.steps_per_round)
+            report((done + 1) * experience.steps_per_iteration)
 
     def _loss(self, batch: Batch) -> torch.Tensor:
-        """Decisions rest on differences between actions, in which the shared luck cancels."""
+        """Squared errors of the values, and of the differences between two actions' values.
+
+        Decisions depend on those differences, in which the common sampling noise cancels.
+        """
         values = self.network.values(batch.rows.flatten(0, 1))
-        values = values.gather(1, batch.settings.view(-1, 1)).view(-1, 2)
-        levels = batch.weights * (values - batch.targets).square()
-        contrasts = (values[:, 1] - values[:, 0] - batch.differences).square()
+        values = values.gather(1, batch.choices.view(-1, 1)).view(-1, 2)
+        value_loss = batch.weights * (values - batch.targets).square()
+        difference_loss = (values[:, 1] - values[:, 0] - batch.differences).square()
         weights = self.settings["contrast"] * batch.weights.amin(dim=1)
-        return torch.as_tensor(levels.mean() + (weights * contrasts).mean())
+        return torch.as_tensor(value_loss.mean() + (weights * difference_loss).mean())

@@ -10,16 +10,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cbm_agents import UnsuitableError, load, train
-from cbm_agents.scalable.embeddings import distinct, match, pool
+from cbm_agents.scalable.embeddings import distinct, dot, pool
 from cbm_agents.scalable.experience import Experience
 from cbm_agents.scalable.learner import Learner
 from cbm_agents.scalable.network import Decision
 from cbm_agents.scalable.optimiser import Soap
 from cbm_agents.settings import default_settings
 from cbm_baselines import evaluate
+from cbm_baselines.references.network import Network
 from cbm_envs import Component, ComponentModel, System, Wear
 from cbm_envs.adapters.vector import ContinuingVectorEnv
-from cbm_envs.interface import ComponentSimulator
+from cbm_envs.interface import ComponentSimulator, Entries, Simulator, SpaceLayout
 from instances import make, visited
 
 QUICK = {"n_envs": 128, "batch_size": 1024}
@@ -78,8 +79,44 @@ def test_it_learns_a_users_system_from_steps_alone(monkeypatch):
     assert evaluate(system, trained).gap < 0.03
 
 
+class Reversed(Simulator):
+    """Another simulator, with the entries of its observations and actions in reverse order."""
+
+    def __init__(self, inner):
+        self.inner, self.parts = inner, inner.parts
+        self.observation_sizes = inner.observation_sizes[::-1].copy()
+        self.action_sizes = inner.action_sizes[::-1].copy()
+
+    def step(self, state, actions, rng):
+        levels = state[:, ::-1].copy()
+        outcome = self.inner.step(levels, actions[:, ::-1].copy(), rng)
+        state[:] = levels[:, ::-1]
+        return outcome
+
+    def space_layout(self, n):
+        return SpaceLayout(*(Entries(n, x.component[::-1]) for x in self.inner.space_layout(n)))
+
+
+def test_it_follows_the_published_layout_whatever_the_order_of_entries():
+    plain = make("Series", n_levels=[5, 9]).unwrapped.system
+
+    class Mirrored(type(plain)):
+        fidelity = "none"
+
+        def simulator(self):
+            return Reversed(plain.cached_simulator)
+
+    systems, observations = (plain, Mirrored(n_levels=[5, 9])), visited(plain)
+    first, second = (train(system, "scalable", steps=4_096, **QUICK) for system in systems)
+    torch.testing.assert_close(second.network.state_dict(), first.network.state_dict())
+    expected = first(observations)[:, ::-1]
+    assert (expected != first(observations)).any()
+    np.testing.assert_equal(second(observations[:, ::-1]), expected)
+    np.testing.assert_equal(Network(second.to_arrays())(observations[:, ::-1]), expected)
+
+
 @pytest.mark.parametrize("winner", [0, 1])
-def test_during_a_race_the_agent_stays_the_first_learner(monkeypatch, winner):
+def test_the_agent_stays_the_first_learner_until_the_second_is_judged(monkeypatch, winner):
     learners, shown = [], []
 
     class Rigged(Learner):
@@ -87,7 +124,7 @@ def test_during_a_race_the_agent_stays_the_first_learner(monkeypatch, winner):
             super().improve(*arguments)
             if self not in learners:
                 learners.append(self)
-            self.activity[0] = 0  # given up, which starts the race
+            self.activity[0] = 0  # abandoned, which starts the second learner
             self.cost_rates[-1] = learners.index(self) != winner
 
     def note(done, agent):
@@ -100,39 +137,41 @@ def test_during_a_race_the_agent_stays_the_first_learner(monkeypatch, winner):
 
 
 @pytest.mark.parametrize("name", ["Series", "Bridge2"])
-def test_the_chances_of_all_decisions_sum_to_one_and_are_those_of_drawing(name):
+def test_the_probabilities_of_all_decisions_sum_to_one_and_match_sampling(name):
     system = make(name).unwrapped.system
     agent = train(system, "scalable", steps=2_048, **QUICK)
     actor, layout, shown = agent.network, agent.layout, visited(system)[:1]
     n_tasks = len(layout.tasks)
-    rows = np.array(
-        list(
-            itertools.product(*map(range, [2] * n_tasks + [*system.cached_simulator.action_sizes]))
-        )
-    )
+    sizes = [2] * n_tasks + [*system.cached_simulator.action_sizes]
+    rows = np.array(list(itertools.product(*map(range, sizes))))
     gates, actions = np.hsplit(rows, [n_tasks])
     possible = (actions[:, : 2 * n_tasks] <= gates.repeat(2, axis=1)).all(axis=1)
     listed = Decision(gates[possible], actions[possible], None)
-    logs = actor.judge(layout.see(shown.repeat(possible.sum(), axis=0)), listed, 0)[0]
-    probabilities = logs.exp().detach().numpy()
+    log_probs = actor.evaluate_actions(
+        layout.encode(shown.repeat(possible.sum(), axis=0)), listed, 0
+    )[0]
+    probabilities = log_probs.exp().detach().numpy()
     assert probabilities.sum() == pytest.approx(1, 1e-5)
 
     envs = ContinuingVectorEnv(system, 1)
     sample = Experience(envs, layout, agent.settings, np.random.default_rng(0))._sample
-    made = actor.decide(layout.see(shown.repeat(20_000, axis=0)), sample)
+    made = actor.decide(layout.encode(shown.repeat(20_000, axis=0)), sample)
     which = (np.hstack(made[:2])[:, None] == rows[possible]).all(axis=2).argmax(axis=1)
-    np.testing.assert_allclose(np.exp(made.logs), probabilities[which], rtol=1e-4)
+    np.testing.assert_allclose(np.exp(made.log_probs), probabilities[which], rtol=1e-4)
     np.testing.assert_allclose(np.bincount(which) / len(which), probabilities, atol=0.012)
 
 
-def test_sums_and_products_of_codes_and_their_gradients_are_torchs():
+def test_sums_and_products_of_embeddings_and_their_gradients_are_torchs():
     rng = np.random.default_rng(0)
     rows, weights = rng.integers(5, size=(7, 3), dtype=np.uint32), rng.random((7, 3), np.float32)
     leaves = [torch.tensor(rng.random((n, 4), np.float32), requires_grad=True) for n in (5, 3, 7)]
     table, gains, queries = leaves
-    codes = table[rows.astype(int)] * gains
-    ours = pool(table, gains, rows, weights), match(table, gains, rows, queries)
-    plain = (torch.tensor(weights)[..., None] * codes).sum(1), (queries[:, None] * codes).sum(2)
+    embeddings = table[rows.astype(int)] * gains
+    ours = pool(table, gains, rows, weights), dot(table, gains, rows, queries)
+    plain = (
+        (torch.tensor(weights)[..., None] * embeddings).sum(1),
+        (queries[:, None] * embeddings).sum(2),
+    )
     torch.testing.assert_close(ours, plain)
     gradients = [torch.autograd.grad(torch.hstack(x).sin().sum(), leaves) for x in (ours, plain)]
     torch.testing.assert_close(*gradients)
@@ -176,7 +215,7 @@ def test_no_step_of_the_optimiser_is_longer_than_adams_longest(seed):
         assert (layer.weight - before).square().mean().sqrt() < 2.35  # by Cauchy-Schwarz
 
 
-def test_it_declines_with_a_reason_and_names_a_bad_setting():
+def test_it_says_why_it_is_not_applicable_and_names_a_bad_setting():
     for name in ("Geometric", "Tabular"):
         with pytest.raises(UnsuitableError, match="not made of them"):
             train(make(name), "scalable")

@@ -9,7 +9,7 @@ import torch
 from cbm_agents import train
 from cbm_agents.settings import default_settings
 from cbm_agents.structured.agent import StructuredAgent
-from cbm_agents.structured.sampling import SpreadNoise
+from cbm_agents.structured.sampling import StratifiedSampler
 from cbm_agents.structured.search import searcher
 from cbm_baselines import evaluate
 from cbm_envs.models.components import Component
@@ -41,22 +41,22 @@ def test_the_compiled_search_values_actions_as_torch_and_the_env_do(name):
     agent = train(env, "structured", steps=100_000)
     effects, network = agent.effects, agent.network
     levels = effects.simulator.restore(states(env))
-    choice = searcher(effects, network, rounds=4)(levels)
+    best = searcher(effects, network, rounds=4)(levels)
 
     def total(options):
-        rows, price = effects.apply(levels, options)
+        rows, cost = effects.apply(levels, options)
         values = network.values(torch.from_numpy(rows))
-        return price + values.detach().numpy().min(axis=1), price
+        return cost + values.detach().numpy().min(axis=1), cost
 
-    expected, price = total(choice.options)
-    np.testing.assert_allclose(choice.totals, expected, 1e-4, 1e-4)
-    assert (choice.totals <= total(0 * choice.options)[0] + 1e-4).mean() > 0.99
-    actions = effects.actions(choice.options, choice.settings)
+    expected, cost = total(best.options)
+    np.testing.assert_allclose(best.totals, expected, 1e-4, 1e-4)
+    assert (best.totals <= total(0 * best.options)[0] + 1e-4).mean() > 0.99
+    actions = effects.actions(best.options, best.choices)
     outcome = effects.simulator.step(levels.copy(), actions, np.random.default_rng(0))
     parts = dict(zip(effects.simulator.parts, outcome[2:], strict=True))
-    priced = ["replacement"] if name == "Geometric" else ["setup", "preventive", "corrective"]
-    paid = sum(parts[part] for part in priced + ["inspection"] * (name == "Bridge"))
-    np.testing.assert_allclose(price * effects.unit, paid)
+    immediate = ["replacement"] if name == "Geometric" else ["setup", "preventive", "corrective"]
+    paid = sum(parts[part] for part in immediate + ["inspection"] * (name == "Bridge"))
+    np.testing.assert_allclose(cost * effects.unit, paid)
 
 
 def n_asymmetric(agent, act):
@@ -78,9 +78,9 @@ def test_identical_components_in_any_order_get_equivalent_actions_even_in_a_tie(
     agent = untrained(make("LoadSharing", rate=rate, **fleet))
     # A value under which all worn components look alike, and it pays to replace all but two.
     network = agent.network
-    codes = torch.zeros_like(network.codes())
-    codes[:, 0] = torch.arange(len(codes)) % 4 > 0
-    network.codes = lambda: codes
+    embeddings = torch.zeros_like(network.embeddings())
+    embeddings[:, 0] = torch.arange(len(embeddings)) % 4 > 0
+    network.embeddings = lambda: embeddings
     with torch.no_grad():
         for weights in network.parameters():
             weights.zero_()
@@ -94,14 +94,20 @@ def test_identical_components_in_any_order_get_equivalent_actions_even_in_a_tie(
     assert ((levels > 0) & (agent(levels) == 0)).sum(axis=1).tolist() == [2, 2, 2]
 
 
-def test_a_trained_agent_is_symmetric_in_its_waits_too():
+def test_a_trained_agent_is_symmetric_in_its_inspection_intervals_too():
     env = make("Series", n_components=3, n_levels=6)
     agent = train(env, "structured", steps=50_000)
     assert n_asymmetric(agent, agent) == 0
 
 
-def test_spread_noise_is_unbiased_far_into_the_tail():
-    noise = SpreadNoise(np.random.default_rng(0), 8, 0.25)
-    draws = noise.random((8 * 100_000, 3)).reshape(-1, 8, 3)
-    assert (noise.weights * draws[..., 0] * draws[..., 1]).mean() == pytest.approx(0.25, 0.01)
-    assert (noise.weights * (draws[..., 2] > 1 - 1e-4)).mean() == pytest.approx(1e-4, 0.05)
+def test_stratified_sampling_is_unbiased_far_into_the_tail():
+    draws, weights = StratifiedSampler(np.random.default_rng(0), 8, 0.25).draw(100_000, 3)
+    assert (weights * draws[..., 0] * draws[..., 1]).mean() == pytest.approx(0.25, 0.01)
+    assert (weights * (draws[..., 2] > 1 - 1e-4)).mean() == pytest.approx(1e-4, 0.05)
+
+
+def test_it_learns_from_a_simulator_that_draws_its_own_random_numbers(monkeypatch):
+    env = make("Geometric", **SMALL["Geometric"])
+    monkeypatch.setitem(vars(env.unwrapped.system.cached_simulator), "noise_shape", None)
+    trained = train(env, "structured", steps=400_000, draws=4)
+    assert evaluate(env, trained).gap < evaluate(env, untrained(env)).gap / 4
