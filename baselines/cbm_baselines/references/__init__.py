@@ -1,4 +1,4 @@
-"""What a policy is compared with: a bracket on the optimum, and the best policy that we have."""
+"""What a policy is compared with: a bracket on the optimum, and the best known policy."""
 
 from cbm_baselines.references.lookup import reference
 from cbm_baselines.references.record import Reference

@@ -1,4 +1,8 @@
-"""The best policy that can be found at some effort, and what it costs."""
+"""The best policy that can be found at a given effort, and its cost: an upper bound on the optimum.
+
+The candidates are the tuned heuristics, the optimum of a discretised model, the results of
+approximate policy iteration, and any trained agent. They are ranked by simulation.
+"""
 
 import contextlib
 import math
@@ -21,20 +25,21 @@ from cbm_baselines.heuristic_policies.belief_policies import (
     is_hidden,
 )
 from cbm_baselines.papers.heuristics import heuristics
-from cbm_baselines.references.learning import EXPLORING_ROUNDS, learn
+from cbm_baselines.references.learning import EXPLORING_ITERATIONS, learn
 from cbm_baselines.references.measuring import Cost, measure
 from cbm_baselines.references.network import Network, NetworkPolicy, NetworkRule
 from cbm_baselines.references.solvable import optimum
 from cbm_baselines.simulation.belief_rollouts import rule_cost
-from cbm_envs.interface import ComponentModel, Policy, System, TableModel
+from cbm_envs.interface import ComponentModel, Policy, System
 
 # Policies are tuned on seeds 0 and 1, and ranked on a third. The winner is measured on a fourth, so
-# that the luck that made it win is not in its cost.
+# that its cost has no selection bias.
 RANKING_SEED, MEASURING_SEED = 2, 3
 STEPS = 4_000_000  # times components, at an effort of 1
-MAX_LEARNT, MAX_ROWS = 128, 500_000  # components; their levels times waits and loads
+MAX_LEARNT, MAX_ROWS = 128, 500_000  # components; their post-decision states in all
+# Names of policies, as the table of references has them.
 GRID, TRAINED = "optimal on the grid", "learnt by scalable"
-PATIENT = "optimal under a slight discount"
+NEARLY_UNDISCOUNTED = "optimal under a slight discount"
 
 
 class BestKnown(NamedTuple):
@@ -78,7 +83,7 @@ def _on_beliefs(
         rule, steps = NetworkRule(trained, ends.guide), measuring_steps(system, effort)
         model, control = hidden_model(system), ends.guide.control
         cost = Cost(*rule_cost(model, objective, OnBeliefs(rule), steps, MEASURING_SEED, control))
-        if cost.value + cost.error < ends.upper - ends.upper_error:  # by more than luck
+        if cost.value + cost.error < ends.upper - ends.upper_error:  # beyond sampling noise
             return BestKnown(TRAINED, belief_policy(system, rule), cost)
     cost = Cost(ends.upper, ends.upper_error)
     return BestKnown(ends.upper_method, belief_policy(system, ends.guide), cost)
@@ -89,13 +94,14 @@ def measuring_steps(system: System, effort: float) -> int:
 
 
 def rule_named(system: System, discount: float | None, name: str) -> Policy:
-    """A policy that is worked out again when it is wanted, and not stored."""
+    """The policy of this name, for those that are computed again instead of stored."""
     if name == GRID:
         return solve(system, discount=discount).policy
-    return _patient(system) if name == PATIENT else heuristics(system)[name]
+    return _nearly_undiscounted(system) if name == NEARLY_UNDISCOUNTED else heuristics(system)[name]
 
 
-def _patient(system: System) -> Policy:
+def _nearly_undiscounted(system: System) -> Policy:
+    """Under a discount factor this close to 1, the optimum is all but average-cost optimal."""
     return solve(system, discount=(1 - 1e-8) ** (1 / system.cached_model.durations.max())).policy
 
 
@@ -103,14 +109,14 @@ def _rules(system: System, discount: float | None) -> dict[str, Policy]:
     rules = heuristics(system)
     if grid := optimum(system, discount):
         rules[GRID] = grid.policy
-    elif isinstance(system.cached_model, TableModel) and discount is None:  # it is multichain
+    elif system.cached_model.may_be_multichain and discount is None:
         with contextlib.suppress(ConvergenceError):
-            rules[PATIENT] = _patient(system)
+            rules[NEARLY_UNDISCOUNTED] = _nearly_undiscounted(system)
     return rules
 
 
 def _learnt(system: System, discount: float | None, effort: float) -> list[Policy]:
-    """A few of the iteration's policies, as it need not improve in every round."""
+    """A few policies from approximate policy iteration, which need not improve every time."""
     model = system.cached_model
     if not isinstance(model, ComponentModel) or len(model.components) > MAX_LEARNT:
         return []
@@ -118,9 +124,10 @@ def _learnt(system: System, discount: float | None, effort: float) -> list[Polic
         return []
     if CouplingVariable(model).count * sum(kind.n_levels for kind in model.kinds) > MAX_ROWS:
         return []
-    alone, rounds = single_component_relaxation(system, discount), max(3, round(10 * effort**0.5))
-    length = math.ceil(60 * effort**0.5 * min(1, 20 / len(model.components)) ** 0.5)
-    policies = list(learn(system, alone.values, alone.bound, discount, rounds, max(10, length)))
-    # Each round's rate is that of the policy before it.
-    cheapest = min(range(1, rounds), key=lambda done: float(policies[done + 1].values.rate))
-    return [policies[done] for done in sorted({0, cheapest, min(EXPLORING_ROUNDS, rounds), rounds})]
+    relaxation = single_component_relaxation(system, discount)
+    last = max(3, round(10 * effort**0.5))
+    length = max(10, math.ceil(60 * effort**0.5 * min(1, 20 / len(model.components)) ** 0.5))
+    policies = list(learn(system, relaxation.values, relaxation.bound, discount, last, length))
+    # Each iteration estimates the average cost of the policy before it.
+    cheapest = min(range(1, last), key=lambda done: float(policies[done + 1].values.cost_rate))
+    return [policies[done] for done in sorted({0, cheapest, min(EXPLORING_ITERATIONS, last), last})]

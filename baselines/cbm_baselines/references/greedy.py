@@ -1,8 +1,16 @@
-"""A policy that takes the action whose price plus the value of where it leads is least.
+"""The greedy policy of an approximate post-decision value function.
 
-That value is a sum of the components' own expected values, plus a function of the sum of their
-expected *codes*: a quadratic, which is a value for each pair, and a layer of ramps. A state
-cost that counts components is added at its exact expectation.
+An action a in state s has the immediate cost C(s, a), and leaves each component i in a
+post-decision state y_i. The policy searches for the action that minimises C(s, a) + W(y), where
+
+    W(y) = sum of v_i(y_i) + q(z) + sum over k of w_k max(0, u_k . z - b_k),    z = sum of e_i(y_i).
+
+Here v_i is the expected value of component i by itself, and e_i is its expected embedding, from
+`features.py`. The quadratic q gives each pair of components a value of its own. A state cost that
+counts components, such as a penalty for too few that work, is added at its exact expectation.
+
+The values are approximate and the search is local, so the policy has no guarantee. Its cost is
+measured, and is the upper end of a bracket.
 """
 
 from typing import Any, NamedTuple
@@ -11,160 +19,148 @@ import numpy as np
 
 from cbm_baselines.bounds.lagrangian.coupling import CouplingVariable
 from cbm_baselines.dp.operators.base import Criterion
-from cbm_baselines.references.greedy_search import Head, Rows, Rules, search
+from cbm_baselines.references.greedy_search import Head, Numbering, RowValues, row_of, search
 from cbm_envs.interface import Array, ComponentModel, ComponentSimulator, System
+from cbm_envs.learning.actions import joint_actions, stack_actions
 from cbm_envs.runtime.threads import over_range
 
-SEARCH_WORK = 200  # operations per component, roughly, besides the ramps
+SEARCH_WORK = 200  # operations per component, roughly, besides the hidden layer
 
 
 class Values(NamedTuple):
-    """All that is stored of a policy. The levels of every kind of component lie end to end."""
+    """The weights of W: all that is stored of a policy. The levels of all kinds lie end to end."""
 
     first: Array  # [component]: where its levels begin
-    own: Array  # [level]
-    running: Array  # [wait, level]: what it adds to the shared running cost, roughly
-    codes: Array  # [level, code], whose expectation after wear is taken
-    marks: Array  # [wait, level, code]: further codes, of the level after the action
-    centre: Array  # [code], taken from the sum of codes
-    reach: Array  # []: a longer sum is shortened to this, as nothing was learnt out there
-    linear: Array  # [code]
-    pairs: Array  # [code, code]
-    ramps: Array  # [ramp, code]
-    bends: Array  # [ramp]
-    heights: Array  # [ramp]
-    rate: Array  # []: the price of time
-    discount: Array  # []: 1 for the long-run rate
+    own: Array  # [level]: a component's value by itself
+    running: Array  # [interval, level]: what it adds to the shared running cost, roughly
+    embeddings: Array  # [level, entry], whose expectation after wear is taken
+    post_embeddings: Array  # [interval, level, entry]: further entries, of the post-decision level
+    centre: Array  # [entry], subtracted from the sum of embeddings
+    radius: Array  # []: a longer sum is scaled back to this, since nothing was learnt out there
+    linear: Array  # [entry]
+    quadratic: Array  # [entry, entry]
+    hidden_weights: Array  # [unit, entry]: u
+    thresholds: Array  # [unit]: b
+    output_weights: Array  # [unit]: w
+    cost_rate: Array  # []: the average cost, which is credited per unit of time
+    discount: Array  # []: 1 for the average cost
 
     @property
     def criterion(self) -> Criterion:
         return Criterion.of(None if self.discount == 1 else float(self.discount))
 
 
-class Layout:
-    """Numbers what chance starts from: a *row* is a kind, an inspect bit, a signal and a level."""
+class PostDecisionRows:
+    """Numbers the post-decision states of single components, which are the *rows* of `wear`.
+
+    A row is a kind of component, its inspect bit, a value of the `CouplingVariable`, and its level.
+
+    Attributes:
+        kinds: The distinct components, which stand first at `positions`.
+        wear: The sparse transition matrix `[row, level]`.
+        intervals: The index of the inspection interval in each row.
+        levels: The post-decision level in each row.
+    """
 
     def __init__(self, system: System, first: Array) -> None:
         from scipy.sparse import block_diag, vstack
 
-        model = system.cached_model
-        assert isinstance(model, ComponentModel)
-        self.system, self.model, self.first = system, model, first
+        self.system, self.first = system, first
+        self.model = model = system.cached_model.expect(ComponentModel)
         self.simulator, self.coupling = ComponentSimulator(model), CouplingVariable(model)
-        coupling, bits = self.coupling, range(1 + model.inspected)
-        _, self.positions, kinds = np.unique(first, return_index=True, return_inverse=True)
-        self.parts = parts = [model.components[position] for position in self.positions]
-        wears = [vstack([coupling.wear(part, bit) for bit in bits]) for part in parts]
-        self.wear: Any = block_diag(wears, format="csr")  # [row, level]
-        places = [
-            np.indices((len(bits), coupling.count, part.n_levels)).reshape(3, -1) for part in parts
-        ]
-        self.waits = coupling.waits[np.concatenate([place[1] for place in places])]
-        self.levels = np.concatenate(
-            [x[2] + first[at] for x, at in zip(places, self.positions, strict=True)]
-        )
-        post_states, options, prices = (
-            np.vstack(x) for x in zip(*map(_options, parts), strict=True)
-        )
-        pools = np.column_stack(
-            [[model.setup_cost, model.inspection_setup_cost], model.group_setups]
-        )
-        self.rules = Rules(
-            first=first,
-            first_rows=np.cumsum([0] + [wear.shape[0] for wear in wears])[kinds],
-            sizes=np.array(model.sizes),
-            groups=np.array([1 + part.group for part in model.components]),
-            options=options[:, : 2 * len(bits)].copy(),
-            post_states=post_states,
-            prices=prices,
-            tallies=np.concatenate([coupling.tallies[at] for at in self.positions]),
-            setups=pools,
+        coupling, n_bits = self.coupling, 1 + model.inspected
+        starts, self.positions, kind_of = np.unique(first, return_index=True, return_inverse=True)
+        self.kinds = [model.components[position] for position in self.positions]
+        wears = [vstack([coupling.wear(x, bit) for bit in range(n_bits)]) for x in self.kinds]
+        self.wear: Any = block_diag(wears, format="csr")
+        grids = [np.indices((n_bits, coupling.count, kind.n_levels)) for kind in self.kinds]
+        _, couplings, levels = np.hstack([grid.reshape(3, -1) for grid in grids])
+        self.intervals = coupling.waits[couplings]
+        self.levels = levels + starts.repeat([wear.shape[0] for wear in wears])
+        actions = stack_actions(model, first)
+        self.numbering = Numbering(
+            actions=actions._replace(costs=actions.costs + actions.running_costs),
+            first_rows=np.cumsum([0] + [wear.shape[0] for wear in wears])[kind_of],
+            contributions=np.concatenate([coupling.tallies[at] for at in self.positions]),
             n_totals=coupling.most + 1,
-            n_signals=coupling.count,
+            n_couplings=coupling.count,
         )
 
     def __reduce__(self) -> tuple[type, tuple[System, Array]]:
-        return Layout, (self.system, self.first)  # a model holds closures, and a system builds it
+        return PostDecisionRows, (self.system, self.first)  # a model holds closures
 
-    def actions(self, options: Array, waits: Array) -> Array:
-        columns = [options & 1, *[options >> 1] * self.model.inspected]
-        return np.hstack(columns + [waits[:, None]] * (self.model.waits is not None))
+    def actions(self, options: Array, intervals: Array) -> Array:
+        """The same as the simulator's actions."""
+        choices = None if self.model.waits is None else intervals
+        return joint_actions(options, 1 + self.model.inspected, choices).astype(float)
 
-    def rows(self, levels: Array, options: Array, waits: Array) -> Array:
-        """`[n, component]`: where `options` and `waits` lead."""
-        rules = self.rules
-        taken = rules.options[levels + self.first, options]
-        post_states = rules.post_states[levels + self.first, taken]
-        coupling = waits * rules.n_totals + rules.tallies[post_states + self.first].sum(axis=1)
-        return np.asarray(
-            rules.first_rows
-            + ((taken >> 1) * rules.n_signals + coupling[:, None]) * rules.sizes
-            + post_states
-        )
+    def after(self, levels: Array, options: Array, intervals: Array) -> Array:
+        """`[n, component]`: the rows to which `options` and `intervals` lead from `levels`."""
+        numbering, levels = self.numbering, levels + self.first
+        taken = numbering.actions.taken[levels, options]
+        post_levels = numbering.actions.post_levels[levels, taken] + self.first
+        totals = numbering.contributions[post_levels].sum(axis=1)
+        couplings = intervals * numbering.n_totals + totals
+        return np.asarray(row_of(slice(None), levels, taken, couplings[:, None], numbering))
 
 
-def _options(part: Any) -> tuple[Array, Array, Array]:
-    """`[level, option]`: the level after it, the option that is really taken, and its price."""
-    levels, asked = np.indices((part.n_levels, 4))
-    replaced = np.where(asked & 1, part.replaceable[levels], part.forced[levels])
-    post_states = np.where(replaced, part.replaced_to[levels], levels)
-    inspected = ((asked > 1) | part.must_inspect[post_states]) & part.inspected
-    prices = replaced * part.replacement_cost[levels] + inspected * part.inspection_cost
-    return post_states, replaced + 2 * inspected, prices + part.running_cost[post_states]
+Layout = PostDecisionRows  # its name in policies that earlier releases pickled
 
 
 class GreedyPolicy:
-    """Maps observations, one or a batch, to actions. The search for the best is local."""
+    """Maps observations, one or a batch, to actions."""
 
     raw = True
 
-    def __init__(self, layout: Layout, values: Values) -> None:
-        self.layout, self.values = layout, values
-        durations, at = layout.model.durations, (layout.waits, layout.levels)
-        self.keeps = values.criterion.keep(durations)
-        codes = np.hstack([layout.wear @ values.codes, values.marks[at]])
-        own = values.running[at] + self.keeps[layout.waits] * (layout.wear @ values.own)
-        own -= ((codes @ values.pairs) * codes).sum(axis=1)  # no component is paired with itself
-        counted = layout.coupling.fix_state_cost and layout.rules.tallies.max() == 1
-        state_costs = layout.coupling.state_costs if counted else np.zeros(0)
-        self.rows = Rows(
-            own, codes.astype(np.float32), layout.wear @ layout.rules.tallies, state_costs
+    def __init__(self, rows: PostDecisionRows, values: Values) -> None:
+        self.rows, self.values = rows, values
+        durations, at = rows.model.durations, (rows.intervals, rows.levels)
+        self.discounts = values.criterion.discount_factor(durations)
+        embeddings = np.hstack([rows.wear @ values.embeddings, values.post_embeddings[at]])
+        own = values.running[at] + self.discounts[rows.intervals] * (rows.wear @ values.own)
+        # No component is paired with itself.
+        own -= ((embeddings @ values.quadratic) * embeddings).sum(axis=1)
+        contributions = rows.numbering.contributions
+        counted = rows.coupling.fix_state_cost and contributions.max() == 1
+        state_costs = rows.coupling.state_costs if counted else np.zeros(0)
+        self.row_values = RowValues(
+            own, embeddings.astype(np.float32), rows.wear @ contributions, state_costs
         )
         self._head = Head(
             centre=values.centre.astype(np.float32),
             linear=values.linear.astype(np.float32),
-            pairs=values.pairs.astype(np.float32),
-            ramps=values.ramps.T.astype(np.float32, order="C"),
-            bends=values.bends.astype(np.float32),
-            heights=values.heights.astype(np.float32),
-            times=layout.model.step_cost - values.rate * values.criterion.weight(durations),
-            keeps=self.keeps,
-            reach=float(values.reach),
+            quadratic=values.quadratic.astype(np.float32),
+            hidden_weights=values.hidden_weights.T.astype(np.float32, order="C"),
+            thresholds=values.thresholds.astype(np.float32),
+            output_weights=values.output_weights.astype(np.float32),
+            step_costs=rows.model.step_cost - values.cost_rate * values.criterion.weight(durations),
+            discounts=self.discounts,
+            radius=float(values.radius),
         )
 
-    def __reduce__(self) -> tuple[type, tuple[Layout, Values]]:
-        return GreedyPolicy, (self.layout, self.values)
+    def __reduce__(self) -> tuple[type, tuple[PostDecisionRows, Values]]:
+        return GreedyPolicy, (self.rows, self.values)
 
     def __call__(self, observations: Any) -> Array:
-        simulator = self.layout.simulator
-        shown, single = simulator.check_observations(observations)
-        actions = self.layout.actions(*self.choose(simulator.restore(shown)))
+        simulator = self.rows.simulator
+        checked, single = simulator.check_observations(observations)
+        actions = self.rows.actions(*self.choose(simulator.restore(checked)))
         return simulator.show_actions(actions, single)
 
     def own_values(self) -> list[Array]:
-        """Each component's own values; one array for all of a kind."""
-        layout = self.layout
-        starts = layout.first[layout.positions].tolist()
+        """Each component's value by itself. All of a kind share one array."""
+        starts = np.unique(self.rows.first).tolist()
         own = dict(zip(starts, np.split(self.values.own, starts[1:]), strict=True))
-        return [own[start] for start in layout.first.tolist()]
+        return [own[start] for start in self.rows.first.tolist()]
 
     def choose(self, levels: Array) -> tuple[Array, Array]:
-        """The options `[n, component]` and the waits `[n]`."""
-        options, waits = np.empty_like(levels), np.empty(len(levels), np.int64)
+        """The options `[n, component]`, and the indices of the inspection intervals `[n]`."""
+        options, intervals = np.empty_like(levels), np.empty(len(levels), np.int64)
+        tables = self.rows.numbering, self.row_values, self._head
 
         def choose_part(start: int, stop: int) -> None:
-            at = slice(start, stop)
-            search(levels[at], self.layout.rules, self.rows, self._head, options[at], waits[at])
+            search(levels[start:stop], *tables, options[start:stop], intervals[start:stop])
 
-        over_range(choose_part, len(levels), levels.size * (SEARCH_WORK + self._head.ramps.size))
-        return options, waits
+        work = levels.size * (SEARCH_WORK + self._head.hidden_weights.size)
+        over_range(choose_part, len(levels), work)
+        return options, intervals

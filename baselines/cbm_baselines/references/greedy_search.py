@@ -1,187 +1,187 @@
-"""The compiled search of a `GreedyPolicy`.
+"""The compiled search of a `GreedyPolicy`: coordinate descent over joint actions, with restarts.
 
-Set-up costs make acting alone dear, so single changes would never start a joint action. The search
-therefore descends from several starts: doing the least, and doing all that would pay if set-ups
-were free, in the whole system or in one group.
+Set-up costs make it expensive to act on one component alone, so single changes would never reach a
+joint action. The search therefore descends from several starts: doing only what is forced, and
+doing all that would pay without set-up costs, in the whole system or in one group.
+
+Options and pools are those of `StackedActions`, and rows are those of `PostDecisionRows`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cbm_envs.interface import Array
+from cbm_envs.learning.actions import StackedActions
 from cbm_envs.runtime.compiler import compiled, inlined
 
-NOBODY, EVERYBODY = -1, 0  # beside the groups, which count from 1
+NO_POOL, WHOLE_SYSTEM = -1, 0  # the pools of groups count from 1
 MAX_PASSES = 4
 
 
-class Rules(NamedTuple):
-    """What actions do. An option is a replace bit plus twice an inspect bit."""
+class Numbering(NamedTuple):
+    """What it takes to find the row to which an action leads."""
 
-    first: Array  # [component]: where its levels begin among all kinds'
+    actions: StackedActions  # whose `costs` include the running costs
     first_rows: Array  # [component]
-    sizes: Array  # [component]
-    groups: Array  # [component]
-    options: Array  # [level, option]: the one that is really taken
-    post_states: Array  # [level, option]
-    prices: Array  # [level, option]
-    tallies: Array  # [level]
-    setups: Array  # [replace or inspect, the system and then each group]
+    contributions: Array  # [level]: to the total in the coupling variable
     n_totals: int
-    n_signals: int
+    n_couplings: int
 
 
-class Rows(NamedTuple):
-    values: Array  # [row]
-    codes: Array  # [row, code]
-    probabilities: Array  # [row]: that the next tally is 1
-    state_costs: Array  # [total tally], or empty if that is not how the next state's cost is found
+class RowValues(NamedTuple):
+    own: Array  # [row]
+    embeddings: Array  # [row, entry]
+    probabilities: Array  # [row]: that the component contributes 1 at the next step
+    state_costs: Array  # [total], or empty unless the state cost is a function of a count
 
 
 class Head(NamedTuple):
+    """The function of the sum of embeddings. Most fields are those of `Values`."""
+
     centre: Array
     linear: Array
-    pairs: Array
-    ramps: Array  # [code, ramp]
-    bends: Array
-    heights: Array
-    times: Array  # [wait]: the cost of a step, less the price of its time
-    keeps: Array  # [wait]: the discount over it
-    reach: float
+    quadratic: Array
+    hidden_weights: Array  # [entry, unit]
+    thresholds: Array
+    output_weights: Array
+    step_costs: Array  # [interval]: the fixed cost of a step, minus the credit for its duration
+    discounts: Array  # [interval]
+    radius: float
 
 
 class _Trial(NamedTuple):
-    """An action, and room to value it."""
+    """The candidate action in one state, and scratch space to value it."""
 
-    levels: Array  # [component], among all kinds'
+    levels: Array  # [component], among those of all kinds
     options: Array
-    wait: Array  # [1]
+    interval: Array  # [1]
     used: Array  # [pool]: the bits that are set in it
-    code: Array
+    pooled: Array
     hidden: Array
     rows: Array
-    law: Array  # [2, total tally]
+    counts: Array  # [2, total]
 
 
 @compiled
 def search(
-    levels: Array, rules: Rules, rows: Rows, head: Head, options: Array, waits: Array
+    levels: Array, index: Numbering, rows: RowValues, head: Head, options: Array, intervals: Array
 ) -> None:
-    n, n_pools = levels.shape[1], rules.setups.shape[1]
+    """Fill in the best `options` and `intervals` found for each state of `levels`."""
+    n, n_pools = levels.shape[1], index.actions.setups.shape[1]
     trial = _Trial(
         np.zeros(n, np.int64),
         np.zeros(n, np.int64),
         np.zeros(1, np.int64),
         np.zeros(n_pools, np.int64),
         np.empty_like(head.centre),
-        np.empty_like(head.bends),
+        np.empty_like(head.thresholds),
         np.zeros(n, np.int64),
         np.zeros((2, n + 2)),
     )
     for state in range(len(levels)):
         for i in range(n):
-            trial.levels[i] = rules.first[i] + levels[state, i]
+            trial.levels[i] = index.actions.first[i] + levels[state, i]
         best = np.inf
-        for eager in range(NOBODY, n_pools if n_pools > 2 else 1):
-            trial.wait[0] = _best_wait(trial, eager, rules, rows, head)
-            if _begin(trial, eager, rules, rows) or eager == NOBODY:
-                total = _descend(trial, rules, rows, head)
+        for pool in range(NO_POOL, n_pools if n_pools > 2 else 1):
+            trial.interval[0] = _best_interval(trial, pool, index, rows, head)
+            if _start(trial, pool, index, rows) or pool == NO_POOL:
+                total = _descend(trial, index, rows, head)
                 if total < best:
-                    best, waits[state] = total, trial.wait[0]
+                    best, intervals[state] = total, trial.interval[0]
                     for i in range(n):
                         options[state, i] = trial.options[i]
 
 
 @compiled
-def next_state_costs(taken: Array, rows: Rows) -> Array:
-    """The expected cost of the next state, from each of the rows `taken`, `[n, component]`."""
-    costs, law = np.empty(len(taken)), np.zeros((2, taken.shape[1] + 2))
-    for state in range(len(taken)):
-        costs[state] = _next_state_cost(taken[state], rows, law)
+def next_state_costs(post_rows: Array, rows: RowValues) -> Array:
+    """The expected state cost of the next step, after each of `post_rows [n, component]`."""
+    costs, counts = np.empty(len(post_rows)), np.zeros((2, post_rows.shape[1] + 2))
+    for state in range(len(post_rows)):
+        costs[state] = _next_state_cost(post_rows[state], rows, counts)
     return costs
 
 
 @inlined
-def _next_state_cost(taken: Array, rows: Rows, law: Array) -> float:
-    """`law[n % 2, 1 + k]` is the chance that k of the first n uncertain components tally."""
+def _next_state_cost(post_rows: Array, rows: RowValues, counts: Array) -> float:
+    """The count has a Poisson binomial distribution, which is built one component at a time.
+
+    `counts[n % 2, 1 + k]` is the probability that k of the first n possible contributors count.
+    """
     if not len(rows.state_costs):
         return 0.0
-    u = np.uint64
+    u = np.uint64  # an unsigned index needs no check for wrapping around
     n, total = 0, 0.0
-    law[0, 1] = 1
-    for i in range(len(taken)):
-        probability = rows.probabilities[taken[i]]
-        if probability > 0:
+    counts[0, 1] = 1
+    for i in range(len(post_rows)):
+        p = rows.probabilities[post_rows[i]]
+        if p > 0:
             old, new = u(n % 2), u(1 - n % 2)
             n += 1
-            law[old, n + 1] = 0
+            counts[old, n + 1] = 0
             for k in range(u(n + 1)):
-                law[new, k + u(1)] = (
-                    probability * law[old, k] + (1 - probability) * law[old, k + u(1)]
-                )
+                counts[new, k + u(1)] = p * counts[old, k] + (1 - p) * counts[old, k + u(1)]
     for count in range(n + 1):
-        total += law[n % 2, 1 + count] * rows.state_costs[count]
+        total += counts[n % 2, 1 + count] * rows.state_costs[count]
     return total
 
 
 @inlined
-def _best_wait(trial: _Trial, eager: int, rules: Rules, rows: Rows, head: Head) -> int:
-    """A longer wait calls for more replacements, so each is tried with a start of its own."""
+def _best_interval(trial: _Trial, pool: int, index: Numbering, rows: RowValues, head: Head) -> int:
+    """A longer interval calls for more replacements, so each is tried with a start of its own."""
     best, least = 0, np.inf
-    for wait in range(len(head.times) if len(head.times) > 1 else 0):
-        trial.wait[0] = wait
-        _begin(trial, eager, rules, rows)
-        total = _total(trial, rules, rows, head)
+    for interval in range(len(head.step_costs) if len(head.step_costs) > 1 else 0):
+        trial.interval[0] = interval
+        _start(trial, pool, index, rows)
+        total = _total(trial, index, rows, head)
         if total < least:
-            best, least = wait, total
+            best, least = interval, total
     return best
 
 
 @inlined
-def _begin(trial: _Trial, eager: int, rules: Rules, rows: Rows) -> bool:
-    """Set the options of a start; whether they do more than the least."""
+def _start(trial: _Trial, pool: int, index: Numbering, rows: RowValues) -> bool:
+    """Give each component of `pool` its best option by itself. Returns whether any chose to act."""
     # Gains are judged at the load with all replaced: one new component alone might not last.
+    actions = index.actions
     for i in range(len(trial.levels)):
-        trial.options[i] = rules.options[trial.levels[i], 1]
-    signal, acts = _signal(trial, rules), False
+        trial.options[i] = actions.taken[trial.levels[i], 1]
+    coupling, acts = _coupling(trial, index), False
     for i in range(len(trial.levels)):
         level, least = trial.levels[i], np.inf
-        trial.options[i] = rules.options[level, 0]
-        for asked in range(rules.options.shape[1] if eager in (EVERYBODY, rules.groups[i]) else 0):
-            option = rules.options[level, asked]
-            own = rules.prices[level, option] + rows.values[_row(i, level, option, signal, rules)]
+        trial.options[i] = actions.taken[level, 0]
+        in_pool = pool in (WHOLE_SYSTEM, actions.groups[i])
+        for asked in range(actions.taken.shape[1] if in_pool else 0):
+            option = actions.taken[level, asked]
+            own = actions.costs[level, option] + rows.own[row_of(i, level, option, coupling, index)]
             if len(rows.state_costs):  # to escape a penalty may take several replacements at once
-                own -= (
-                    rows.state_costs[0]
-                    * rules.tallies[rules.first[i] + rules.post_states[level, option]]
-                )
+                own -= rows.state_costs[0] * _contribution(i, level, option, index)
             if own < least:
                 least, trial.options[i] = own, option
-        acts |= trial.options[i] != rules.options[level, 0]
+        acts |= trial.options[i] != actions.taken[level, 0]
     return acts
 
 
 @inlined
-def _descend(trial: _Trial, rules: Rules, rows: Rows, head: Head) -> float:
-    """Change the wait or one component's option, for as long as that helps."""
-    best = _total(trial, rules, rows, head)
+def _descend(trial: _Trial, index: Numbering, rows: RowValues, head: Head) -> float:
+    """Change the interval or one component's option, for as long as that helps."""
+    best, taken = _total(trial, index, rows, head), index.actions.taken
     for _ in range(MAX_PASSES):
         before = best
         for step in (1, -1):
-            while 0 <= trial.wait[0] + step < len(head.times):
-                trial.wait[0] += step
-                total = _total(trial, rules, rows, head)
+            while 0 <= trial.interval[0] + step < len(head.step_costs):
+                trial.interval[0] += step
+                total = _total(trial, index, rows, head)
                 if not total < best:
-                    trial.wait[0] -= step
+                    trial.interval[0] -= step
                     break
                 best = total
         for i in range(len(trial.levels)):
             kept = first = trial.options[i]
-            for option in range(0 if _has_twin(trial, i) else rules.options.shape[1]):
-                if option != first and rules.options[trial.levels[i], option] == option:
+            for option in range(0 if _is_duplicate(trial, i) else taken.shape[1]):
+                if option != first and taken[trial.levels[i], option] == option:
                     trial.options[i] = option
-                    total = _total(trial, rules, rows, head)
+                    total = _total(trial, index, rows, head)
                     if total < best:
                         best, kept = total, option
             trial.options[i] = kept
@@ -191,7 +191,7 @@ def _descend(trial: _Trial, rules: Rules, rows: Rows, head: Head) -> float:
 
 
 @inlined
-def _has_twin(trial: _Trial, i: int) -> bool:
+def _is_duplicate(trial: _Trial, i: int) -> bool:
     """Whether an earlier component is just like this one, so that its changes have been tried."""
     found = False
     for j in range(i):
@@ -200,65 +200,69 @@ def _has_twin(trial: _Trial, i: int) -> bool:
 
 
 @inlined
-def _signal(trial: _Trial, rules: Rules) -> int:
-    signal: int = trial.wait[0] * rules.n_totals
-    for i in range(len(trial.levels) if rules.n_totals > 1 else 0):
-        signal += rules.tallies[
-            rules.first[i] + rules.post_states[trial.levels[i], trial.options[i]]
-        ]
-    return signal
+def _coupling(trial: _Trial, index: Numbering) -> int:
+    """The value of the coupling variable under the candidate action."""
+    coupling: int = trial.interval[0] * index.n_totals
+    for i in range(len(trial.levels) if index.n_totals > 1 else 0):
+        coupling += _contribution(i, trial.levels[i], trial.options[i], index)
+    return coupling
 
 
 @inlined
-def _row(i: int, level: int, option: int, signal: int, rules: Rules) -> int:
-    mode = (option >> 1) * rules.n_signals + signal
-    row: int = rules.first_rows[i] + mode * rules.sizes[i] + rules.post_states[level, option]
-    return row
+def _contribution(i: int, level: int, option: int, index: Numbering) -> Any:
+    return index.contributions[index.actions.first[i] + index.actions.post_levels[level, option]]
 
 
 @inlined
-def _total(trial: _Trial, rules: Rules, rows: Rows, head: Head) -> float:
-    """The price of the trial's action, plus the value of where it leads."""
-    code, used, signal = trial.code, trial.used, _signal(trial, rules)
-    total: float = head.times[trial.wait[0]]
+def row_of(i: Any, level: Any, option: Any, coupling: Any, index: Numbering) -> Any:
+    """The row to which `option` takes component `i`. Outside compiled code, arrays broadcast."""
+    block, actions = (option >> 1) * index.n_couplings + coupling, index.actions
+    return index.first_rows[i] + block * actions.sizes[i] + actions.post_levels[level, option]
+
+
+@inlined
+def _total(trial: _Trial, index: Numbering, rows: RowValues, head: Head) -> float:
+    """The immediate cost of the candidate action, plus its post-decision value."""
+    pooled, used, coupling = trial.pooled, trial.used, _coupling(trial, index)
+    actions, setups = index.actions, index.actions.setups
+    total: float = head.step_costs[trial.interval[0]]
     for pool in range(len(used)):
         used[pool] = 0
-    for d in range(len(code)):
-        code[d] = -head.centre[d]
+    for d in range(len(pooled)):
+        pooled[d] = -head.centre[d]
     for i in range(len(trial.levels)):
         level, option = trial.levels[i], trial.options[i]
-        row = np.uint64(_row(i, level, option, signal, rules))
-        total += rules.prices[level, option] + rows.values[row]
+        row = np.uint64(row_of(i, level, option, coupling, index))
+        total += actions.costs[level, option] + rows.own[row]
         trial.rows[i] = row
-        used[EVERYBODY] |= option
-        used[rules.groups[i]] |= option
-        for d in range(len(code)):
-            code[d] += rows.codes[row, d]
+        used[WHOLE_SYSTEM] |= option
+        used[actions.groups[i]] |= option
+        for d in range(len(pooled)):
+            pooled[d] += rows.embeddings[row, d]
     for pool in range(len(used)):
-        total += rules.setups[0, pool] * (used[pool] & 1) + rules.setups[1, pool] * (
-            used[pool] >> 1
-        )
-    total += head.keeps[trial.wait[0]] * _next_state_cost(trial.rows, rows, trial.law)
-    return float(total + _forward(code, trial.hidden, head))
+        total += setups[0, pool] * (used[pool] & 1) + setups[1, pool] * (used[pool] >> 1)
+    total += head.discounts[trial.interval[0]] * _next_state_cost(trial.rows, rows, trial.counts)
+    return float(total + _forward(pooled, trial.hidden, head))
 
 
 @inlined
-def _forward(code: Array, hidden: Array, head: Head) -> float:
-    total = length = np.float32(0)
-    for d in range(len(code)):
-        length += code[d] * code[d]
-    scale = np.float32(1 / max(np.sqrt(length) / head.reach, 1))
-    for d in range(len(code)):
-        code[d] *= scale
-    for ramp in range(len(hidden)):
-        hidden[ramp] = -head.bends[ramp]
-    for d in range(len(code)):
-        own, slope = code[d], head.linear[d]
-        for e in range(len(code)):
-            slope += head.pairs[d, e] * code[e]
+def _forward(pooled: Array, hidden: Array, head: Head) -> float:
+    """The quadratic and the layer of ReLU units, at the centred sum of embeddings."""
+    total = squared_norm = np.float32(0)
+    for d in range(len(pooled)):
+        squared_norm += pooled[d] * pooled[d]
+    scale = np.float32(1 / max(np.sqrt(squared_norm) / head.radius, 1))
+    for d in range(len(pooled)):
+        pooled[d] *= scale
+    for unit in range(len(hidden)):
+        hidden[unit] = -head.thresholds[unit]
+    for d in range(len(pooled)):
+        own, slope = pooled[d], head.linear[d]
+        for e in range(len(pooled)):
+            slope += head.quadratic[d, e] * pooled[e]
         total += slope * own
-        for ramp in range(len(hidden)):
-            hidden[ramp] += head.ramps[d, ramp] * own
-    for ramp in range(len(hidden)):
-        total += head.heights[ramp] * max(hidden[ramp], np.float32(0))
+        for unit in range(len(hidden)):
+            hidden[unit] += head.hidden_weights[d, unit] * own
+    for unit in range(len(hidden)):
+        total += head.output_weights[unit] * max(hidden[unit], np.float32(0))
     return float(total)

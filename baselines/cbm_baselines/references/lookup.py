@@ -1,4 +1,4 @@
-"""`reference`: from the shipped table if it is there, else worked out."""
+"""`reference`: from the shipped table if it is there, and else computed."""
 
 from functools import partial
 from pathlib import Path
@@ -20,11 +20,30 @@ TOLERANCE = 1e-6  # the solver's
 
 
 def reference(env: Any, discount: float | None = None, *, effort: float = 1.0) -> Reference:
-    """A bracket on the optimum of `env`, and the best policy that we have.
+    """Bound the optimal cost from both sides, and give the best known policy.
 
-    A registered id answers at once. Other parameters are solved if that is feasible, and else get
-    a bracket, which takes about half a minute for each unit of `effort`. With a `discount`, both
-    ends are total costs from the start.
+    A registered id answers at once, from the shipped table. Other parameters are solved exactly if
+    that is feasible. Otherwise they get a lower bound, and the cost of the best policy found.
+
+    Args:
+        env: An env of this package, single or vector, or a `System`.
+        discount: The discount factor per unit of time. With one, both bounds are on the expected
+            total cost from the initial state. Without, they are on the average cost.
+        effort: Scales the work on bounds that are not shipped. Each unit takes about half a minute.
+
+    Returns:
+        The bounds, how they were found, and the policy behind the upper one.
+
+    Raises:
+        ValueError: If `discount` or `effort` is out of range.
+        CrossedBoundsError: If the policy costs less than the lower bound, beyond sampling noise.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines import reference
+        >>> found = reference(gym.make("cbm_envs:cbm/LoadSharing-v0"))
+        >>> found.exact, round(found.lower, 4), round(found.upper, 4)
+        (True, 1.6043, 1.6043)
     """
     system, effort = problem_of(env, "reference"), check_number("effort", effort, above=0)
     return _reference(system, Objective.checked(system, discount, None).discount, effort)
@@ -51,7 +70,7 @@ def _reference(system: System, discount: float | None, effort: float) -> Referen
 
 
 class _Kept:
-    """Gives a policy that is at hand. It is pickled as a way to get that policy again."""
+    """Returns a policy that is already at hand. It pickles as a way to get that policy again."""
 
     def __init__(self, system: System, discount: float | None, name: str, policy: Policy) -> None:
         self.system, self.discount, self.name, self.policy = system, discount, name, policy

@@ -1,4 +1,4 @@
-"""What a policy costs: exactly where it can be tabulated, else by a steadied simulation."""
+"""A policy's cost: exact where it can be tabulated, else simulated with a control variate."""
 
 import math
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ LENGTH = 2_000  # steps of a run, if there are enough
 
 
 class Cost(NamedTuple):
-    """A rate or a total, with the half-width of its 95% interval if it was simulated.
+    """An average or total cost, with the half-width of its 95% interval if it was simulated.
 
     The half-width is infinite if the runs were too short for the system to forget its start.
     """
@@ -40,14 +40,16 @@ def measure(system: System, policy: Policy, discount: float | None, steps: int, 
         chain = MarkovChain(operator, act, objective.criterion, system.offset * objective.length)
         return Cost(chain_cost(chain, objective).upper, 0.0)
     except (NotTabulable, TooLargeError):
-        return _simulated(system, act, _meter(system, policy, discount), objective, steps, seed)
+        return _simulated(
+            system, act, _step_costs(system, policy, discount), objective, steps, seed
+        )
 
 
 def _simulated(
     system: System, act: Policy, estimator: Measure, objective: Objective, steps: int, seed: int
 ) -> Cost:
     def schedule_of(steps: int, step_duration: float | None) -> Schedule:
-        # Runs that start in step stay so for long, so they are rather few than short.
+        # Components that start new together stay in phase for long, so runs are few and long.
         most = min(max(steps // LENGTH, 16), N_COPIES)
         return Schedule.of(system, objective, steps, most, step_duration)
 
@@ -62,9 +64,10 @@ def _simulated(
     return Cost(run.estimate.rate, math.inf if run.is_too_short else run.estimate.half_width)
 
 
-def _meter(system: System, policy: Policy, discount: float | None) -> Measure:
+def _step_costs(system: System, policy: Policy, discount: float | None) -> Measure:
+    """The cost to sum at each step: with a control variate, if the system has one."""
     if has_control_variate(system):
         values = policy.own_values() if isinstance(policy, GreedyPolicy) else None
-        steadied = controlled_costs(system, discount, values)
-        return lambda steps: steadied(steps.shown, steps.actions)
+        controlled = controlled_costs(system, discount, values)
+        return lambda steps: controlled(steps.shown, steps.actions)
     return hidden_wear_control_variate(system, discount, optimum) or (lambda steps: steps.costs)

@@ -1,4 +1,7 @@
-"""What the agent `scalable` has learnt, acting without torch."""
+"""The actor of the agent `scalable` in NumPy, so that a stored policy runs without torch.
+
+`cbm_agents/scalable/network.py` describes the network. The arrays have its modules' names.
+"""
 
 from typing import Any
 
@@ -6,56 +9,56 @@ import numpy as np
 
 from cbm_baselines.bounds.pomdp.policy import UpperBoundPolicy
 from cbm_envs.interface import Array, System
+from cbm_envs.learning.features import LocalFeatures
 
-READINGS_AT_ONCE = 2**13  # samples times components; more fall out of the processor's cache
+COMPONENTS_AT_ONCE = 2**13  # samples times components; more fall out of the processor's cache
 
 
 class Network:
-    """From rows of observations to the likeliest actions, by `ScalableAgent.to_arrays()`."""
+    """From rows of observations to the most probable actions, by `ScalableAgent.to_arrays()`."""
 
     def __init__(self, arrays: dict[str, Array]) -> None:
         self.arrays = arrays
 
     def __call__(self, observations: Array) -> Array:
-        size = max(1, READINGS_AT_ONCE // len(self.arrays["columns"]))
+        size = max(1, COMPONENTS_AT_ONCE // len(self.arrays["columns"]))
         parts = np.split(observations, range(size, len(observations), size))
-        return np.concatenate([self._decide(part) for part in parts])
+        actions = np.concatenate([self._decide(part) for part in parts])
+        return actions[:, self.arrays.get("action_order", slice(None))]  # older files have none
 
     def _decide(self, observations: Array) -> Array:
         read = np.maximum(self._linear("coder.read", self._features(observations)), 0)
-        codes = read + self._linear("coder.mix", read)  # [sample, component, width]
-        shares = codes * self.arrays["coder.gains"] / codes.shape[1] ** 0.5
-        context = self._body("body", shares.sum(axis=1))
+        embeddings = read + self._linear("coder.mix", read)  # [sample, component, width]
+        scaled = embeddings * self.arrays["coder.gains"] / embeddings.shape[1] ** 0.5
+        context = self._body("body", scaled.sum(axis=1))
         gates = self._linear("gates", context) > 0
         tasks = [
-            self._task(number, codes, context) * gates[:, number, None]
+            self._task(number, embeddings, context) * gates[:, number, None]
             for number in range(gates.shape[1])
         ]
-        left_alone = (shares * (tasks[0] == 0)[..., None]).sum(axis=1)
-        choices = [self._choice(number, left_alone) for number in range(self.arrays["n_choices"])]
+        left_in_place = (scaled * (tasks[0] == 0)[..., None]).sum(axis=1)
+        choices = [self._choice(x, left_in_place) for x in range(self.arrays["n_choices"])]
         return np.column_stack([*tasks, *choices])
 
     def _features(self, observations: Array) -> Array:
-        x = self.arrays
-        if x["grades"]:  # of beliefs
-            observations = np.floor(np.sqrt(observations) * x["grades"] + 0.5)
-        shares = (observations[:, x["columns"]] / x["tops"]).astype(np.float32)
-        thermometer = np.clip(shares[..., x["entries"]] * x["slopes"] - x["starts"], 0, 1)
-        return np.concatenate([2 * thermometer - 1, shares == 0, shares == 1], axis=2)
+        if steps := self.arrays["grades"]:  # beliefs, whose roots are rounded to so many steps
+            observations = np.floor(np.sqrt(observations) * steps + 0.5)
+        features = LocalFeatures(*(self.arrays[name] for name in LocalFeatures._fields))
+        return features.encode(observations[:, features.columns], slice(None))
 
-    def _task(self, number: int, codes: Array, context: Array) -> Array:
+    def _task(self, number: int, embeddings: Array, context: Array) -> Array:
         name = f"tasks.{number}"
         queries = (self._linear(f"{name}.query", context) + 1)[:, None]
         queries = queries * self.arrays[f"{name}.gains"]
         logits = [
-            (self._linear(f"{name}.keys.{key}", codes) * queries).sum(axis=2)
+            (self._linear(f"{name}.keys.{key}", embeddings) * queries).sum(axis=2)
             for key in range(self.arrays["n_options"][number] - 1)
         ]
-        return np.asarray(np.argmax([np.zeros(codes.shape[:2]), *logits], axis=0))
+        return np.asarray(np.argmax([np.zeros(embeddings.shape[:2]), *logits], axis=0))
 
-    def _choice(self, number: int, total: Array) -> Array:
+    def _choice(self, number: int, pooled: Array) -> Array:
         name = f"choices.{number}"
-        weights = self._linear(f"{name}.weights", self._body(f"{name}.body", total))
+        weights = self._linear(f"{name}.weights", self._body(f"{name}.body", pooled))
         return np.asarray((weights @ self.arrays[f"{name}.curves"].T).argmax(axis=1))
 
     def _body(self, name: str, x: Array) -> Array:
@@ -82,7 +85,7 @@ class NetworkPolicy:
 
 
 class NetworkRule:
-    """From beliefs to actions. It keeps a `guide`, whose values steady simulations."""
+    """From beliefs to actions. The values of its `guide` give simulations a control variate."""
 
     def __init__(self, network: Network, guide: UpperBoundPolicy) -> None:
         self.network, self.guide = network, guide

@@ -1,4 +1,4 @@
-"""What scores need beyond `reference`, where inspections are noisy."""
+"""What scoring needs beyond `reference` in a POMDP: finite horizons, and a control variate."""
 
 from cbm_baselines.bounds.pomdp.bracket import bracket_of
 from cbm_baselines.bounds.pomdp.policy import endless
@@ -11,7 +11,7 @@ from cbm_envs.interface import System
 
 
 def ends_to_horizon(system: System, objective: Objective) -> tuple[End, End]:
-    """A bracket on the least total, from the table or else worked out."""
+    """Bounds on the optimal total cost to a horizon, from the table or else computed."""
     if row := shipped(system, *objective):
         return row.lower, upper_end(row.lower, row.upper)
     found = bracket_of(system, objective, 1.0)
@@ -20,7 +20,7 @@ def ends_to_horizon(system: System, objective: Objective) -> tuple[End, End]:
 
 
 def control_for(system: System, objective: Objective) -> Control:
-    """The values behind an upper end that the score needs anyway, or that is shipped."""
+    """A control variate from an upper bound that is shipped, or that the score needs anyway."""
     discount = endless(objective).discount
     if objective.horizon and not shipped(system, discount):
         return bracket_of(system, objective, 1.0).guide.control

@@ -1,4 +1,4 @@
-"""Working out the rows of a table of references, and checking the shipped ones."""
+"""Computing the rows of a table of references, and checking the shipped ones."""
 
 import decimal
 import hashlib
@@ -26,7 +26,7 @@ from cbm_baselines.references.table import FOLDER, SOLVED, End, Row, class_name,
 from cbm_envs.interface import System
 from cbm_envs.registry import make_system
 
-# Tuning prices follows other paths with other linear algebra, and ends about this far apart.
+# With another BLAS, the search for Lagrange multipliers takes another path, and ends this far off.
 BOUND_TOLERANCE = 5e-4
 LONGEST_STEM = 80  # characters of a file's name
 
@@ -34,7 +34,7 @@ Trainer = Callable[[System, int], Network]  # trains for a number of steps
 
 
 class Recipe(NamedTuple):
-    """What a row is, and the efforts for its two ends. Without any, it is solved."""
+    """How to compute a row: its problem, and an effort for each end, or None to solve it."""
 
     name: str
     system: str
@@ -67,7 +67,7 @@ class Recipe(NamedTuple):
 
 
 def compute_row(recipe: Recipe, folder: Path, old: Row | None, train: Trainer) -> Row:
-    """Any policy is stored in `folder`.
+    """Compute a row, and store its policy in `folder` if that is of a kind that can be stored.
 
     An end of the `old` row at the same effort is kept, and so is a clearly better policy.
     """
@@ -77,11 +77,8 @@ def compute_row(recipe: Recipe, folder: Path, old: Row | None, train: Trainer) -
     if recipe.efforts is None:
         return Row(*recipe[:4], *_solved(system, discount))
     lower_effort, upper_effort = recipe.efforts
-    lower = (
-        old.lower
-        if old and old.lower.effort == lower_effort
-        else _bound(system, discount, lower_effort)
-    )
+    kept = old.lower if old and old.lower.effort == lower_effort else None
+    lower = kept or _bound(system, discount, lower_effort)
     if old and (old.upper.effort, old.upper.agent_steps) == (upper_effort, recipe.agent_steps):
         return Row(*recipe[:4], lower, upper_end(lower, old.upper))
     trained = train(system, recipe.agent_steps) if recipe.agent_steps else None
@@ -96,7 +93,7 @@ def compute_row(recipe: Recipe, folder: Path, old: Row | None, train: Trainer) -
 
 
 def file_name(name: str, discount: float | None) -> str:
-    """Of a row's policy: short, and its own. All but a bare id of ours end in a digest."""
+    """A short, unique name for a row's policy. All but those of our bare ids end in a digest."""
     whole = name if discount is None else f"{name} {discount}"
     stem = re.sub(r"[^\w.]+", "-", whole.removeprefix("cbm/"), flags=re.ASCII)
     if not re.fullmatch(r"cbm/[\w-]+", name, re.ASCII) or len(stem) > LONGEST_STEM:
@@ -105,7 +102,7 @@ def file_name(name: str, discount: float | None) -> str:
 
 
 def check_row(row: Row, folder: Path = FOLDER) -> list[str]:
-    """What is wrong with it: its bound is worked out again, and its policy run on another seed."""
+    """The row's faults, found by computing its bound again and running its policy on a new seed."""
     crossed = ["the lower end is above the upper end"] * (row.lower.value > row.upper.value)
     return _faults(row, folder) + crossed
 
@@ -131,7 +128,7 @@ def _faults(row: Row, folder: Path) -> list[str]:
 
 
 def _bound_faults(system: System, row: Row) -> list[str]:
-    """A bound at any effort confirms a lower one, so a search that ends short gets a longer try."""
+    """Any bound that is as high confirms the row's, so a search that ends short is doubled."""
     needed = row.lower.value - BOUND_TOLERANCE * _size(system, row)
     first = row.lower.effort or 1.0
     for effort in (first, 2 * first):
@@ -163,17 +160,14 @@ def _to_horizon(recipe: Recipe) -> Row:
 
 
 def _solved(system: System, discount: float | None) -> tuple[End, End]:
-    """A solve that the solver's cache holds, finished or not, is taken up."""
+    """The optimum, rounded outwards. A solve in the solver's cache is resumed."""
     if system.fidelity != "exact":
         raise ValueError("only a system that simulates its own model can be solved")
     if rests_on_unproven_symmetry(system.cached_model):
         raise ValueError("a shared cost is not proven symmetric, so neither is this optimum")
     best, length = solve(system, discount=discount), Objective(discount).length
-    lower, upper = (
-        _rounded(best.lower * length, 10, up=False),
-        _rounded(best.upper * length, 10, up=True),
-    )
-    return End(lower, SOLVED), End(upper, SOLVED)
+    lower = End(_rounded(best.lower * length, 10, up=False), SOLVED)
+    return lower, End(_rounded(best.upper * length, 10, up=True), SOLVED)
 
 
 def _bound(system: System, discount: float | None, effort: float) -> End:

@@ -10,14 +10,23 @@ from cbm_envs.interface import Policy
 
 @dataclass(frozen=True)
 class Reference:
-    """A bracket on the least cost rate or, under a discount, the least total cost from the start.
+    """Bounds on the optimal average cost or, under a discount, on the optimal total cost.
 
-    lower: proven: no policy costs less. It is `-inf` where no method applies.
-    upper: what `policy` costs. If a simulation fell below `lower`, it is that; `method` says so.
-    method: how both ends were found.
-    exact: whether the optimum is known, to the solver's tolerance.
-    upper_error: the half-width of the 95% interval of a simulated `upper`, else 0. It is infinite
-        if the runs were too short for the system to forget its start.
+    Attributes:
+        lower: A proven lower bound: no policy costs less. It is `-inf` where no method applies.
+        upper: The cost of `policy`. If its simulated mean fell below `lower` by sampling noise,
+            this equals `lower`, and `method` says so.
+        method: How both bounds were found.
+        exact: Whether the optimum is known, to the solver's tolerance.
+        upper_error: The half-width of the 95% confidence interval of a simulated `upper`, else 0.
+            It is infinite if the runs were too short for the system to forget its initial state.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines import reference
+        >>> found = reference(gym.make("cbm_envs:cbm/Series30-v0"))
+        >>> found.exact, found.lower < found.upper, found.upper_error > 0
+        (False, True, True)
     """
 
     lower: float
@@ -29,7 +38,7 @@ class Reference:
 
     @cached_property
     def policy(self) -> Policy:
-        """The best policy that we have. An optimal one is solved for when first asked for."""
+        """The best known policy. An optimal one is solved for when it is first asked for."""
         return self._find_policy()
 
     def __getstate__(self) -> dict[str, Any]:

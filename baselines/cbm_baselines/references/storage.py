@@ -1,4 +1,4 @@
-"""Policies as arrays in a file, which the core can run without any learner."""
+"""Policies as arrays in a file, which run without torch and hold no code."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -15,10 +15,16 @@ from cbm_baselines.heuristic_policies.belief_policies import (
     hidden_model,
     rule_of,
 )
-from cbm_baselines.references.greedy import GreedyPolicy, Layout, Values
+from cbm_baselines.references.greedy import GreedyPolicy, PostDecisionRows, Values
 from cbm_baselines.references.network import Network, NetworkPolicy, NetworkRule
 from cbm_envs.interface import Array, Policy, System
 from cbm_envs.runtime.files import atomic_file
+
+# The keys under which files hold the fields of `Values`, in their order.
+GREEDY_KEYS = (
+    *("first", "own", "running", "codes", "marks", "centre", "reach", "linear", "pairs"),
+    *("ramps", "bends", "heights", "rate", "discount"),
+)
 
 
 class Format(NamedTuple):
@@ -28,7 +34,8 @@ class Format(NamedTuple):
 
 
 def _greedy(system: System, arrays: dict[str, Array]) -> Policy:
-    return GreedyPolicy(Layout(system, arrays["first"]), Values(**arrays))
+    values = Values(*(arrays[key] for key in GREEDY_KEYS))
+    return GreedyPolicy(PostDecisionRows(system, values.first), values)
 
 
 def _on_beliefs(system: System, arrays: dict[str, Array]) -> Policy:
@@ -45,6 +52,7 @@ def _stored_rule(policy: Policy) -> UpperBoundPolicy | NetworkRule:
 
 
 def guide_of(policy: Policy) -> UpperBoundPolicy:
+    """The policy whose values give a control variate to a stored policy on beliefs."""
     rule = _stored_rule(policy)
     return rule.guide if isinstance(rule, NetworkRule) else rule
 
@@ -53,7 +61,9 @@ FORMATS = {
     "beliefs": Format(
         BeliefPolicy | FilterPolicy, lambda policy: _stored_rule(policy).to_arrays(), _on_beliefs
     ),
-    "greedy": Format(GreedyPolicy, lambda policy: policy.values._asdict(), _greedy),
+    "greedy": Format(
+        GreedyPolicy, lambda x: dict(zip(GREEDY_KEYS, x.values, strict=True)), _greedy
+    ),
     "network": Format(
         NetworkPolicy,
         lambda policy: policy.network.arrays,
@@ -68,7 +78,7 @@ FORMATS = {
 
 
 def policy_arrays(policy: Policy) -> dict[str, Any] | None:
-    """None unless it is of a kind that can be stored."""
+    """What a file holds of the policy, or None if it is not of a kind that can be stored."""
     for name, (kind, to_arrays, _) in FORMATS.items():
         if isinstance(policy, kind):
             return {"format": name} | to_arrays(policy)
@@ -81,7 +91,7 @@ def policy_from(system: System, arrays: dict[str, Any]) -> Policy:
 
 
 def store_policy(policy: Policy, path: Path) -> bool:
-    """Whether it is of a kind that can be stored."""
+    """Write the policy if it is of a kind that can be stored, and return whether it is."""
     if arrays := policy_arrays(policy):
         with atomic_file(path) as file:
             np.savez_compressed(file, **arrays)

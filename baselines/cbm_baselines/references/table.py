@@ -30,10 +30,10 @@ class End(NamedTuple):
 
 
 def upper_end(lower: End, measured: End) -> End:
-    """`measured`, unless it is below `lower`. Beyond chance, that raises a `CrossedBoundsError`.
+    """`measured`, but no less than `lower`. A shortfall beyond noise is a `CrossedBoundsError`.
 
-    The policy's true cost is no lower than the bound. So a sample that fell short of it by chance
-    gives way to the bound, keeps its error, and records the shortfall.
+    The policy's true cost is no lower than the bound. So a simulated mean that fell slightly short
+    is replaced by the bound. It keeps its error, and records the shortfall.
     """
     require_ordered(lower.value, measured.value, measured.error)
     if measured.value >= lower.value:
@@ -74,10 +74,29 @@ def class_name(kind: type[System]) -> str:
 def shipped(
     system: System, discount: float | None = None, horizon: int | None = None
 ) -> Row | None:
-    """The row of exactly this class and these parameters, however long its episodes are."""
+    """Look a system up in the shipped table of references.
+
+    Args:
+        system: Its class and parameters must be exactly a row's, but for the length of episodes.
+        discount: The discount factor per unit of time, or None for no discounting.
+        horizon: The horizon of a total cost, or None for an infinite one.
+
+    Returns:
+        The row, with its `lower` and `upper` ends, or None if there is none.
+
+    Example:
+        >>> from cbm_baselines.references import shipped
+        >>> from cbm_envs.registry import make_system
+        >>> round(shipped(make_system("cbm/Fleet4-v0")).lower.value, 4)
+        3.386
+        >>> shipped(make_system("cbm/Fleet4-v0", {"penalty": 299})) is None
+        True
+    """
     if not (rows := _rows_of(type(system))):
         return None
-    if system.parameters().get("observe") == "readings":  # they tell just what beliefs do
+    if (
+        system.parameters().get("observe") == "readings"
+    ):  # they hold the same information as beliefs
         system = system.create(**system.parameters() | {"observe": "belief"})
     return rows.get((fingerprint(system), Objective(discount, horizon)))
 
@@ -92,7 +111,7 @@ def _rows_of(kind: type[System]) -> dict[tuple[str, Objective], Row]:
 
 
 def read_rows(folder: Path = FOLDER) -> list[Row]:
-    """None, if the folder has no table yet."""
+    """The rows of the folder's table; an empty list if it has none yet."""
     path = folder / "table.json"
     if not path.exists():
         return []
@@ -113,7 +132,7 @@ def _row(lower: dict[str, Any], upper: dict[str, Any], **rest: Any) -> Row:
 
 
 def write_rows(rows: list[Row], folder: Path) -> None:
-    """A line per row, so that changes to different rows merge."""
+    """Write a line per row, so that changes to different rows merge."""
 
     def fields(end: End) -> dict[str, Any]:
         given = {name: x for name, x in end._asdict().items() if x or name == "value"}

@@ -38,7 +38,7 @@ def row_in(folder):
 
 
 @pytest.mark.parametrize("error", [0.01, math.inf])
-def test_a_sample_below_the_bound_by_chance_is_reported(error, monkeypatch, tmp_path):
+def test_a_sample_below_the_bound_by_sampling_noise_is_reported(error, monkeypatch, tmp_path):
     measured_at(monkeypatch, OPTIMUM - 0.015, error)
     found, row = reference(make("LoadSharing", **NEARLY)), row_in(tmp_path)
     assert found.lower == found.upper == pytest.approx(OPTIMUM, 1e-5)
@@ -49,7 +49,7 @@ def test_a_sample_below_the_bound_by_chance_is_reported(error, monkeypatch, tmp_
 
 
 @pytest.mark.parametrize("cost", [(OPTIMUM - 0.03, 0.01), (OPTIMUM - 1e-4, 0), (math.nan, 0)])
-def test_ends_that_cross_beyond_chance_are_an_error(cost, monkeypatch, tmp_path):
+def test_ends_that_cross_beyond_sampling_noise_are_an_error(cost, monkeypatch, tmp_path):
     measured_at(monkeypatch, *cost)
     with pytest.raises(CrossedBoundsError, match="is above the upper end"):
         reference(make("LoadSharing", **NEARLY))

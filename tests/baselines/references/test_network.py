@@ -19,7 +19,7 @@ def test_it_takes_the_actions_of_the_torch_actor(name, tmp_path):
     for weights in agent.network.parameters():  # so that every part has a say
         weights.data = 0.2 * torch.randn(weights.shape, generator=seeded)
     observations = visited(system, 3000)
-    context = agent.network._begin(agent.layout.see(observations))[1]
+    context = agent.network._gate_logits(agent.layout.encode(observations))[1]
     agent.network.gates.bias.data -= agent.network.gates(context).mean(0).detach()
     store_policy(NetworkPolicy(system, Network(agent.to_arrays())), tmp_path / "policy.npz")
     policy, expected = load_policy(system, tmp_path / "policy.npz"), agent(observations)
@@ -28,17 +28,19 @@ def test_it_takes_the_actions_of_the_torch_actor(name, tmp_path):
     assert policy(observations[0]).tolist() == expected[0].tolist()
 
 
-def test_on_beliefs_it_must_beat_the_price_and_then_keeps_its_values(monkeypatch, tmp_path):
+def test_on_beliefs_it_must_beat_the_lagrangian_policy_and_then_keeps_its_values(
+    monkeypatch, tmp_path
+):
     system = make_system("cbm/KOutOfN8-v0")
     agent = train(system, "scalable", steps=1)
     network = Network(agent.to_arrays())
     monkeypatch.setattr("cbm_baselines.bounds.pomdp.bracket.block_bound", lambda *_: (0, ""))
-    priced = best_known(system, None, 0.01, network)
-    assert priced.name == "a price on failure"
+    lagrangian = best_known(system, None, 0.01, network)
+    assert lagrangian.name == "a price on failure"
 
     monkeypatch.setattr("cbm_baselines.references.best_known.rule_cost", lambda *_: (1.0, 0.1))
     name, policy, _ = best_known(system, None, 0.01, network)
     store_policy(policy, tmp_path / "policy.npz")
     loaded, observations = load_policy(system, tmp_path / "policy.npz"), visited(system, 100)
     assert name == TRAINED and (loaded(observations) == agent(observations)).all()
-    assert guide_of(loaded).recipe == guide_of(priced.policy).recipe
+    assert guide_of(loaded).recipe == guide_of(lagrangian.policy).recipe

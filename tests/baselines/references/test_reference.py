@@ -11,8 +11,8 @@ import pytest
 from cbm_baselines import evaluate, lower_bound, reference, solve
 from cbm_baselines.dp.plan import plan
 from cbm_baselines.references import lookup, shipped, solvable
-from cbm_baselines.references.features import plain_values
-from cbm_baselines.references.greedy import GreedyPolicy, Layout
+from cbm_baselines.references.features import separable_values
+from cbm_baselines.references.greedy import GreedyPolicy, PostDecisionRows
 from cbm_baselines.references.recomputing import Recipe, check_row
 from cbm_baselines.references.table import FOLDER, read_rows
 from cbm_envs import fleet
@@ -143,7 +143,7 @@ def test_other_parameters_get_a_bracket_around_their_optimum(discount, monkeypat
 
 
 def test_a_multichain_table_has_a_reference():
-    # From state 0, action 0 leads to a rate of 1 or 5 by a coin, and action 1 to one of 4.
+    # From state 0, action 0 leads to an average cost of 1 or 5, equally likely. Action 1 gives 4.
     moves = np.tile(np.eye(4)[:, None], (1, 2, 1))
     moves[0] = [0, 0.5, 0.5, 0], [0, 0, 0, 1]
     found = reference(make("Tabular", transitions=moves, costs=[[9, 0], [1, 1], [5, 5], [4, 4]]))
@@ -166,6 +166,6 @@ def test_a_table_of_version_1_still_opens():
 
 
 def test_a_greedy_policy_escapes_a_penalty_that_no_single_replacement_lifts():
-    layout = Layout(make_system("cbm/Fleet8-v0"), np.zeros(8, np.int64))
-    policy = GreedyPolicy(layout, plain_values(layout, np.zeros(6), 0.0, None))
+    rows = PostDecisionRows(make_system("cbm/Fleet8-v0"), np.zeros(8, np.int64))
+    policy = GreedyPolicy(rows, separable_values(rows, np.zeros(6), 0.0, None))
     assert policy([5] * 8).sum() >= 4  # as many as must work
