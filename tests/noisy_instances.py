@@ -1,4 +1,4 @@
-"""Random systems with noisy inspections, and their joint laws written out in plain loops."""
+"""Random systems with noisy inspections, and their joint POMDP written out in plain loops."""
 
 import itertools
 import math
@@ -11,7 +11,7 @@ from cbm_envs import Component, NoisyModel, System, Wear, parameter
 
 @dataclass(frozen=True, kw_only=True)
 class Noisy(System):
-    """Unequal components that use every law that a NoisyModel takes."""
+    """Unequal components that use every feature of a NoisyModel."""
 
     seed: int = parameter(0, whole=True)
     n: int = parameter(2, whole=True)
@@ -25,8 +25,8 @@ class Noisy(System):
             return table / table.sum(axis=-1, keepdims=True)
 
         for size in rng.integers(2, 5, self.n).tolist():
-            n_readings, watched = rng.integers(2, 4), rng.random() < 0.3
-            monitoring = rows(rng.random((size, 2)) + 0.5) if watched else None
+            n_readings, monitored = rng.integers(2, 4), rng.random() < 0.3
+            monitoring = rows(rng.random((size, 2)) + 0.5) if monitored else None
             yield {
                 "wear": rows(np.triu(rng.random((2, size, size)) + 0.05) + 2 * np.eye(size)),
                 "replacement_cost": rng.uniform(3, 10, size),
@@ -62,22 +62,24 @@ class Joint:
         self.moves = np.zeros((*self.costs.shape, len(self.states)))
         self.readings = []
         for a, action in enumerate(self.actions):
-            seen = np.ones((1, 1))
+            likelihoods = np.ones((1, 1))
             for x, own in zip(parts, action, strict=True):
                 table = x["readings"] if own == 2 else x["monitoring"]
-                seen = np.kron(seen, np.ones((len(x["start"]), 1)) if table is None else table)
-            self.readings.append(seen)
+                likelihoods = np.kron(
+                    likelihoods, np.ones((len(x["start"]), 1)) if table is None else table
+                )
+            self.readings.append(likelihoods)
             for s, state in enumerate(self.states):
-                law, cost, failed = np.ones(1), setup * any(action), 0
+                row, cost, failed = np.ones(1), setup * any(action), 0
                 for x, own, level in zip(parts, action, state, strict=True):
                     works = x["repair_chance"][level] * (own == 1)
                     wear, running = x["wear"][int(own == 2)], x["running_cost"]
                     new = x["replaced_to"][level]
-                    law = np.kron(law, works * wear[new] + (1 - works) * wear[level])
+                    row = np.kron(row, works * wear[new] + (1 - works) * wear[level])
                     cost += works * running[new] + (1 - works) * running[level]
                     cost += [0, x["replacement_cost"][level], x["inspection_cost"]][own]
                     failed += level == len(wear) - 1
-                self.costs[a, s], self.moves[a, s] = cost + penalty[failed], law
+                self.costs[a, s], self.moves[a, s] = cost + penalty[failed], row
 
     def tree(self, belief, steps, discount):
         """The least cost over every action and reading to come. `belief` need not sum to 1."""
@@ -85,12 +87,13 @@ class Joint:
             return (self.costs @ belief).min()
         return min(
             cost @ belief
-            + discount * sum(self.tree(belief @ move * z, steps - 1, discount) for z in seen.T)
-            for cost, move, seen in zip(self.costs, self.moves, self.readings, strict=True)
+            + discount
+            * sum(self.tree(belief @ move * z, steps - 1, discount) for z in likelihoods.T)
+            for cost, move, likelihoods in zip(self.costs, self.moves, self.readings, strict=True)
         )
 
     def in_view(self, discount, steps=400):
-        """The optimal cost from each state, were the levels in view."""
+        """The optimal cost from each state, if the levels were fully observable."""
         values = np.zeros(len(self.states))
         for _ in range(steps):
             values = (self.costs + discount * self.moves @ values).min(axis=0)

@@ -1,1 +1,1 @@
-"""Families of simple policies, and their tuning."""
+"""Threshold and control-limit policies, and their tuning."""

@@ -1,30 +1,26 @@
-"""Rules about beliefs, as policies for an env whose levels are hidden."""
+"""Turning a function of beliefs into a policy for a partially observed env."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from cbm_baselines.simulation.belief_rollouts import Known, Rule
-from cbm_envs.interface import NOTHING, Array, NoisyModel, System, forecast
+from cbm_baselines.simulation.belief_rollouts import Information, Rule
+from cbm_envs.interface import NOTHING, Array, NoisyModel, System
 
 BeliefRule = Callable[[Array], Array]  # from beliefs `[n, component, level]` to actions
 
 
 def is_hidden(system: System) -> bool:
     """Whether it is a POMDP whose model describes its simulator."""
-    return (
-        isinstance(system.cached_model, NoisyModel)
-        and system.cached_model.hidden
-        and system.follows_model
-    )
+    return system.cached_model.partially_observed and system.follows_model
 
 
 def hidden_model(system: System) -> NoisyModel:
-    model = system.cached_model
-    if not (isinstance(model, NoisyModel) and model.hidden):
+    """The system's POMDP."""
+    if not system.cached_model.partially_observed:
         raise ValueError("this needs a NoisyModel with observe='belief' or 'readings'")
-    return model
+    return system.cached_model.expect(NoisyModel)
 
 
 def rule_of(policy: Any) -> BeliefRule:
@@ -34,7 +30,7 @@ def rule_of(policy: Any) -> BeliefRule:
 
 
 def belief_policy(system: System, rule: BeliefRule) -> Any:
-    """A plain function if the env shows beliefs, else a policy that keeps its own."""
+    """A memoryless policy if the env shows beliefs, and else one with a Bayes filter of its own."""
     if hidden_model(system).observe == "belief":
         return BeliefPolicy(system, rule)
     return FilterPolicy(system, OnBeliefs(rule))
@@ -46,8 +42,8 @@ class OnBeliefs:
     def __init__(self, rule: BeliefRule) -> None:
         self.rule = rule
 
-    def __call__(self, known: Known) -> Array:
-        return self.rule(known.beliefs)
+    def __call__(self, information: Information) -> Array:
+        return self.rule(information.beliefs)
 
 
 class BeliefPolicy:
@@ -66,10 +62,10 @@ class BeliefPolicy:
 
 
 class FilterPolicy:
-    """A policy with memory, which is called as Stable-Baselines3's recurrent models are.
+    """A policy with a Bayes filter, which is called as Stable-Baselines3's recurrent models are.
 
-    From readings it works out the beliefs, and from beliefs the readings: the likeliest, where
-    several lead to the same belief.
+    If the env shows readings, it computes the beliefs. If the env shows beliefs, it infers the
+    readings: the likeliest, where several lead to the same belief.
     """
 
     raw = True
@@ -93,17 +89,19 @@ class FilterPolicy:
             state = np.zeros((n, *start.shape)), np.zeros((n, len(start)), int), np.zeros(n, int)
         beliefs, actions, time = state
         time = time if episode_start is None else np.where(episode_start, 0, time)
-        fresh = time == 0
+        first = time == 0
         if model.observe == "belief":
-            shown = rows.astype(float).reshape(beliefs.shape)
-            beliefs, readings = shown, forecast(model, beliefs, actions).recognise(shown)
+            observed = rows.astype(float).reshape(beliefs.shape)
+            beliefs, readings = observed, model.forecast(beliefs, actions).recognise(observed)
         else:
             readings, actions = np.hsplit(rows, 2)
-            if actions[fresh].any():
+            if actions[first].any():
                 raise ValueError("this policy has memory: pass the state that it last returned")
-            beliefs = forecast(model, beliefs, actions).after(readings)
-            beliefs[fresh] = start
-        readings = np.where(fresh[:, None], model.no_reading, readings)
-        known = Known(beliefs, readings, np.where(fresh[:, None], NOTHING, actions), time)
-        actions = self.rule(known)
+            beliefs = model.forecast(beliefs, actions).after(readings)
+            beliefs[first] = start
+        readings = np.where(first[:, None], model.no_reading, readings)
+        information = Information(
+            beliefs, readings, np.where(first[:, None], NOTHING, actions), time
+        )
+        actions = self.rule(information)
         return simulator.show_actions(actions, single), (beliefs, actions, time + 1)

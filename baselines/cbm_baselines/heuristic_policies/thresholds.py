@@ -1,28 +1,37 @@
-"""Threshold rules for any system of components, and the search for the best of them."""
+"""Threshold policies for any system of components, and the search for the best common thresholds.
 
-from collections.abc import Callable, Sequence
+`control_limits.py` has the wider family, with limits for each kind of component.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from cbm_baselines.dp.policy_evaluation import NotTabulable, exact_rate, is_symmetric
-from cbm_baselines.simulation.estimators import simulate
-from cbm_baselines.simulation.policies import as_rows
-from cbm_envs.interface import Array, ComponentModel, System, problem_of
-
-EXACT_SEARCH_UP_TO = 60_000  # states; larger searches simulate, with common random numbers
+from cbm_baselines.heuristic_policies.local_search import coordinate_descent, search_rate
+from cbm_envs.interface import Array, ComponentModel, Policy, System, problem_of
 
 
 @dataclass(frozen=True)
 class ThresholdPolicy:
-    """Replace at level `preventive`. When any component is due, also those at `opportunistic`.
+    """A control-limit policy: replace a component once its level reaches a threshold.
 
-    Each threshold is one number or one per component. `waits`, for systems that choose a wait,
-    gives its index for each level of the worst component left. With a `quorum`, nothing is
-    replaced until that many components are due. With `tops`, each component's last level, levels
-    are first stretched to the longest of those scales, and thresholds and `waits` refer to that.
+    Attributes:
+        preventive: The level from which a component is due: one number, or one per component.
+        opportunistic: The level from which a component joins the replacement of another.
+        waits: For systems that choose an inspection interval, its index for each level of the worst
+            component that is not replaced.
+        quorum: Nothing is replaced until this many components are due.
+        tops: Each component's last level. If given, levels are first stretched to the longest of
+            those scales, and the thresholds and `waits` refer to that scale.
+
+    Example:
+        >>> from cbm_baselines import ThresholdPolicy
+        >>> policy = ThresholdPolicy(preventive=4, opportunistic=2)
+        >>> policy([[3, 2, 1], [4, 2, 1]]).tolist()
+        [[0, 0, 0], [1, 1, 0]]
     """
 
     preventive: Any
@@ -33,15 +42,24 @@ class ThresholdPolicy:
 
     @property
     def symmetric(self) -> bool:
+        """Whether all components have the same thresholds."""
         return np.ndim(self.preventive) == 0 and np.ndim(self.opportunistic) == 0
 
     @property
     def raw(self) -> bool:
-        """Whole thresholds are levels. Others are meant for what a wrapper makes of the levels."""
+        """Whether the thresholds are whole, so mean levels and not a wrapper's observations."""
         given = [x for x in (self.preventive, self.opportunistic) if x is not None]
         return all(np.all(np.mod(np.nan_to_num(x), 1) == 0) for x in given)
 
     def __call__(self, observations: Any) -> Array:
+        """Choose actions.
+
+        Args:
+            observations: The components' levels: one observation, or a batch of them.
+
+        Returns:
+            A replacement bit per component, then the interval's index if there are `waits`.
+        """
         levels = np.asarray(observations)
         if self.tops is not None:
             levels = np.ceil(levels * float(max(self.tops)) / self.tops).astype(np.int64)
@@ -56,49 +74,37 @@ class ThresholdPolicy:
         return np.concatenate([replace, np.asarray(self.waits)[worst]], axis=-1)
 
 
-def search_rate(system: System, policy: Any) -> float:
-    """A policy's cost rate, well enough to rank it among others."""
-    act = as_rows(system, policy)
-    try:
-        return exact_rate(system, act, is_symmetric(policy), EXACT_SEARCH_UP_TO)[1]
-    except NotTabulable:
-        # Each component adds its own evidence, so large systems need fewer steps.
-        steps = max(40_000, 400_000 // max(3, len(system.cached_simulator.observation_sizes)))
-        return simulate(system, act, steps, seed=1, n_copies=128).rate
-
-
-def descend(
-    cost: Callable[[tuple[int, ...]], float], start: Sequence[int], limits: Sequence[range]
-) -> tuple[int, ...]:
-    """Minimise over whole numbers, one at a time. Long ranges are tried in doubling strides."""
-    cost, best = cache(cost), tuple(start)
-    while True:
-        before = best
-        for i, allowed in enumerate(limits):
-            steps = range(len(allowed)) if len(allowed) <= 12 else [1, 2, 4, 8, 16, 32, 64]
-            values = {best[i] + sign * step for step in steps for sign in (1, -1)}
-            trials = [
-                (*best[:i], value, *best[i + 1 :]) for value in sorted(values) if value in allowed
-            ]
-            best = min([best, *trials], key=cost)
-        if best == before:
-            return best
-
-
 def best_threshold(
     env: Any, *, opportunistic: bool = False, relative: bool = False
 ) -> ThresholdPolicy:
-    """The best threshold common to all components, or the best preventive-opportunistic pair.
+    """Find the best threshold that is common to all components, or the best pair of thresholds.
 
-    Up to 13 levels every threshold and pair is tried; beyond, and for waits, the search is local.
-    A `relative` threshold is the same share of each component's levels, where their numbers differ.
+    Up to 13 levels, every threshold and pair is tried. Beyond that, and where inspection intervals
+    are chosen too, the search is local.
+
+    Args:
+        env: An environment or a system.
+        opportunistic: Whether to tune an opportunistic threshold beside the preventive one.
+        relative: Where components differ in their number of levels, put a threshold at the same
+            fraction of each one's levels.
+
+    Returns:
+        The policy with the least average cost found.
+
+    Raises:
+        ValueError: If the observation is not the levels of the components.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines import best_threshold
+        >>> best_threshold(gym.make("cbm/LoadSharing-v0")).preventive
+        4
     """
     system = problem_of(env, "best_threshold")
-    model = system.cached_model
-    if not isinstance(model, ComponentModel) or len(
-        system.cached_simulator.observation_sizes
-    ) != len(model.components):
+    model, n_entries = system.cached_model, len(system.cached_simulator.observation_sizes)
+    if not model.deterministic_actions or n_entries != len(model.components):
         raise ValueError("threshold rules need components whose levels are always in view")
+    model = model.expect(ComponentModel)
     top = max(model.sizes) - 1
     tops = tuple(n - 1 for n in model.sizes) if relative and min(model.sizes) <= top else None
     levels, n_waits = range(1, top + 1), len(model.durations)
@@ -120,4 +126,12 @@ def best_threshold(
     start = [max(1, 3 * top // 4), max(1, top // 2), n_waits // 2, n_waits // 4, n_waits // 8]
     limits = [levels, levels, *[range(n_waits)] * 3]
     n = 2 if model.waits is None else 5
-    return rule(descend(cost, start[:n], limits[:n]))
+    return rule(coordinate_descent(cost, start[:n], limits[:n]))
+
+
+def common_thresholds(system: System) -> dict[str, Policy]:
+    """The best threshold and the best pair, under their names as heuristics."""
+    return {
+        "threshold": best_threshold(system),
+        "opportunistic": best_threshold(system, opportunistic=True),
+    }

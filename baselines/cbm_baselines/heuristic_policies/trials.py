@@ -1,10 +1,12 @@
-"""Ranking many rules at once, by simulating them side by side on the same luck."""
+"""Ranking many control-limit policies at once, by simulation with common random numbers."""
 
 import numpy as np
 
 from cbm_baselines.heuristic_policies.control_limits import Limits, tabulate
-from cbm_baselines.heuristic_policies.variance_reduction import CommonRandomNumbers, Control
-from cbm_baselines.heuristic_policies.views import BeliefView, LevelView
+from cbm_baselines.heuristic_policies.control_variate import AdditiveControlVariate
+from cbm_baselines.heuristic_policies.views import LevelView
+from cbm_baselines.simulation.control_variate import controlled_cost
+from cbm_baselines.simulation.estimators import weighted_totals
 from cbm_envs.interface import Array
 
 # A score's seed is one whole number, so no score draws from this stream.
@@ -13,45 +15,44 @@ LENGTH, SHORTEST = 500, 100  # steps of a run
 
 
 class Trials:
-    """A rule is a row of whole numbers: each kind's `Limits` in turn, and then the quorum."""
+    """A policy is a row of integers: each kind's `Limits` in turn, and then the quorum."""
 
     def __init__(self, view: LevelView) -> None:
-        self.view, self.model, self.simulator = view, view.model, view.simulator
-        self.rng = np.random.default_rng(STREAM)
-        self.steps = 0
-        self._control = None
-        if not (isinstance(view, BeliefView) or view.model.total_load):
-            self._control = Control(view.model)
+        self.view, self.rng, self.steps = view, np.random.default_rng(STREAM), 0
+        self._controlled = None
+        if not (view.on_beliefs or view.model.total_load):
+            control = AdditiveControlVariate(view.model)
+            self._controlled = lambda levels, actions, costs, _: controlled_cost(
+                costs, control.ahead(levels, actions), control.now(levels)
+            )
 
     def rates(self, rules: Array, steps: float) -> Array:
-        """Each rule's cost rate over about `steps` steps. Each call has fresh luck."""
+        """Each policy's average cost over about `steps` steps. Each call draws new noise."""
         limits = rules[:, :-1].reshape(len(rules), -1, len(Limits._fields))
-        tables = tabulate(self.model, limits, rules[:, -1])
-        copies = max(1, round(steps / LENGTH))
-        length = max(SHORTEST, round(steps / copies))
-        states, luck = (
-            self.simulator.start(len(rules) * copies),
-            CommonRandomNumbers(self.rng, len(rules)),
-        )
-        # After a warm-up, steps fade in and out, which keeps the phase of a cycle out of the rate.
+        tables = tabulate(self.view.model, limits, rules[:, -1])
+        n_runs = max(1, round(steps / LENGTH))
+        length = max(SHORTEST, round(steps / n_runs))
+        # After a warm-up, a tapered window, which favours no phase of a replacement cycle.
         weights = np.interp(np.arange(length) / length, [1 / 6, 1 / 3, 5 / 6, 1], [0, 1, 1, 0])
-        totals = np.zeros((2, len(states)))
-        for weight in weights:
-            actions = self.view.act(tables, states)
-            control = self._control(tables, states, actions) if self._control else 0
-            outcome = self.simulator.step(states, actions, luck)  # type: ignore[arg-type]
-            outcome[0] += control
-            totals += weight * outcome[:2]
-        self.steps += len(states) * length
-        costs, times = totals.reshape(2, len(rules), copies).sum(axis=2)
+
+        def policy(states: Array, _: int) -> Array:
+            return self.view.act(tables, states)
+
+        costs, times = weighted_totals(
+            self.view.simulator, policy, weights, n_runs, self.rng, self._controlled, len(rules)
+        ).sum(axis=2)
+        self.steps += len(rules) * n_runs * length
         return np.asarray(costs / times)
 
-    def race(self, rules: Array, steps: float, keep: int) -> Array:
-        """The best `keep` rules, best first. Each heat takes `steps` in all, and a third go on."""
+    def race(self, rules: Array, steps: float, n_best: int) -> Array:
+        """The `n_best` policies, best first, by successive elimination.
+
+        Each round takes `steps` in all, and the best third go on to the next.
+        """
         sums = np.zeros(len(rules))
         while True:
             sums += self.rates(rules, steps / len(rules)) / len(rules)
-            best = np.argsort(sums, kind="stable")[: max(keep, len(rules) // 3)]
+            best = np.argsort(sums, kind="stable")[: max(n_best, len(rules) // 3)]
             rules, sums = rules[best], sums[best]
-            if len(rules) <= keep:
+            if len(rules) <= n_best:
                 return rules

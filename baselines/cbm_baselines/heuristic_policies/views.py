@@ -1,4 +1,4 @@
-"""How a rule with limits per component reads a system, and the rule as a policy."""
+"""The levels that a control-limit policy reads from a system's state, and the policy itself."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -28,6 +28,8 @@ GRADES = 25  # a belief counts as one of this many levels
 class LevelView:
     """Levels as the model has them. Continuous wear is tuned on its grid."""
 
+    on_beliefs = False
+
     def __init__(self, model: ComponentModel) -> None:
         self.model = model
         self.simulator: Simulator = ComponentSimulator(model)
@@ -37,21 +39,23 @@ class LevelView:
 
 
 class BeliefView(LevelView):
-    """Beliefs, graded by their expected level. `model` only describes those grades."""
+    """A belief's expected level, discretised into `GRADES`. `model` only describes those grades."""
 
-    def __init__(self, hidden: NoisyModel) -> None:
+    on_beliefs = True
+
+    def __init__(self, pomdp: NoisyModel) -> None:
         still, free = Wear.from_increments([1]), np.zeros(GRADES)
         kinds = {
             kind: Component(wear=still, replacement_cost=free, inspection_cost=0)
-            for kind in hidden.kinds
+            for kind in pomdp.kinds
         }
-        self.model = ComponentModel([kinds[component] for component in hidden.components])
-        self.simulator = self._filter = NoisySimulator(hidden)
-        self._scales = GRADES / (np.array(hidden.sizes) - 1)
+        self.model = ComponentModel([kinds[component] for component in pomdp.components])
+        self.simulator = self._filter = NoisySimulator(pomdp)
+        self._scales = GRADES / (np.array(pomdp.sizes) - 1)
 
     def act(self, tables: Tables, states: Array) -> Array:
         beliefs = self._filter.beliefs(states)
-        # The nudge keeps a belief on the edge of two grades from depending on how it was rounded.
+        # The offset stops rounding error from deciding the grade of a belief between two grades.
         expected = np.einsum("nix,x->ni", beliefs, np.arange(float(beliefs.shape[2]))) + 1e-5
         grades = np.minimum(expected * self._scales, GRADES - 1).astype(np.int64)
         repair, inspect = np.hsplit(act(self.model, tables, grades), 2)
@@ -60,29 +64,32 @@ class BeliefView(LevelView):
 
 @per_system
 def view_of(system: System) -> LevelView | None:
-    """None for a system that such rules cannot read."""
+    """None for a system to which control-limit policies do not apply."""
     model, simulator = system.cached_model, system.cached_simulator
-    if isinstance(model, NoisyModel):
-        return BeliefView(model) if model.observe == "belief" else None
-    if not isinstance(model, ComponentModel):
+    if model.partially_observed:
+        pomdp = model.expect(NoisyModel)
+        return BeliefView(pomdp) if pomdp.observe == "belief" else None
+    if not (model.components and model.deterministic_actions):
         return None
-    view = LevelView(model)
-    readable = len(model.components[0].shape) == 1 + model.inspected
-    return (
-        view
-        if readable and simulator.observation_space() == view.simulator.observation_space()
-        else None
-    )
+    view = LevelView(model.expect(ComponentModel))
+    if len(model.components[0].shape) != 1 + view.model.inspected:
+        return None
+    return view if simulator.observation_space() == view.simulator.observation_space() else None
 
 
 @dataclass(frozen=True)
 class ComponentRule:
-    """Replace once `quorum` components are due, or one must be; then others join by their limits.
+    """A control-limit policy with limits for each kind of component.
 
-    Where a wait is chosen, it is the shortest that any component asks for. Where components are
-    inspected, each is when its wait is over, and others join early.
+    Replacement starts once `quorum` components are due, or one is forced. Others then join by their
+    opportunistic limits. Where an inspection interval is chosen, it is the shortest that any
+    component asks for. Where components are inspected singly, each is inspected when its own
+    interval is over, and others may join early.
 
-    limits: for each kind of component, in the order in which they first appear.
+    Attributes:
+        system: The system that it acts on.
+        limits: The `Limits` of each kind of component, in the order in which kinds first appear.
+        quorum: The number of components that must be due.
     """
 
     system: System = field(repr=False, compare=False)

@@ -1,4 +1,4 @@
-"""One bridge component under an opportunistic control-limit rule (sections 2 and 3)."""
+"""One bridge component under an opportunistic control-limit policy (sections 2 and 3)."""
 
 import itertools
 from typing import NamedTuple
@@ -14,7 +14,7 @@ ALONE = np.array([[1.0, 0.0, 0.0]] * 2)
 class Limits(NamedTuple):
     """Each limit comes in three: when alone, when another type acts, when its own type acts.
 
-    `repair[3]` is the lowest level to repair; `inspect[level, 3]` the years after which to look.
+    `repair[3]` is the lowest level to repair, and `inspect[level, 3]` the years until inspection.
     """
 
     repair: Array
@@ -33,9 +33,9 @@ class Indicators(NamedTuple):
 
 
 class Single:
-    """A component that meets discounts at random, with `chances[repair or inspect, 3]` a year.
+    """One component, which meets each discount with `probabilities[repair or inspect, 3]` a year.
 
-    Its embedded chain is the level left after each inspection and any repair.
+    The embedded chain of this semi-Markov process is the level after an inspection and any repair.
     """
 
     def __init__(self, system: Bridge, kind: int, probabilities: Array = ALONE) -> None:
@@ -44,27 +44,24 @@ class Single:
         classes = system.levels(kind)[1]
         self.top = len(classes) - 1
         repair_setup, inspection_setup = system.setups(kind)
-        self.repair_prices = np.subtract.outer(
+        self.repair_costs = np.subtract.outer(
             np.array(system.repair_cost[kind])[classes], [0, system.setup_cost, repair_setup]
         )
-        self.repair_prices[-1] += system.failure_cost[kind]
+        self.repair_costs[-1] += system.failure_cost[kind]
         discounts = [0, system.inspection_setup_cost, inspection_setup]
-        self.inspection_prices = system.inspection_cost[kind] - np.array(discounts)
+        self.inspection_costs = system.inspection_cost[kind] - np.array(discounts)
         self.running = (ageing @ system.yearly_costs(kind))[:-1]
 
     def indicators(self, limits: Limits) -> Indicators:
-        repair, price, after = self._repairs(limits.repair)
-        ends, spent, passed = self._waits(limits.inspect)
+        repair, repair_cost, after = self._repairs(limits.repair)
+        ends, spent, survival = self._intervals(limits.inspect)
         seen = np.einsum("xt,txy->xy", ends, self.ageing[1:])
         steps = np.eye(self.top + 1) - seen @ after
-        visits = np.linalg.lstsq(
-            np.vstack([steps.T, np.ones(len(steps))]),
-            np.append(np.zeros(len(steps)), 1),
-            rcond=None,
-        )[0]
-        time, repairs = visits @ passed.sum(axis=1), visits @ seen @ repair
-        cost = visits @ (spent + (passed * self.running.T).sum(axis=1) + seen @ price)
-        down = visits @ (passed * self.ageing[:-1, :, -1].T).sum(axis=1)
+        balance = np.vstack([steps.T, np.ones(len(steps))])
+        visits = np.linalg.lstsq(balance, np.eye(len(balance))[-1], rcond=None)[0]
+        time, repairs = visits @ survival.sum(axis=1), visits @ seen @ repair
+        cost = visits @ (spent + (survival * self.running.T).sum(axis=1) + seen @ repair_cost)
+        down = visits @ (survival * self.ageing[:-1, :, -1].T).sum(axis=1)
         per_cycle = np.array([time, time - down, 1, visits @ seen[:, -1]]) / max(repairs, 1e-300)
         return Indicators(*map(float, [cost / time, *per_cycle, 1 - down / time]))
 
@@ -77,38 +74,39 @@ class Single:
         else:
             repairs = _below(upper.repair[0])
             options = [np.array(_below(limit)) for limit in upper.inspect[:, 0]]
-        laws = [self._waits(rows) for rows in options]
-        results = [self._improve(np.array(repair), options, laws) for repair in repairs]
+        intervals = [self._intervals(rows) for rows in options]
+        results = [
+            self._policy_iteration(np.array(repair), options, intervals) for repair in repairs
+        ]
         least = min(rate for rate, _ in results)
         return next(limits for rate, limits in results if rate <= least + 1e-9 * abs(least))
 
     def _repairs(self, limits: Array) -> tuple[Array, Array, Array]:
-        """Per level seen: the chance of repair, its expected price, the law of the level left."""
+        """Per level seen: the probability of repair, its expected cost, and the transition row."""
         taken = (np.arange(self.top + 1)[:, None] >= limits) * self.probabilities[0]
         after = np.diag(1 - taken.sum(axis=1))
         after[:, 0] += taken.sum(axis=1)
-        return taken.sum(axis=1), (taken * self.repair_prices).sum(axis=1), after
+        return taken.sum(axis=1), (taken * self.repair_costs).sum(axis=1), after
 
-    def _waits(self, limits: Array) -> tuple[Array, Array, Array]:
-        """Per row of limits: when the inspection falls, its expected price, the years lived."""
-        taken = (np.arange(1, self.max_wait + 1)[:, None] >= limits[:, None]) * self.probabilities[
-            1
-        ]
+    def _intervals(self, limits: Array) -> tuple[Array, Array, Array]:
+        """Per row of limits: the interval's distribution, expected cost and survival function."""
+        years = np.arange(1, self.max_wait + 1)[:, None]
+        taken = (years >= limits[:, None]) * self.probabilities[1]
         waiting = np.cumprod(1 - taken.sum(axis=2), axis=1)
-        passed = np.hstack([np.ones((len(limits), 1)), waiting[:, :-1]])
-        spent = (passed * (taken @ self.inspection_prices)).sum(axis=1)
-        return passed * taken.sum(axis=2), spent, passed
+        survival = np.hstack([np.ones((len(limits), 1)), waiting[:, :-1]])
+        spent = (survival * (taken @ self.inspection_costs)).sum(axis=1)
+        return survival * taken.sum(axis=2), spent, survival
 
-    def _improve(
-        self, repair: Array, options: list[Array], laws: list[tuple[Array, Array, Array]]
+    def _policy_iteration(
+        self, repair: Array, options: list[Array], intervals: list[tuple[Array, Array, Array]]
     ) -> tuple[float, Limits]:
         """Policy iteration on the inspection limits, for fixed repair limits."""
-        _, price, after = self._repairs(repair)
+        _, repair_cost, after = self._repairs(repair)
         tables = []
-        for level, (ends, spent, passed) in enumerate(laws):
+        for level, (ends, spent, survival) in enumerate(intervals):
             seen = ends @ self.ageing[1:, level]
-            costs = spent + passed @ self.running[:, level] + seen @ price
-            tables.append((costs, passed.sum(axis=1), seen @ after))
+            costs = spent + survival @ self.running[:, level] + seen @ repair_cost
+            tables.append((costs, survival.sum(axis=1), seen @ after))
         picks = [0] * len(tables)
         while True:
             chosen = (

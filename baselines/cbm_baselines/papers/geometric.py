@@ -1,4 +1,9 @@
-"""The (R, N) policy of Zhang, Xie and Gaudoin (2013), and its cost rate in closed form."""
+"""The (R, N) policy of Zhang, Xie and Gaudoin (2013), and its average cost in closed form.
+
+The unit is maintained preventively whenever its reliability falls to R, and is replaced at its Nth
+failure. By the renewal-reward theorem, the average cost C(R, N) is the expected cost of a
+replacement cycle over its expected length.
+"""
 
 import warnings
 from dataclasses import dataclass
@@ -14,15 +19,43 @@ __all__ = ["FailureLimitPolicy", "NoOptimumWarning", "cost_rate", "optimise"]
 
 
 class NoOptimumWarning(UserWarning):
-    """The pair that `optimise` returns is only where its search had to stop."""
+    """The pair that `optimise` returns is not optimal: it is only where the search had to stop.
+
+    Example:
+        >>> import warnings
+        >>> import gymnasium as gym
+        >>> from cbm_baselines.papers.geometric import optimise
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always")
+        ...     best = optimise(gym.make("cbm/Geometric-v0", max_failures=3))
+        >>> caught[-1].category.__name__
+        'NoOptimumWarning'
+    """
 
 
 def cost_rate(env: Any, reliability: float, n_failures: int, *, repair_last: bool = True) -> float:
-    """C(R, N): act preventively at reliability R, and replace at the Nth failure.
+    """The average cost C(R, N), in closed form. The env's caps on the counts play no part.
 
-    The slides, and the env, repair the Nth failure before replacing; the journal version does not
-    (`repair_last=False`). The caps on the counts play no part. R must be below the preventive
-    repair factor b, or the expected repair time is infinite.
+    Args:
+        env: A geometric-process environment or system.
+        reliability: R. It must be below the preventive repair factor b, or else the expected repair
+            time is infinite.
+        n_failures: N.
+        repair_last: Whether the Nth failure is repaired before the replacement, as in the authors'
+            slides and in the env. In the journal version it is not.
+
+    Returns:
+        The cost per unit of time.
+
+    Raises:
+        TypeError: If `env` is another system.
+        ValueError: If R or N is out of range.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines.papers.geometric import cost_rate
+        >>> round(cost_rate(gym.make("cbm/Geometric-v0"), 0.6488, 6), 3)
+        69.753
     """
     system = system_of(env, Geometric)
     check_number("reliability", reliability, below=system.preventive_repair_factor)
@@ -45,15 +78,35 @@ def _rate(system: Geometric, r: Any, n: int, repair_last: bool) -> Any:
 
 
 class Optimum(NamedTuple):
+    """The best R and N, and their average cost."""
+
     reliability: float
     n_failures: int
     cost_rate: float
 
 
 def optimise(env: Any, *, repair_last: bool = True) -> Optimum:
-    """The two steps of the slides: the best R for each N up to `max_failures`, then the best N.
+    """Minimise C(R, N): the best R for each N up to `max_failures`, and then the best N.
 
-    Warns if the next N would do better, or if endless repair is as cheap as any pair.
+    Args:
+        env: A geometric-process environment or system.
+        repair_last: As for `cost_rate`.
+
+    Returns:
+        A named tuple of `reliability`, `n_failures` and `cost_rate`.
+
+    Raises:
+        TypeError: If `env` is another system.
+
+    Warns:
+        NoOptimumWarning: If the next N would do better, or endless repair is as cheap as any pair.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines.papers.geometric import optimise
+        >>> best = optimise(gym.make("cbm/Geometric-v0"))
+        >>> round(best.reliability, 3), best.n_failures, round(best.cost_rate, 2)
+        (0.577, 7, 69.02)
     """
     from scipy.optimize import minimize_scalar
 
@@ -87,7 +140,18 @@ def optimise(env: Any, *, repair_last: bool = True) -> Optimum:
 
 @dataclass(frozen=True)
 class FailureLimitPolicy:
-    """(R, N) in the env: R is `reliability_levels[level]`."""
+    """The (R, N) policy, as a function of the env's observations.
+
+    Attributes:
+        level: The index of R in the system's `reliability_levels`.
+        n_failures: N, the number of failures at which the unit is replaced.
+
+    Example:
+        >>> from cbm_baselines.papers.geometric import FailureLimitPolicy
+        >>> policy = FailureLimitPolicy(level=3, n_failures=6)
+        >>> policy([[9, 2, 3], [9, 2, 4]]).tolist()
+        [[0, 3], [1, 3]]
+    """
 
     level: int
     n_failures: int

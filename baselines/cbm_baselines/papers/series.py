@@ -1,4 +1,8 @@
-"""The methods of Zhang, Zhou, Sun and Ma (2012)."""
+"""The methods of Zhang, Zhou, Sun and Ma (2012) for a series system with gamma wear.
+
+The problem is a semi-Markov decision process, in which each action also sets the next inspection
+interval. The paper compares its optimal policy with the best policy of a fixed structure.
+"""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -13,7 +17,8 @@ from cbm_baselines.dp.operators.factored import FactoredOperator
 from cbm_baselines.dp.plan import plan
 from cbm_baselines.dp.solution import OptimalPolicy
 from cbm_baselines.dp.solver import solve
-from cbm_baselines.heuristic_policies.thresholds import ThresholdPolicy, best_threshold, descend
+from cbm_baselines.heuristic_policies.local_search import coordinate_descent
+from cbm_baselines.heuristic_policies.thresholds import ThresholdPolicy, best_threshold
 from cbm_baselines.simulation.estimators import simulate
 from cbm_baselines.simulation.policies import as_rows
 from cbm_envs.interface import Array, Policy, system_of
@@ -25,7 +30,7 @@ __all__ = ["best_monotone_rule", "policy_iteration", "resolution_study"]
 MAX_STATES = 2_000  # these methods factorise a nearly dense matrix at every step
 
 
-def _small_form(system: Series, limit: int = MAX_STATES) -> FactoredOperator:
+def _small_operator(system: Series, limit: int = MAX_STATES) -> FactoredOperator:
     if system.cached_model.n_states > limit:
         raise ValueError(
             f"{format_count(system.cached_model.n_states)} states are too many for this method "
@@ -37,9 +42,27 @@ def _small_form(system: Series, limit: int = MAX_STATES) -> FactoredOperator:
 
 
 def policy_iteration(env: Any) -> tuple[Policy, float]:
-    """Table 1: the optimal policy and its cost rate, solving for each policy's values in turn."""
+    """Find the optimal policy by policy iteration, as in the paper's Table 1.
+
+    Args:
+        env: A series environment or system.
+
+    Returns:
+        The optimal policy, and its average cost.
+
+    Raises:
+        TypeError: If `env` is another system.
+        ValueError: If it has more than 2,000 states.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines.papers.series import policy_iteration
+        >>> policy, cost_rate = policy_iteration(gym.make("cbm/Series-v0", n_levels=5))
+        >>> round(cost_rate, 3)
+        15.711
+    """
     system = system_of(env, Series)
-    operator = _small_form(system)
+    operator = _small_operator(system)
     search = BellmanIteration(
         operator, Criterion(), np.zeros(operator.n_states), 1e-9, 1000, lambda *_: None
     )
@@ -51,7 +74,7 @@ def policy_iteration(env: Any) -> tuple[Policy, float]:
 
 @dataclass(frozen=True, eq=False)
 class MonotoneRule:
-    """Thresholds decide the replacements; `waits[levels left]` decides the interval."""
+    """Thresholds decide the replacements, and `waits[post-decision levels]` the next interval."""
 
     thresholds: ThresholdPolicy
     waits: Array
@@ -64,29 +87,49 @@ class MonotoneRule:
 
 
 def best_monotone_rule(env: Any) -> MonotoneRule:
-    """The best preventive and opportunistic thresholds, with the optimal interval in every state.
+    """Tune preventive and opportunistic thresholds, with the optimal interval in every state.
 
-    Components that differ get thresholds of their own. For identical ones of up to 13 levels every
-    pair is tried; otherwise the search is local.
+    Components that differ get thresholds of their own. For identical ones with up to 13 levels and
+    200 states, every pair is tried. Otherwise the search is local.
+
+    Args:
+        env: A series environment or system.
+
+    Returns:
+        The policy. It has `thresholds`, and `waits`: the index of the inspection interval for each
+        post-decision state.
+
+    Raises:
+        TypeError: If `env` is another system.
+        ValueError: If it has more than 2,000 states.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines.papers.series import best_monotone_rule
+        >>> rule = best_monotone_rule(gym.make("cbm/Series-v0", n_levels=5))
+        >>> rule.thresholds.preventive.tolist()
+        [3, 3]
     """
     system = system_of(env, Series)
-    operator = _small_form(system)
+    operator = _small_operator(system)
     states = np.arange(operator.n_states)
     levels = operator.levels(states)
     kinds = list(operator.model.kinds)
     kind = np.array([kinds.index(component) for component in operator.model.components])
-    all_waits = np.arange(system.n_intervals)
+    all_intervals = np.arange(system.n_intervals)
     rules = {}
 
     def cost(x: tuple[int, ...]) -> float:
         preventive, opportunistic = np.reshape(x, (2, -1))[:, kind]
         thresholds = ThresholdPolicy(preventive, np.minimum(preventive, opportunistic))
         bits = thresholds(levels)
-        options = [operator.outcome(levels, np.c_[bits, np.full(len(bits), w)]) for w in all_waits]
+        options = [
+            operator.outcome(levels, np.c_[bits, np.full(len(bits), w)]) for w in all_intervals
+        ]
         post_states, costs, durations = (np.array(column) for column in zip(*options, strict=True))
-        waits = np.zeros(len(states), np.int64)
+        intervals = np.zeros(len(states), np.int64)
         while True:
-            at = waits, states
+            at = intervals, states
             values = policy_values(
                 operator.rows(post_states[at]), costs[at], states * 0 + 1.0, durations[at], 0
             )
@@ -94,19 +137,19 @@ def best_monotone_rule(env: Any) -> MonotoneRule:
             totals = costs - values[0] * durations + operator.lookahead(values)(post_states)
             better = totals.min(axis=0) < totals[at] - 1e-9 * abs(values).max()
             if not better.any():
-                # A state that calls for no replacement is its own post.
+                # A state that calls for no replacement is its own post-decision state.
                 table = np.zeros(len(states), np.int64)
-                table[post_states[0]] = waits
+                table[post_states[0]] = intervals
                 rules[x] = MonotoneRule(thresholds, table.reshape(operator.shape))
                 return float(values[0])
-            waits = np.where(better, totals.argmin(axis=0), waits)
+            intervals = np.where(better, totals.argmin(axis=0), intervals)
 
     allowed = [range(1, component.n_levels) for component in kinds]
     if len(kinds) == 1 and len(allowed[0]) <= 12 and operator.n_states <= 200:
         pairs = itertools.combinations_with_replacement(reversed(allowed[0]), 2)
         return rules[min(pairs, key=cost)]
     start = [own[3 * len(own) // 4] for own in allowed] + [own[len(own) // 2] for own in allowed]
-    return rules[descend(cost, start, allowed * 2)]
+    return rules[coordinate_descent(cost, start, allowed * 2)]
 
 
 class Resolution(NamedTuple):
@@ -122,7 +165,28 @@ class Resolution(NamedTuple):
 def resolution_study(
     env: Any, n_levels: tuple[int, ...] = (7, 12, 22, 32), steps: int = 4_000_000, seed: int = 0
 ) -> list[Resolution]:
-    """Section 4.2: solve on finer and finer grids, and simulate each policy on continuous wear."""
+    """Solve on ever finer grids, and simulate each policy on continuous wear (section 4.2).
+
+    Args:
+        env: A series environment or system.
+        n_levels: The number of levels of each grid.
+        steps: The number of simulated steps for each grid.
+        seed: The seed of the simulations.
+
+    Returns:
+        For each grid, a named tuple of `n_levels`, its optimal `grid_rate`, its policy's
+        `simulated_rate` with a 95% `half_width`, and the `seconds` that solving took.
+
+    Raises:
+        TypeError: If `env` is another system.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines.papers.series import resolution_study
+        >>> rows = resolution_study(gym.make("cbm/Series-v0"), n_levels=(5, 7), steps=50_000)
+        >>> [round(row.grid_rate, 3) for row in rows]
+        [15.711, 18.18]
+    """
     rows = []
     for n in n_levels:
         system = replace(system_of(env, Series), n_levels=n, dynamics="continuous")

@@ -21,10 +21,24 @@ SCHEDULES = ("exponential", "linear")
 
 @dataclass(frozen=True)
 class TubesRule:
-    """Clean tubes seen above their `thresholds`, in Pa (section 5.1).
+    """The paper's policy: clean each tube that is seen above its threshold (section 5.1).
 
-    With costly inspections, order one once the chance that all tubes are within their safety limits
-    tomorrow is below `reliability`. `cost_rate` is what a search estimated, over the horizon.
+    Attributes:
+        system: The tubes system. An environment may be given for it.
+        thresholds: A pressure in Pa for each tube.
+        reliability: Where inspections cost, one is ordered once the probability that all tubes are
+            within their safety limits tomorrow is below this.
+        cost_rate: The average cost over the horizon, as a search estimated it.
+
+    Raises:
+        ValueError: If there is not one threshold per tube, or `reliability` is not from 0 to 1.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines.papers.tubes import TubesRule
+        >>> rule = TubesRule(gym.make("cbm/Tubes-v0", grid_step=10), thresholds=(120, 100))
+        >>> rule([13, 9]).tolist()
+        [1, 0]
     """
 
     system: Tubes
@@ -39,13 +53,13 @@ class TubesRule:
         check_number("reliability", self.reliability, at_most=1)
 
     def __call__(self, observations: Any) -> Array:
-        system, shown = self.system, np.asarray(observations)
-        pressures = shown[..., : system.n_components] * system.grid_step
+        system, observed = self.system, np.asarray(observations)
+        pressures = observed[..., : system.n_components] * system.grid_step
         clean = pressures > self.thresholds
         if not system.inspection_cost:
             return np.asarray(clean, np.int8)
-        days = shown[..., -1:]
-        over = shown[..., :-1] == system.tops
+        days = observed[..., -1:]
+        over = observed[..., :-1] == system.tops
         left = np.where(over, system.corrective_residual, system.preventive_residual)
         known = np.where((clean | over) & (days == 0), np.minimum(pressures, left), pressures)
         probability = survival(system, known.reshape(-1, system.n_components), days.ravel() + 1)
@@ -68,15 +82,36 @@ def anneal(
     schedule: str = "exponential",
     initial_guess: TubesRule | Sequence[float] | None = None,
 ) -> TubesRule:
-    """Appendices A and B, by default with the settings of Table 1. Returns the best rule seen.
+    """Tune a `TubesRule` by simulated annealing (Appendices A and B; defaults from Table 1).
 
-    A worse rule is accepted with probability `exp(-increase / temperature)`; the paper prints the
+    A worse rule is accepted with probability `exp(-increase / temperature)`. The paper prints the
     opposite sign.
 
-    schedule: "exponential" multiplies the temperature by `cooling`. "linear" spreads as many
-        temperatures evenly from the initial to the final one.
-    initial_guess: a rule, such as `individual_guess(env)`, or thresholds. By default the safety
-        limits.
+    Args:
+        env: A tubes environment or system.
+        seed: The seed of the proposals.
+        initial_temperature: The first temperature.
+        final_temperature: The search ends below this temperature.
+        cooling: The factor from one temperature to the next.
+        required_accepted: The number of accepted proposals after which the temperature falls.
+        schedule: "exponential" multiplies the temperature by `cooling`. "linear" spreads as many
+            temperatures evenly from the initial to the final one.
+        initial_guess: A rule, such as `individual_guess(env)`, or thresholds. By default the safety
+            limits.
+
+    Returns:
+        The best rule seen.
+
+    Raises:
+        TypeError: If `env` is another system.
+        ValueError: If a setting is out of range.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines.papers.tubes import anneal
+        >>> rule = anneal(gym.make("cbm/Tubes-v0", horizon=400, grid_step=10), cooling=0.5)
+        >>> round(rule.cost_rate)
+        -122
     """
     system, rng = system_of(env, Tubes), np.random.default_rng(seed)
     temperatures = cool(schedule, initial_temperature, final_temperature, cooling)
@@ -140,9 +175,24 @@ def _perturb(value: float, deviation: float, limit: float, rng: np.random.Genera
 
 
 def individual_guess(env: Any) -> TubesRule:
-    """Section 5.4: each variable at its own best value, for tubes that foul independently.
+    """Set each variable to its own best value, for tubes that foul independently (section 5.4).
 
-    Each is found by complete search, with the others at `anneal`'s default guess.
+    Each is found by exhaustive search, with the others at the default guess of `anneal`.
+
+    Args:
+        env: A tubes environment or system.
+
+    Returns:
+        A rule to start `anneal` from. Its `cost_rate` includes the interaction.
+
+    Raises:
+        TypeError: If `env` is another system.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines.papers.tubes import individual_guess
+        >>> individual_guess(gym.make("cbm/Tubes-v0", horizon=400, grid_step=10)).thresholds
+        (110.0, 90.0)
     """
     system = system_of(env, Tubes)
     independent, start = Objective(replace(system, interaction_scale=0)), _start(system, None)
@@ -159,7 +209,26 @@ def individual_guess(env: Any) -> TubesRule:
 def full_search(
     env: Any, *, step: float | None = None, reliabilities: Sequence[float] = (0.01, 0.5, 0.99)
 ) -> TubesRule:
-    """The best rule among all thresholds `step` Pa apart, on the objective that `anneal` uses."""
+    """Try every rule on a grid of thresholds, with the objective that `anneal` uses.
+
+    Args:
+        env: A tubes environment or system.
+        step: The distance in Pa between thresholds. By default the system's `grid_step`.
+        reliabilities: The values of `reliability` to try, where inspections cost.
+
+    Returns:
+        The best of those rules.
+
+    Raises:
+        TypeError: If `env` is another system.
+        ValueError: If there are more than a million rules.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines.papers.tubes import full_search
+        >>> full_search(gym.make("cbm/Tubes-v0", horizon=400), step=20).thresholds
+        (120.0, 90.0)
+    """
     system = system_of(env, Tubes)
     step = check_number("step", system.grid_step if step is None else step, above=0)
     axes = [np.arange(limit, 0, -step) for limit in system.safety_limit]
@@ -172,7 +241,25 @@ def full_search(
 
 
 def ignoring_interaction(env: Any, *, seed: int = 0) -> TubesRule:
-    """Section 5.6: the rule that annealing finds when the tubes are taken to foul independently."""
+    """The rule that `anneal` finds if the tubes are assumed to foul independently (section 5.6).
+
+    Args:
+        env: A tubes environment or system.
+        seed: The seed of the annealing.
+
+    Returns:
+        The rule. Its `cost_rate` is estimated without the interaction too.
+
+    Raises:
+        TypeError: If `env` is another system.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines.papers.tubes import ignoring_interaction
+        >>> rule = ignoring_interaction(gym.make("cbm/Tubes-v0", horizon=400, grid_step=10))
+        >>> rule.system.interaction_scale
+        0.0
+    """
     return anneal(replace(system_of(env, Tubes), interaction_scale=0), seed=seed)
 
 

@@ -1,1 +1,1 @@
-"""What a known policy costs: from its Markov chain, or by simulation."""
+"""Monte Carlo estimates of what a given policy costs."""

@@ -1,21 +1,23 @@
-"""What a rule costs on a `NoisyModel`, by a simulation quick enough to tune it with."""
+"""The cost of a policy on a POMDP (`NoisyModel`), by a simulation quick enough for tuning."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from cbm_baselines.dp.objective import Objective
-from cbm_baselines.simulation.time_scale import LIVES_NEEDED, longest_life
+from cbm_baselines.simulation.control_variate import ControlVariate, controlled_cost
+from cbm_baselines.simulation.estimators import half_width_of, weighted_totals
+from cbm_baselines.simulation.time_scale import LIVES_NEEDED
 from cbm_envs.interface import Array, NoisyModel, NoisySimulator
 
 FEWEST_RUNS = 64
 LONGEST_MEMORY = 2_000  # steps; a run lasts 28 times as long
 
 
-class Known(NamedTuple):
-    """What a policy with memory can know."""
+class Information(NamedTuple):
+    """What a policy with memory may act on."""
 
     beliefs: Array  # [n, component, level]
     readings: Array  # [n, component], of the last step
@@ -23,16 +25,8 @@ class Known(NamedTuple):
     time: Array  # [n], steps taken
 
 
-Rule = Callable[[Known], Array]
-
-
-class Control(Protocol):
-    """Any values of beliefs. What they gain from one step's readings is luck, with mean zero."""
-
-    def now(self, beliefs: Array) -> Array: ...
-
-    def ahead(self, beliefs: Array, actions: Array) -> Array:
-        """The expectation of `now` a step later."""
+Rule = Callable[[Information], Array]
+Control = ControlVariate
 
 
 class Cost(NamedTuple):
@@ -46,10 +40,10 @@ class Cost(NamedTuple):
 
 
 def step_weights(model: NoisyModel, objective: Objective, tuning: bool = False) -> Array:
-    """How much each step of a run counts."""
+    """The weight of each step of a run: a window that sums to 1, or powers of the discount."""
     if objective.is_long_run:
-        # After a warm-up, a smooth window, which favours no phase of a periodic rule.
-        slowest = 0 if tuning else min(longest_life(model) / 4, LONGEST_MEMORY)
+        # After a warm-up, a smooth window, which favours no phase of a periodic policy.
+        slowest = 0 if tuning else min(model.longest_life / 4, LONGEST_MEMORY)
         memory = math.ceil(max(model.memory, slowest))
         window = np.hanning(24 * memory)
         return np.concatenate([np.zeros(4 * memory), window / window.sum()])
@@ -64,27 +58,32 @@ def rule_cost(
     rule: Rule,
     steps: int,
     seed: int,
-    control: Control | None = None,
+    control: ControlVariate | None = None,
     tuning: bool = False,
 ) -> Cost:
-    """The rate or the total, over independent runs that share about `steps`.
+    """Estimate the average or total cost, from independent runs of about `steps` steps in all.
 
-    `tuning` only ranks rules, so its runs are not lengthened for a system that wears slowly.
+    With `tuning`, the result only ranks policies, so runs are not lengthened for slow wear.
     """
-    from scipy.special import stdtrit
+    simulator, weights = NoisySimulator(model), step_weights(model, objective, tuning)
+    discount = objective.criterion.discount
 
-    simulator, rng = NoisySimulator(model), np.random.default_rng(seed)
-    weights = step_weights(model, objective, tuning)
-    n = max(FEWEST_RUNS, steps // len(weights))
-    state, totals = simulator.start(n), np.zeros(n)
-    for time, weight in enumerate(weights):
-        beliefs = simulator.beliefs(state).copy()
-        actions = rule(Known(beliefs, *simulator.last_step(state), np.full(n, time)))
-        totals += weight * simulator.step(state, actions.astype(float, order="C"), rng)[0]
-        if control and weight:
-            luck = control.now(simulator.beliefs(state)) - control.ahead(beliefs, actions)
-            totals -= weight * objective.criterion.discount * luck
-    error = stdtrit(n - 1, 0.975) * totals.std(ddof=1) / math.sqrt(n)
-    if objective.is_long_run and len(weights) < LIVES_NEEDED * longest_life(model):
+    def policy(states: Array, time: int) -> Array:
+        beliefs = simulator.beliefs(states).copy()
+        return rule(Information(beliefs, *simulator.last_step(states), np.full(len(states), time)))
+
+    def controlled(states: Array, actions: Array, costs: Array, after: Array) -> Array:
+        # Each h(belief) is charged to the step that led to it. Then every step's correction has
+        # mean zero by itself, whatever the weights, and no first or last term is left over.
+        assert control is not None
+        ahead = control.ahead(simulator.beliefs(states), actions)
+        reached = discount * control.now(simulator.beliefs(after))
+        return controlled_cost(costs, ahead, reached, discount)
+
+    n_runs, rng = max(FEWEST_RUNS, steps // len(weights)), np.random.default_rng(seed)
+    measure = controlled if control else None
+    totals = weighted_totals(simulator, policy, weights, n_runs, rng, measure)[0, 0]
+    error = half_width_of(totals)
+    if objective.is_long_run and len(weights) < LIVES_NEEDED * model.longest_life:
         error = math.inf
-    return Cost(float(totals.mean()), float(error))
+    return Cost(float(totals.mean()), error)

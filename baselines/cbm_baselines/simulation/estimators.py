@@ -1,4 +1,8 @@
-"""Estimating a long-run rate, or a total, from independent runs."""
+"""Estimating an average cost, or an expected total cost, from independent runs.
+
+Average cost is estimated by a ratio: the sum of costs over the sum of durations, after a warm-up.
+Its confidence interval comes from the variation between runs, by the delta method.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -9,7 +13,7 @@ import numpy as np
 from cbm_baselines.dp.objective import Objective
 from cbm_baselines.simulation.rollouts import N_COPIES, Schedule, Steps, run_batch
 from cbm_baselines.simulation.time_scale import LIVES_NEEDED, LIVES_WANTED, steps_per_life
-from cbm_envs.interface import Array, Policy, System
+from cbm_envs.interface import Array, Policy, Simulator, System
 
 DEFAULT_STEPS = 512_000
 STRETCH = 8  # how many times a default budget may grow for a system that wears slowly
@@ -19,10 +23,11 @@ Measure = Callable[[Steps], Array]
 
 
 class Estimate(NamedTuple):
-    """A rate or a total, with the half-width of its normal 95% confidence interval.
+    """An average cost or a total, with the half-width of its 95% confidence interval.
 
-    drifting: the early and late halves of the runs differ by far more than chance.
-    exposure: what was divided by: the time that counted, or the number of runs.
+    Attributes:
+        drifting: whether the early and late halves of the runs differ by far more than noise.
+        exposure: the denominator: the time after warm-up, or the number of runs.
     """
 
     rate: float
@@ -36,21 +41,18 @@ def simulate(
     act: Policy,
     steps: int = DEFAULT_STEPS,
     seed: int = 0,
-    measure: Callable[[Array, Array], Array] | None = None,
     n_copies: int | None = None,
 ) -> Estimate:
-    """The rate of cost, or of `measure(observations, actions)`, per unit of time."""
+    """Estimate a policy's average cost per unit of time, from `steps` steps in all."""
     schedule = Schedule.of(system, Objective(), steps, N_COPIES)
     if n_copies:
         schedule = Schedule(n_copies, max(10, steps // n_copies))
     runs = run_batch(system, lambda rows, _: act(rows), schedule, np.random.default_rng(seed))
-    return estimate_rate(
-        runs, schedule, lambda x: x.costs if measure is None else measure(x.shown, x.actions)
-    )
+    return estimate_rate(runs, schedule, lambda steps: steps.costs)
 
 
 class LongRun(NamedTuple):
-    """A simulated long-run rate, and the `steps_needed` in all for its interval to hold."""
+    """An estimate of average cost, and the `steps_needed` in all for its interval to hold."""
 
     estimate: Estimate
     steps: int
@@ -95,15 +97,15 @@ def estimate_long_run(
 
 
 def _window(schedule: Schedule) -> int:
-    """How many steps of each run count."""
+    """The number of steps of each run that enter the estimate."""
     return int(0.7 * schedule.length)
 
 
 def after_warm_up(chunks: Iterable[Steps], schedule: Schedule) -> Iterator[tuple[Steps, Array]]:
-    """The steps that count towards a long-run rate, and whether each is in its run's later half.
+    """The steps that enter an average cost, and whether each is in its run's later half.
 
-    The all-new start flatters, so each run's first 10 to 30% are left out. The staggering keeps
-    runs that wear in step from all being cut at the same phase.
+    A new system is unusually cheap, so the first 10 to 30% of each run are a warm-up. Its length is
+    staggered, so that runs which wear in step are not all cut at the same phase of their cycle.
     """
     first = np.linspace(0.1 * schedule.length, 0.3 * schedule.length, schedule.n_runs).astype(int)
     length = _window(schedule)
@@ -117,6 +119,7 @@ def after_warm_up(chunks: Iterable[Steps], schedule: Schedule) -> Iterator[tuple
 
 
 def estimate_rate(chunks: Iterable[Steps], schedule: Schedule, measure: Measure) -> Estimate:
+    """The average of `measure` per unit of time, with a test for drift between the runs' halves."""
     n = schedule.n_runs
     halves, clocks = np.zeros((2, 2, n))
     for steps, late in after_warm_up(chunks, schedule):
@@ -126,16 +129,13 @@ def estimate_rate(chunks: Iterable[Steps], schedule: Schedule, measure: Measure)
     halves, clocks = (x.reshape(2, -1, schedule.tied).sum(axis=2) for x in (halves, clocks))
     totals, times = halves.sum(axis=0), clocks.sum(axis=0)
     rate = totals.sum() / times.sum()
-    half_width = _half_width((totals - rate * times) / times.mean())
-    # Runs that settle in different classes, with steps of different lengths, weigh equally.
+    half_width = half_width_of((totals - rate * times) / times.mean())
+    # Runs that settle in different recurrent classes count equally, however long their steps.
     if abs((own := totals / times).mean() - rate) > half_width and schedule.length > 100:
-        rate, half_width = own.mean(), _half_width(own) + abs(own.mean() - rate)
+        rate, half_width = own.mean(), half_width_of(own) + abs(own.mean() - rate)
     early, late = halves - rate * clocks
-    probability = (
-        _quantile(len(late), 0.99995) * (late - early).std(ddof=1) / np.sqrt(len(late))
-        + 1e-9 * abs(totals).mean()
-    )
-    drifting = bool(abs((late - early).mean()) > probability)
+    noise = half_width_of(late - early, 0.9999) + 1e-9 * abs(totals).mean()
+    drifting = bool(abs((late - early).mean()) > noise)
     return Estimate(float(rate), half_width, drifting, float(times.sum()))
 
 
@@ -149,20 +149,41 @@ def estimate_total(
             steps = steps.where(steps.numbers < objective.horizon)
         weights = objective.criterion.keep(steps.elapsed)
         totals += np.bincount(steps.runs, weights * measure(steps), len(totals))
-    return Estimate(
-        float(totals.mean()),
-        _half_width(totals.reshape(-1, schedule.tied).mean(axis=1)),
-        False,
-        len(totals),
-    )
+    independent = totals.reshape(-1, schedule.tied).mean(axis=1)
+    return Estimate(float(totals.mean()), half_width_of(independent), False, len(totals))
 
 
-def _half_width(samples: Array) -> float:
-    return float(_quantile(len(samples), 0.975) * samples.std(ddof=1) / np.sqrt(len(samples)))
+def weighted_totals(
+    simulator: Simulator,
+    policy: Callable[[Array, int], Array],
+    weights: Array,
+    n_runs: int,
+    rng: np.random.Generator,
+    controlled: Callable[[Array, Array, Array, Array], Array] | None = None,
+    n_policies: int = 1,
+) -> Array:
+    """Each run's weighted sum of costs, and of durations: `[2, n_policies, n_runs]`.
+
+    This is the quick loop for tuning: it stores no steps, and `policy` reads the simulator's states
+    and the step's number. Its batch may hold several policies' runs in turn, which then get common
+    random numbers. `controlled(states, actions, costs, next states)` is summed in place of costs.
+    """
+    assert simulator.noise_shape is not None
+    states = simulator.start(n_policies * n_runs)
+    totals = np.zeros((2, len(states)))
+    for time, weight in enumerate(weights):
+        before, actions = states.copy(), np.ascontiguousarray(policy(states, time), float)
+        noise = rng.random((1, n_runs, *simulator.noise_shape)).repeat(n_policies, axis=0)
+        outcome = simulator.step_with_noise(states, actions, noise.reshape(-1, *noise.shape[2:]))
+        if controlled and weight:
+            outcome[0] = controlled(before, actions, outcome[0], states)
+        totals += weight * outcome[:2]
+    return totals.reshape(2, n_policies, n_runs)
 
 
-def _quantile(n_samples: int, share: float) -> float:
-    """Of Student's t."""
+def half_width_of(samples: Array, confidence: float = 0.95) -> float:
+    """Half the width of Student's confidence interval for the mean of independent samples."""
     from scipy.special import stdtrit
 
-    return float(stdtrit(n_samples - 1, share))
+    quantile = stdtrit(len(samples) - 1, (1 + confidence) / 2)
+    return float(quantile * samples.std(ddof=1) / np.sqrt(len(samples)))

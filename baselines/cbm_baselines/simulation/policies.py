@@ -1,4 +1,4 @@
-"""Our own policies as functions from rows of observations to checked rows of actions."""
+"""The library's own policies as functions from rows of observations to checked rows of actions."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ from cbm_envs.interface import Array, Policy, System
 
 
 def as_rows(system: System, policy: Any) -> Policy:
-    """For a function of batches that needs no wrappers. Users' policies go through `PolicyAdapter`."""
+    """For a batched policy without wrappers. Users' policies go through `PolicyAdapter` instead."""
     simulator = system.cached_simulator
 
     def act(rows: Array) -> Array:

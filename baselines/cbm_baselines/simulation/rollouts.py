@@ -1,4 +1,4 @@
-"""Simulated runs: how many there are, how long, and their steps."""
+"""Monte Carlo rollouts: how many runs there are, how long they last, and their steps."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -13,20 +13,20 @@ from cbm_envs.interface import Array, System
 N_COPIES, FEWEST_COPIES, MOST_EPISODES = 256, 16, 2**15
 NEGLIGIBLE = 1e-7  # the discount factor at which a run ends
 LONGEST_RUN = 10**7  # steps, unless more are asked for
-CHUNK = 8192  # steps that are handed over at once
+CHUNK = 8192  # steps that are yielded at once
 
 RolloutPolicy = Callable[[Array, int], Array]
 """Rows of actions, from rows of observations and the number of steps taken, 0 in a new run."""
 
 
 class Steps(NamedTuple):
-    """Steps of some runs, in any order. All but the last three are as before the step."""
+    """Steps of some runs, in any order. Times and states are those before the step."""
 
     runs: Array
     numbers: Array  # within the run, from 0
-    elapsed: Array
+    elapsed: Array  # time since the run began
     states: Array  # the simulator's own
-    shown: Array
+    shown: Array  # the observations
     actions: Array
     costs: Array
     durations: Array
@@ -38,7 +38,7 @@ class Steps(NamedTuple):
 class Schedule(NamedTuple):
     """Each run goes on until it has taken `length` steps and lasted `time`.
 
-    Runs are independent but for groups of `tied` consecutive ones.
+    Runs are independent, except within each group of `tied` consecutive ones.
     """
 
     n_runs: int
@@ -55,7 +55,7 @@ class Schedule(NamedTuple):
         most: int = N_COPIES,
         step_duration: float | None = None,
     ) -> "Schedule":
-        """Runs that take about `steps` in all. For the long run, there are `most` at most."""
+        """Runs that take about `steps` in all. For average cost, at most `most` runs."""
         if objective.is_long_run:
             # Many, for speed; but fewer and longer for a system that is slow to forget its start.
             wanted = max(
@@ -66,7 +66,7 @@ class Schedule(NamedTuple):
         length, time = objective.horizon or 1, 0.0
         if objective.discount and not objective.horizon:
             time = math.log(NEGLIGIBLE, objective.discount)
-        if max(length, time / _longest_step(system)) > max(steps, LONGEST_RUN):
+        if max(length, time / system.cached_model.durations.max()) > max(steps, LONGEST_RUN):
             raise ValueError(
                 f"this policy must be simulated, and with discount={objective.discount} and "
                 f"horizon={objective.horizon} one run takes more than {LONGEST_RUN:,} steps. "
@@ -76,27 +76,23 @@ class Schedule(NamedTuple):
         return cls(min(max(n_runs, 2 * FEWEST_COPIES), MOST_EPISODES), length, time)
 
 
-def _longest_step(system: System) -> float:
-    return float(np.max(system.cached_model.durations))
-
-
 def run_batch(
     system: System,
-    play: RolloutPolicy,
+    policy: RolloutPolicy,
     schedule: Schedule,
     rng: np.random.Generator,
     state: Array | None = None,
 ) -> Iterator[Steps]:
-    """All runs side by side, on the system's own simulator: from the start, or from `state`."""
+    """Simulate all runs as one batch, from the initial distribution or from `state`."""
     simulator, n = system.cached_simulator, schedule.n_runs
     state = simulator.draw_start(n, rng) if state is None else state
     elapsed, taken, number = np.zeros(n), [], 0
     going = True
     while going:
-        before, shown = state.copy(), simulator.observe(state)
-        actions = play(shown, number)
+        before, observations = state.copy(), simulator.observe(state)
+        actions = policy(observations, number)
         outcome = simulator.step(state, actions, rng)
-        taken.append((elapsed, before, shown, actions, outcome[0], outcome[1]))
+        taken.append((elapsed, before, observations, actions, outcome[0], outcome[1]))
         elapsed, number = elapsed + outcome[1], number + 1
         going = number < schedule.length or elapsed.min() < schedule.time
         if len(taken) * n >= CHUNK or not going:

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from cbm_baselines import ThresholdPolicy, best_component_rule, evaluate, heuristics
 from cbm_baselines.heuristic_policies import search
 from cbm_baselines.heuristic_policies.control_limits import Limits
-from cbm_baselines.heuristic_policies.thresholds import search_rate
+from cbm_baselines.heuristic_policies.local_search import search_rate
 from cbm_baselines.heuristic_policies.trials import Trials
 from cbm_baselines.heuristic_policies.views import ComponentRule, view_of
 from cbm_envs.registry import make_system
@@ -36,7 +36,7 @@ def test_on_a_fleet_it_is_a_threshold_policy(pairs, data):
     np.testing.assert_equal(ours(states), plain(states))
 
 
-def test_the_shortest_wait_counts_and_a_failure_is_an_occasion():
+def test_the_shortest_interval_counts_and_a_failure_is_an_opportunity():
     env = make("Series", instance=100)
     ours = rule(env, limits(9, 4, (10, 6, 0)), limits(5, 5, (8, 8, 2)), quorum=2)
     assert ours([[0, 0], [4, 1], [2, 4], [9, 1], [4, 11], [3, 11]]).tolist() == [
@@ -75,7 +75,7 @@ def test_beliefs_are_graded_by_their_expected_level():
         ("Bridge2-v1", {"max_wait": 8, "refinement": 1}, limits(3, 2, (7, 5, 2), early=4)),
     ],
 )
-def test_trials_estimate_the_exact_rate_and_share_their_luck(name, size, own):
+def test_trials_estimate_the_exact_rate_with_common_random_numbers(name, size, own):
     env = gym.make(f"cbm/{name}", instance=101, **size)
     rates = Trials(view_of(env.unwrapped.system)).rates(np.array([[*own, *own, 1]] * 2), 150_000)
     assert rates[0] == rates[1]
@@ -97,7 +97,7 @@ def test_the_search_matches_an_exhaustive_one_on_a_fleet(n, top, instance):
     assert search_rate(system, best_component_rule(env, effort=0.1)) == pytest.approx(least, 1e-6)
 
 
-def test_the_search_matches_an_exhaustive_one_with_waits():
+def test_the_search_matches_an_exhaustive_one_with_inspection_intervals():
     env = make("Series", n_components=1, n_levels=6, n_intervals=4, instance=100)
     least = min(
         search_rate(env.unwrapped.system, rule(env, limits(due, due, waits)))
@@ -108,7 +108,7 @@ def test_the_search_matches_an_exhaustive_one_with_waits():
     assert found == pytest.approx(least, 1e-6)
 
 
-def test_it_gives_up_components_that_are_not_worth_keeping():
+def test_it_abandons_components_that_are_not_worth_keeping():
     """Keeping all six costs three times the optimum."""
     env = make("LoadSharing", n_components=6, instance=103)
     found = best_component_rule(env, effort=0.2)

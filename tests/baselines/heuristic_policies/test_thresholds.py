@@ -7,6 +7,7 @@ from cbm_baselines import (
     evaluate,
     heuristics,
 )
+from cbm_baselines.heuristic_policies.local_search import coordinate_descent
 from instances import make
 
 
@@ -21,3 +22,14 @@ def test_the_quorum_rule_is_the_best_of_its_kind_on_a_small_fleet():
         for quorum in range(1, 5)
     ]
     assert evaluate(env, heuristics(env)["quorum"]).cost_rate == pytest.approx(min(rates))
+
+
+def test_coordinate_descent_stays_in_range_and_evaluates_no_point_twice():
+    tried = []
+
+    def cost(x):
+        tried.append(x)
+        return (x[0] - 137) ** 2 + (x[1] + 5) ** 2
+
+    assert coordinate_descent(cost, (0, 7), [range(500), range(2, 9)]) == (137, 2)
+    assert len(set(tried)) == len(tried) < 100

@@ -46,7 +46,7 @@ def test_a_pair_that_is_only_the_end_of_the_search_is_not_passed_off_as_optimal(
         geometric.optimise(make("Geometric", replacement_cost=2e6))
 
 
-def test_an_exponential_life_is_the_same_in_every_form_and_gets_no_preventive_action():
+def test_an_exponential_life_is_the_same_however_it_is_given_and_gets_no_preventive_action():
     lives = [{"life_shape": 1}, {"lifetime": "gamma", "life_shape": 1}]
     lives.append({"lifetime": stats.expon(scale=2000)})
     first, *others = (geometric.optimise(make("Geometric", max_failures=9, **x)) for x in lives)

@@ -72,7 +72,7 @@ def test_cooling_schedules():
     assert tubes.cool("linear", 10, 1, 0.5) == [10, 7, 4, 1]
 
 
-def test_linear_cooling_takes_another_road_to_about_the_best_rule():
+def test_linear_cooling_finds_another_rule_that_is_nearly_the_best():
     env = make("Tubes", horizon=600, grid_step=2)
     linear, exponential = (
         tubes.anneal(env, schedule=x, cooling=0.7) for x in tubes.SCHEDULES[::-1]

@@ -1,4 +1,8 @@
-"""One Bellman backup over a product of grids."""
+"""The Bellman backup of the finite MDP whose states are the points of a product of belief grids.
+
+Components move independently, so the expectation is taken along one component's axis at a time.
+Joint actions that agree on some components share those partial expectations.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,7 +15,7 @@ from cbm_envs.runtime.threads import over_range
 
 
 class Axis(NamedTuple):
-    """One component's sparse moves. Rows are padded with zeros to a multiple of three entries."""
+    """One component's sparse transitions. Rows are zero-padded to a multiple of three entries."""
 
     costs: Array  # [point, action]
     lengths: Array  # [point, action]
@@ -19,67 +23,70 @@ class Axis(NamedTuple):
     probabilities: Array  # [point, action, entry]
 
     @classmethod
-    def of(cls, moves: Array) -> "Axis":
-        padded = np.pad(moves, [(0, 0), (0, 0), (0, 2)])
-        lengths = -(-np.count_nonzero(moves, axis=-1) // 3) * 3
+    def of(cls, transitions: Array) -> "Axis":
+        padded = np.pad(transitions, [(0, 0), (0, 0), (0, 2)])
+        lengths = -(-np.count_nonzero(transitions, axis=-1) // 3) * 3
         order = np.argsort(padded == 0, axis=-1, kind="stable")[..., : lengths.max()]
         probabilities = np.take_along_axis(padded, order, axis=-1)
-        tables = np.zeros(lengths.shape), lengths, order % moves.shape[-1], probabilities
+        tables = np.zeros(lengths.shape), lengths, order % transitions.shape[-1], probabilities
         return cls(*map(np.ascontiguousarray, tables))
 
 
-class Sweep:
-    """Tries every joint action at every joint point, taking expectations one component at a time.
+class GridBackup:
+    """Minimises over every joint action at every joint grid point.
 
-    moves: per component, `[point, action, next point]`.
+    `transitions` has an array `[point, action, next point]` for each component.
     """
 
-    def __init__(self, moves: Sequence[Array], setup_cost: float) -> None:
-        self._moves, self._setup_cost = moves, setup_cost
-        self._axes = list(map(Axis.of, moves[:-1]))
-        self._absent = [Axis.of(np.ones((1, 1, 1)))] * (3 - len(moves))
+    def __init__(self, transitions: Sequence[Array], setup_cost: float) -> None:
+        self._transitions, self._setup_cost = transitions, setup_cost
+        self._axes = list(map(Axis.of, transitions[:-1]))
+        self._absent = [Axis.of(np.ones((1, 1, 1)))] * (3 - len(transitions))
 
     def __call__(self, costs: Sequence[Array], ahead: Array) -> Array:
-        """The least of `costs + E ahead(next points)`, with the set-up cost.
+        """The minimum over actions of `costs + set-up cost + E ahead(next points)`.
 
-        costs: per component, `[point, action]`.
+        `costs` has an array `[point, action]` for each component.
         """
         pairs = zip(self._axes, costs, strict=False)
         axes = self._absent + [axis._replace(costs=own) for axis, own in pairs]
         size, shape = ahead.shape[-1], [len(axis.costs) for axis in axes]
         # The last component goes first, and its actions lie side by side in every row from here on.
-        rows = ahead.reshape(-1, size) @ self._moves[-1].transpose(2, 1, 0).reshape(size, -1)
+        rows = ahead.reshape(-1, size) @ self._transitions[-1].transpose(2, 1, 0).reshape(size, -1)
         rows += costs[-1].T.ravel()
         best = np.full(ahead.shape, np.inf)
-        _descend(rows.reshape(*shape, -1), best.reshape(*shape, size), axes, threads=True)
+        _minimise(rows.reshape(*shape, -1), best.reshape(*shape, size), axes, threads=True)
         del rows
         if self._setup_cost:
             best += self._setup_cost
-            for moves, own in zip(self._moves, costs, strict=True):
-                ahead = ahead.reshape(len(moves), -1).T @ moves[:, NOTHING].T
+            for transitions, own in zip(self._transitions, costs, strict=True):
+                ahead = ahead.reshape(len(transitions), -1).T @ transitions[:, NOTHING].T
                 ahead += own[:, NOTHING]
             np.minimum(best, ahead.reshape(best.shape), out=best)
         return best
 
 
-def _descend(rows: Array, best: Array, axes: Sequence[Axis], threads: bool = False) -> None:
+def _minimise(rows: Array, best: Array, axes: Sequence[Axis], threads: bool = False) -> None:
+    """Lower `best` to the minimum over the actions of `axes`, recursing on the first of them."""
     if len(axes) == 2:
         _last_two(rows, best, axes[0], axes[1])
         return
 
     def some(first: int, last: int) -> None:
-        mixed = np.empty(rows.shape[1:])
+        expected = np.empty(rows.shape[1:])
         for point in range(first, last):
             for action in range(axes[0].costs.shape[1]):
-                _mix_slab(rows.reshape(len(rows), -1), axes[0], point, action, mixed.ravel())
-                _descend(mixed, best[point], axes[1:])
+                _expectation_of_slab(
+                    rows.reshape(len(rows), -1), axes[0], point, action, expected.ravel()
+                )
+                _minimise(expected, best[point], axes[1:])
 
     over_range(some, len(rows), threads * rows.size * 3 ** len(axes))
 
 
 @compiled
-def _mix_slab(rows: Array, axis: Axis, point: int, action: int, mixed: Array) -> None:
-    _mix(rows, axis, point, action, mixed)
+def _expectation_of_slab(rows: Array, axis: Axis, point: int, action: int, expected: Array) -> None:
+    _expectation(rows, axis, point, action, expected)
 
 
 @compiled
@@ -91,33 +98,33 @@ def _last_two(rows: Array, best: Array, outer: Axis, inner: Axis) -> None:
     for i in range(len(rows)):
         least[:] = np.inf
         for outer_action in range(outer.costs.shape[1]):
-            _mix(planes, outer, i, outer_action, flat)
+            _expectation(planes, outer, i, outer_action, flat)
             for j in range(n_inner):
                 for inner_action in range(inner.costs.shape[1]):
-                    _mix(plane, inner, j, inner_action, row)
-                    _lower(least[j], row)
+                    _expectation(plane, inner, j, inner_action, row)
+                    _minimum_into(least[j], row)
         for j in range(n_inner):
             for first in range(0, width, size):
-                _lower(best[i, j], least[j, first : first + size])
+                _minimum_into(best[i, j], least[j, first : first + size])
 
 
 @inlined
-def _mix(rows: Array, axis: Axis, point: int, action: int, mixed: Array) -> None:
-    """The action's cost, plus the expected row."""
+def _expectation(rows: Array, axis: Axis, point: int, action: int, expected: Array) -> None:
+    """Write into `expected` the action's cost plus the expectation of `rows` over next points."""
     targets, probabilities = axis.targets[point, action], axis.probabilities[point, action]
     cost = axis.costs[point, action]
     for k in range(0, axis.lengths[point, action], 3):
         x, y, z = rows[targets[k]], rows[targets[k + 1]], rows[targets[k + 2]]
         p, q, r = probabilities[k], probabilities[k + 1], probabilities[k + 2]
         if k == 0:
-            for j in range(len(mixed)):
-                mixed[j] = cost + p * x[j] + q * y[j] + r * z[j]
+            for j in range(len(expected)):
+                expected[j] = cost + p * x[j] + q * y[j] + r * z[j]
         else:
-            for j in range(len(mixed)):
-                mixed[j] += p * x[j] + q * y[j] + r * z[j]
+            for j in range(len(expected)):
+                expected[j] += p * x[j] + q * y[j] + r * z[j]
 
 
 @inlined
-def _lower(least: Array, values: Array) -> None:
+def _minimum_into(least: Array, values: Array) -> None:
     for j in range(len(least)):
         least[j] = values[j] if values[j] < least[j] else least[j]

@@ -1,9 +1,11 @@
-"""Both ends together: of the whole system if it is small, else by blocks and a priced rule.
+"""A lower and an upper bound on a POMDP's optimal cost, by the methods that suit its size.
 
-The lower end is the greatest of a grid-based bound (`lower.py`), a Lagrangian decomposition
-(`blocks.py`) and the fully observable MDP's optimum (Åström 1965). The upper end is the proven cost
-of a finite-state controller (`upper.py`), or else the simulated cost of a rule (`priced.py`).
-Ends that cross raise a `CrossedBoundsError`.
+The lower bound is the greatest of a grid-based (Lovejoy) bound (`grid_bound.py`), a Lagrangian
+decomposition (`decomposition.py`) and the optimum of the fully observable MDP (Åström 1965). The
+upper bound is the proven cost of a finite-state controller (`controller_bound.py`), or else the
+simulated cost of a policy from the decomposition (`lagrangian_policy.py`).
+
+Bounds that cross raise a `CrossedBoundsError`. The proofs are in docs/guarantees.md.
 """
 
 import math
@@ -14,11 +16,11 @@ import numpy as np
 
 from cbm_baselines.bounds.direct import solve_directly
 from cbm_baselines.bounds.ordering import require_ordered
-from cbm_baselines.bounds.pomdp.controller_bound import PlanSearch
+from cbm_baselines.bounds.pomdp.controller_bound import PointBasedSearch
 from cbm_baselines.bounds.pomdp.decomposition import block_bound
 from cbm_baselines.bounds.pomdp.grid import MAX_LEVELS
 from cbm_baselines.bounds.pomdp.grid_placement import grid_bound
-from cbm_baselines.bounds.pomdp.lagrangian_policy import PricedRule, best_price
+from cbm_baselines.bounds.pomdp.lagrangian_policy import PricedRule, tune_multiplier
 from cbm_baselines.bounds.pomdp.policy import UpperBoundPolicy, endless
 from cbm_baselines.dp.backward_induction import induct
 from cbm_baselines.dp.objective import Objective
@@ -30,21 +32,23 @@ from cbm_envs.interface import NoisyModel, System, per_system
 # At an effort of 1, for four components of three levels.
 N_BELIEFS, N_POINTS, N_STEPS = 1_800, 1_500_000, 4_000
 SIMULATED = 4_000_000  # steps times components
-IN_VIEW_WORK = 15 * 10**8  # of a sweep with the levels in view
-PLAN_WORK = 625 * 81  # their branches times their states
-MOST_PLAN_WORK, MOST_COMPONENTS = 250 * PLAN_WORK, 6
+MDP_WORK = 15 * 10**8  # the most that a sweep of the fully observable MDP may take
+BACKUP_WORK = 625 * 81  # branches times states, for those four components
+MOST_BACKUP_WORK, MOST_COMPONENTS = 250 * BACKUP_WORK, 6
 MOST_BELIEFS = 12_000
 NARROW = 3e-4  # a relative width that ends the work, at an effort of 1
-WIDE = 0.25  # one beyond which other methods are tried too
-TOLERANCE = 1e-5  # of a solve with the levels in view
+WIDE = 0.25  # a relative width beyond which other methods are tried too
+TOLERANCE = 1e-5  # for solving the fully observable MDP
 TOO_MANY_LEVELS = f"grids of beliefs cover components of up to {MAX_LEVELS} levels"
 
 
 class BeliefBracket(NamedTuple):
-    """`lower` is proven. So is `upper`, unless it has the `upper_error` of a 95% interval.
+    """`lower` is proven. So is `upper`, unless `upper_error` gives a 95% half-width for it.
 
-    `guide` costs at most `upper`. Under a horizon it is instead the rule for the same discount
-    without one. Where no method applies, `lower` is `-inf` and `lower_method` says why.
+    `guide` is the policy that costs at most `upper`. Under a horizon it is instead the stationary
+    policy for the same discount. Where no method applies, `lower` is `-inf` and `lower_method`
+    says why. In the methods' names, which references store, "plans" are a controller's nodes,
+    "a price on failure" is the Lagrangian policy, and "levels in view" is the fully observable MDP.
     """
 
     lower: float
@@ -64,8 +68,11 @@ def bracket(model: NoisyModel, objective: Objective, effort: float) -> BeliefBra
     """Each unit of `effort` takes about half a minute of one core."""
     if not model.hidden:
         raise ValueError("these levels are in view: solve() finds their optimum")
-    found = _on_beliefs(model, objective, effort)
-    if _is_wide(found) and (lower := _in_view(model, objective, effort)) > found.lower:
+    found = _belief_bracket(model, objective, effort)
+    if (
+        _is_wide(found)
+        and (lower := _fully_observable_bound(model, objective, effort)) > found.lower
+    ):
         found = found._replace(lower=lower, lower_method="levels in view")
     require_ordered(found.lower, found.upper, found.upper_error)
     return found
@@ -75,14 +82,14 @@ def _is_wide(found: BeliefBracket) -> bool:
     return found.upper - found.lower > WIDE * abs(found.upper)
 
 
-def _on_beliefs(model: NoisyModel, objective: Objective, effort: float) -> BeliefBracket:
-    if len(model.sizes) > MOST_COMPONENTS or _plan_work(model) > MOST_PLAN_WORK:
-        return _in_blocks(model, objective, effort)
-    whole = _whole(model, objective, effort)
+def _belief_bracket(model: NoisyModel, objective: Objective, effort: float) -> BeliefBracket:
+    if len(model.sizes) > MOST_COMPONENTS or _backup_work(model) > MOST_BACKUP_WORK:
+        return _decomposed_bracket(model, objective, effort)
+    whole = _joint_bracket(model, objective, effort)
     if not _is_wide(whole) or objective.horizon:
         return whole
-    # The proof of plans' rate goes by their worst start, which may be far from the true one.
-    other = _in_blocks(model, objective, effort)
+    # A controller's average cost is bounded from its worst state, which may be far too cautious.
+    other = _decomposed_bracket(model, objective, effort)
     require_ordered(other.lower, whole.upper)
     if other.upper + other.upper_error < whole.upper:
         whole = other._replace(lower=whole.lower, lower_method=whole.lower_method)
@@ -91,14 +98,14 @@ def _on_beliefs(model: NoisyModel, objective: Objective, effort: float) -> Belie
     return whole
 
 
-def _whole(model: NoisyModel, objective: Objective, effort: float) -> BeliefBracket:
-    """Tries a sixteenth of the effort first, and a quarter."""
-    search, n_beliefs, horizon = PlanSearch(model, endless(objective)), 16, objective.horizon
+def _joint_bracket(model: NoisyModel, objective: Objective, effort: float) -> BeliefBracket:
+    """Bounds without decomposition. Smaller efforts come first, in case they are enough."""
+    search, n_beliefs, horizon = PointBasedSearch(model, endless(objective)), 16, objective.horizon
     lower, upper, method = -math.inf, math.inf, TOO_MANY_LEVELS
     for spent in effort / 4.0 ** np.arange(max(0, math.ceil(math.log(16 * effort, 4))), -1, -1):
         # A horizon takes a backup per step, where the others take some tens in all.
         share = spent / max(1, (horizon or 0) / 10)
-        wanted = N_BELIEFS * math.sqrt(share) * (PLAN_WORK / _plan_work(model)) ** 0.3
+        wanted = N_BELIEFS * math.sqrt(share) * (BACKUP_WORK / _backup_work(model)) ** 0.3
         while n_beliefs < min(wanted, MOST_BELIEFS):
             n_beliefs = math.ceil(min(2 * n_beliefs, wanted, MOST_BELIEFS))
             search.improve(n_beliefs)
@@ -108,41 +115,42 @@ def _whole(model: NoisyModel, objective: Objective, effort: float) -> BeliefBrac
         n_points = N_POINTS * share * 3.0 ** (4 - len(model.sizes))
         tolerance = min(5e-4 * abs(upper), (upper - lower) / 40)
         steps = round(N_STEPS * math.sqrt(spent))
-        found = grid_bound(model, objective, search.best.rule, n_points, tolerance, steps)
+        found = grid_bound(model, objective, search.best.policy, n_points, tolerance, steps)
         if found.bound > lower:
             lower, method = found.bound, " x ".join(map(str, found.values.shape)) + " beliefs"
         if upper - lower <= NARROW / max(1, effort) * abs(upper):
             break
-    plans = search.best.plans
-    name = "a plan for the horizon" if horizon else f"{len(plans.actions)} plans"
+    nodes = search.best.nodes
+    name = "a plan for the horizon" if horizon else f"{len(nodes.actions)} plans"
     return BeliefBracket(
-        lower, upper, 0.0, method, name, UpperBoundPolicy(model, endless(objective), plans)
+        lower, upper, 0.0, method, name, UpperBoundPolicy(model, endless(objective), nodes)
     )
 
 
-def _in_blocks(model: NoisyModel, objective: Objective, effort: float) -> BeliefBracket:
+def _decomposed_bracket(model: NoisyModel, objective: Objective, effort: float) -> BeliefBracket:
+    """The Lagrangian lower bound, and the simulated cost of the Lagrangian policy."""
     steps = int(SIMULATED * effort / len(model.sizes))
-    price = best_price(model, endless(objective), steps // 20)
-    rule = PricedRule(model, endless(objective), price)
+    multiplier = tune_multiplier(model, endless(objective), steps // 20)
+    rule = PricedRule(model, endless(objective), multiplier)
     upper = rule_cost(model, objective, OnBeliefs(rule), steps, seed=2, control=rule)
     lower, method = -math.inf, TOO_MANY_LEVELS
     if max(model.sizes) <= MAX_LEVELS:
         tolerance = 1e-3 * abs(upper.mean)
         lower, method = block_bound(model, objective, rule, N_POINTS * effort / 4, tolerance)
-    guide = UpperBoundPolicy(model, endless(objective), price)
+    guide = UpperBoundPolicy(model, endless(objective), multiplier)
     return BeliefBracket(lower, *upper, method, "a price on failure", guide)
 
 
-def _in_view(model: NoisyModel, objective: Objective, effort: float) -> float:
-    """Seeing the levels cannot raise the optimum. It is `-inf` if they are too many to list."""
-    seen = replace(model, observe="state")
-    if plan(seen).work > IN_VIEW_WORK * effort:
+def _fully_observable_bound(model: NoisyModel, objective: Objective, effort: float) -> float:
+    """Seeing the levels cannot raise the optimum. It is `-inf` if that MDP is too large."""
+    observable = replace(model, observe="state")
+    if plan(observable).work > MDP_WORK * effort:
         return -math.inf
     if not objective.horizon:
-        return solve_directly(seen, objective.discount, TOLERANCE).bounds.lower
-    operator, discount = plan(seen).build(), objective.criterion.discount
+        return solve_directly(observable, objective.discount, TOLERANCE).bounds.lower
+    operator, discount = plan(observable).build(), objective.criterion.discount
     return induct(operator, discount, objective.horizon, TOLERANCE, lambda *_: None)[0].lower
 
 
-def _plan_work(model: NoisyModel) -> int:
+def _backup_work(model: NoisyModel) -> int:
     return math.prod(int(x.readings.any(axis=1).sum()) for x in model.parts) * model.n_states

@@ -1,51 +1,59 @@
-"""Turning the plans for some beliefs into a finite-state controller, for `upper.py` to prove."""
+"""Turning alpha-vectors at some beliefs into a finite-state controller.
+
+This only proposes a controller. `controller_bound.py` proves what it costs.
+"""
 
 import numpy as np
 
-from cbm_baselines.bounds.pomdp.alpha_vectors import Planner, PlanRule, Plans
-from cbm_envs.interface import Array, forecast
+from cbm_baselines.bounds.pomdp.alpha_vectors import AlphaVectorPolicy, Nodes, Planner
+from cbm_envs.interface import Array
 
 MOST_GROWTH = 6  # beliefs in all, for each that was given
-ALIKE = 2e-3  # of the roots of beliefs
+RESOLUTION = 2e-3  # beliefs whose square roots are this close count as one
 
 
-def close(
-    planner: Planner, discount: float, beliefs: Array, actions: Array, rule: PlanRule, sweeps: int
-) -> tuple[Plans, Array]:
-    """The plans that the start can lead to, and a guess at their costs."""
-    beliefs, actions, children = _unrolled(planner, beliefs, actions, rule)
-    sure = children[planner.edges(actions)[0]]
-    costs = rule.costs[rule.choose(beliefs)]
+def build_controller(
+    pomdp: Planner,
+    discount: float,
+    beliefs: Array,
+    actions: Array,
+    policy: AlphaVectorPolicy,
+    sweeps: int,
+) -> tuple[Nodes, Array]:
+    """A node for each belief. Returns those reachable from the start, and rough alpha-vectors."""
+    beliefs, actions, children = _with_unread_successors(pomdp, beliefs, actions, policy)
+    fixed = children[pomdp.edges(actions)[0]]
+    alphas = policy.alphas[policy.choose(beliefs)]
     for _ in range(3):
-        plans = Plans(actions, np.where(sure < 0, planner.link(beliefs, actions, costs)[1], sure))
+        nodes = Nodes(actions, np.where(fixed < 0, pomdp.link(beliefs, actions, alphas)[1], fixed))
         for _ in range(sweeps):
-            costs = planner.costs(plans, discount * costs)
-    owners = planner.edges(actions)[0]
-    kept = np.arange(len(actions)) == (costs @ planner.start).argmin()
-    while not kept[following := plans.successors[kept[owners]]].all():
+            alphas = pomdp.backup(nodes, discount * alphas)
+    owners = pomdp.edges(actions)[0]
+    kept = np.arange(len(actions)) == (alphas @ pomdp.start).argmin()
+    while not kept[following := nodes.successors[kept[owners]]].all():
         kept[following] = True
-    return Plans(actions[kept], (kept.cumsum() - 1)[following]), costs[kept]
+    return Nodes(actions[kept], (kept.cumsum() - 1)[following]), alphas[kept]
 
 
-def _unrolled(
-    planner: Planner, beliefs: Array, actions: Array, rule: PlanRule
+def _with_unread_successors(
+    pomdp: Planner, beliefs: Array, actions: Array, policy: AlphaVectorPolicy
 ) -> tuple[Array, Array, Array]:
-    """Adds the beliefs that follow steps without a reading, and gives each its child, or -1.
+    """Add the beliefs that follow steps without a reading. Also returns each one's child, or -1.
 
-    Under slow wear such a step changes a belief so little that its own plan looks best for the
-    next, and that plan would then wait for ever.
+    Under slow wear such a step changes a belief so little that its own node looks like the best
+    successor, and the controller would then do nothing for ever.
     """
 
     def keys(rows: Array) -> list[bytes]:
-        return [row.tobytes() for row in np.rint(np.sqrt(rows) / ALIKE).astype(np.int16)]
+        return [row.tobytes() for row in np.rint(np.sqrt(rows) / RESOLUTION).astype(np.int16)]
 
     numbers = dict(reversed([(key, i) for i, key in enumerate(keys(beliefs))]))
     children, most = np.full(len(beliefs), -1), MOST_GROWTH * len(beliefs)
     first = 0
     while first < len(beliefs) < most:
-        parents = first + np.flatnonzero(planner.n_readings[actions[first:]] == 1)
-        own = np.column_stack(np.unravel_index(actions[parents], planner.action_sizes))
-        after = forecast(planner.model, beliefs[parents], own).beliefs.sum(axis=2)
+        parents = first + np.flatnonzero(pomdp.n_readings[actions[first:]] == 1)
+        own = np.column_stack(np.unravel_index(actions[parents], pomdp.action_sizes))
+        after = pomdp.model.forecast(beliefs[parents], own).beliefs.sum(axis=2)
         first, new = len(beliefs), list[int]()
         for i, key in enumerate(keys(after)):
             if key not in numbers:
@@ -54,6 +62,6 @@ def _unrolled(
             children[parents[i]] = numbers[key]
         if new:
             beliefs = np.concatenate([beliefs, after[new]])
-            actions = np.concatenate([actions, rule.actions[rule.choose(after[new])]])
+            actions = np.concatenate([actions, policy.actions[policy.choose(after[new])]])
             children = np.concatenate([children, np.full(len(new), -1)])
     return beliefs, actions, children

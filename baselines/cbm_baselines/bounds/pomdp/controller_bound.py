@@ -1,13 +1,15 @@
-"""The upper end: a finite-state controller, and a proof of what it costs (Hansen 1998).
+"""An upper bound on a POMDP's optimal cost: the cost of a finite-state controller (Hansen 1998).
 
-Its nodes are *plans* that lead only to each other, and a plan's costs from each state are its
-alpha-vector. Point-based policy iteration (Pineau, Gordon and Thrun 2003) proposes them.
+Let alpha be any vectors, one per node, T their backup under the controller (`alpha_vectors.py`),
+and r the greatest entry of T alpha - alpha. With b the initial belief and g the discount factor,
 
-Inequality: for any vectors, the controller costs at most the greatest residual of their plain
-backup (Odoni's upper bound), plus the least vector's mean at the start under a discount. Taking, at
-every step, the first action of the plan that is cheapest at the belief then costs no more.
+    average cost <= r,        discounted cost <= min over nodes of b . alpha + r / (1 - g).
 
-Assumptions: every reading leads to one of the plans, which `prove` checks. A policy sees beliefs in
+This is Odoni's upper bound. The policy that takes, at every step, the action of the node that costs
+least at the belief costs no more. Point-based policy iteration (Pineau, Gordon and Thrun 2003) only
+proposes the controller. The proof is in docs/guarantees.md.
+
+Assumptions: every reading leads to a node, which `prove` checks. A policy observes beliefs in
 single precision, for which the bound is raised.
 """
 
@@ -17,95 +19,103 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbm_baselines.bounds.pomdp.alpha_vectors import (
+    AlphaVectorPolicy,
+    Nodes,
     Planner,
-    PlanRule,
-    Plans,
-    cheapest,
+    best_vectors,
     joint_beliefs,
 )
-from cbm_baselines.bounds.pomdp.controller import close
-from cbm_baselines.bounds.pomdp.residuals import DAMPING, ROUNDING, bound_from
-from cbm_baselines.bounds.pomdp.sampling import idle, visit
+from cbm_baselines.bounds.pomdp.controller import build_controller
+from cbm_baselines.bounds.pomdp.residuals import DAMPING, ROUNDING, odoni_bound
+from cbm_baselines.bounds.pomdp.sampling import do_nothing, sample_beliefs
 from cbm_baselines.dp.objective import Objective
 from cbm_envs.interface import REPAIR, Array, NoisyModel
 
-SHOWN_PRECISION = 2.0**-24  # a policy sees beliefs in single precision
+OBSERVED_PRECISION = 2.0**-24  # a policy sees beliefs in single precision
 MAX_SWEEPS = 2_000
-STRAYS = 1.5  # stray actions in the time that a level lasts, while beliefs are gathered
+EXPLORATION = 1.5  # random actions per mean stay at a level, while beliefs are sampled
 
 
-class Proven(NamedTuple):
-    """`rule` chooses among `plans`, and costs at most `bound`."""
+class ControllerBound(NamedTuple):
+    """`policy` acts by the alpha-vectors of `nodes`, and costs at most `bound`."""
 
     bound: float
-    plans: Plans
-    rule: PlanRule
+    nodes: Nodes
+    policy: AlphaVectorPolicy
 
 
-def prove(planner: Planner, objective: Objective, plans: Plans, guess: Any = 0.0) -> Proven:
-    """Holds for any plans whatever. The objective has no horizon."""
-    closed = np.isin(plans.successors, range(len(plans.actions))).all()
-    if not closed or len(plans.successors) != planner.n_readings[plans.actions].sum():
-        raise ValueError("every reading of every plan must lead to one of the plans")
-    costs = np.zeros((len(plans.actions), len(planner.start))) + guess
+def prove(pomdp: Planner, objective: Objective, nodes: Nodes, guess: Any = 0.0) -> ControllerBound:
+    """Bound any controller's infinite-horizon cost, from a `guess` at its alpha-vectors."""
+    closed = np.isin(nodes.successors, range(len(nodes.actions))).all()
+    if not closed or len(nodes.successors) != pomdp.n_readings[nodes.actions].sum():
+        raise ValueError("every reading at every node must lead to a node of the controller")
+    alphas = np.zeros((len(nodes.actions), len(pomdp.start))) + guess
     for sweep in range(MAX_SWEEPS):
-        residual = planner.costs(plans, objective.criterion.discount * costs) - costs
+        residual = pomdp.backup(nodes, objective.criterion.discount * alphas) - alphas
         most = float(residual.max())
-        if np.ptp(residual) <= 1e-8 * np.ptp(costs) or sweep == MAX_SWEEPS - 1:
+        if np.ptp(residual) <= 1e-8 * np.ptp(alphas) or sweep == MAX_SWEEPS - 1:
             break
-        costs = costs + (residual - most) * (DAMPING if objective.is_long_run else 1)
-    # A rounded belief may pick a plan that is dearer than the best, by this much at most.
-    misled = 1.01 * len(planner.model.sizes) * SHOWN_PRECISION * np.ptp(costs, axis=0).max()
-    most += misled + ROUNDING * (abs(costs).max() + abs(residual).max())
-    bound = bound_from(objective, float((costs @ planner.start).min()), most)
-    return Proven(float(bound), plans, PlanRule(planner.model.sizes, plans.actions, costs))
+        alphas = alphas + (residual - most) * (DAMPING if objective.is_long_run else 1)
+    # A rounded belief may pick a node that costs more than the best, by this much at most.
+    rounded_belief_loss = (
+        1.01 * len(pomdp.model.sizes) * OBSERVED_PRECISION * np.ptp(alphas, axis=0).max()
+    )
+    most += rounded_belief_loss + ROUNDING * (abs(alphas).max() + abs(residual).max())
+    bound = odoni_bound(objective, float((alphas @ pomdp.start).min()), most)
+    return ControllerBound(
+        float(bound), nodes, AlphaVectorPolicy(pomdp.model.sizes, nodes.actions, alphas)
+    )
 
 
-class PlanSearch:
-    """Improves plans at ever more of the beliefs that they meet. `best` is the best so far."""
+class PointBasedSearch:
+    """Point-based policy iteration on growing sets of beliefs. `best` is the best result so far."""
 
     def __init__(self, model: NoisyModel, objective: Objective) -> None:
-        self.planner, self._objective = Planner(model), objective
+        self.pomdp, self._objective = Planner(model), objective
         self._discount, self._rng = objective.criterion.discount, np.random.default_rng(0)
-        everything = np.ravel_multi_index([[REPAIR]] * len(model.sizes), self.planner.action_sizes)
+        repair_all = np.ravel_multi_index([[REPAIR]] * len(model.sizes), self.pomdp.action_sizes)
         self._beliefs = model.stacked.start[None]
-        plans = self.planner.link(self._beliefs, everything, np.zeros((1, model.n_states)))
-        self.best = prove(self.planner, objective, plans)
-        self._rule = self.best.rule
+        nodes = self.pomdp.link(self._beliefs, repair_all, np.zeros((1, model.n_states)))
+        self.best = prove(self.pomdp, objective, nodes)
+        self._policy = self.best.policy
 
     def improve(self, n_beliefs: int) -> None:
-        """Draw new beliefs, and make a plan for each."""
-        planner, model, rng = self.planner, self.planner.model, self._rng
+        """Sample new beliefs under the current policy, and build a controller from them."""
+        pomdp, model, rng = self.pomdp, self.pomdp.model, self._rng
         memory = model.memory
-        stray = STRAYS / memory / len(model.sizes)
-        met = visit(model, self._objective, self._rule, 10 * n_beliefs + 2000, stray, rng)
-        aged = visit(model, self._objective, idle, 2000, 2 / memory, rng)
-        drawn = met.draw(n_beliefs, rng), aged.draw(n_beliefs // 4, rng)
+        exploration = EXPLORATION / memory / len(model.sizes)
+        sample = sample_beliefs(
+            model, self._objective, self._policy, 10 * n_beliefs + 2000, exploration, rng
+        )
+        aged = sample_beliefs(model, self._objective, do_nothing, 2000, 2 / memory, rng)
+        drawn = sample.draw(n_beliefs, rng), aged.draw(n_beliefs // 4, rng)
         self._beliefs = beliefs = np.concatenate([self._beliefs[:1], *drawn])
         # Slow wear needs more sweeps, which are best spent while the beliefs are few.
         sweeps = round(math.sqrt(memory))
         for _ in range(max(3, round(3 * math.sqrt(memory * min(1, 128 / n_beliefs))))):
-            actions, costs = self._back_up(self._rule.costs)
-            for _ in range(sweeps):  # with the actions kept, which is far quicker
-                costs = planner.costs(planner.link(beliefs, actions, costs), self._discount * costs)
-            rule = PlanRule(model.sizes, actions, costs)
-            self._rule = rule.only(np.unique(rule.choose(beliefs)))
-        plans, costs = close(planner, self._discount, beliefs, actions, self._rule, 2 * sweeps)
-        found = prove(planner, self._objective, plans, costs)
-        self.best = min(self.best, found, key=lambda proven: proven.bound)
+            actions, alphas = self._back_up(self._policy.alphas)
+            for _ in range(sweeps):  # with the actions fixed, which is far quicker
+                alphas = pomdp.backup(pomdp.link(beliefs, actions, alphas), self._discount * alphas)
+            policy = AlphaVectorPolicy(model.sizes, actions, alphas)
+            self._policy = policy.only(np.unique(policy.choose(beliefs)))
+        nodes, alphas = build_controller(
+            pomdp, self._discount, beliefs, actions, self._policy, 2 * sweeps
+        )
+        found = prove(pomdp, self._objective, nodes, alphas)
+        self.best = min(self.best, found, key=lambda result: result.bound)
 
     def total(self, horizon: int) -> float:
-        """The cost of a plan for so many steps, built backwards at the last beliefs drawn."""
-        joint = joint_beliefs(self._beliefs, self.planner.model.sizes)
-        costs, slack = np.zeros((1, joint.shape[1])), 0.0
+        """A finite-horizon upper bound, by point-based value iteration at the last beliefs."""
+        joint = joint_beliefs(self._beliefs, self.pomdp.model.sizes)
+        alphas, slack = np.zeros((1, joint.shape[1])), 0.0
         for _ in range(horizon):
-            costs = self._back_up(costs)[1]
-            costs = costs[np.unique(cheapest(joint, costs))]
-            slack += ROUNDING * abs(costs).max()
-        return float((costs @ self.planner.start).min() + slack)
+            alphas = self._back_up(alphas)[1]
+            alphas = alphas[np.unique(best_vectors(joint, alphas))]
+            slack += ROUNDING * abs(alphas).max()
+        return float((alphas @ self.pomdp.start).min() + slack)
 
     def _back_up(self, ahead: Array) -> tuple[Array, Array]:
-        """The actions and costs of each belief's best plan, of those that go on with `ahead`."""
-        planner, later = self.planner, self._discount * ahead
-        actions = planner.best_actions(self._beliefs, later)
-        return actions, planner.costs(planner.link(self._beliefs, actions, ahead), later)
+        """The point-based backup of the vectors `ahead`: an action and a vector per belief."""
+        pomdp, later = self.pomdp, self._discount * ahead
+        actions = pomdp.best_actions(self._beliefs, later)
+        return actions, pomdp.backup(pomdp.link(self._beliefs, actions, ahead), later)

@@ -1,10 +1,12 @@
-"""The lower end for many components: a Lagrangian decomposition into small POMDPs.
+"""A lower bound for many components, by Lagrangian decomposition into small POMDPs.
 
-Inequality: the optimum is at least the sum of the blocks' grid-based bounds (`lower.py`). Each
-block pays its share of the set-up cost when it acts. In place of the penalty it pays either
-multipliers on its own risks (`prices.py`), or its share of the least penalty that its own number
-failed allows. Either way the blocks together never pay more than the system does. What a block
-would learn of the others tells it nothing of its own levels, so it can imitate any policy.
+    optimal cost >= sum over blocks of the block's grid-based bound (`grid_bound.py`).
+
+Each block of components pays its share of the set-up cost when it acts. In place of the penalty it
+pays either Lagrange multipliers on its own failure probabilities (`multipliers.py`), or its share
+of the least penalty that its own number of failures allows. Either way the blocks together never
+pay more than the system does. Readings of other blocks say nothing about a block's own levels, so
+it can imitate any policy of the system. The proof is in docs/guarantees.md.
 
 Assumptions: independent components, a set-up cost that is not negative, and a penalty on the number
 failed alone, all of which `NoisyModel` checks. The penalty need not be monotone.
@@ -18,17 +20,21 @@ from functools import partial
 
 import numpy as np
 
-from cbm_baselines.bounds.pomdp.grid_bound import Charge, GridSystem
+from cbm_baselines.bounds.pomdp.grid_bound import GridMDP, StepPenalty
 from cbm_baselines.bounds.pomdp.lagrangian_policy import PricedRule
-from cbm_baselines.bounds.pomdp.multipliers import Prices, floor_of, propose
+from cbm_baselines.bounds.pomdp.multipliers import (
+    Multipliers,
+    penalty_intercept,
+    propose_multipliers,
+)
 from cbm_baselines.bounds.pomdp.refinement import Refinement
-from cbm_baselines.bounds.pomdp.sampling import Visits, visit
+from cbm_baselines.bounds.pomdp.sampling import BeliefSample, sample_beliefs
 from cbm_baselines.dp.objective import Objective
-from cbm_envs.interface import Array, NoisyModel, expected_penalty
+from cbm_envs.interface import Array, NoisyModel
 
 BLOCK = 4  # components
 MOST_POINTS = 100  # of one component
-Charges = Callable[[int], list[Charge]]  # for a block of a size
+StepPenalties = Callable[[int], list[StepPenalty]]  # for a block of a size
 
 
 def block_bound(
@@ -39,55 +45,64 @@ def block_bound(
     tolerance: float,
     size: int = BLOCK,
 ) -> tuple[float, str]:
-    """The best of three bounds, and its name. Each has `n_points` joint points, in all its blocks.
+    """The best of three bounds, and its stored name, in which "prices" are the multipliers.
 
-    Single components share the set-up worse than blocks do, but can have finer grids.
+    Each bound has `n_points` joint grid points over all its blocks, placed where `rule` goes.
+    Single components share the set-up cost worse than blocks do, but can have finer grids.
     """
     n = len(model.sizes)
-    met = visit(model, objective, rule, 50_000 // n, 0.05, np.random.default_rng(1))
-    growing = {}
+    sample = sample_beliefs(model, objective, rule, 50_000 // n, 0.05, np.random.default_rng(1))
+    refinements = {}
     for kind, at in model.kinds.items():
-        own = met.beliefs[:, at, : kind.n_levels].reshape(-1, kind.n_levels)
-        visits = Visits(own, met.weights.repeat(len(at)))
-        growing[kind] = Refinement(visits, rule.plans[kind][None])
+        own = sample.beliefs[:, at, : kind.n_levels].reshape(-1, kind.n_levels)
+        visits = BeliefSample(own, sample.weights.repeat(len(at)))
+        refinements[kind] = Refinement(visits, rule.alphas[kind][None])
 
-    def bound(charges: Charges, size: int) -> float:
+    def bound(step_penalties: StepPenalties, size: int) -> float:
         blocks = Counter(tuple(model.components[at : at + size]) for at in range(0, n, size))
         total, each = 0.0, min(round((n_points / len(blocks)) ** (1 / size)), MOST_POINTS)
         for block, count in blocks.items():
             share = len(block) / n
-            grids = [growing[kind].grid_of(each) for kind in block]
-            system = GridSystem(NoisyModel(block, share * model.setup_cost), grids)
-            total += count * system.solve(objective, charges(len(block)), share * tolerance).bound
+            grids = [refinements[kind].grid_of(each) for kind in block]
+            mdp = GridMDP(NoisyModel(block, share * model.setup_cost), grids)
+            total += (
+                count * mdp.solve(objective, step_penalties(len(block)), share * tolerance).bound
+            )
         return total
 
-    prices = propose(model, objective, {kind: x.grid_of(30) for kind, x in growing.items()})
-    priced = by_prices(model, objective, prices)
+    multipliers = propose_multipliers(
+        model, objective, {kind: x.grid_of(30) for kind, x in refinements.items()}
+    )
+    relaxed = relaxed_penalty(model, objective, multipliers)
     return max(
-        (bound(priced, 1), "single components at prices"),
-        (bound(priced, size), f"blocks of {size} at prices"),
-        (bound(partial(by_shares, model.penalties), size), f"blocks of {size} on shares"),
+        (bound(relaxed, 1), "single components at prices"),
+        (bound(relaxed, size), f"blocks of {size} at prices"),
+        (bound(partial(shared_penalty, model.penalties), size), f"blocks of {size} on shares"),
     )
 
 
-def by_shares(penalties: Array, size: int) -> list[Charge]:
+def shared_penalty(penalties: Array, size: int) -> list[StepPenalty]:
+    """A block's share of the least penalty that is possible, given its own number of failures."""
     n = len(penalties) - 1
     least = np.lib.stride_tricks.sliding_window_view(penalties, n - size + 1).min(axis=1)
-    return [Charge(size / n * least)]
+    return [StepPenalty(size / n * least)]
 
 
-def by_prices(model: NoisyModel, objective: Objective, prices: list[Prices]) -> Charges:
-    """Each step pays for the next one's penalty, and the first for its own too."""
+def relaxed_penalty(
+    model: NoisyModel, objective: Objective, multipliers: list[Multipliers]
+) -> StepPenalties:
+    """The relaxed penalty. Each step pays that of the next, and the first its own too."""
     discount = objective.criterion.discount
     steps = [
-        (discount * floor_of(model.penalties, x), Prices(*discount * np.array(x))) for x in prices
+        (discount * penalty_intercept(model.penalties, x), Multipliers(*discount * np.array(x)))
+        for x in multipliers
     ]
     if not objective.is_long_run:
         length = objective.horizon - 1 if objective.horizon else len(steps) + 1
         steps = [steps[min(step, len(steps) - 1)] for step in range(length)]
         if objective.horizon:
-            steps.append((0.0, Prices()))
-        at_start = expected_penalty(model, model.stacked.start[None]).item()
+            steps.append((0.0, Multipliers()))
+        at_start = model.expected_penalty(model.stacked.start[None]).item()
         steps[0] = steps[0][0] + at_start, steps[0][1]
     n = len(model.sizes)
-    return lambda size: [Charge(np.full(size + 1, fixed * size / n), x) for fixed, x in steps]
+    return lambda size: [StepPenalty(np.full(size + 1, fixed * size / n), x) for fixed, x in steps]

@@ -1,7 +1,8 @@
-"""The grid of a Lovejoy bound: beliefs about one component, among which any other belief is split.
+"""The grid of a Lovejoy bound: beliefs about one component, between which others are interpolated.
 
-A split keeps the mean, so it amounts to a free reading. It cannot raise the optimal cost, which
-is concave in the belief. Each split is checked, so the triangulation bears only on tightness.
+To *split* a belief b is to write it as a convex combination of grid points, b = sum of w_k b_k. The
+optimal cost V is concave, so V(b) >= sum of w_k V(b_k). Each split is checked, so the triangulation
+affects only how tight the bound is.
 """
 
 from functools import cached_property
@@ -13,21 +14,21 @@ from cbm_envs.interface import Array, ComponentPOMDP
 
 MAX_LEVELS = 6  # beyond, the cells between even a few points are too many
 # How far the mean of a split may be from its belief, summed over levels.
-DRIFT = 1e-12
-FLATTEST = 1e-13  # the least volume of a cell
+MEAN_TOLERANCE = 1e-12
+LEAST_VOLUME = 1e-13  # of a cell
 
 
 class Split(NamedTuple):
-    """Beliefs as mixtures of points. Both arrays are `[..., corner]`."""
+    """Beliefs as convex combinations of grid points. Both arrays are `[..., corner]`."""
 
     points: Array
     weights: Array
 
 
 class Grid:
-    """`points[point, level]` begins with the certain beliefs.
+    """A triangulated set of beliefs `points[point, level]`, which begins with the unit vectors.
 
-    Its cells are those that lose least of a concave function, which has `heights` at the points.
+    Its cells are those that best interpolate a concave function with the values `heights`.
     """
 
     def __init__(self, points: Array, heights: Array) -> None:
@@ -47,10 +48,10 @@ class Grid:
         floor = np.r_[np.full(n - 1, 1 / n), -1]  # gives the hull a volume
         faces = ConvexHull(np.vstack([lifted, floor])).simplices
         faces = faces[(faces < len(self)).all(axis=1)]
-        return np.asarray(faces[abs(np.linalg.det(self.points[faces])) > FLATTEST])
+        return np.asarray(faces[abs(np.linalg.det(self.points[faces])) > LEAST_VOLUME])
 
     def locate(self, beliefs: Array) -> tuple[Array, Array]:
-        """The cell of each belief `[n, level]`, and the weights of its corners."""
+        """The cell of each belief `[n, level]`, and its barycentric coordinates there."""
         cells = np.empty(len(beliefs), np.int64)
         for first in range(0, len(beliefs), 256):
             weights = beliefs[first : first + 256] @ self._inverses
@@ -59,16 +60,16 @@ class Grid:
         return cells, weights / weights.sum(axis=1, keepdims=True)
 
     def split(self, beliefs: Array) -> Split:
-        """Each split is checked. One that drifts gives way to the exact one into certainties."""
+        """Split beliefs `[n, level]`. If rounding changes a mean, the unit vectors are used."""
         cells, weights = self.locate(beliefs)
         points = self.cells[cells]
         means = np.einsum("nk,nkx->nx", weights, self.points[points])
-        drifts = ~(abs(means - beliefs).sum(axis=1) <= DRIFT)
-        points[drifts], weights[drifts] = np.arange(beliefs.shape[1]), beliefs[drifts]
+        inexact = ~(abs(means - beliefs).sum(axis=1) <= MEAN_TOLERANCE)
+        points[inexact], weights[inexact] = np.arange(beliefs.shape[1]), beliefs[inexact]
         return Split(points, weights)
 
     def spread(self, joint: Array) -> Array:
-        """`[..., point]`: the splits of `joint[..., level]`, beliefs times their chances."""
+        """Split unnormalised beliefs `[..., level]` into masses on the points, `[..., point]`."""
         rows = joint.reshape(-1, joint.shape[-1])
         probabilities = rows.sum(axis=1, keepdims=True)
         at = np.flatnonzero(probabilities > 0)
@@ -76,9 +77,9 @@ class Grid:
         dense[at[:, None], found.points] = found.weights * probabilities[at]
         return dense.reshape(*joint.shape[:-1], len(self))
 
-    def moves(self, laws: ComponentPOMDP) -> Array:
-        """`[point, action, next point]`: a step, a reading and a split."""
-        joint = np.einsum("px,azxy->pazy", self.points, laws.branches)
+    def moves(self, component: ComponentPOMDP) -> Array:
+        """Transitions `[point, action, next point]`: a step, a reading, and then a split."""
+        joint = np.einsum("px,azxy->pazy", self.points, component.branches)
         return np.asarray(self.spread(joint).sum(axis=2))
 
     @cached_property

@@ -1,12 +1,16 @@
-"""The lower end: a grid-based bound on a POMDP (Lovejoy 1991; Yu and Bertsekas 2004, for averages).
+"""The grid-based (Lovejoy) lower bound on a POMDP's optimal cost.
 
-Inequality: the optimum is at least that of the finite MDP in which every belief is split onto grids
-after every step. A split that keeps the mean is a free reading, and information cannot hurt. Value
-iteration only proposes values: the bound is Odoni's, from the least residual of a plain backup.
+    optimal cost >= optimal cost of the finite MDP that splits each belief onto a grid at each step.
 
-Assumptions: splits keep the mean, which `Grid.split` checks to within `DRIFT`; that drift and
-rounding error are taken off. Each grid holds the certain beliefs, and a step's cost is concave in
-each component's belief, which `GridSystem` checks.
+A split that preserves the mean (`grid.py`) amounts to a free extra reading, and information cannot
+raise the optimal cost. Value iteration only proposes values: the bound on the finite MDP is
+Odoni's, from the least Bellman residual of one plain backup. The proof is in docs/guarantees.md.
+
+Assumptions: splits preserve the mean, which `Grid.split` checks to within `MEAN_TOLERANCE`; that
+tolerance and rounding error are subtracted. Each grid holds the unit vectors, and a step's cost is
+concave in each component's belief, which `GridMDP` checks.
+
+Sources: Lovejoy (1991); Yu and Bertsekas (2004) for average cost.
 """
 
 import math
@@ -16,10 +20,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_baselines.bounds.pomdp.backup import Sweep
-from cbm_baselines.bounds.pomdp.grid import DRIFT, Grid
-from cbm_baselines.bounds.pomdp.multipliers import Prices
-from cbm_baselines.bounds.pomdp.residuals import DAMPING, ROUNDING, bound_from
+from cbm_baselines.bounds.pomdp.backup import GridBackup
+from cbm_baselines.bounds.pomdp.grid import MEAN_TOLERANCE, Grid
+from cbm_baselines.bounds.pomdp.multipliers import Multipliers
+from cbm_baselines.bounds.pomdp.residuals import DAMPING, ROUNDING, odoni_bound
 from cbm_baselines.dp.objective import Objective
 from cbm_envs.interface import Array, NoisyModel
 from cbm_envs.runtime.memory import require_memory
@@ -31,11 +35,11 @@ MAX_SWEEPS = 300
 Backup = Callable[[Array], Array]
 
 
-class Charge(NamedTuple):
-    """What a step pays beside its actions. It is concave in each belief, as splitting needs."""
+class StepPenalty(NamedTuple):
+    """What a step pays beside its actions. It is concave in each belief, as splitting requires."""
 
     penalties: Array  # [number failed]
-    prices: Prices = Prices()
+    multipliers: Multipliers = Multipliers()
 
 
 class GridValues(NamedTuple):
@@ -58,8 +62,8 @@ def along_axes(values: Array, matrices: Sequence[Array]) -> Array:
     return values.reshape([len(matrix) for matrix in matrices])
 
 
-class GridSystem:
-    """A model on `grids`, one for each component. `solve` is told what stands for its penalty."""
+class GridMDP:
+    """The finite MDP on `grids`, one per component. `solve` is given the penalty to use."""
 
     def __init__(self, model: NoisyModel, grids: Sequence[Grid]) -> None:
         self.grids, self.shape = grids, tuple(map(len, grids))
@@ -68,67 +72,74 @@ class GridSystem:
         advice = "Free some memory."
         require_memory(BYTES_PER_POINT * math.prod(self.shape), "This grid of beliefs", advice)
         self.parts = list(zip(grids, model.parts, strict=True))
-        self.model, self.moves = model, [grid.moves(laws) for grid, laws in self.parts]
-        self._sweep = Sweep(self.moves, model.setup_cost)
-        self._n_failed = reduce(np.add.outer, [laws.failed.astype(int) for laws in model.parts])
-        self._slack = ROUNDING + len(grids) * DRIFT
+        self.model, self.moves = model, [grid.moves(component) for grid, component in self.parts]
+        self._grid_backup = GridBackup(self.moves, model.setup_cost)
+        self._n_failed = reduce(
+            np.add.outer, [component.failed.astype(int) for component in model.parts]
+        )
+        self._slack = ROUNDING + len(grids) * MEAN_TOLERANCE
 
     def solve(
         self,
         objective: Objective,
-        charges: Sequence[Charge],
+        step_penalties: Sequence[StepPenalty],
         tolerance: float,
         guess: Array | None = None,
     ) -> GridValues:
-        """`charges` are for each step, and the last holds from then on.
+        """A lower bound on the optimum, with a penalty for each step and the last from then on.
 
-        The search stops when sweeps could raise the bound by no more than `tolerance`.
+        Iteration stops when more sweeps could raise the bound by no more than `tolerance`.
         """
-        last = self._backup(objective, charges[-1])
+        last = self._backup(objective, step_penalties[-1])
         if objective.horizon:
             values, steps = np.zeros(self.shape), objective.horizon
         else:
-            values, rate = self._settle(objective, last, tolerance, guess)
+            values, rate = self._relative_value_iteration(objective, last, tolerance, guess)
             if objective.is_long_run:
                 return GridValues(rate, self.grids, values)
-            values, steps = values + rate * objective.length, len(charges) - 1
+            values, steps = values + rate * objective.length, len(step_penalties) - 1
         for step in reversed(range(steps)):
-            backup = self._backup(objective, charges[step]) if step < len(charges) - 1 else last
+            backup = (
+                self._backup(objective, step_penalties[step])
+                if step < len(step_penalties) - 1
+                else last
+            )
             before, values = abs(values).max(), backup(values)
             values -= self._slack * max(before, abs(values).max())
-        start = [grid.spread(laws.start[None]) for grid, laws in self.parts]
+        start = [grid.spread(component.start[None]) for grid, component in self.parts]
         at_start = along_axes(values, start).item() - self._slack * abs(values).max()
         return GridValues(float(at_start), self.grids, values)
 
-    def _backup(self, objective: Objective, charge: Charge) -> Backup:
-        if not charge.prices.variance >= 0:
+    def _backup(self, objective: Objective, step_penalty: StepPenalty) -> Backup:
+        if not step_penalty.multipliers.variance >= 0:
             raise ValueError(
                 "a negative multiplier on the variance makes a cost that is not concave"
             )
         points = [grid.points for grid in self.grids]
-        penalty = along_axes(charge.penalties[self._n_failed], points)
+        penalty = along_axes(step_penalty.penalties[self._n_failed], points)
         costs = [
-            grid.points @ laws.costs.T + charge.prices.of(grid.points @ laws.risks.T)
-            for grid, laws in self.parts
+            grid.points @ component.costs.T
+            + step_penalty.multipliers.of(grid.points @ component.risks.T)
+            for grid, component in self.parts
         ]
 
         def backup(values: Array) -> Array:
-            best = self._sweep(costs, objective.criterion.discount * values)
+            best = self._grid_backup(costs, objective.criterion.discount * values)
             best += penalty
             return best
 
         return backup
 
-    def _settle(
+    def _relative_value_iteration(
         self, objective: Objective, backup: Backup, tolerance: float, guess: Array | None
     ) -> tuple[Array, float]:
-        """Values whose residual is nearly constant, and a number that it is nowhere below."""
+        """Values whose Bellman residual is nearly constant, and a lower bound on that residual."""
         values = np.zeros(self.shape) if guess is None else guess
         for sweep in range(MAX_SWEEPS):
             residual = backup(values)
             residual -= values
             least, most = float(residual.min()), float(residual.max())
-            if bound_from(objective, 0, most - least) <= tolerance or sweep == MAX_SWEEPS - 1:
+            if odoni_bound(objective, 0, most - least) <= tolerance or sweep == MAX_SWEEPS - 1:
                 break
             residual -= least
             values = values + (DAMPING * residual if objective.is_long_run else residual)

@@ -1,10 +1,13 @@
-"""Lagrange multipliers (prices) that stand in for the penalty, so components can be treated apart.
+"""Lagrange multipliers that replace the system's penalty by a sum over the components.
 
-Let p be a component's *risk*: its chance of being failed at the next step, given all that is known
-and the action. The next step's expected penalty is a function of all the risks. For any prices it
-is at least `floor + sum(mean * p + variance * p * (1 - p))`, with the floor that `floor_of` proves.
-That assumes that components fail independently given all readings (Hoeffding 1956). The linear
-programme only proposes prices.
+Let p_i be a component's *risk*: its probability of being failed at the next step, given the belief
+and the action. For any multipliers `mean` and `variance`, and all risks,
+
+    E penalty >= intercept + sum over i of (mean * p_i + variance * p_i * (1 - p_i)),
+
+with the intercept of `penalty_intercept`. This assumes that components fail independently given all
+readings, and follows Hoeffding (1956). The linear programme only proposes multipliers. The proof is
+in docs/guarantees.md.
 """
 
 from collections.abc import Mapping
@@ -17,13 +20,13 @@ from cbm_baselines.bounds.pomdp.residuals import ROUNDING
 from cbm_baselines.dp.objective import Objective
 from cbm_envs.interface import NOTHING, Array, Component, NoisyModel
 
-MOST_STAGES = 24  # steps with prices of their own
-PRICE_VARIANCE_UP_TO = 200  # components; beyond, it gains little and its floor takes long
+MOST_STAGES = 24  # steps with multipliers of their own
+VARIANCE_TERM_UP_TO = 200  # components; beyond, it gains little and its intercept is slow
 HALVINGS = 12
 
 
-class Prices(NamedTuple):
-    """Of the mean and the variance of the number failed. That of the variance is not negative."""
+class Multipliers(NamedTuple):
+    """The multipliers on the mean and the variance of the number failed. The latter is >= 0."""
 
     mean: float = 0.0
     variance: float = 0.0
@@ -32,8 +35,8 @@ class Prices(NamedTuple):
         return np.asarray(risks * (self.mean + self.variance * (1 - risks)))
 
 
-def floor_of(penalties: Array, prices: Prices) -> float:
-    """At most the expected penalty less the prices, whatever the risks.
+def penalty_intercept(penalties: Array, multipliers: Multipliers) -> float:
+    """A lower bound, over all risks, on the expected penalty minus the multipliers' terms.
 
     At a fixed sum of two risks, that difference is linear in their product. So it is least where
     all risks are 0, 1 or one common x, as in Hoeffding (1956). There it is a polynomial in x, and
@@ -41,33 +44,33 @@ def floor_of(penalties: Array, prices: Prices) -> float:
     """
     from scipy.stats import binom
 
-    rest = penalties - prices.mean * np.arange(len(penalties))
-    attained = floor = float(rest.min())
-    scale = abs(rest).max() + prices.variance * len(rest)
-    for m in range(1, len(rest)) if prices.variance else ():
+    rest = penalties - multipliers.mean * np.arange(len(penalties))
+    attained = intercept = float(rest.min())
+    scale = abs(rest).max() + multipliers.variance * len(rest)
+    for m in range(1, len(rest)) if multipliers.variance else ():
         # A row for each number that have surely failed, beside the m at risk x.
         rows = np.lib.stride_tricks.sliding_window_view(rest, m + 1)
         if m == 1:  # a line, written as a parabola
             rows = np.column_stack([rows[:, 0], rows.mean(axis=1), rows[:, 1]])
         degree, i = rows.shape[1] - 1, np.arange(rows.shape[1])
-        rows = rows - prices.variance * m * i * (degree - i) / (degree * (degree - 1))
+        rows = rows - multipliers.variance * m * i * (degree - i) / (degree * (degree - 1))
         left = binom.pmf(i[:, None], i, 0.5)
         for _ in range(HALVINGS):
             rows = np.vstack([rows @ left, rows @ left[::-1, ::-1]])
             attained = min(attained, rows[:, [0, -1]].min(initial=attained))
             close = rows.min(axis=1) >= attained - 1e-7 * scale
-            floor, rows = min(floor, rows[close].min(initial=floor)), rows[~close]
-        floor = min(floor, rows.min(initial=floor))
-    return float(floor - ROUNDING * scale)
+            intercept, rows = min(intercept, rows[close].min(initial=intercept)), rows[~close]
+        intercept = min(intercept, rows.min(initial=intercept))
+    return float(intercept - ROUNDING * scale)
 
 
-def propose(
+def propose_multipliers(
     model: NoisyModel, objective: Objective, grids: Mapping[Component, Grid]
-) -> list[Prices]:
-    """Good prices for each step, the last for all that follow: the duals of a linear programme.
+) -> list[Multipliers]:
+    """Good multipliers for each step, the last for all later steps: a linear programme's duals.
 
-    Its unknowns, in each stage, are how often each kind of component takes each action at each
-    point of its grid, and a mixture of `_extremes` that has the same mean and variance.
+    Its unknowns, in each stage, are each kind of component's occupation measure over grid points
+    and actions, and a mixture of `_extremes` with the same mean and variance of the number failed.
     """
     from scipy import sparse
     from scipy.optimize import linprog
@@ -75,23 +78,23 @@ def propose(
     if objective.horizon:  # no penalty follows the last step
         objective = objective._replace(horizon=max(1, objective.horizon - 1))
     n, (weights, first, follows) = len(model.sizes), _stages(objective)
-    stages, priced = sparse.eye_array(len(weights)), n <= PRICE_VARIANCE_UP_TO
+    stages, with_variance = sparse.eye_array(len(weights)), n <= VARIANCE_TERM_UP_TO
     flows, totals, moments, costs = [], [], [], []
     for kind, at in model.kinds.items():
-        grid, laws = grids[kind], model.parts[at[0]]
+        grid, component = grids[kind], model.parts[at[0]]
         leaving = np.repeat(np.eye(len(grid)), 3, axis=1)
-        arriving = grid.moves(laws).reshape(-1, len(grid)).T
+        arriving = grid.moves(component).reshape(-1, len(grid)).T
         flow = sparse.kron(stages, leaving, "csr") - sparse.kron(follows, arriving, "csr")
-        totals.append(np.kron(first, grid.spread(laws.start)))
+        totals.append(np.kron(first, grid.spread(component.start)))
         if objective.is_long_run:
             flow, totals[-1] = sparse.vstack([flow, np.ones(flow.shape[1])]), np.r_[totals[-1], 1]
         flows.append(flow)
-        risks = (grid.points @ laws.risks.T).ravel()
-        own = np.array([risks, priced * risks * (1 - risks)])
+        risks = (grid.points @ component.risks.T).ravel()
+        own = np.array([risks, with_variance * risks * (1 - risks)])
         moments.append(sparse.kron(stages, len(at) * own))
-        own = grid.points @ laws.costs.T + model.setup_cost / n * (np.arange(3) != NOTHING)
+        own = grid.points @ component.costs.T + model.setup_cost / n * (np.arange(3) != NOTHING)
         costs.append(np.kron(weights, len(at) * own.ravel()))
-    extremes = _extremes(model.penalties, priced)
+    extremes = _extremes(model.penalties, with_variance)
     flows.append(sparse.kron(stages, np.ones((1, len(extremes)))))
     moments.append(sparse.kron(stages, -extremes[:, :2].T))
     later = objective.criterion.discount * weights
@@ -102,9 +105,12 @@ def propose(
         method="highs-ipm",
     )
     if not (result.success and later.all()):
-        return [Prices()]  # as valid as any
+        return [Multipliers()]  # as valid as any
     duals = -result.eqlin.marginals[-2 * len(weights) :].reshape(-1, 2) / later[:, None]
-    return [Prices(float(mean), priced * max(float(variance), 0)) for mean, variance in duals]
+    return [
+        Multipliers(float(mean), with_variance * max(float(variance), 0))
+        for mean, variance in duals
+    ]
 
 
 def _stages(objective: Objective) -> tuple[Array, Array, Array]:
@@ -122,14 +128,14 @@ def _stages(objective: Objective) -> tuple[Array, Array, Array]:
     return weights, first, follows
 
 
-def _extremes(penalties: Array, uncertain: bool) -> Array:
+def _extremes(penalties: Array, with_variance: bool) -> Array:
     """Rows of a mean, a variance and an expected penalty, at risks that make that penalty least."""
     from scipy.spatial import ConvexHull
     from scipy.stats import binom
 
     counts, x = np.arange(len(penalties)), np.linspace(0, 1, 26)[:, None]
     found = [np.column_stack([counts, 0 * counts, penalties])]
-    if not uncertain:
+    if not with_variance:
         return found[0]
     for m in counts[1:]:
         windows = np.lib.stride_tricks.sliding_window_view(penalties, m + 1)

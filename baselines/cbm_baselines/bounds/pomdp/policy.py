@@ -1,40 +1,43 @@
-"""The rule behind an upper end, made from the little that has to be stored of it."""
+"""The policy behind an upper bound, rebuilt on demand from the little that is stored of it."""
 
 from functools import cached_property
 
 import numpy as np
 
-from cbm_baselines.bounds.pomdp.alpha_vectors import Planner, PlanRule, Plans
-from cbm_baselines.bounds.pomdp.control_variate import PlanControl
+from cbm_baselines.bounds.pomdp.alpha_vectors import AlphaVectorPolicy, Nodes, Planner
+from cbm_baselines.bounds.pomdp.control_variate import AlphaVectorControlVariate
 from cbm_baselines.bounds.pomdp.controller_bound import prove
 from cbm_baselines.bounds.pomdp.lagrangian_policy import PricedRule
 from cbm_baselines.dp.objective import Objective
-from cbm_baselines.simulation.belief_rollouts import Control
+from cbm_baselines.simulation.control_variate import ControlVariate
 from cbm_envs.interface import Array, NoisyModel
 
 
 class UpperBoundPolicy:
-    """From beliefs to actions, by a `recipe`: plans, or a price. `objective` has no horizon."""
+    """Maps beliefs to actions. `objective` has no horizon.
 
-    def __init__(self, model: NoisyModel, objective: Objective, recipe: Plans | float) -> None:
+    `recipe` is a finite-state controller, or the multiplier of the Lagrangian policy.
+    """
+
+    def __init__(self, model: NoisyModel, objective: Objective, recipe: Nodes | float) -> None:
         self.model, self.objective, self.recipe = model, objective, recipe
 
     def __call__(self, beliefs: Array) -> Array:
-        return self._rule(beliefs)
+        return self._policy(beliefs)
 
     @cached_property
-    def control(self) -> Control:
-        """Its values of beliefs."""
-        if isinstance(self._rule, PricedRule):
-            return self._rule
-        return PlanControl(Planner(self.model), self.objective, self._rule)
+    def control(self) -> ControlVariate:
+        """The policy's own value function, as a control variate."""
+        if isinstance(self._policy, PricedRule):
+            return self._policy
+        return AlphaVectorControlVariate(Planner(self.model), self.objective, self._policy)
 
     def to_arrays(self) -> dict[str, Array]:
-        """The long run is stored as a discount of 1."""
+        """Average cost is stored as a discount of 1, and the multiplier under the key "price"."""
         arrays = {"discount": np.array(self.objective.criterion.discount)}
-        if isinstance(self.recipe, Plans):
-            plans = self.recipe._asdict().items()
-            return arrays | {name: x.astype(np.min_scalar_type(x.max())) for name, x in plans}
+        if isinstance(self.recipe, Nodes):
+            nodes = self.recipe._asdict().items()
+            return arrays | {name: x.astype(np.min_scalar_type(x.max())) for name, x in nodes}
         return arrays | {"price": np.array(self.recipe)}
 
     @classmethod
@@ -42,15 +45,15 @@ class UpperBoundPolicy:
         objective = endless(Objective(float(arrays["discount"])))
         if "price" in arrays:
             return cls(model, objective, float(arrays["price"]))
-        return cls(model, objective, Plans(*(arrays[x].astype(np.int64) for x in Plans._fields)))
+        return cls(model, objective, Nodes(*(arrays[x].astype(np.int64) for x in Nodes._fields)))
 
     @cached_property
-    def _rule(self) -> PlanRule | PricedRule:
-        if isinstance(self.recipe, Plans):
-            return prove(Planner(self.model), self.objective, self.recipe).rule
+    def _policy(self) -> AlphaVectorPolicy | PricedRule:
+        if isinstance(self.recipe, Nodes):
+            return prove(Planner(self.model), self.objective, self.recipe).policy
         return PricedRule(self.model, self.objective, self.recipe)
 
 
 def endless(objective: Objective) -> Objective:
-    """The same discount without a horizon, or else the long run."""
+    """The infinite-horizon objective with the same discount, or else average cost."""
     return Objective(None if objective.discount == 1 else objective.discount)

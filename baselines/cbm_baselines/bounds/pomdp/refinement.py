@@ -1,40 +1,42 @@
-"""Growing one component's grid. That bears on how tight a bound is, never on its truth."""
+"""Greedy refinement of one component's grid. It affects a bound's tightness, not its validity."""
 
 import numpy as np
 
 from cbm_baselines.bounds.pomdp.grid import Grid
-from cbm_baselines.bounds.pomdp.sampling import Visits, merge
+from cbm_baselines.bounds.pomdp.sampling import BeliefSample, merge_similar
 from cbm_envs.interface import Array
 
-MOST_BELIEFS, MOST_POLES = 3_000, 100
+MOST_BELIEFS, MOST_CANDIDATES = 3_000, 100
 MOST_CELLS = 400
-BEND = 0.02
+CURVATURE = 0.02
 
 
 class Refinement:
-    """Adds to one component's grid, one at a time, the belief that saves most of its worth.
+    """Adds grid points one at a time, each where it most reduces the mean interpolation error.
 
-    A belief's *worth* is concave: its least mean of `planes[setting, plan, level]`, averaged over
-    the settings. `gain` is what the next point would save.
+    It interpolates a concave function: the least b . alpha over `alphas[context, vector, level]`,
+    averaged over the contexts. `gain` is the reduction that the next point would bring.
     """
 
-    def __init__(self, met: Visits, planes: Array) -> None:
-        n, self._planes, self._bend = planes.shape[-1], planes, 0.0
-        # Some bend everywhere stands for the plans that were not found.
-        depth = self._worth(np.full((1, n), 1 / n))[0] - self._worth(np.eye(n)).mean()
-        self._bend = BEND * (depth + 1e-3 * np.ptp(planes) or 1)
-        self.grid = Grid(np.eye(n), self._worth(np.eye(n)))
-        self.aim_at(met)
+    def __init__(self, sample: BeliefSample, alphas: Array) -> None:
+        n, self._alphas, self._curvature = alphas.shape[-1], alphas, 0.0
+        # A little curvature everywhere stands in for the alpha-vectors that were not found.
+        depth = self._value(np.full((1, n), 1 / n))[0] - self._value(np.eye(n)).mean()
+        self._curvature = CURVATURE * (depth + 1e-3 * np.ptp(alphas) or 1)
+        self.grid = Grid(np.eye(n), self._value(np.eye(n)))
+        self.aim_at(sample)
 
-    def aim_at(self, met: Visits) -> None:
-        """Choose further points by these beliefs."""
-        self._beliefs, self._weights = (x[:MOST_BELIEFS] for x in merge(*met, within=1e-3))
-        self._heights = self._worth(self._beliefs)
+    def aim_at(self, sample: BeliefSample) -> None:
+        """Measure the error on this sample from now on, and take further points from it."""
+        self._beliefs, self._weights = (
+            x[:MOST_BELIEFS] for x in merge_similar(*sample, within=1e-3)
+        )
+        self._heights = self._value(self._beliefs)
         self._choose()
 
-    def _worth(self, beliefs: Array) -> Array:
-        least = np.mean([(beliefs @ own.T).min(axis=1) for own in self._planes], axis=0)
-        return np.asarray(least - self._bend * (beliefs**2).sum(axis=1))
+    def _value(self, beliefs: Array) -> Array:
+        least = np.mean([(beliefs @ own.T).min(axis=1) for own in self._alphas], axis=0)
+        return np.asarray(least - self._curvature * (beliefs**2).sum(axis=1))
 
     def grow(self) -> None:
         points = np.vstack([self.grid.points, self._beliefs[self._next]])
@@ -48,22 +50,22 @@ class Refinement:
         return Grid(self.grid.points[kept], self.grid.heights[kept])
 
     def _choose(self) -> None:
-        """A new point lifts the rest of its cell as a pole lifts a tent."""
+        """Find the next point. A point raises the interpolant in its cell by a hat function."""
         grid, self.gain, self._next = self.grid, 0.0, 0
         if len(grid.cells) >= MOST_CELLS:
             return
-        cells, shares = grid.locate(self._beliefs)
-        losses = self._heights - (shares * grid.heights[grid.cells[cells]]).sum(axis=1)
-        losses[losses < 1e-9 * np.ptp(grid.heights) + 1e-13 * abs(grid.heights).max()] = 0
-        weighted = losses * self._weights
+        cells, coordinates = grid.locate(self._beliefs)
+        errors = self._heights - (coordinates * grid.heights[grid.cells[cells]]).sum(axis=1)
+        errors[errors < 1e-9 * np.ptp(grid.heights) + 1e-13 * abs(grid.heights).max()] = 0
+        weighted = errors * self._weights
         totals = np.bincount(cells, weighted)
         for cell in np.argsort(-totals):
             if totals[cell] <= self.gain:
                 break
             inside = np.flatnonzero(cells == cell)
-            poles = inside[np.argsort(-weighted[inside])[:MOST_POLES]]
-            own, theirs = shares[poles].T[:, :, None], shares[inside].T[:, None]
+            candidates = inside[np.argsort(-weighted[inside])[:MOST_CANDIDATES]]
+            own, theirs = coordinates[candidates].T[:, :, None], coordinates[inside].T[:, None]
             lifts = ((theirs + 1e-12) / (own + 1e-12)).min(axis=0)
-            gains = losses[poles] * (lifts @ self._weights[inside])
+            gains = errors[candidates] * (lifts @ self._weights[inside])
             if gains.max() > self.gain:
-                self.gain, self._next = float(gains.max()), int(poles[gains.argmax()])
+                self.gain, self._next = float(gains.max()), int(candidates[gains.argmax()])

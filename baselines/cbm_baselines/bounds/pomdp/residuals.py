@@ -1,4 +1,4 @@
-"""Odoni's bounds: what the least and the greatest of `backup(values) - values` prove."""
+"""Odoni's bounds: the cost lies between those that the least and greatest Bellman residual give."""
 
 from cbm_baselines.dp.objective import Objective
 
@@ -8,6 +8,6 @@ ROUNDING = 1e-12
 DAMPING = 0.85  # of steps towards relative values, which might otherwise cycle
 
 
-def bound_from(objective: Objective, at_start: float, residual: float) -> float:
-    """The cost, without a horizon, if the residual were the same everywhere."""
+def odoni_bound(objective: Objective, at_start: float, residual: float) -> float:
+    """The infinite-horizon cost if the Bellman residual were `residual` in every state."""
     return residual if objective.is_long_run else at_start + residual * objective.length
