@@ -19,7 +19,7 @@ from cbm_envs.systems.series_file import CoarseGridWarning
 from cbm_envs.systems.tabular import FreeEndWarning
 from cbm_envs.systems.tabular_arrays import AmbiguousLayoutWarning
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "AmbiguousLayoutWarning",
     "CoarseGridWarning",

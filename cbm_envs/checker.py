@@ -10,15 +10,27 @@ __all__ = ["check_system", "random_actions"]
 
 
 def check_system(env: Any, *, steps: int = DEFAULT_STEPS, seed: int = 0) -> None:
-    """Raise an `AssertionError` if a system's simulator departs from its model.
+    """Test a system's simulator against its model, statistically.
 
     The simulator runs under random actions, from frequent to rare. Its costs, durations and each
     component's next level are compared with the model's expectations, overall and by action entry
-    and level, and so is the covariance of neighbouring components. More `steps` find smaller
-    faults. `env` is an environment or a `System`.
+    and level, and so is the covariance of neighbouring components.
 
     Where levels are hidden, readings take their place. They are compared with the forecasts of a
-    filter of the checker's own, and so are the beliefs that the simulator shows.
+    Bayes filter of the checker's own, and so are the beliefs that the simulator shows.
+
+    Args:
+        env: An environment or a `System`.
+        steps: The number of steps, at least 5,000. More steps find smaller faults.
+        seed: Seeds the actions and the simulator.
+
+    Raises:
+        AssertionError: If the simulator departs from the model. The message says where.
+        ValueError: For a built-in system whose model is only an approximation.
+
+    Example:
+        >>> import gymnasium as gym, cbm_envs
+        >>> cbm_envs.check_system(gym.make("cbm/LoadSharing-v0"), steps=5_000)
     """
     system = system_of(env)
     steps = check_number("steps", steps, at_least=10 * N_COPIES, whole=True)

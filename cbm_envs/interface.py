@@ -13,6 +13,7 @@ A `System`, which `system_of(env)` finds, has:
 - `cached_simulator`, its `Simulator`, which starts, observes and steps a batch, and checks users'
   arrays. Unless its `noise_shape` is None, `step_with_noise(state, actions, noise)` steps on given
   uniform numbers `[n, *noise_shape]`, for common random numbers or stratified sampling.
+  A `SimulatorStack` steps a batch whose copies follow different models.
 - `space_layout`, a `SpaceLayout`: its `observation` and its `action` each have `own`
   (`[component, k]`), `shared` and `local` (both) positions. Environments have it too, and a
   model-free agent may read it.
@@ -52,6 +53,7 @@ from cbm_envs.simulators.components import ComponentSimulator
 from cbm_envs.simulators.conformance import departure_at
 from cbm_envs.simulators.layout import SHARED, Entries, SpaceLayout
 from cbm_envs.simulators.noisy import NoisySimulator
+from cbm_envs.simulators.stack import SimulatorStack
 from cbm_envs.system import System, per_system, same_system, share_results, system_of, systems_of
 
 # Methods under the names of functions.
@@ -85,6 +87,7 @@ __all__ = [
     "RenewalModel",
     "SharedCost",
     "Simulator",
+    "SimulatorStack",
     "SpaceLayout",
     "StepDistribution",
     "Sums",

@@ -24,11 +24,32 @@ def parameter(
 ) -> Any:
     """Declare a field of a `System`: by default a finite number that is not negative.
 
-    With `per="n_components"` it takes one number or one per component, and is stored as a tuple
-    of that length. A callable `default` is given the system, with the earlier fields checked, and
-    returns the default. With `choices` the value is one of those instead of a number.
-    Mark a parameter as `added` if the system was in use without it: left at its default, it then
-    does not change the name under which the system's solutions are stored.
+    Args:
+        default: Its default; or a function that is given the system, with the earlier fields
+            checked, and returns the default.
+        at_least: The least value allowed, or None for no such limit.
+        above: It must be greater than this.
+        at_most: The greatest value allowed.
+        below: It must be less than this.
+        whole: Whether it must be a whole number, which is stored as an `int`.
+        per: The name of a count, such as "n_components". The field then takes one number or that
+            many, and is stored as a tuple of that length.
+        choices: Strings, of which the value is one, in place of a number.
+        added: Set it if the system was in use without this parameter. Left at its default, the
+            parameter then does not change the name under which solutions are stored.
+
+    Returns:
+        A dataclass field. A value that breaks these rules raises a `ValueError` that names it.
+
+    Example:
+        >>> from dataclasses import dataclass
+        >>> from cbm_envs import parameter
+        >>> from cbm_envs.systems.load_sharing import LoadSharing
+        >>> @dataclass(frozen=True, kw_only=True)
+        ... class Insured(LoadSharing):
+        ...     premium: tuple = parameter(1.5, per="n_components")
+        >>> Insured(n_components=3).premium
+        (1.5, 1.5, 1.5)
     """
     limits = {"at_least": at_least, "above": above, "at_most": at_most, "below": below}
 

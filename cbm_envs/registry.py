@@ -12,12 +12,29 @@ from cbm_envs.systems import bridge, geometric, k_out_of_n, load_sharing, series
 
 ENTRY_POINT = "cbm_envs.env:MaintenanceEnv"
 
-# Each ladder's ids, from small to large.
+# The ids of each scaling series, from small to large.
 SCALING_SERIES: dict[str, list[str]] = {}
 
 
 def register(env_id: str, system: type[System], **parameters: Any) -> None:
-    """Make `gym.make(env_id)` and `gym.make_vec(env_id)` build `system(**parameters)`."""
+    """Make `gym.make(env_id)` and `gym.make_vec(env_id)` build `system(**parameters)`.
+
+    Args:
+        env_id: The new id, such as "mine/Pumps-v0".
+        system: A subclass of `System`.
+        **parameters: Defaults for its fields, which keywords of `gym.make` override.
+
+    Raises:
+        gymnasium.error.Error: If the id is malformed.
+
+    Example:
+        >>> import gymnasium as gym, cbm_envs
+        >>> from cbm_envs.systems.load_sharing import LoadSharing
+        >>> cbm_envs.register("mine/Triple-v0", LoadSharing, n_components=3)
+        >>> gym.make("mine/Triple-v0").action_space
+        MultiBinary(3)
+        >>> del gym.registry["mine/Triple-v0"]
+    """
     # By name where possible, so that the spec survives `to_json`.
     named = getattr(sys.modules.get(system.__module__), system.__qualname__, None) is system
     gym.register(
@@ -66,8 +83,8 @@ def _register_built_in() -> None:
     ):
         for case in cases:
             register(f"cbm/{case.name}", system, **case.parameters)
-            if case.ladder:
-                SCALING_SERIES.setdefault(case.ladder, []).append(f"cbm/{case.name}")
+            if case.scaling_series:
+                SCALING_SERIES.setdefault(case.scaling_series, []).append(f"cbm/{case.name}")
 
 
 _register_built_in()

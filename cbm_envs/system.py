@@ -34,14 +34,38 @@ R = TypeVar("R")
 
 
 class ModelMismatchWarning(UserWarning):
-    """A system's own simulator does not do what its model says."""
+    """A system's own simulator does not do what its model says.
+
+    Example:
+        >>> import warnings, cbm_envs
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", cbm_envs.ModelMismatchWarning)
+    """
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class System(abc.ABC):
-    """A maintained system. Subclass it as a frozen dataclass and write `model`.
+    """A maintained system. Subclass it as a frozen dataclass of parameters, and write `model`.
 
-    `horizon` is the simulated time after which an episode is truncated.
+    Args:
+        horizon: The simulated time after which an episode is truncated.
+
+    Raises:
+        ValueError: If a field that is declared with `parameter` is out of range.
+
+    Example:
+        >>> from dataclasses import dataclass
+        >>> from cbm_envs import Component, ComponentModel, System, Wear, parameter
+        >>> @dataclass(frozen=True, kw_only=True)
+        ... class Pumps(System):
+        ...     risk: float = parameter(0.3, at_most=1)
+        ...
+        ...     def model(self):
+        ...         wear = Wear.from_increments([1 - self.risk, self.risk])
+        ...         pump = Component(wear=wear, replacement_cost=[2, 2, 9], must_replace=True)
+        ...         return ComponentModel([pump] * 2, setup_cost=4)
+        >>> Pumps(risk=0.1).cached_model.n_states
+        9
     """
 
     horizon: float = parameter(1000.0, above=0)
@@ -56,16 +80,27 @@ class System(abc.ABC):
 
     @abc.abstractmethod
     def model(self) -> Model:
-        """State the laws: costs and transition probabilities."""
+        """State the costs and transition probabilities.
+
+        Returns:
+            A `ComponentModel` or a `NoisyModel`.
+        """
 
     def simulator(self) -> Simulator:
-        """By default, the simulator that follows from the model."""
+        """Override it for dynamics that the model leaves out.
+
+        Returns:
+            A `Simulator`. By default the compiled one that follows from the model.
+        """
         simulator: Simulator = simulator_of(self.cached_model)
         return simulator
 
     @property
     def fidelity(self) -> Literal["exact", "approximate", "none"]:
-        """How well the model describes what the simulator does, as states that are in view."""
+        """How well the model, as a fully observed MDP, describes what the simulator does.
+
+        It is "none" if the model is a POMDP, or if the simulator has other spaces than the model.
+        """
         if self.cached_model.partially_observed:
             return "none"
         if self.follows_model:
@@ -84,12 +119,12 @@ class System(abc.ABC):
 
     @property
     def offset(self) -> float:
-        """A constant part of the cost rate that no policy changes. Gaps are measured without it."""
+        """A part of the average cost that no policy changes. Gaps are measured without it."""
         return 0.0
 
     @property
     def settling_steps(self) -> int:
-        """How long a simulated run should be, if 20 lives of a component are not enough."""
+        """The steps that a simulation needs to forget its start, if 20 lifetimes are too few."""
         return self.cached_model.settling_steps
 
     @property
@@ -98,7 +133,14 @@ class System(abc.ABC):
         return ""
 
     def condition(self, observation: Array) -> list[tuple[str, float]]:
-        """For rendering: a caption and a share of life used, per bar."""
+        """What `render` shows.
+
+        Args:
+            observation: One observation, as the simulator gives it.
+
+        Returns:
+            A caption and the fraction of life used, for each bar.
+        """
         return self.cached_model.condition(observation)
 
     @cached_property
@@ -118,17 +160,27 @@ class System(abc.ABC):
 
     @property
     def laws(self) -> Model:
-        """Another name for `cached_model`."""
+        """A released name of `cached_model`."""
         return self.cached_model
 
     @property
     def engine(self) -> Simulator:
-        """Another name for `cached_simulator`."""
+        """A released name of `cached_simulator`."""
         return self.cached_simulator
 
     @classmethod
     def create(cls, **parameters: Any) -> Self:
-        """Construct from users' keywords, naming any that is misspelt."""
+        """Construct a system as `gym.make` does.
+
+        Args:
+            **parameters: Its fields, and `instance` if it has a family of instances.
+
+        Returns:
+            The system.
+
+        Raises:
+            TypeError: For an unknown keyword, with the nearest known one.
+        """
         known = [field.name for field in dataclasses.fields(cls)]
         if cls._family and "instance" not in known:
             known.append("instance")
@@ -154,15 +206,15 @@ class System(abc.ABC):
 
 
 class Case(NamedTuple):
-    """A registered id of a system, without `cbm/`, and the ladder on which it is a rung."""
+    """A registered id of a system, without `cbm/`, and the scaling series to which it belongs."""
 
     name: str
     parameters: Mapping[str, Any] = {}
-    ladder: str | None = None
+    scaling_series: str | None = None
 
 
 def per_system(function: Callable[Concatenate[S, P], R]) -> Callable[Concatenate[S, P], R]:
-    """Work out `function(system, *arguments)` once, and keep it for as long as the system lives.
+    """Cache `function(system, *arguments)` for as long as the system lives.
 
     Threads share the result, so it must not change in use: scratch memory is kept per thread.
     """
@@ -192,7 +244,7 @@ def _departure(system: System) -> str:
 
 
 def share_results(system: System, twin: System) -> None:
-    """Let `twin`, which must have the same laws, use all that `per_system` keeps for `system`."""
+    """Let `twin`, which must have the same model, use what `per_system` caches for `system`."""
     vars(twin)["_known"] = vars(system).setdefault("_known", {})
 
 

@@ -1,4 +1,4 @@
-"""The form in which an env shows observations and takes actions, as pure functions of batches."""
+"""How an env encodes observations and decodes actions, as pure functions of batches."""
 
 import math
 from functools import cached_property
@@ -10,7 +10,7 @@ from gymnasium import spaces
 from cbm_envs.arrays import Array
 from cbm_envs.models.casting import whole_numbers
 from cbm_envs.runtime.memory import format_count
-from cbm_envs.simulators.base import as_array
+from cbm_envs.simulators.base import as_array, misshapen_action
 from cbm_envs.system import System
 
 MAX_FLAT_ACTIONS = 2**16
@@ -22,7 +22,7 @@ class Encoding:
     By default it changes nothing. Every env has one, as `encoding`, made from these keywords:
 
     float_observations: show a float32 `Box`. True divides each entry by its highest value, and
-        "one_hot" gives each of its values a place. A table's state is always one-hot, as its number
+        "one_hot" one-hot encodes each entry. A table's state is always one-hot, as its number
         measures nothing. Observations that are a `Box` already stay as they are.
     flat_actions: take `Discrete` actions, which number the joint ones. The last entry counts
         fastest.
@@ -70,11 +70,8 @@ class Encoding:
         """Where these entries of the simulator's observation are in what the env shows."""
         if not self.one_hot:
             return entries
-        firsts, sizes = (
-            self._first_places[entries],
-            self.system.cached_simulator.observation_sizes[entries],
-        )
-        return np.concatenate([np.arange(n) + at for at, n in zip(firsts, sizes, strict=True)])
+        sizes = self.system.cached_simulator.observation_sizes
+        return np.concatenate([self._first_places[j] + np.arange(sizes[j]) for j in entries])
 
     def actions(self, actions: Any, n: int | None) -> Array:
         """`n` of users' actions as checked rows `[n, action]`; `n=None` stands for a single one."""
@@ -82,10 +79,7 @@ class Encoding:
             return self.system.cached_simulator.check_actions(actions, n)
         given, shape = as_array(actions), () if n is None else (n,)
         if given.shape != shape or given.dtype.kind not in "iuf":
-            raise ValueError(
-                f"the action must be numbers of shape {shape} for the action space "
-                f"{self.action_space}, got {given.dtype} of shape {given.shape}"
-            )
+            raise misshapen_action(given, shape, self.action_space)
         numbers = given.reshape(-1)
         inside = (numbers >= 0) & (numbers < len(self._joint_actions))
         if given.dtype.kind == "f":
@@ -97,9 +91,8 @@ class Encoding:
 
     def masks(self, masks: Array) -> Array:
         """The simulator's masks `[n, sum(action_sizes)]` as the env shows them."""
-        return (
-            flatten_masks(masks, self.system.cached_simulator.action_sizes) if self.flat else masks
-        )
+        sizes = self.system.cached_simulator.action_sizes
+        return flatten_masks(masks, sizes) if self.flat else masks
 
     def show_actions(self, rows: Array) -> Array:
         """The inverse of `actions`: rows `[n, action]` as members of the action space."""

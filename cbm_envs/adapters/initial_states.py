@@ -13,7 +13,15 @@ from cbm_envs.parameters import unknown
 
 
 class UnknownOptionWarning(UserWarning):
-    """`reset` was given an option that it does not have."""
+    """`reset` was given an option that it does not have, and ignored it.
+
+    Example:
+        >>> import warnings, gymnasium as gym, cbm_envs
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     _ = gym.make("cbm/LoadSharing-v0").reset(options={"stat": [1, 2]})
+        >>> print(caught[-1].message)
+        reset ignores the unknown option 'stat'. Did you mean 'state'?
+    """
 
 
 def read_options(options: Any, known: Sequence[str]) -> Mapping[str, Any]:
@@ -45,8 +53,8 @@ def start_states(encoding: Encoding, observations: Any, n: int | None) -> Array 
     fits = states.shape == (len(rows), *new.shape[1:]) and states.dtype == new.dtype
     if not (fits and np.allclose(simulator.observe(states), rows, rtol=0, atol=1e-5)):
         raise ValueError(
-            f"cannot start at options['state']: {type(simulator).__name__}.restore must return states "
-            "of the type and shape that start returns, which show the observations given"
+            f"cannot start at options['state']: {type(simulator).__name__}.restore must return "
+            "states of the type and shape that start returns, which show the observations given"
         )
     if step_counter.folder:
         step_counter.add(step_counter.CHOSEN_STARTS, 1)

@@ -1,4 +1,4 @@
-"""Recording what reaches an env through its wrappers, which is how they are scored."""
+"""Recording the steps that reach an env through its wrappers, so that `evaluate` can score them."""
 
 from typing import Any, NamedTuple
 

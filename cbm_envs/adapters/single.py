@@ -15,12 +15,20 @@ from cbm_envs.adapters.initial_states import read_options, start_states
 from cbm_envs.adapters.recording import Taped
 from cbm_envs.adapters.rendering import RENDER_METADATA, check_render_mode, render
 from cbm_envs.arrays import Array
+from cbm_envs.parameters import check_number
 from cbm_envs.simulators.layout import SpaceLayout
 from cbm_envs.system import System, build_system
 
 # Summed durations may fall a rounding error short of the horizon.
 HORIZON_SLACK = 1 - 1e-10
 MAX_REMEMBERED = 2**14
+
+
+def check_step_limit(value: Any) -> int | None:
+    """`max_episode_steps`, for which Gymnasium takes both None and -1 to mean no limit."""
+    if value in (None, -1):
+        return None
+    return int(check_number("max_episode_steps", value, at_least=1, whole=True))
 
 
 @dataclass
@@ -31,11 +39,31 @@ class _Clock:
 
 
 class MaintenanceEnv(FixedParameters, Taped, gym.Env[Any, Any]):
-    """One copy of a system, starting new.
+    """One copy of a system, as `gym.make` returns it.
 
-    The reward is minus the cost; `info` holds `cost`, `duration` and the parts of the cost, which
-    are all zero at a reset. `Encoding` describes `float_observations` and `flat_actions`.
-    Episodes never terminate, and are truncated once the system's `horizon` of time has passed.
+    The reward is minus the cost. `info` holds `cost`, `duration` and the parts of the cost, which
+    are all zero at a reset. Episodes never terminate, and are truncated once the system's `horizon`
+    of time has passed.
+
+    Args:
+        system: A `System`, its class, or the class's address as "module:name".
+        render_mode: "ansi", "rgb_array" or None.
+        float_observations: Show a float32 `Box`. True divides each entry by its highest value, and
+            "one_hot" one-hot encodes it.
+        flat_actions: Take `Discrete` actions, which number the joint ones.
+        **parameters: The system's parameters.
+
+    Raises:
+        TypeError: For an unknown parameter.
+        ValueError: For a value that is out of range.
+
+    Example:
+        >>> import gymnasium as gym, cbm_envs
+        >>> env = gym.make("cbm/LoadSharing-v0")
+        >>> observation, info = env.reset(seed=0, options={"state": [5, 1]})
+        >>> observation, reward, terminated, truncated, info = env.step([1, 0])
+        >>> reward, info["setup"], info["corrective"]
+        (-15.0, 4.0, 11.0)
     """
 
     metadata = RENDER_METADATA
@@ -131,7 +159,7 @@ class MaintenanceEnv(FixedParameters, Taped, gym.Env[Any, Any]):
 
     @contextlib.contextmanager
     def pretending(self, state: Array, time: float) -> Iterator[None]:
-        """Not for users: be in another state for a moment, to see if a policy looks at the env."""
+        """Not for users: take another state briefly, to test whether a policy reads the env."""
         before = self._state, self._clock
         self._state, self._clock = state[None].copy(), _Clock(time)
         try:

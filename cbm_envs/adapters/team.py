@@ -1,6 +1,7 @@
 """A PettingZoo parallel environment with one agent per component."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Self
@@ -10,11 +11,10 @@ import numpy as np
 
 from cbm_envs.adapters.fixed import FixedParameters
 from cbm_envs.adapters.rendering import RENDER_METADATA, check_render_mode
-from cbm_envs.adapters.single import MaintenanceEnv
+from cbm_envs.adapters.single import MaintenanceEnv, check_step_limit
 from cbm_envs.arrays import Array, Policy
-from cbm_envs.models import ComponentModel, NoisyModel
 from cbm_envs.models.noisy import VIEWS
-from cbm_envs.parameters import check_number, unknown
+from cbm_envs.parameters import unknown
 from cbm_envs.registry import make_system
 from cbm_envs.runtime.extras import require_extra
 
@@ -26,13 +26,31 @@ from pettingzoo import ParallelEnv  # noqa: E402
 class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
     """A team in which agent `component_i` maintains component i and all get the system's reward.
 
-    An agent's action is 0 or 1 to replace, plus 2 to inspect where components are inspected. With
-    `observe="all"` each sees the whole system; with `"own"` only its component. The other keywords
-    are those of `gym.make(env_id)`. Of these, `flat_actions` changes nothing, as each agent's
-    actions are numbered already, and there is no checker to disable.
+    An agent's action is 0 or 1 to replace, plus 2 to inspect where components are inspected. Where
+    inspections are noisy, it is 0, 1 to repair or 2 to inspect.
 
-    Where inspections are noisy, an action is 0, 1 to repair or 2 to inspect, and `observe` also
-    takes the system's own choices, alone or in a pair such as `("own", "readings")`.
+    Args:
+        env_id: The id of a system that has one decision per component.
+        observe: With "all" each agent sees the whole system, and with "own" only its component.
+            Where inspections are noisy it also takes the system's own choices, alone or in a pair
+            such as `("own", "readings")`.
+        render_mode: "ansi", "rgb_array" or None.
+        float_observations: Show a float32 `Box`. True divides each entry by its highest value, and
+            "one_hot" one-hot encodes it.
+        flat_actions: Changes nothing, as each agent's actions are numbered already.
+        max_episode_steps: Also truncate an episode after this many steps.
+        disable_env_checker: Accepted as `gym.make` accepts it. There is no checker to disable.
+        **parameters: The system's parameters.
+
+    Raises:
+        ValueError: If the system's action does not split by component.
+
+    Example:
+        >>> from cbm_envs.multi_agent import ComponentTeam
+        >>> team = ComponentTeam("cbm/LoadSharing-v0", observe="own")
+        >>> observations, infos = team.reset(seed=0)
+        >>> team.step({"component_0": 1, "component_1": 0})[1]
+        {'component_0': -9.0, 'component_1': -9.0}
     """
 
     metadata = RENDER_METADATA | {"name": "cbm_component_team_v0"}
@@ -51,40 +69,25 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
     ) -> None:
         own, shown = _read_observe(observe)
         self.system = make_system(env_id, parameters | shown)
-        model, simulator = self.system.cached_model, self.system.cached_simulator
-        if not (
-            isinstance(model, NoisyModel)
-            or (isinstance(model, ComponentModel) and model.waits is None)
-        ):
+        self.space_layout = layout = self.system.space_layout
+        if not layout.action.own.size or self.system.cached_model.waits is not None:
             raise ValueError(f"{env_id} does not split into one decision per component")
         self.system_env = MaintenanceEnv(
             self.system, render_mode, float_observations=float_observations
         )
         self.encoding = self.system_env.encoding
-        self.max_episode_steps, self._steps = None, 0
-        if max_episode_steps not in (None, -1):
-            self.max_episode_steps = check_number(
-                "max_episode_steps", max_episode_steps, at_least=1, whole=True
-            )
-        n, sizes = len(model.components), simulator.observation_sizes
-        if isinstance(model, NoisyModel):
-            self._n_actions = 3
-            entries = np.arange(len(sizes))
-            views = (
-                entries.reshape(n, -1) if model.observe == "belief" else entries.reshape(-1, n).T
-            )
-        else:
-            # Entries beyond the components' own, as the tubes' common inspection, are everyone's.
-            self._own_bits = 1 + model.inspected
-            self._n_bits = self._own_bits + len(simulator.action_sizes) - n * self._own_bits
-            self._n_actions = 2**self._n_bits
-            n_own = n * len(model.components[0].shape)
-            views = np.array([np.r_[i:n_own:n, n_own : len(sizes)] for i in range(n)])
-        self.possible_agents = [f"component_{i}" for i in range(n)]
+        self.max_episode_steps, self._steps = check_step_limit(max_episode_steps), 0
+        simulator = self.system.cached_simulator
+        sizes = simulator.observation_sizes
+        # Shared entries, such as the tubes' common inspection, are part of every agent's action.
+        self._own_entries, self._shared_entries = layout.action.own, layout.action.shared
+        self._action_sizes = tuple(simulator.action_sizes[layout.action.local[0]].tolist())
+        self._n_actions = math.prod(self._action_sizes)
+        self.possible_agents = [f"component_{i}" for i in range(layout.n_components)]
         self.agents: list[str] = []
         self._views = {
             agent: self.encoding.places(view if own else np.arange(len(sizes)))
-            for agent, view in zip(self.possible_agents, views, strict=True)
+            for agent, view in zip(self.possible_agents, layout.observation.local, strict=True)
         }
         self.state_space = self.system_env.observation_space
         self.observation_spaces = {
@@ -135,6 +138,7 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
         return self._split(whole), *shared, {agent: dict(info) for agent in team}
 
     def state(self) -> Array:
+        """The observation of the whole system, for a centralised critic."""
         return np.asarray(self.system_env._observe())
 
     def render(self) -> Any:
@@ -143,9 +147,23 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
     def central_policy(self, team: Any) -> Policy:
         """The team as one policy, for `evaluate(env, env.central_policy(team))`.
 
-        `team` maps each agent to its policy, or is one policy that all share, or is a function of
-        an agent's name and a batch of its observations. A policy with `predict` may have memory,
-        and each agent keeps its own.
+        Args:
+            team: A mapping from each agent to its policy; or one policy that all share; or a
+                function of an agent's name and a batch of its observations. A policy with `predict`
+                may have memory, and each agent keeps its own.
+
+        Returns:
+            A function from a batch of the system's observations to its actions.
+
+        Raises:
+            TypeError: If `team` is none of these.
+            ValueError: If an agent is missing or unknown.
+
+        Example:
+            >>> import numpy as np
+            >>> team = ComponentTeam("cbm/LoadSharing-v0", observe="own")
+            >>> team.central_policy(lambda own: own[:, 0] >= 3)(np.array([[4, 1]])).tolist()
+            [[1, 0]]
         """
         if _is_one_policy(team):
             team = dict.fromkeys(self._views, team)
@@ -174,14 +192,16 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
 
     def _join(self, actions: Mapping[str, Any]) -> Array:
         self._check_agents(actions)
-        codes = np.column_stack([actions[agent] for agent in self._views])
-        if codes.shape[1] != len(self._views) or not np.isin(codes, range(self._n_actions)).all():
+        asked = np.column_stack([actions[agent] for agent in self._views])
+        if asked.shape[1] != len(self._views) or not np.isin(asked, range(self._n_actions)).all():
             raise ValueError(f"each agent's action must be in Discrete({self._n_actions})")
-        if isinstance(self.system.cached_model, NoisyModel):
-            return codes.astype(np.int64)
-        bits = [(codes.astype(np.int64) >> bit) & 1 for bit in range(self._n_bits)]
-        common = [bit.max(axis=1, keepdims=True) for bit in bits[self._own_bits :]]
-        return np.hstack(bits[: self._own_bits] + common)
+        own, shared = self._own_entries, self._shared_entries
+        # `[sample, agent, entry]`, where an agent's first entry is the least significant digit.
+        digits = np.dstack(np.unravel_index(asked.astype(np.int64), self._action_sizes, order="F"))
+        joint = np.empty((len(asked), own.size + len(shared)), np.int64)
+        joint[:, own] = digits[..., : own.shape[1]]
+        joint[:, shared] = digits[..., own.shape[1] :].max(axis=1)
+        return joint
 
 
 class _Functions:

@@ -1,4 +1,4 @@
-"""Taking the system out of an env, and saying what is left behind."""
+"""Finding the system behind an env, and warning of wrappers that may change its problem."""
 
 import re
 import warnings
@@ -8,7 +8,7 @@ import gymnasium as gym
 
 from cbm_envs.system import System, same_system, systems_of
 
-# Wrappers that watch, or recode without loss, and so leave the decision problem as it is.
+# Wrappers that only record, or re-encode without loss, and so leave the decision problem as it is.
 HARMLESS = {
     "gymnasium": "Autoreset DictInfoToList DtypeObservation FlattenObservation "
     "FrameStackObservation HumanRendering NormalizeObservation NormalizeReward NumpyToTorch "
@@ -22,7 +22,13 @@ HARMLESS = {
 
 
 class IgnoredWrapperWarning(UserWarning):
-    """A result is for the bare system, though the env has wrappers or copies that may differ."""
+    """A result is for the bare system, though the env has wrappers or copies that may differ.
+
+    Example:
+        >>> import warnings, cbm_envs
+        >>> with warnings.catch_warnings():  # if the bare system is what you mean
+        ...     warnings.simplefilter("ignore", cbm_envs.IgnoredWrapperWarning)
+    """
 
 
 def problem_of(env: Any, caller: str) -> System:

@@ -13,25 +13,44 @@ from cbm_envs.adapters.fixed import FixedParameters
 from cbm_envs.adapters.initial_states import read_options, start_states
 from cbm_envs.adapters.recording import Taped
 from cbm_envs.adapters.rendering import RENDER_METADATA, check_render_mode, render
-from cbm_envs.adapters.single import HORIZON_SLACK
+from cbm_envs.adapters.single import HORIZON_SLACK, check_step_limit
 from cbm_envs.arrays import Array
 from cbm_envs.parameters import check_number, is_list
 from cbm_envs.simulators.layout import SpaceLayout
-from cbm_envs.simulators.table import TableSimulator
 from cbm_envs.system import System, build_system
 
 SPACES = ("observation_space", "action_space")
 
 
 class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
-    """`num_envs` copies of `MaintenanceEnv` in one call, drawing from one random generator.
+    """Many copies of `MaintenanceEnv` in one compiled step, as `gym.make_vec` returns them.
 
-    `autoreset_mode` is any of Gymnasium's three; its vector wrappers expect the default.
-    `disable_env_checker` is taken as `gym.make` takes it; there is no checker here to disable.
+    The copies draw from one random generator. `info` differs from that of `SyncVectorEnv` in two
+    places, on which released programs rely. In same-step mode an episode's last costs are in `info`
+    as well as in `final_info`. In next-step mode the step that resets a copy has the reset's zeros,
+    but its masks such as `_cost` are false.
 
-    `info` differs from that of `SyncVectorEnv` in two places, on which released programs rely.
-    In same-step mode an episode's last costs are in `info` as well as in `final_info`. In next-step
-    mode the step that resets a copy has the reset's zeros, but its masks such as `_cost` are false.
+    Args:
+        system: A `System`, its class, or the class's address as "module:name".
+        num_envs: The number of copies.
+        max_episode_steps: Also truncate an episode after this many steps.
+        render_mode: "ansi", "rgb_array" or None.
+        autoreset_mode: Any of Gymnasium's three. Its vector wrappers expect the default.
+        float_observations: As for `MaintenanceEnv`.
+        flat_actions: As for `MaintenanceEnv`.
+        disable_env_checker: Accepted as `gym.make` accepts it. There is no checker to disable.
+        **parameters: The system's parameters.
+
+    Raises:
+        TypeError: For an unknown parameter.
+        ValueError: For a value that is out of range.
+
+    Example:
+        >>> import gymnasium as gym, cbm_envs
+        >>> envs = gym.make_vec("cbm/LoadSharing-v0", num_envs=2)
+        >>> observations, info = envs.reset(seed=0)
+        >>> envs.step([[0, 1], [1, 1]])[1].tolist()
+        [-9.0, -14.0]
     """
 
     metadata = RENDER_METADATA | {"autoreset_mode": AutoresetMode.NEXT_STEP}
@@ -53,11 +72,7 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
         self.num_envs = check_number("num_envs", num_envs, at_least=1, whole=True)
         self.render_mode = check_render_mode(render_mode)
         self.autoreset_mode = autoreset_mode
-        self.max_episode_steps = None
-        if max_episode_steps not in (None, -1):
-            self.max_episode_steps = check_number(
-                "max_episode_steps", max_episode_steps, at_least=1, whole=True
-            )
+        self.max_episode_steps = check_step_limit(max_episode_steps)
         simulator = self.system.cached_simulator
         self.encoding = Encoding(self.system, float_observations, flat_actions)
         self.single_observation_space = self.encoding.observation_space
@@ -109,12 +124,8 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
         return self._observe(), info | {key: which.copy() for key in self._mask_keys}
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        simulator, n, time, steps = (
-            self.system.cached_simulator,
-            self.num_envs,
-            self._time,
-            self._steps,
-        )
+        simulator = self.system.cached_simulator
+        n, time, steps = self.num_envs, self._time, self._steps
         check = self.encoding.actions if self.encoding.flat else simulator.check_for_step
         rows = check(actions, n)
         if self._ended is not None:
@@ -190,9 +201,8 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
                 f"the episode of copy {ended[0]} has ended, and autoreset is disabled: call "
                 "reset(options={'reset_mask': truncated}) before step()"
             )
-        if isinstance(
-            simulator := self.system.cached_simulator, TableSimulator
-        ):  # it refuses some actions
+        simulator = self.system.cached_simulator
+        if simulator.refuses_actions:
             actions[ended, 0] = simulator.masks(self._state[ended]).argmax(axis=1)
 
     def _join_seeds(self, seeds: Any) -> int | None:

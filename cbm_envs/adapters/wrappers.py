@@ -24,9 +24,21 @@ __all__ = [
 
 
 class FlatActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Numbers the joint actions of an env that exists already, as `flat_actions=True` does.
+    """Numbers the joint actions of an existing env, as `flat_actions=True` does.
 
     `evaluate` accepts the wrapped env with a policy that returns these numbers.
+
+    Args:
+        env: One of our environments. The last entry of its action counts fastest.
+
+    Raises:
+        ValueError: If there are more than 65,536 joint actions.
+
+    Example:
+        >>> import gymnasium as gym, cbm_envs
+        >>> env = cbm_envs.FlatActions(gym.make("cbm/LoadSharing-v0"))
+        >>> env.action_space, env.action(2).tolist()
+        (Discrete(4), [1, 0])
     """
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
@@ -38,6 +50,7 @@ class FlatActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructorA
         self.action_space = gym.spaces.Discrete(count_flat_actions(self._sizes))
 
     def action(self, action: Any) -> Any:
+        """The joint action with this number; a `ValueError` if there is none."""
         if not self.action_space.contains(action):
             raise ValueError(f"action {action!r} is outside the action space {self.action_space}")
         return unflatten_actions(action, self._sizes).reshape(self.env.action_space.shape or ())
@@ -57,7 +70,7 @@ class FlatActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructorA
 
 
 class RunningRate:
-    """Recent cost over recent time, forgetting over about `memory` steps."""
+    """Recent cost over recent time, with exponential forgetting over about `memory` steps."""
 
     def __init__(self, memory: float) -> None:
         self._memory = check_number("memory", memory, at_least=1)
@@ -73,8 +86,23 @@ class RunningRate:
 class CostRateReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Makes an agent that maximises reward per step minimise cost per unit of time.
 
-    The reward becomes `rate * duration - cost`, where `rate` is the agent's own cost rate over
-    about the last `memory` steps, kept across episodes. It reads only `info`, never the model.
+    The reward becomes `rate * duration - cost`, the differential reward of a semi-Markov decision
+    process. `rate` is the agent's own recent average cost, kept across episodes. The wrapper reads
+    only `info`, never the model.
+
+    Args:
+        env: An environment whose `info` has `cost` and `duration`.
+        memory: About how many steps the average covers.
+
+    Raises:
+        ValueError: If `memory` is below 1.
+
+    Example:
+        >>> import gymnasium as gym, cbm_envs
+        >>> env = cbm_envs.CostRateReward(gym.make("cbm/LoadSharing-v0"))
+        >>> _ = env.reset(seed=0)
+        >>> env.step([1, 1])[1]  # a first step is exactly average
+        0.0
     """
 
     def __init__(self, env: gym.Env[Any, Any], memory: float = 5_000) -> None:
@@ -89,10 +117,22 @@ class CostRateReward(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructo
 
 
 class VectorCostRateReward(VectorWrapper):
-    """`CostRateReward` for a vector env, with one rate for all copies.
+    """`CostRateReward` for a vector env, with one average cost for all copies.
 
-    `memory` counts the steps of all copies together. By default it is 50 steps of each, and at
-    least 5,000.
+    Args:
+        env: A vector environment whose `info` has `cost` and `duration`.
+        memory: About how many steps the average covers, of all copies together. By default it is
+            50 steps of each, and at least 5,000.
+
+    Raises:
+        ValueError: If `memory` is below 1.
+
+    Example:
+        >>> import gymnasium as gym, cbm_envs
+        >>> envs = cbm_envs.VectorCostRateReward(gym.make_vec("cbm/LoadSharing-v0", 2))
+        >>> _ = envs.reset(seed=0)
+        >>> envs.step([[0, 0], [1, 1]])[1].tolist()
+        [7.0, -7.0]
     """
 
     def __init__(self, env: VectorEnv[Any, Any, Any], memory: float | None = None) -> None:

@@ -1,4 +1,4 @@
-"""Bayes' rule for a `NoisyModel`, in plain NumPy. Beliefs are `[n, component, level]`."""
+"""Distributions that follow from beliefs, which are `[n, component, level]`."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ SAME_BELIEF = 1e-5  # relatively; well above what showing a belief in single pre
 
 
 class Forecast(NamedTuple):
-    """What each reading of each component would mean."""
+    """The probability of each reading of each component, and the posterior belief after it."""
 
     probabilities: Array  # [n, component, reading]
     beliefs: Array  # [n, component, reading, level]; zeros after an impossible reading
@@ -26,11 +26,11 @@ class Forecast(NamedTuple):
 
 
 def count_failed(probabilities: Array) -> Array:
-    """The law of the number failed, `[..., number]`, from each one's chance, `[..., component]`."""
-    law = np.zeros((probabilities.shape[-1] + 1, *probabilities.shape[:-1]))
-    law[0] = 1
+    """The Poisson binomial distribution `[..., number]` of failures `[..., component]`."""
+    counts = np.zeros((probabilities.shape[-1] + 1, *probabilities.shape[:-1]))
+    counts[0] = 1
     for i, probability in enumerate(np.moveaxis(probabilities, -1, 0)):
-        moved = law[: i + 1] * probability
-        law[: i + 1] -= moved
-        law[1 : i + 2] += moved
-    return np.moveaxis(law, 0, -1)
+        moved = counts[: i + 1] * probability
+        counts[: i + 1] -= moved
+        counts[1 : i + 2] += moved
+    return np.moveaxis(counts, 0, -1)

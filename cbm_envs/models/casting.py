@@ -1,4 +1,4 @@
-"""Reading users' arrays as numbers, where NumPy's own casts would change them without a word."""
+"""Reading users' arrays as numbers, and refusing what NumPy's own casts would silently change."""
 
 from typing import Any
 

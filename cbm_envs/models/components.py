@@ -1,4 +1,12 @@
-"""A system of components: deterministic replacements, then random wear, one component at a time."""
+"""A factored Markov decision process: deterministic replacements, then random wear.
+
+The state is a level x_i for each component. An action takes it to the post-decision levels y, at a
+known cost. Each component then wears independently, given y:
+
+    P(x' | y) = product over i of W_i(x'_i | y_i, choice, load of the other components)
+
+where the choice is the inspection interval, or whether component i is inspected.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -21,29 +29,45 @@ MAX_LOAD = 10**9
 
 
 class Component:
-    """One component's laws. Arrays have an entry per level; level 0 is new.
+    """One component: how it wears, and what its maintenance costs. Level 0 is new.
 
-    Components that are the same object are exchangeable, which lets the solver count them.
+    Components that are the same object are exchangeable, which lets the solver reduce the state
+    space by symmetry. The arguments from `replacement_cost` to `must_inspect`, and `repair_chance`,
+    take an entry per level or, unless they say otherwise, one value for all. Only a `NoisyModel`
+    takes components with any of the last four arguments.
 
-    wear: a `Wear`, or a function that builds it when first needed.
-    replacement_cost: its price at each level, without set-up costs.
-    failed: the levels at which a replacement is corrective. By default the last.
-    must_replace: whether a failed component is replaced whatever the action says.
-    replaceable: the levels at which asking for a replacement has an effect. By default all.
-    replaced_to: the level after a replacement, never a higher one. By default 0.
-    load: whole numbers; the sum over the other components selects this one's wear.
-    running_cost: paid per step on the level after the action.
-    inspection_cost: if given, the action has an inspect bit, which selects the wear.
-    must_inspect: the levels, after the action, at which the inspect bit is forced on.
-    group: which of the model's group set-up costs it shares.
-    shape: shows the level as several numbers, by `numpy.unravel_index`.
+    Args:
+        wear: A `Wear`, or a function that builds it when it is first needed.
+        replacement_cost: The cost at each level, without set-up costs. Its length is the
+            number of levels.
+        failed: The levels at which a replacement is corrective. By default the last.
+        must_replace: Whether a failed component is replaced whatever the action says.
+        replaceable: The levels at which asking for a replacement has an effect. By default all.
+        replaced_to: The level after a replacement, never a higher one.
+        load: Whole numbers. Their sum over the other components selects this one's wear.
+        running_cost: Paid per step, on the level after the action.
+        inspection_cost: One number. If given, the action has an inspect bit that selects the wear.
+        must_inspect: The levels, after the action, at which the inspect bit is forced on.
+        group: Which of the model's group set-up costs it shares.
+        shape: Shows the level as several numbers, by `numpy.unravel_index`.
+        readings: `[level, reading]`, the probabilities of what an inspection reads. By default it
+            reads the true level.
+        monitoring: The same for what is read for free without an inspection. By default nothing.
+        repair_chance: The probability that a replacement works. If it does not, the level stays.
+        start: The probability of starting at each level. By default it starts new.
 
-    Only a `NoisyModel` takes components with any of these:
+    Attributes:
+        actions: The `ActionTable` that follows from these.
 
-    readings: `[level, reading]`, the chances of what an inspection reads. By default the level.
-    monitoring: the same for what is read, for free, without an inspection. By default nothing.
-    repair_chance: that a replacement works. If it does not, the level stays.
-    start: the chance of starting at each level. By default it starts new.
+    Raises:
+        ValueError: If an argument has the wrong shape or is out of range.
+
+    Example:
+        >>> from cbm_envs import Component, Wear
+        >>> wear = Wear.from_increments([0.7, 0.3])
+        >>> pump = Component(wear=wear, replacement_cost=[2, 2, 9], must_replace=True)
+        >>> pump.actions.costs.tolist()  # of doing nothing and of replacing, at each level
+        [[0.0, 2.0], [0.0, 2.0], [9.0, 9.0]]
     """
 
     def __init__(
@@ -90,21 +114,24 @@ class Component:
             raise ValueError(f"replacement_cost needs an entry per level of shape {shape}; got {n}")
         if (self.replaced_to > levels).any() or self.forced[self.replaced_to].any():
             raise ValueError("replaced_to must lead to a working level that is no higher")
-        self.readings = None if readings is None else _chances("readings", readings, n, 2)
-        self.monitoring = None if monitoring is None else _chances("monitoring", monitoring, n, 2)
+        self.readings = None if readings is None else _probabilities("readings", readings, n, 2)
+        self.monitoring = (
+            None if monitoring is None else _probabilities("monitoring", monitoring, n, 2)
+        )
         self.repair_chance = table("repair_chance", repair_chance, float)
-        self.start = _chances("start", levels == 0 if start is None else start, n, 1)
+        self.start = _probabilities("start", levels == 0 if start is None else start, n, 1)
         if (self.repair_chance > 1).any():
             raise ValueError(f"repair_chance must be at most 1, got {repair_chance!r}")
 
     @property
     def noisy(self) -> bool:
-        """Whether anything but its wear is left to chance."""
+        """Whether anything but its wear is random."""
         read = self.readings is not None or self.monitoring is not None
         return read or bool((self.repair_chance < 1).any() or self.start[1:].any())
 
     @cached_property
     def wear(self) -> Wear:
+        """Its `Wear`, built on first use."""
         wear = self._wear() if callable(self._wear) else self._wear
         if wear.jumps.shape[2] not in (1, self.n_levels):
             raise ValueError(
@@ -159,8 +186,8 @@ def _per_level(n_levels: int, name: str, value: Any, dtype: Any, lowest: float =
     )
 
 
-def _chances(name: str, value: Any, n_levels: int, n_axes: int) -> Array:
-    """Chances that sum to 1 along their last axis, and whose first is the level."""
+def _probabilities(name: str, value: Any, n_levels: int, n_axes: int) -> Array:
+    """Probabilities that sum to 1 along their last axis, and whose first axis is the level."""
     try:
         given = real_numbers(name, value)
     except ValueError:
@@ -169,7 +196,7 @@ def _chances(name: str, value: Any, n_levels: int, n_axes: int) -> Array:
         totals = given.sum(axis=-1, keepdims=True)
         if (abs(totals - 1) <= ROW_TOLERANCE).all():
             return np.asarray(given / totals)
-    each = "a chance" if n_axes == 1 else "a row of chances"
+    each = "a probability" if n_axes == 1 else "a row of probabilities"
     raise ValueError(f"{name} takes {each} per level ({n_levels}), summing to 1; got {value!r}")
 
 
@@ -204,14 +231,29 @@ def share(build: Callable[..., Component], *columns: Sequence[Any]) -> list[Comp
 
 @dataclass(frozen=True)
 class SharedCost:
-    """A cost that depends on all components. `name` is its key in `info`.
+    """A cost that depends on the levels of all components.
 
-    `function(levels, waits)` maps levels `[n, component]` and the index of the wait chosen, `[n]`,
-    to costs `[n]`. As a `state_cost` it comes before the choice, and `waits` is 0.
-    Declare it `monotone` if making any component new never raises it, or give its `sums`: a lower
-    bound needs either, and is tighter with the second.
-    Declare it `symmetric` if swapping identical components never changes it: they then share their
-    multipliers in a bound. No declaration is taken on trust; each is verified before it is used.
+    A lower bound needs it to be `monotone` or to have `sums`, and is tighter with the second. No
+    declaration is taken on trust: each is verified before it is used.
+
+    Args:
+        name: Its key in a step's `info`.
+        function: Maps levels `[n, component]` and the index of the inspection interval, `[n]`, to
+            costs `[n]`. A `state_cost` comes before the choice of interval, so its index is 0.
+        monotone: Whether making any component new never raises it.
+        symmetric: Whether swapping identical components never changes it. They then share their
+            Lagrange multipliers in a bound.
+        sums: The same cost as a function of sums over the components.
+
+    Raises:
+        ValueError: When it is called, if `function` does not give one finite number per row.
+
+    Example:
+        >>> import numpy as np
+        >>> from cbm_envs import SharedCost
+        >>> outage = SharedCost("outage", lambda x, _: 50 * (x == 2).all(axis=1), monotone=True)
+        >>> outage(np.array([[2, 1], [2, 2]])).tolist()
+        [0.0, 50.0]
     """
 
     name: str
@@ -242,15 +284,31 @@ class SharedCost:
 
 @dataclass(frozen=True, eq=False)
 class ComponentModel(FactoredModel):
-    """Components that wear independently of each other given their levels after the action.
+    """Fully observed components that wear independently, given their levels after the action.
 
-    An action is a replace bit per component; then an inspect bit per component, if they are
-    inspected; or the index of a wait, if there are `waits`. A step costs:
+    An action is a replace bit per component. An inspect bit per component follows if they are
+    inspected, or the index of an inspection interval if there are `waits`. A step costs what each
+    component's own maintenance, inspection and running do, and the costs below.
 
-    - `state_cost` on the levels before the action, and `running_cost` on those after it;
-    - the components' own costs, and `step_cost` (reported as inspection);
-    - `setup_cost` if any is replaced, and `group_setup_cost[g]` if any of group `g` is;
-    - likewise `inspection_setup_cost` and `group_inspection_setup_cost`.
+    Args:
+        components: A `Component` for each position. Repeat one object for identical components.
+        setup_cost: Paid once in a step with any replacement.
+        group_setup_cost: Entry `g` is paid once in a step that replaces any component of group `g`.
+        inspection_setup_cost: Paid once in a step with any inspection.
+        group_inspection_setup_cost: The same for each group.
+        step_cost: Paid in every step, and reported as inspection.
+        waits: The inspection intervals to choose from, in units of time. By default a step lasts 1.
+        state_cost: A `SharedCost` on the levels before the action.
+        running_cost: A `SharedCost` on the levels after the action.
+
+    Raises:
+        ValueError: If a cost is negative, or the components do not fit together.
+
+    Example:
+        >>> from cbm_envs import Component, ComponentModel, Wear
+        >>> pump = Component(wear=Wear.from_increments([0.7, 0.3]), replacement_cost=[2, 2, 9])
+        >>> ComponentModel([pump] * 4, setup_cost=5).n_states
+        81
     """
 
     components: Sequence[Component]
@@ -299,6 +357,7 @@ class ComponentModel(FactoredModel):
 
     @property
     def inspected(self) -> bool:
+        """Whether the action has an inspect bit per component."""
         return self.components[0].inspected
 
     @cached_property

@@ -1,4 +1,10 @@
-"""Components whose levels are hidden, whose inspections misread, and whose repairs may fail."""
+"""A factored POMDP: levels are hidden, inspections misread them, and repairs may fail.
+
+Component i has transition probabilities P_i(y | x, a) and reading probabilities O_i(z | y, a). As
+components are coupled only through costs, the belief stays a product of one belief b_i each:
+
+    b_i'(y) is proportional to O_i(z | y, a) * sum over x of b_i(x) P_i(y | x, a)
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbm_envs.arrays import Array
+from cbm_envs.arrays import Array, stack_padded
 from cbm_envs.models.absorption import steps_to_failure
 from cbm_envs.models.actions import NOTHING, REPLACE
 from cbm_envs.models.base import StepDistribution
@@ -22,17 +28,17 @@ VIEWS = ("belief", "readings", "state")
 
 
 class ComponentPOMDP(NamedTuple):
-    """All that happens to one component; or to each, along a first axis.
+    """The POMDP of one component; or of each, along a first axis.
 
-    The last reading stands for none at all.
+    The last reading stands for no reading at all.
     """
 
-    moves: Array  # [action, level, next level]
-    readings: Array  # [action, next level, reading]
-    prices: Array  # [action, level]
+    moves: Array  # [action, level, next level], the transition probabilities
+    readings: Array  # [action, next level, reading], the observation probabilities
+    prices: Array  # [action, level], the cost of the action itself
     running: Array  # [action, level], the expected running cost
     failed: Array  # [level], 0 or 1
-    start: Array  # [level]
+    start: Array  # [level], the initial belief
 
     @property
     def costs(self) -> Array:
@@ -41,31 +47,44 @@ class ComponentPOMDP(NamedTuple):
 
     @property
     def risks(self) -> Array:
-        """The chance of being failed at the next step, `[action, level]`."""
+        """The probability of being failed at the next step, `[action, level]`."""
         return np.asarray(np.einsum("...axy,...y->...ax", self.moves, self.failed))
 
     @property
     def branches(self) -> Array:
-        """`[action, reading, level, next level]`: the chance of that reading and next level."""
+        """`[action, reading, level, next level]`: the joint probability of reading and level."""
         return np.asarray(np.einsum("...axy,...ayz->...azxy", self.moves, self.readings))
 
 
 @dataclass(frozen=True, eq=False)
 class NoisyModel(FactoredModel):
-    """Components that wear, and are read, independently of each other.
+    """A POMDP of components that wear, and are read, independently of each other.
 
     An action is one number per component: 0 nothing, 1 repair, 2 inspect. In a step:
 
-    1. The repairs and inspections are paid for, `setup_cost` once if there is any, and
-       `penalty[j]` if `j` components have failed. Its last entry holds for any more.
+    1. The repairs, the inspections, the set-up cost and the penalty are paid.
     2. Each repair works with its `repair_chance`. Running costs are paid, and components wear.
     3. The new level is read: by `readings` if inspected, else by `monitoring`, or not at all.
 
-    A step is charged its expected cost given all readings so far, so a reward gives nothing away.
+    A step is charged its expected cost given all readings so far, so a reward reveals no level.
 
-    observe: "belief" shows the chance of each level given those readings, component by component.
-        "readings" shows each component's last reading, then each one's last action. "state" shows
-        the levels themselves.
+    Args:
+        components: A `Component` for each position, each with an `inspection_cost`.
+        setup_cost: Paid once in a step with any repair or inspection.
+        penalty: Entry `j` is paid if `j` components have failed. The last holds for any more.
+        observe: "belief" shows the probability of each level given the readings so far, component
+            by component. "readings" shows each component's last reading, then each one's last
+            action. "state" shows the levels themselves.
+
+    Raises:
+        ValueError: If a cost is negative, or a component has a rule that depends on a hidden level.
+
+    Example:
+        >>> from cbm_envs import Component, NoisyModel, Wear
+        >>> wear, noise = Wear.from_increments([0.9, 0.1]), [[0.8, 0.2], [0.3, 0.7]]
+        >>> weld = Component(wear=wear, replacement_cost=[5, 5], inspection_cost=1, readings=noise)
+        >>> NoisyModel([weld] * 2, penalty=[0, 0, 100]).partially_observed
+        True
     """
 
     components: Sequence[Component]
@@ -119,7 +138,7 @@ class NoisyModel(FactoredModel):
 
     @cached_property
     def memory(self) -> float:
-        """The mean stay at the level that is slowest to be left, held to 4 to 500 steps."""
+        """The longest mean sojourn time in a level that can be left, clipped to 4 to 500 steps."""
         stays = np.concatenate([part.moves[NOTHING].diagonal() for part in self.parts])
         return float(np.clip(1 / (1 - stays[stays < 1].max(initial=0)), 4, 500))
 
@@ -131,22 +150,14 @@ class NoisyModel(FactoredModel):
 
     @cached_property
     def parts(self) -> list[ComponentPOMDP]:
-        """Each component's laws. Components of one kind share theirs."""
-        laws = {kind: self._laws(kind) for kind in self.kinds}
-        return [laws[component] for component in self.components]
+        """Each component's POMDP. Identical components share one object."""
+        pomdps = {kind: self._pomdp(kind) for kind in self.kinds}
+        return [pomdps[component] for component in self.components]
 
     @cached_property
     def stacked(self) -> ComponentPOMDP:
-        """All components' laws, those with fewer levels padded with levels that never occur."""
-
-        def stack(tables: Sequence[Array]) -> Array:
-            shape = np.max([table.shape for table in tables], axis=0)
-            whole = np.zeros((len(tables), *shape))
-            for padded, table in zip(whole, tables, strict=True):
-                padded[tuple(map(slice, table.shape))] = table
-            return whole
-
-        return ComponentPOMDP(*map(stack, zip(*self.parts, strict=True)))
+        """All components' POMDPs, those with fewer levels padded with levels that never occur."""
+        return ComponentPOMDP(*map(stack_padded, zip(*self.parts, strict=True)))
 
     def forecast(self, beliefs: Array, actions: Array) -> Forecast:
         """Bayes' rule: the readings and beliefs that can follow `actions [n, component]`."""
@@ -201,7 +212,7 @@ class NoisyModel(FactoredModel):
         unread = exact[:, :0] if kind.monitoring is None else kind.monitoring
         return [unread, exact if kind.readings is None else kind.readings]
 
-    def _laws(self, kind: Component) -> ComponentPOMDP:
+    def _pomdp(self, kind: Component) -> ComponentPOMDP:
         n = kind.n_levels
         if kind.wear.jumps.shape[0] > 2 or kind.wear.jumps.shape[1] > 1:
             raise ValueError("wear must be one matrix, or two: uninspected and inspected")

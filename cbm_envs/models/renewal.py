@@ -1,4 +1,4 @@
-"""A single unit whose state counts what has happened to it since it was new."""
+"""A semi-Markov model of one unit, whose state counts the events since it was new."""
 
 import math
 from collections.abc import Callable
@@ -15,8 +15,8 @@ class RenewalModel(Model):
     """Every step raises one counter, so between replacements the states form an acyclic lattice.
 
     An action is a replace bit, which sets all counters to zero, and a setting. The step then ends
-    in event `j`, raising counter `j`, with chance `probabilities[setting, j]`. Its expected cost
-    is `features(counts) @ costs[setting]`, and its expected duration likewise.
+    in event `j`, raising counter `j`, with probability `probabilities[setting, j]`. Its expected
+    cost is `features(counts) @ costs[setting]`, and its expected duration likewise.
 
     `caps` splits the counters into runs `(length, cap)`: a run whose sum reaches its cap forces a
     replacement. Expected values do not define a simulator, so the system brings its own.
@@ -76,7 +76,8 @@ class RenewalModel(Model):
 
     def observed_parts(self, before: Array, actions: Array, after: Array) -> Array:
         rises = after - self.decide(before, actions)[0]
-        return np.where(abs(rises).sum(axis=1) == 1, rises.argmax(axis=1), -1)[:, None]
+        by_one = (rises >= 0).all(axis=1) & (rises.sum(axis=1) == 1)
+        return np.where(by_one, rises.argmax(axis=1), -1)[:, None]
 
     def condition(self, observation: Array) -> list[tuple[str, float]]:
         return [

@@ -1,4 +1,4 @@
-"""A shared cost as a function of sums over the components, which is what lower bounds can split."""
+"""A shared cost as a function of sums over the components, which a Lagrangian bound can split."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,12 +12,27 @@ from cbm_envs.models.casting import real_numbers
 
 @dataclass(frozen=True)
 class Sums:
-    """The cost is `outer(sums, waits)`, where each component adds a term for its level.
+    """The cost `outer(sums, intervals)`, where each component adds a term for its level.
 
-    terms: from a component's position to its terms `[level]`, or to several `[wait, level, sum]`.
-    outer: from `sums` `[n, sum]` and the index of the wait, `[n]`, to costs `[n]`.
-    curvature: of `outer` in the sum, over the values that it can take. Bounds verify that, which
-        they can for one sum only.
+    Give `function` to a `SharedCost` along with these sums. If there is one sum, and it counts (its
+    terms take the values 0, 1, ...), the cost then runs in the compiled step at any size.
+
+    Args:
+        terms: Maps a component's position to its terms `[level]`. Terms that depend on the
+            inspection interval, or that make several sums, are `[interval, level, sum]`.
+        outer: Maps the sums `[n, sum]` and the index of the interval, `[n]`, to costs `[n]`.
+        curvature: "convex" or "concave", if `outer` is that over the values that the sum can take.
+            Bounds verify it, which they can for one sum only.
+
+    Raises:
+        ValueError: If `curvature` is anything else.
+
+    Example:
+        >>> import numpy as np
+        >>> from cbm_envs import SharedCost, Sums
+        >>> failed = Sums(lambda i: [0, 0, 1], lambda sums, _: 10 * sums[:, 0] ** 2, "convex")
+        >>> SharedCost("outage", failed.function, sums=failed)(np.array([[2, 1, 2]])).tolist()
+        [40.0]
     """
 
     terms: Callable[[int], Any]
@@ -29,10 +44,10 @@ class Sums:
             raise ValueError(f"curvature must be 'convex' or 'concave', got {self.curvature!r}")
 
     def table(self, position: int) -> Array:
-        """`[wait, level, sum]`, with one wait if they do not depend on it."""
+        """A component's terms `[interval, level, sum]`, with one interval if all are alike."""
         terms = real_numbers("terms", self.terms(position))
         if terms.ndim not in (1, 3):
-            raise ValueError(f"terms must be [level] or [wait, level, sum], got {terms.shape}")
+            raise ValueError(f"terms must be [level] or [interval, level, sum], got {terms.shape}")
         return terms[None, :, None] if terms.ndim == 1 else terms
 
     def totals(self, positions: Sequence[int], levels: Array, waits: Array) -> Array:

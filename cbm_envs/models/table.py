@@ -13,7 +13,7 @@ from cbm_envs.models.base import Model, StepDistribution
 
 @dataclass(frozen=True, eq=False)
 class TableModel(Model):
-    """`transitions` is a CSR array whose row `s * n_actions + a` is the law of the next state.
+    """Row `s * n_actions + a` of the CSR array `transitions` is the next state's distribution.
 
     `costs` and `durations` are `[state, action]`; an infinite cost forbids the action.
     `stand_ins[s, a]` is the action taken when `a` is asked for, or -1 if asking is an error.

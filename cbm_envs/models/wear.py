@@ -1,4 +1,4 @@
-"""The random half of a component's step."""
+"""Deterioration: the random transition of a component from its post-decision level."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -13,7 +13,7 @@ ROW_TOLERANCE = 1e-6
 
 
 def is_single(values: Array) -> Array:
-    """Which values are numbers of single precision, whatever type they have been given since."""
+    """Which values are exact in single precision, whatever type they have now."""
     with np.errstate(over="ignore"):
         return np.asarray(values == values.astype(np.float32))
 
@@ -25,12 +25,23 @@ def row_tolerance(n_entries: Array, single: Any) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Wear:
-    """A component moves up by `jumps` with `probabilities`, stopping at its last level.
+    """A component moves up by `jumps` with `probabilities`, and stops at its last level.
 
-    Both have shape `[choice, load, level, outcome]`, and an axis of length one means that wear
-    does not depend on it. `choice` is the wait chosen or, for inspected components, whether this
-    one is inspected. `load` is the summed `Component.load` of all the *other* components.
-    Use `from_increments` or `from_matrices`.
+    Most are built by `from_increments` or `from_matrices`.
+
+    Args:
+        jumps: Whole numbers `[choice, load, level, outcome]`. An axis of length one means that wear
+            does not depend on it. `choice` is the index of the inspection interval or, for an
+            inspected component, its inspect bit. `load` is the sum of the others' `Component.load`.
+        probabilities: The probability of each jump, in the same shape.
+
+    Raises:
+        ValueError: If the shapes differ, or a row is not a probability distribution.
+
+    Example:
+        >>> from cbm_envs import Wear
+        >>> Wear([[[[0, 2]]]], [[[[0.75, 0.25]]]]).matrices(0, [0], 3)[0, 0].tolist()
+        [0.75, 0.0, 0.25]
     """
 
     jumps: Array
@@ -60,9 +71,21 @@ class Wear:
 
     @classmethod
     def from_increments(cls, probabilities: Any) -> Self:
-        """`probabilities[..., j]` is the chance of rising `j` levels.
+        """Wear whose increments do not depend on the level.
 
-        Give one row, or one row per load of the other components: 0, 1, 2 and so on.
+        Args:
+            probabilities: Entry `j` is the probability of rising `j` levels. Give one row, or one
+                for each load of the other components: 0, 1, 2 and so on.
+
+        Returns:
+            The `Wear`.
+
+        Raises:
+            ValueError: If a row is not a probability distribution.
+
+        Example:
+            >>> Wear.from_increments([0.5, 0.5]).matrices(0, [0], 2)[0].tolist()
+            [[0.5, 0.5], [0.0, 1.0]]
         """
         given = np.atleast_2d(real_numbers("wear probabilities", probabilities))
         if given.ndim != 2:
@@ -72,9 +95,21 @@ class Wear:
 
     @classmethod
     def from_matrices(cls, matrices: Any) -> Self:
-        """`matrices[..., x, y]` is the chance of going from level `x` to `y`.
+        """Wear from transition matrices.
 
-        Give one matrix, or one per choice, dense or sparse.
+        Args:
+            matrices: Entry `[x, y]` is the probability of going from level `x` to `y`. Give one
+                matrix, or one per choice, dense or sparse.
+
+        Returns:
+            The `Wear`.
+
+        Raises:
+            ValueError: If a matrix is not square, or a row is not a probability distribution.
+
+        Example:
+            >>> Wear.from_matrices([[0.5, 0.5], [0, 1]]).jumps[0, 0, 0].tolist()
+            [0, 1]
         """
         dense = _dense(matrices)
         if dense.ndim not in (2, 3) or dense.shape[-1] != dense.shape[-2]:

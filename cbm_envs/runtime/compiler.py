@@ -5,6 +5,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from functools import cache, cached_property, update_wrapper
+from operator import attrgetter
 from typing import Any, ParamSpec, TypeVar, cast
 
 P = ParamSpec("P")
@@ -51,8 +52,8 @@ class _Lazy:
         update_wrapper(self, function)
         self._function, self._options = function, options
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self._machine_code(*arguments)
+    # A call goes straight to the machine code, without the cost of a Python function in between.
+    __call__ = property(attrgetter("_machine_code"))
 
     @property
     def _numba_type_(self) -> Any:

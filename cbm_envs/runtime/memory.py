@@ -9,7 +9,13 @@ from typing import NamedTuple
 
 
 class TooLargeError(ValueError):
-    """The work would not fit in this machine's memory."""
+    """The work would not fit in this machine's memory. It is raised before the work begins.
+
+    Example:
+        >>> import cbm_envs
+        >>> issubclass(cbm_envs.TooLargeError, ValueError)
+        True
+    """
 
 
 class _Controller(NamedTuple):

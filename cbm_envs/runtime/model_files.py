@@ -11,7 +11,7 @@ FilePath = str | os.PathLike[str]
 
 
 class Format(NamedTuple):
-    """`made_by` is the command that writes it."""
+    """A file format, and in `made_by` the command that writes it."""
 
     name: str
     version: int
@@ -25,7 +25,7 @@ class Format(NamedTuple):
         if not isinstance(path, str | os.PathLike):
             raise ValueError(f"model_file must be a path, got {path!r}")
         try:
-            document = json.loads(Path(path).read_bytes())  # detects UTF-16 and byte-order marks
+            document = json.loads(Path(path).read_bytes())
         except OSError as error:
             raise ValueError(f"model_file {path}: {error.strerror}") from None
         except (ValueError, RecursionError) as error:

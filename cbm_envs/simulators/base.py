@@ -2,7 +2,7 @@
 
 import abc
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from gymnasium import spaces
@@ -11,37 +11,86 @@ from cbm_envs.arrays import Array
 from cbm_envs.runtime.compiler import compiled_in_place, inlined
 from cbm_envs.simulators.layout import Entries, SpaceLayout
 
+Tables: TypeAlias = tuple[Array, ...]
+
 
 class Simulator(abc.ABC):
     """Steps a batch of copies of a system. It holds no state and no random generator of its own.
 
-    Observations and actions are rows of whole numbers: entry `j` is below `observation_sizes[j]`
-    or `action_sizes[j]`. `parts` names the parts of the cost. A simulator that shows real numbers
-    instead returns a `Box` from `observation_space`.
+    Subclass it for dynamics that a model cannot state, set the attributes, and write `step`.
+    Observations and actions are rows of whole numbers. A simulator that shows real numbers instead
+    returns a `Box` from `observation_space`.
+
+    Attributes:
+        observation_sizes: The number of values of each entry of an observation.
+        action_sizes: The number of values of each entry of an action.
+        parts: The names of the parts of the cost, which become keys of `info`.
+
+    Example:
+        >>> import numpy as np
+        >>> from cbm_envs import Simulator
+        >>> class Lamp(Simulator):
+        ...     observation_sizes, action_sizes, parts = np.array([2]), np.array([2]), ()
+        ...
+        ...     def step(self, state, actions, rng):
+        ...         cost = 3 * actions[:, 0] + 10 * state[:, 0]
+        ...         state[:] = (state > actions) | (rng.random(state.shape) < 0.1)
+        ...         return np.array([cost, np.ones(len(state))])
+        >>> Lamp().step(np.array([[1]]), np.array([[1.0]]), np.random.default_rng(0)).tolist()
+        [[13.0], [1.0]]
     """
 
     observation_sizes: Array
     action_sizes: Array
     parts: tuple[str, ...]
     scalar = False  # whether the spaces are Discrete, so that users see no trailing axis
+    refuses_actions = False  # whether a step may raise for an action that its masks rule out
 
     def start(self, n: int) -> Array:
-        """The hidden state of `n` new systems, one row each."""
+        """The hidden state of new systems.
+
+        Args:
+            n: The number of copies.
+
+        Returns:
+            A row for each copy. By default, zeros as wide as an observation.
+        """
         return np.zeros((n, len(self.observation_sizes)), np.int64)
 
     def draw_start(self, n: int, rng: np.random.Generator) -> Array:
-        """How episodes begin: as `start`, unless the first observation is random."""
+        """How episodes begin. Override it if the initial state is random.
+
+        Args:
+            n: The number of copies.
+            rng: The source of all randomness.
+
+        Returns:
+            States as `start` gives them, and by default those.
+        """
         return self.start(n)
 
     def observe(self, state: Array) -> Array:
-        """What the agent sees, `[n, observation]`, in fresh memory."""
+        """What the agent sees.
+
+        Args:
+            state: The hidden states, a row for each copy.
+
+        Returns:
+            A new array `[n, observation]`. By default a copy of the state.
+        """
         return state.copy()
 
     def restore(self, observations: Array) -> Array:
-        """A state that shows checked `observations`, in fresh memory.
+        """The hidden states at which episodes start when `reset` is given observations.
 
-        By default the state is the observation. A simulator with its own `observe` must say here
-        which hidden state an observation stands for, or it cannot start at one.
+        Args:
+            observations: Checked observations `[n, observation]`.
+
+        Returns:
+            A new array of states that show them. By default the observations themselves.
+
+        Raises:
+            ValueError: If a subclass has its own `observe`, and does not override this too.
         """
         if type(self).observe is not Simulator.observe:
             raise ValueError(
@@ -52,10 +101,15 @@ class Simulator(abc.ABC):
 
     @abc.abstractmethod
     def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
-        """Advance `state` in place under checked `actions`, a float array `[n, action]`.
+        """Advance a batch by one step.
 
-        `actions` must be left as they are.
-        Returns a fresh array `[2 + len(parts), n]`: the cost, the duration, then the parts.
+        Args:
+            state: The hidden states, which are changed in place.
+            actions: Checked actions, as floats `[n, action]`. They must be left as they are.
+            rng: The source of all randomness.
+
+        Returns:
+            A new array `[2 + len(parts), n]`: the cost, the duration, then the parts of the cost.
         """
 
     @cached_property
@@ -64,15 +118,34 @@ class Simulator(abc.ABC):
         return None
 
     def step_with_noise(self, state: Array, actions: Array, noise: Array) -> Array:
-        """As `step`, with its randomness given: floats `[n, *noise_shape]`, uniform on [0, 1)."""
+        """As `step`, with its randomness given: for common random numbers or stratified sampling.
+
+        Args:
+            state: As for `step`.
+            actions: As for `step`.
+            noise: Floats `[n, *noise_shape]` in [0, 1). Independent uniform ones give `step`.
+
+        Returns:
+            What `step` returns.
+
+        Raises:
+            TypeError: If `noise_shape` is None.
+            ValueError: If the noise has another shape or range.
+        """
         raise TypeError(f"{type(self).__name__} draws its own random numbers: call step")
 
     def space_layout(self, n_components: int) -> SpaceLayout:
-        """Which entries belong to each of the model's components. Override it for another order.
+        """Which entries belong to which component. Override it for another order than this one.
 
         An observation is blocks of one entry per component, then shared entries; if it is a `Box`,
         as beliefs are, it is the components' entries in turn. An action is one block of entries of
         equal size, or two blocks of bits, then shared entries. What does not fit is all shared.
+
+        Args:
+            n_components: The number of components in the system's model.
+
+        Returns:
+            The `SpaceLayout`.
         """
         n, width, sizes = n_components, len(self.observation_sizes), self.action_sizes.tolist()
         each = width // n if n else 0
@@ -86,15 +159,24 @@ class Simulator(abc.ABC):
         return SpaceLayout(observation, Entries.in_blocks(n, n_blocks, len(sizes)))
 
     def masks(self, observations: Array) -> Array:
-        """Which values of each action entry have an effect, `[n, sum(action_sizes)]`."""
+        """Which values of each action entry have an effect.
+
+        Args:
+            observations: `[n, observation]`.
+
+        Returns:
+            Booleans `[n, sum(action_sizes)]`. By default all are true.
+        """
         return np.ones((len(observations), int(self.action_sizes.sum())), bool)
 
     def observation_space(self) -> spaces.Space[Any]:
+        """The Gymnasium space of one observation."""
         if self.scalar:
             return spaces.Discrete(int(self.observation_sizes[0]))
         return spaces.MultiDiscrete(self.observation_sizes)
 
     def action_space(self) -> spaces.Space[Any]:
+        """The Gymnasium space of one action."""
         if self.scalar:
             return spaces.Discrete(int(self.action_sizes[0]))
         if (self.action_sizes == 2).all():
@@ -120,10 +202,7 @@ class Simulator(abc.ABC):
         shape = self._action_shape if n is None else (n, *self._action_shape)
         given = as_array(actions)
         if given.shape != shape or given.dtype.kind not in "biuf":
-            raise ValueError(
-                f"the action must be numbers of shape {shape} for the action space "
-                f"{self.action_space()}, got {given.dtype} of shape {given.shape}"
-            )
+            raise misshapen_action(given, shape, self.action_space())
         rows = given.astype(np.float64, order="C").reshape(-1, len(self.action_sizes))
         bad = first_outside(rows, self.action_sizes)
         if bad >= 0:
@@ -164,7 +243,7 @@ class Simulator(abc.ABC):
 
 
 class NoiseDrivenSimulator(Simulator):
-    """A simulator whose step is a function of the state, the action and uniform noise."""
+    """A simulator whose step is a function of tables, the state, the action and uniform noise."""
 
     _noise_shape: tuple[int, ...]
 
@@ -173,22 +252,43 @@ class NoiseDrivenSimulator(Simulator):
         # A subclass with a `step` of its own does something else than `step_with_noise`.
         return self._noise_shape if type(self).step is NoiseDrivenSimulator.step else None
 
+    @cached_property
+    def tables(self) -> Tables | None:
+        """All that a step reads of the model, or None if part of a step runs in Python.
+
+        The first axis of each array is the variant. It has length 1, but in a `SimulatorStack`.
+        """
+        return None
+
+    @abc.abstractmethod
+    def advance(
+        self, state: Array, actions: Array, noise: Array, tables: Tables | None, variants: Any
+    ) -> Array:
+        """`step` on checked `noise`. Copy `i` reads `tables` at `variants[i]`, or 0 for None."""
+
     def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
-        return self._advance(state, actions, rng.random((len(state), *self._noise_shape)))
+        noise = rng.random((len(state),) + self._noise_shape)  # noqa: RUF005 (unpacking is slower)
+        return self.advance(state, actions, noise, self.tables, None)
 
     def step_with_noise(self, state: Array, actions: Array, noise: Array) -> Array:
         if self.noise_shape is None:
             return super().step_with_noise(state, actions, noise)
-        shape = len(state), *self._noise_shape
-        noise = np.ascontiguousarray(noise, float)
-        # Compiled code would read outside its tables.
-        if noise.shape != shape or not (noise.min(initial=0) >= 0 and noise.max(initial=0) < 1):
-            raise ValueError(f"noise must be numbers in [0, 1) of shape {shape}")
-        return self._advance(state, actions, noise)
+        return self.advance(state, actions, self.check_noise(noise, len(state)), self.tables, None)
 
-    @abc.abstractmethod
-    def _advance(self, state: Array, actions: Array, noise: Array) -> Array:
-        """`step_with_noise`, for noise that has been checked."""
+    def check_noise(self, noise: Array, n: int) -> Array:
+        """The noise of `n` copies as compiled code takes it, which checks no index itself."""
+        noise, shape = np.ascontiguousarray(noise, float), (n, *self._noise_shape)
+        if noise.shape != shape or not _all_uniform(noise.reshape(-1)):
+            raise ValueError(f"noise must be numbers in [0, 1) of shape {shape}")
+        return noise
+
+
+@compiled_in_place
+def _all_uniform(noise: Array) -> bool:
+    n_inside = 0
+    for k in range(len(noise)):
+        n_inside += (noise[k] >= 0) & (noise[k] < 1)
+    return bool(n_inside == len(noise))
 
 
 def as_array(given: Any) -> Array:
@@ -197,6 +297,13 @@ def as_array(given: Any) -> Array:
         return np.asarray(given)
     except ValueError:
         return np.asarray(given, object)
+
+
+def misshapen_action(given: Array, shape: tuple[int, ...], space: Any) -> ValueError:
+    return ValueError(
+        f"the action must be numbers of shape {shape} for the action space {space}, "
+        f"got {given.dtype} of shape {given.shape}"
+    )
 
 
 @compiled_in_place

@@ -1,6 +1,8 @@
 """One step of a batch of component models, in compiled code, and the tables that it reads.
 
-Actions are random while an agent learns, so tables and arithmetic stand in for branches.
+The step is a function of tables, levels, actions and uniform noise, and of nothing else. Wear is
+drawn by inversion, sped up by a guide table (Chen and Asau 1974). Actions are random while an agent
+learns, so table look-ups and arithmetic are used in place of branches.
 """
 
 from typing import Any, NamedTuple
@@ -13,10 +15,10 @@ from cbm_envs.runtime.compiler import compiled_in_place, inlined
 index = np.uint64  # an unsigned index spares Numba its test for a negative one
 
 COST, DURATION, SETUP, PREVENTIVE, CORRECTIVE = range(5)  # the first rows of an outcome
-N_SLOTS = 64  # equal parts of [0, 1), each with its own place from which a draw is looked up
+N_SLOTS = 64  # the length of a guide table, which splits [0, 1) into equal slots
 
-# What holds for a whole step. There is one per wait.
-TERMS = np.dtype(
+# What holds for a whole step. There is one record per inspection interval.
+INTERVAL = np.dtype(
     [
         ("duration", float),
         ("step_cost", float),
@@ -36,15 +38,15 @@ MEMBER = np.dtype(
         ("inspect_column", index),  # of its inspect bit; any bit, if it is never inspected
         ("first_effect", np.int64),
         ("last_level", np.int64),
-        ("cell_stride", np.int64),  # what a level adds to the cell of the shared costs
-        ("wait_stride", np.int64),  # what a wait and a load add to the number of its law
+        ("cell_stride", np.int64),  # its weight in the cell of the shared costs
+        ("interval_stride", np.int64),  # what an interval and a load add to its row of wear
         ("load_stride", np.int64),
         ("ends_group", np.int64),
         ("group_setup_cost", float),
         ("group_inspection_setup_cost", float),
     ]
 )
-# What two bits do to a component at one level.
+# What a joint option does to a component at one level: an entry of its `JointTable`.
 EFFECT = np.dtype(
     [
         ("preventive", float),
@@ -55,20 +57,24 @@ EFFECT = np.dtype(
         ("inspected", float),
         ("level", np.int32),  # after any replacement
         ("load", np.int32),
-        ("law", np.int64),  # of its wear, if the wait and the total load were 0
+        ("wear_row", np.int64),  # of `Tables.wear`, if the interval and the total load were 0
+        ("term_before", np.int32),  # times `cell_stride`, its part of the state cost's cell
+        ("term_after", np.int32),  # likewise for the running cost
     ]
 )
-# One outcome of a law of wear. `cdf` is the chance of it or an earlier one, and ends at exactly 1.
-MOVE = np.dtype([("cdf", float), ("jump", np.int64)])
+# One outcome of a wear distribution, whose `cdf` ends at exactly 1.
+JUMP = np.dtype([("cdf", float), ("jump", np.int64)])
 
 
 class Tables(NamedTuple):
-    terms: Array  # [wait] of TERMS
+    """All that a step reads of a model."""
+
+    intervals: Array  # [interval] of INTERVAL
     members: Array  # [component] of MEMBER
-    effects: Array  # [level of a kind * replace bit * inspect bit] of EFFECT
-    shared: Array  # [1 + wait, cell]: the state cost, then the running cost of each wait
-    moves: Array  # [law, outcome] of MOVE
-    guide: Array  # [law, slot]: an outcome no later than that of any draw in the slot
+    effects: Array  # [level of a kind * joint option] of EFFECT
+    shared: Array  # [1 + interval, cell]: the state cost, then the running cost of each interval
+    wear: Array  # [row, outcome] of JUMP
+    guide: Array  # [row, slot]: an outcome no later than that of any draw in the slot
 
 
 @compiled_in_place
@@ -79,22 +85,29 @@ def advance(
     after: Array | None,
     outcome: Array,
     arrays: tuple[Array, ...],
+    variants: Array | None,
 ) -> None:
     """Apply `actions [env, action]` to `levels [env, component]`, and fill `outcome [part, env]`.
 
     With uniform `noise [env, component]`, `levels` become those of the next step. `after`, if
-    given, gets the levels between the action and the wear. `arrays` are `Tables` as a plain tuple,
-    since Numba takes a microsecond to recognise a named one.
+    given, gets the post-decision levels. `arrays` are the `Tables` of each variant, stacked, as a
+    plain tuple: Numba takes a microsecond to recognise a named one. Each copy reads those of
+    `variants[env]`. If that is None, all read the first, and the look-up is compiled away.
     """
-    tables = Tables(*arrays)
-    has_waits, coupled = len(tables.terms) > 1, tables.terms[0].coupled > 0
-    laws_shift = has_waits or coupled
+    intervals, members, effects, shared, wear, guide = arrays
+    tables = Tables(intervals[0], members[0], effects[0], shared[0], wear[0], guide[0])
+    has_intervals, coupled = len(tables.intervals) > 1, tables.intervals[0].coupled > 0
     for env in range(index(len(levels))):
-        wait = int(actions[env, -1]) if has_waits else 0
-        terms = tables.terms[index(wait)]
+        if variants is not None:
+            v = index(variants[env])
+            tables = Tables(intervals[v], members[v], effects[v], shared[v], wear[v], guide[v])
+            coupled = tables.intervals[0].coupled > 0
+        rows_shift = has_intervals or coupled
+        choice = int(actions[env, -1]) if has_intervals else 0
+        interval = tables.intervals[index(choice)]
         load, state_cost, running_cost = 0, 0.0, 0.0
         if coupled:
-            load, state_cost, running_cost = _coupling(env, levels, actions, wait, tables)
+            load, state_cost, running_cost = _coupling(env, levels, actions, choice, tables)
 
         setup = preventive = corrective = running = inspection = 0.0
         any_replaced = any_inspected = group_replaced = group_inspected = 0.0
@@ -117,36 +130,36 @@ def advance(
             if after is not None:
                 after[env, i] = effect.level
             if noise is not None:
-                law = effect.law
-                if laws_shift:
-                    law += wait * member.wait_stride + load * member.load_stride
-                jump = _draw(index(law), noise[env, i], tables)
+                row = effect.wear_row
+                if rows_shift:
+                    row += choice * member.interval_stride + load * member.load_stride
+                jump = _draw(index(row), noise[env, i], tables)
                 levels[env, i] = max(0, min(effect.level + jump, member.last_level))
 
-        setup += any_replaced * terms.setup_cost + any_inspected * terms.inspection_setup_cost
-        inspection += terms.step_cost
+        setup += any_replaced * interval.setup_cost + any_inspected * interval.inspection_setup_cost
+        inspection += interval.step_cost
         own = setup + preventive + corrective + inspection + running
         outcome[COST, env] = own + state_cost + running_cost
-        outcome[DURATION, env] = terms.duration
+        outcome[DURATION, env] = interval.duration
         outcome[SETUP, env] = setup
         outcome[PREVENTIVE, env] = preventive
         outcome[CORRECTIVE, env] = corrective
-        _report(outcome, terms.inspection_row, env, inspection)
-        _report(outcome, terms.running_row, env, running)
-        _report(outcome, terms.state_cost_row, env, state_cost)
-        _report(outcome, terms.running_cost_row, env, running_cost)
+        _report(outcome, interval.inspection_row, env, inspection)
+        _report(outcome, interval.running_row, env, running)
+        _report(outcome, interval.state_cost_row, env, state_cost)
+        _report(outcome, interval.running_cost_row, env, running_cost)
 
 
 @inlined
 def _effect(env: Any, member: Any, levels: Array, actions: Array, tables: Tables) -> Any:
     level = levels[env, member.position]
     replace, inspect = int(actions[env, member.position]), int(actions[env, member.inspect_column])
-    return tables.effects[index(member.first_effect + 4 * level + 2 * replace + inspect)]
+    return tables.effects[index(member.first_effect + 4 * level + replace + 2 * inspect)]
 
 
 @inlined
 def _coupling(
-    env: Any, levels: Array, actions: Array, wait: int, tables: Tables
+    env: Any, levels: Array, actions: Array, choice: int, tables: Tables
 ) -> tuple[int, float, float]:
     """What depends on all components: the total load, the state cost and the running cost."""
     load = cell_before = cell_after = 0
@@ -154,19 +167,19 @@ def _coupling(
         member = tables.members[m]
         effect = _effect(env, member, levels, actions, tables)
         load += effect.load
-        cell_before += member.cell_stride * levels[env, member.position]
-        cell_after += member.cell_stride * effect.level
+        cell_before += member.cell_stride * effect.term_before
+        cell_after += member.cell_stride * effect.term_after
     shared = tables.shared
-    return load, shared[0, index(cell_before)], shared[index(1 + wait), index(cell_after)]
+    return load, shared[0, index(cell_before)], shared[index(1 + choice), index(cell_after)]
 
 
 @inlined
-def _draw(law: Any, uniform: float, tables: Tables) -> Any:
+def _draw(row: Any, uniform: float, tables: Tables) -> Any:
     """The jump of the first outcome whose `cdf` is above `uniform`."""
-    k = index(tables.guide[law, index(int(uniform * N_SLOTS))])
-    while tables.moves[law, k].cdf <= uniform:  # seldom, thanks to the guide
+    k = index(tables.guide[row, index(int(uniform * N_SLOTS))])
+    while tables.wear[row, k].cdf <= uniform:  # seldom, thanks to the guide
         k += index(1)
-    return tables.moves[law, k].jump
+    return tables.wear[row, k].jump
 
 
 @inlined
@@ -176,11 +189,11 @@ def _report(outcome: Array, row: int, env: Any, cost: float) -> None:
 
 
 @compiled_in_place
-def fill_guide(moves: Array, guide: Array) -> None:
+def fill_guide(wear: Array, guide: Array) -> None:
     """Write `Tables.guide`, whose entries are bytes."""
-    for law in range(len(moves)):
+    for row in range(len(wear)):
         k = 0
         for slot in range(N_SLOTS):
-            while k < 255 and moves[law, k].cdf <= slot / N_SLOTS:
+            while k < 255 and wear[row, k].cdf <= slot / N_SLOTS:
                 k += 1
-            guide[law, slot] = k
+            guide[row, slot] = k

@@ -11,17 +11,15 @@ from cbm_envs.runtime.compiler import compiled_in_place
 from cbm_envs.simulators.base import NoiseDrivenSimulator, bit_masks, first_outside
 from cbm_envs.simulators.component_step import COST, Tables, advance, index
 from cbm_envs.simulators.component_tables import PartRows, first_levels, with_wear, without_wear
-
-# Shared costs are Python functions. Up to this many cells they are tabulated, for speed.
-TABULATE_UP_TO = 50_000
+from cbm_envs.simulators.shared_costs import SharedTables, tabulate
 
 
 class Decision(NamedTuple):
-    """The deterministic half of a step."""
+    """The deterministic half of a step: the post-decision state, and the cost."""
 
-    levels: Array  # [n, component], after replacements
+    levels: Array  # [n, component], the post-decision levels
     inspect: Array  # [n, component]
-    wait: Array  # [n]
+    wait: Array  # [n], the index of the inspection interval
     outcome: Array  # as `Simulator.step` returns it
 
 
@@ -34,8 +32,8 @@ class ComponentSimulator(NoiseDrivenSimulator):
         self._noise_shape = (n,)
         self._shapes = np.array([component.shape for component in model.components])
         self.observation_sizes = self._shapes.T.flatten()
-        waits = [] if model.waits is None else [len(model.waits)]
-        self.action_sizes = np.array([2] * n * (1 + model.inspected) + waits)
+        intervals = [] if model.waits is None else [len(model.waits)]
+        self.action_sizes = np.array([2] * n * (1 + model.inspected) + intervals)
         running = any(kind.running_cost.any() for kind in model.kinds)
         optional = (
             "inspection" if model.inspected or model.step_cost else None,
@@ -48,9 +46,6 @@ class ComponentSimulator(NoiseDrivenSimulator):
             raise ValueError(f"a shared cost needs a name of its own, got parts {self.parts}")
         self._n_rows = 2 + len(self.parts)
         self._rows = PartRows(*(2 + self.parts.index(part) if part else -1 for part in optional))
-        shared = bool(model.state_cost or model.running_cost)
-        self._tabulated = shared and model.n_states * len(model.durations) <= TABULATE_UP_TO
-        self._python_costs = shared and not self._tabulated
         self._plain = self._shapes.shape[1] == 1
 
     def start(self, n: int) -> Array:
@@ -60,7 +55,7 @@ class ComponentSimulator(NoiseDrivenSimulator):
         if self._plain:
             return state.copy()
         shown = np.empty((len(state), len(self.observation_sizes)), np.int64)
-        _spell_out(state, *self._digits, shown)
+        _unravel_levels(state, *self._digits, shown)
         return shown
 
     def restore(self, observations: Array) -> Array:
@@ -73,15 +68,17 @@ class ComponentSimulator(NoiseDrivenSimulator):
             levels = levels * self._shapes[:, place] + digits[:, place]
         return levels
 
-    def _advance(self, state: Array, actions: Array, noise: Array) -> Array:
+    def advance(
+        self, state: Array, actions: Array, noise: Array, tables: Any, variants: Any
+    ) -> Array:
         outcome = np.empty((self._n_rows, len(state)))
-        if self._python_costs:
-            before = state.copy() if self.model.state_cost else None
-            after = np.empty_like(state) if self.model.running_cost else None
-            advance(state, actions, noise, after, outcome, self._with_wear)
-            self._add_shared_costs(before, after, actions, outcome)
-        else:
-            advance(state, actions, noise, None, outcome, self._with_wear)
+        if tables is not None:
+            advance(state, actions, noise, None, outcome, tables, variants)
+            return outcome
+        before = state.copy() if self.model.state_cost else None
+        after = np.empty_like(state) if self.model.running_cost else None
+        advance(state, actions, noise, after, outcome, self._with_wear, None)
+        self._add_shared_costs(before, after, actions, outcome)
         return outcome
 
     def check_for_step(self, actions: Any, n: int) -> Array:
@@ -97,8 +94,8 @@ class ComponentSimulator(NoiseDrivenSimulator):
         """The effect and cost of checked actions, without any wear."""
         levels = np.ascontiguousarray(levels, np.int64)
         post_state, outcome = np.empty_like(levels), np.empty((self._n_rows, len(levels)))
-        advance(levels, actions, None, post_state, outcome, self._without_wear)
-        if self._python_costs:
+        advance(levels, actions, None, post_state, outcome, self._without_wear, None)
+        if self._shared is None:
             self._add_shared_costs(levels, post_state, actions, outcome)
         inspect = np.zeros(post_state.shape, bool)
         if self.model.inspected:
@@ -124,24 +121,33 @@ class ComponentSimulator(NoiseDrivenSimulator):
         return flags
 
     def _add_shared_costs(self, before: Any, after: Any, actions: Array, outcome: Array) -> None:
-        """Those that are too many to tabulate, from the levels before and after the action."""
+        """Call the shared costs that have no table, on the levels before and after the action."""
         model = self.model
         if model.state_cost:
             outcome[self._rows.state_cost] = costs = model.state_cost(before)
             outcome[COST] += costs
         if model.running_cost:
-            waits = 0 if model.waits is None else actions[:, -1].astype(np.int64)
-            outcome[self._rows.running_cost] = costs = model.running_cost(after, waits)
+            intervals = 0 if model.waits is None else actions[:, -1].astype(np.int64)
+            outcome[self._rows.running_cost] = costs = model.running_cost(after, intervals)
             outcome[COST] += costs
+
+    @cached_property
+    def tables(self) -> tuple[Array, ...] | None:
+        return None if self._shared is None else self._with_wear
+
+    @cached_property
+    def _shared(self) -> SharedTables | None:
+        return tabulate(self.model)
 
     @cached_property
     def _without_wear(self) -> tuple[Array, ...]:
         """Solvers need only these, and the tables of wear can be huge."""
-        return tuple(without_wear(self.model, self._rows, self._tabulated))
+        return tuple(x[None] for x in without_wear(self.model, self._rows, self._shared))
 
     @cached_property
     def _with_wear(self) -> tuple[Array, ...]:
-        return tuple(with_wear(self.model, Tables(*self._without_wear)))
+        own = Tables(*(x[0] for x in self._without_wear))
+        return tuple(x[None] for x in with_wear(self.model, own))
 
     @cached_property
     def _digits(self) -> tuple[tuple[Array, ...], Array]:
@@ -151,7 +157,9 @@ class ComponentSimulator(NoiseDrivenSimulator):
 
 
 @compiled_in_place
-def _spell_out(levels: Array, digits: tuple[Array, ...], first_level: Array, shown: Array) -> None:
+def _unravel_levels(
+    levels: Array, digits: tuple[Array, ...], first_level: Array, shown: Array
+) -> None:
     """Fill `shown [env, place * component]`. The loop over a tuple is unrolled."""
     n = levels.shape[1]
     for env in range(len(levels)):

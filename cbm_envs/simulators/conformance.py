@@ -1,4 +1,8 @@
-"""A statistical test of a simulator against a model: of costs, durations and transitions."""
+"""A statistical test of a simulator against a model: of costs, durations and transitions.
+
+Each step's error, the observed value minus the model's expectation, has mean 0 given the past. So
+the errors are summed, overall and in groups, and each sum is compared with its standard deviation.
+"""
 
 import math
 
@@ -33,7 +37,7 @@ def departure(model: Model, simulator: Simulator, steps: int = DEFAULT_STEPS, se
 def departure_at(
     model: Model, simulator: Simulator, states: Array, actions: Array, seed: int
 ) -> str:
-    """As `departure`, for one step from each of the simulator's `states`, which are in view."""
+    """As `departure`, for one step from each of the simulator's fully observed `states`."""
     before, states = simulator.observe(states), states.copy()
     outcomes = simulator.step(states, actions, np.random.default_rng([seed, 1])).T
     return _first_fault(model, simulator, before, actions, outcomes, simulator.observe(states))
@@ -68,15 +72,15 @@ def _check_steps(
         raise AssertionError("the parts of the cost do not add up to the cost")
 
     if model.partially_observed:
-        law, landed, levels = _follow_beliefs(model.expect(NoisyModel), actions, after)
+        predicted, landed, levels = _follow_beliefs(model.expect(NoisyModel), actions, after)
     else:
-        law, levels = model.step_distribution(before, actions), before
+        predicted, levels = model.step_distribution(before, actions), before
         landed = model.observed_parts(before, actions, after)
     slices = {"overall": np.zeros(len(before), np.int64)}
     slices |= {f"by action entry {j}": actions[:, j].astype(int) for j in range(actions.shape[1])}
     for name, seen, expected in (
-        ("cost", outcomes[:, 0], law.costs),
-        ("duration", outcomes[:, 1], law.durations),
+        ("cost", outcomes[:, 0], predicted.costs),
+        ("duration", outcomes[:, 1], predicted.durations),
     ):
         # Relative errors keep rare, huge values from hiding the rest.
         errors = (seen - expected) / (abs(expected) + np.median(abs(expected)) + 1e-300)
@@ -84,7 +88,7 @@ def _check_steps(
             _compare(f"the {name} {where}", errors, errors**2, groups, floor=1e-9)
 
     previous = None
-    for i, (values, probabilities) in enumerate(law.parts):
+    for i, (values, probabilities) in enumerate(predicted.parts):
         hits = values == landed[:, i, None]
         if not (hits * probabilities).any(axis=1).all():
             raise AssertionError(f"part {i} of the state made a move that the model rules out")
@@ -108,38 +112,40 @@ def random_actions(simulator: Simulator, observations: Array, rng: np.random.Gen
     masks = np.split(simulator.masks(observations), simulator.action_sizes.cumsum()[:-1], axis=1)
     odds = np.geomspace(0.01, 1, len(observations))
     columns = []
-    for mask in masks:
-        waits = rng.standard_exponential(mask.shape)
+    for mask in masks:  # the first of several exponential arrivals is a weighted choice
+        arrivals = rng.standard_exponential(mask.shape)
         if mask.shape[1] == 2:
-            waits[:, 1] /= odds
-        columns.append(np.where(mask, waits, np.inf).argmin(axis=1))
+            arrivals[:, 1] /= odds
+        columns.append(np.where(mask, arrivals, np.inf).argmin(axis=1))
     return np.column_stack(columns).astype(float)
 
 
 def _follow_beliefs(
     model: NoisyModel, actions: Array, after: Array
 ) -> tuple[StepDistribution, Array, Array]:
-    """The law of each step's readings, the readings, and the levels that were likeliest before."""
+    """The distribution of each step's readings, the readings, and the likeliest levels before."""
     start = model.stacked.start
     beliefs, readings, alike = [np.broadcast_to(start, (N_COPIES, *start.shape))], [], []
     for first in range(0, len(actions), N_COPIES):
         shown = after[first : first + N_COPIES]
-        ahead = model.forecast(beliefs[-1], actions[first : first + N_COPIES])
+        forecast = model.forecast(beliefs[-1], actions[first : first + N_COPIES])
         if model.observe == "belief":
-            readings.append(ahead.recognise(shown.reshape(beliefs[-1].shape)))
+            readings.append(forecast.recognise(shown.reshape(beliefs[-1].shape)))
             if (readings[-1] < 0).any():
                 raise AssertionError("the simulator shows a belief that no reading leads to")
-            each = np.moveaxis(ahead.beliefs.astype(shown.dtype), 2, 0)
-            alike.append(np.stack([ahead.recognise(belief) for belief in each], axis=-1))
+            each = np.moveaxis(forecast.beliefs.astype(shown.dtype), 2, 0)
+            alike.append(np.stack([forecast.recognise(belief) for belief in each], axis=-1))
         else:
             readings.append(shown[:, : len(start)])
-        beliefs.append(ahead.after(readings[-1]))
+        beliefs.append(forecast.after(readings[-1]))
     held = np.concatenate(beliefs[:-1])
-    law = model.reading_distribution(held, actions)
+    predicted = model.reading_distribution(held, actions)
     if alike:  # readings that lead to the same belief cannot be told apart
-        for (values, _), same in zip(law.parts, np.concatenate(alike).swapaxes(0, 1), strict=True):
+        for (values, _), same in zip(
+            predicted.parts, np.concatenate(alike).swapaxes(0, 1), strict=True
+        ):
             values[:] = same
-    return law, np.concatenate(readings), held.argmax(axis=-1)
+    return predicted, np.concatenate(readings), held.argmax(axis=-1)
 
 
 def _compare(what: str, errors: Array, variances: Array, groups: Array, floor: float = 0.0) -> None:

@@ -11,7 +11,7 @@ from cbm_envs.runtime.compiler import compiled_in_place, inlined
 from cbm_envs.simulators.base import NoiseDrivenSimulator, as_array
 
 UNDRAWN = -1  # a level that is still to be drawn from its belief
-NEGLIGIBLE = 1e-30  # smaller chances become 0, before they turn denormal and slow everything down
+NEGLIGIBLE = 1e-30  # smaller probabilities become 0, as subnormal numbers slow arithmetic down
 SUM_TOLERANCE = 1e-4  # of a belief that a user gives
 # Rows of a step's outcome.
 COST, DURATION, SETUP, REPAIRS, INSPECTIONS, PENALTY, RUNNING = range(7)
@@ -24,10 +24,10 @@ class NoisySimulator(NoiseDrivenSimulator):
     """
 
     def __init__(self, model: NoisyModel) -> None:
-        self.model, laws = model, model.stacked
-        self.n, self.n_levels = n, _ = laws.start.shape
+        self.model, pomdp = model, model.stacked
+        self.n, self.n_levels = n, _ = pomdp.start.shape
         self._noise_shape = n, 2  # for the next level, and for its reading
-        width = laws.start.size
+        width = pomdp.start.size
         self._beliefs, self._levels = slice(width), slice(width, width + n)
         self.action_sizes = np.full(n, 3)
         self._shown, self.observation_sizes = {
@@ -37,19 +37,19 @@ class NoisySimulator(NoiseDrivenSimulator):
         }[model.observe]
         self._dtype = np.float32 if model.observe == "belief" else np.int64
         self.parts = ("setup", "repair", "inspection", "penalty")
-        if laws.running.any():
+        if pomdp.running.any():
             self.parts += ("running",)
         penalties = model.penalties[: model.worst_count + 1]
-        failed = np.broadcast_to(laws.failed[:, None], laws.prices.shape)
-        by_level = np.stack([laws.prices, laws.running, failed], axis=-1)
-        self._tables = laws.moves, laws.readings, by_level, penalties, float(model.setup_cost)
-        self._scratch_shape = 3, max(len(penalties), self.n_levels)
+        failed = np.broadcast_to(pomdp.failed[:, None], pomdp.prices.shape)
+        by_level = np.stack([pomdp.prices, pomdp.running, failed], axis=-1)
+        shared = np.array([model.setup_cost, len(penalties), *penalties], float)
+        self.tables = pomdp.moves[None], pomdp.readings[None], by_level[None], shared[None]
 
     def start(self, n: int) -> Array:
         """Hidden levels are drawn by the first step. Levels in view are their likeliest."""
         start = self.model.stacked.start
         if self.model.hidden:
-            return self._believing(np.broadcast_to(start, (n, *start.shape)), UNDRAWN)
+            return self._state_from(np.broadcast_to(start, (n, *start.shape)), UNDRAWN)
         return self.restore(np.tile(start.argmax(axis=1), (n, 1)))
 
     def draw_start(self, n: int, rng: np.random.Generator) -> Array:
@@ -68,12 +68,12 @@ class NoisySimulator(NoiseDrivenSimulator):
                 "the last readings do not tell the state. Use observe='belief' or 'state'"
             )
         if self.model.observe == "state":
-            return self._believing(np.eye(self.n_levels)[observations.astype(int)], observations)
+            return self._state_from(np.eye(self.n_levels)[observations.astype(int)], observations)
         beliefs = observations.reshape(-1, self.n, self.n_levels).astype(float)
-        return self._believing(beliefs / beliefs.sum(axis=-1, keepdims=True), UNDRAWN)
+        return self._state_from(beliefs / beliefs.sum(axis=-1, keepdims=True), UNDRAWN)
 
     def beliefs(self, state: Array) -> Array:
-        """The chance of each level given all that was seen, `[n, component, level]`."""
+        """The probability of each level given all readings so far, `[n, component, level]`."""
         return state[:, self._beliefs].reshape(len(state), self.n, self.n_levels)
 
     def levels(self, state: Array) -> Array:
@@ -85,9 +85,12 @@ class NoisySimulator(NoiseDrivenSimulator):
         readings, actions = np.hsplit(state[:, self._levels.stop :].astype(np.int64), 2)
         return readings, actions
 
-    def _advance(self, state: Array, actions: Array, noise: Array) -> Array:
+    def advance(
+        self, state: Array, actions: Array, noise: Array, tables: Any, variants: Any
+    ) -> Array:
         outcome = np.empty((2 + len(self.parts), len(state)))
-        _step(state, actions, noise, outcome, np.empty(self._scratch_shape), *self._tables)
+        scratch = np.empty((3, self.n + 1 + self.n_levels))
+        _step(state, actions, noise, outcome, scratch, *tables, variants)
         return outcome
 
     def observation_space(self) -> spaces.Space[Any]:
@@ -108,11 +111,11 @@ class NoisySimulator(NoiseDrivenSimulator):
                 return given.reshape(-1, width).astype(np.float32), given.ndim == 1
             given = beliefs[good.argmin()].ravel()
         raise ValueError(
-            f"observation {given} is not a belief: {self.n_levels} chances that sum to 1 for "
-            f"each of {self.n} components, in one row"
+            f"observation {given} is not a belief: {self.n_levels} probabilities that sum to 1 "
+            f"for each of {self.n} components, in one row"
         )
 
-    def _believing(self, beliefs: Array, levels: Any) -> Array:
+    def _state_from(self, beliefs: Array, levels: Any) -> Array:
         state = np.full((len(beliefs), self._levels.stop + 2 * self.n), float(NOTHING))
         state[:, self._beliefs] = beliefs.reshape(len(beliefs), self._levels.start)
         state[:, self._levels] = levels
@@ -127,15 +130,25 @@ def _step(
     noise: Array,
     outcome: Array,
     scratch: Array,
-    moves: Array,
-    readings: Array,
-    by_level: Array,
-    penalties: Array,
-    setup_cost: float,
+    all_moves: Array,
+    all_readings: Array,
+    all_by_level: Array,
+    all_shared: Array,
+    variants: Array | None,
 ) -> None:
-    n, n_levels = len(moves), moves.shape[2]
-    ahead = scratch[2, :n_levels]
+    """Charge each copy's expected cost, draw its next levels and readings, and apply Bayes' rule.
+
+    A variant's `by_level [component, action, level]` is the action's cost, the running cost and
+    whether the level is failed. Its `shared` is the set-up cost, then the number of penalties, then
+    the penalty for each number of failed components.
+    """
+    n, n_levels = all_moves.shape[1], all_moves.shape[3]
+    predicted = scratch[2, :n_levels]
     for env in range(len(state)):
+        variant = 0 if variants is None else variants[env]
+        moves, readings = all_moves[variant], all_readings[variant]
+        by_level, shared = all_by_level[variant], all_shared[variant]
+        setup_cost, penalties = shared[0], shared[2 : 2 + int(shared[1])]
         counts, spare = scratch[0, : len(penalties)], scratch[1, : len(penalties)]
         counts[:] = 0
         counts[0] = 1
@@ -143,21 +156,23 @@ def _step(
         busy = False
         for i in range(n):
             action, belief = int(actions[env, i]), state[env, i * n_levels : (i + 1) * n_levels]
-            price = _dot(belief, by_level[i, action, :, 0])
-            repairs += price * (action == REPAIR)
-            inspections += price * (action == INSPECT)
+            cost = _dot(belief, by_level[i, action, :, 0])
+            repairs += cost * (action == REPAIR)
+            inspections += cost * (action == INSPECT)
             busy |= action != NOTHING
             running += _dot(belief, by_level[i, action, :, 1])
-            _count_in(_dot(belief, by_level[i, action, :, 2]), counts, spare)
+            _add_bernoulli(_dot(belief, by_level[i, action, :, 2]), counts, spare)
             counts, spare = spare, counts
 
             for level in range(n_levels):
-                ahead[level] = _dot(belief, moves[i, action, :, level])
+                predicted[level] = _dot(belief, moves[i, action, :, level])
             at = n * n_levels + i
             level = int(state[env, at])
-            level = _draw(ahead if level == UNDRAWN else moves[i, action, level], noise[env, i, 0])
+            level = _draw(
+                predicted if level == UNDRAWN else moves[i, action, level], noise[env, i, 0]
+            )
             reading = _draw(readings[i, action, level], noise[env, i, 1])
-            _weigh(ahead, readings[i, action, :, reading], belief)
+            _bayes_update(predicted, readings[i, action, :, reading], belief)
             state[env, at], state[env, at + n], state[env, at + 2 * n] = level, reading, action
         setup, penalty = setup_cost * busy, _dot(counts, penalties)
         outcome[COST, env] = setup + repairs + inspections + penalty + running
@@ -179,8 +194,8 @@ def _dot(first: Array, second: Array) -> float:
 
 
 @inlined
-def _count_in(probability: float, counts: Array, more: Array) -> None:
-    """The law of the number failed, with one more component. The last entry takes any more."""
+def _add_bernoulli(probability: float, counts: Array, more: Array) -> None:
+    """The distribution of the number failed, with one more component. The last entry is a tail."""
     more[0] = counts[0] * (1 - probability)
     for j in range(len(counts) - 1):
         more[j + 1] = counts[j + 1] * (1 - probability) + counts[j] * probability
@@ -189,7 +204,7 @@ def _count_in(probability: float, counts: Array, more: Array) -> None:
 
 @inlined
 def _draw(probabilities: Array, noise: float) -> int:
-    """The last possible outcome that `noise` reaches, so rounding picks no impossible one."""
+    """Sample by inversion, so that rounding never picks an outcome of probability 0."""
     drawn = 0
     for j in range(len(probabilities)):
         drawn = j if (noise >= 0) & (probabilities[j] > 0) else drawn
@@ -198,7 +213,7 @@ def _draw(probabilities: Array, noise: float) -> int:
 
 
 @inlined
-def _weigh(prior: Array, likelihood: Array, posterior: Array) -> None:
+def _bayes_update(prior: Array, likelihood: Array, posterior: Array) -> None:
     total = _dot(prior, likelihood)
     for level in range(len(prior)):
         probability = prior[level] * likelihood[level] / total

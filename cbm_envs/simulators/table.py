@@ -1,5 +1,7 @@
 """The simulator of a model that is a sparse table."""
 
+from typing import Any
+
 import numpy as np
 
 from cbm_envs.arrays import Array
@@ -10,6 +12,7 @@ from cbm_envs.simulators.base import NoiseDrivenSimulator
 
 class TableSimulator(NoiseDrivenSimulator):
     scalar = True
+    refuses_actions = True
     parts = ()
     _noise_shape = ()
 
@@ -20,7 +23,9 @@ class TableSimulator(NoiseDrivenSimulator):
     def start(self, n: int) -> Array:
         return np.full((n, 1), self.model.start, np.int64)
 
-    def _advance(self, state: Array, actions: Array, noise: Array) -> Array:
+    def advance(
+        self, state: Array, actions: Array, noise: Array, tables: Any, variants: Any
+    ) -> Array:
         model, table = self.model, self.model.transitions
         rows = model.taken(state[:, 0], actions[:, 0].astype(np.int64))
         _draw(state, rows, noise, table.indptr, table.indices, table.data)

@@ -1,1 +1,1 @@
-"""One file per system: its parameters, its laws, and in `CASES` its ids and ladders."""
+"""One file per system: its parameters, its model, and in `CASES` its ids and scaling series."""

@@ -13,7 +13,7 @@ from cbm_envs.models.wear import Wear, require_table
 from cbm_envs.parameters import alternating, check_list, check_number, custom, is_list, parameter
 from cbm_envs.system import Case, System
 from cbm_envs.systems import families
-from cbm_envs.systems.bridge_ageing import diffusion_chain, published_laws, rising_chain
+from cbm_envs.systems.bridge_ageing import diffusion_chain, published_matrices, rising_chain
 
 REPAIR_COSTS = (
     (7200, 13000, 16000, 19000, 45000, 57000),
@@ -58,6 +58,9 @@ class Bridge(System):
     inspection, and is then repaired whatever the bit says. A component unseen for `max_wait`
     years is inspected whatever its bit says.
 
+    `drift`, `spread`, `class_width`, and the costs of types, inspections, failures and downtime
+    take one number or one per type. Defaults are the two types of the paper's Table 1, in turn.
+
     Observation: each component's last seen level, then each one's years since. Level 0 is new and
     the last is failure; those between are `refinement` equal bins per condition class. With
     `dynamics="published"` the levels are the condition classes themselves.
@@ -65,31 +68,39 @@ class Bridge(System):
     Parts of the cost: `setup`, `preventive`, `corrective`, `inspection`, and `running` if there
     are downtime or operating costs, which are charged at their expectation.
 
-    Parameters, with the paper's symbols (* takes one number or one per type; defaults are the two
-    types of Table 1, in turn):
-        counts: the number of components of each type.
-        drift: * A; the mean depth after t years is `A * sqrt(t)` mm.
-        spread: * b; its deviation is `b * sqrt(t)`.
-        class_width: * mm per condition class. For unequal classes, put a row of their widths in
-            the place of a number. A flat list that is as long as `counts` is one number per type.
-        repair_cost: a row, or one per type: the price in each class, the last being failure.
+    Args:
+        counts: The number of components of each type.
+        drift: A. The mean depth after t years is `A * sqrt(t)` mm.
+        spread: b. Its standard deviation is `b * sqrt(t)`.
+        class_width: Millimetres per condition class. For unequal classes, put a row of their widths
+            in the place of a number. A flat list as long as `counts` is one number per type.
+        repair_cost: A row, or one per type: the cost in each class, the last being failure.
             It includes both set-up costs, as in Table 1.
-        inspection_cost: * including both set-up costs.
-        setup_cost: once per year with any repair.
-        type_setup_cost: * once per year with a repair of that type.
-        inspection_setup_cost: once per year with any inspection.
-        type_inspection_setup_cost: * once per year with an inspection of that type.
-        failure_cost: * once per failure.
-        downtime_cost: * per year that starts failed.
-        operating_cost: a number, a row or one row per type: per year, in each working class.
-        max_wait: M, the longest time between inspections.
-        refinement: levels per condition class.
+        inspection_cost: Including both set-up costs.
+        setup_cost: Once per year with any repair.
+        type_setup_cost: Once per year with a repair of that type.
+        inspection_setup_cost: Once per year with any inspection.
+        type_inspection_setup_cost: Once per year with an inspection of that type.
+        failure_cost: Once per failure.
+        downtime_cost: Per year that starts failed.
+        operating_cost: A number, a row or one row per type: per year, in each working class.
+        max_wait: M, the longest inspection interval.
+        refinement: Levels per condition class.
         dynamics: "diffusion", which the `-v1` ids set, is a yearly chain with the paper's mean and
             deviation at every age. "consistent", that of `-v0` and of the bare class, is one with
-            about three quarters of that deviation. "published" is the paper's law, in which each
+            about three quarters of that deviation. "published" is the paper's model, in which each
             inspection resets the depth to the middle of its class.
-        instance: draws unequal components and their costs, by number.
-        horizon: years per episode.
+        instance: Draws unequal components and their costs, by number.
+        horizon: Years per episode.
+
+    Raises:
+        ValueError: If a parameter is out of range, or a cost is below the set-up costs in it.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> env = gym.make("cbm_envs:cbm/Bridge-v1", counts=[1, 1])
+        >>> env.observation_space.nvec.tolist(), env.action_space
+        ([17, 17, 25, 25], MultiBinary(4))
     """
 
     _family = families.BRIDGE
@@ -118,20 +129,20 @@ class Bridge(System):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_number("the sum of counts", sum(self.counts), at_least=1)
-        for kind, prices in enumerate(self.repair_cost):
-            if len(prices) < 2:
-                raise ValueError("repair_cost needs a price per condition class and for failure")
-            if len(self.operating_cost[kind]) not in (1, len(prices) - 1):
-                raise ValueError(f"operating_cost takes 1 or {len(prices) - 1} numbers per type")
-            if np.shape(self.class_width[kind]) not in ((), (len(prices) - 1,)):
+        for kind, costs in enumerate(self.repair_cost):
+            if len(costs) < 2:
+                raise ValueError("repair_cost needs a cost per condition class and for failure")
+            if len(self.operating_cost[kind]) not in (1, len(costs) - 1):
+                raise ValueError(f"operating_cost takes 1 or {len(costs) - 1} numbers per type")
+            if np.shape(self.class_width[kind]) not in ((), (len(costs) - 1,)):
                 raise ValueError(
                     f"class_width takes one number or one per type ({self.n_types}), or rows with "
-                    f"a width for each of the {len(prices) - 1} classes that repair_cost prices "
+                    f"a width for each of the {len(costs) - 1} classes that repair_cost has "
                     f"before failure; got {self.class_width[kind]}"
                 )
             repair, inspect = self.setups(kind)
             name = "{}, which includes the set-up costs,".format
-            check_number(name("repair_cost"), min(prices), at_least=repair)
+            check_number(name("repair_cost"), min(costs), at_least=repair)
             check_number(name("inspection_cost"), self.inspection_cost[kind], at_least=inspect)
 
     @property
@@ -178,25 +189,27 @@ class Bridge(System):
         return np.asarray(np.append(operating, self.downtime_cost[kind])[classes])
 
     def ageing(self, kind: int) -> Array:
-        """`[t, x, y]`: the chance of level y, t years after seeing level x, for t to `max_wait`."""
+        """`[t, x, y]`: the probability of level y, t years after level x, up to `max_wait`."""
         depths, drift, spread = self.levels(kind)[0], self.drift[kind], self.spread[kind]
-        laws = np.tile(np.eye(len(depths)), (self.max_wait + 1, 1, 1))
+        matrices = np.tile(np.eye(len(depths)), (self.max_wait + 1, 1, 1))
         if self.dynamics == "published":
             years = np.arange(1, self.max_wait + 1)
-            laws[1:] = published_laws(depths, self.class_edges(kind)[1:], drift, spread, years)
-            return laws
+            matrices[1:] = published_matrices(
+                depths, self.class_edges(kind)[1:], drift, spread, years
+            )
+            return matrices
         chain = diffusion_chain if self.dynamics == "diffusion" else rising_chain
         yearly = chain(depths, drift, spread)
         for t in range(self.max_wait):
-            laws[t + 1] = laws[t] @ yearly
-        return laws
+            matrices[t + 1] = matrices[t] @ yearly
+        return matrices
 
     def _component(self, kind: int) -> Component:
         classes = self.levels(kind)[1]
         level, years = np.indices((len(classes), self.max_wait)).reshape(2, -1)
         failed = level == len(classes) - 1
         repair_setup, inspection_setup = self.setups(kind)
-        prices = np.array(self.repair_cost[kind])[classes[level]] - repair_setup
+        costs = np.array(self.repair_cost[kind])[classes[level]] - repair_setup
         ageing = cache(partial(self.ageing, kind))
         yearly = self.yearly_costs(kind)
 
@@ -213,7 +226,7 @@ class Bridge(System):
 
         return Component(
             wear=wear,
-            replacement_cost=prices + failed * self.failure_cost[kind],
+            replacement_cost=costs + failed * self.failure_cost[kind],
             failed=failed,
             must_replace=True,
             replaceable=years == 0,
@@ -225,15 +238,15 @@ class Bridge(System):
         )
 
 
-RUNGS = {
+SIZES = {
     "Bridge1": {"counts": [1, 0]},
     "Bridge2": {"counts": [1, 1]},
     "Bridge4": {"counts": [2, 2]},
     "Bridge": {},
 }
 CASES = [
-    *(Case(f"{name}-v1", {"dynamics": "diffusion", **x}, "bridge") for name, x in RUNGS.items()),
-    *(Case(f"{name}-v0", x) for name, x in RUNGS.items()),
+    *(Case(f"{name}-v1", {"dynamics": "diffusion", **x}, "bridge") for name, x in SIZES.items()),
+    *(Case(f"{name}-v0", x) for name, x in SIZES.items()),
     Case("Bridge-Published-v0", {"dynamics": "published"}),
     Case("Bridge-Published-Type1-v0", {"dynamics": "published", "counts": [1, 0]}),
     Case("Bridge-Published-Type2-v0", {"dynamics": "published", "counts": [0, 1]}),

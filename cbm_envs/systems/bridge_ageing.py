@@ -1,4 +1,4 @@
-"""Three laws of carbonation on a grid of depths, whose last point stands for failure.
+"""Three Markov models of carbonation on a grid of depths, whose last point stands for failure.
 
 All follow the paper's depth after t years, with mean `drift * sqrt(t)` and deviation
 `spread * sqrt(t)`, in part or in whole.
@@ -11,8 +11,10 @@ import numpy as np
 from cbm_envs.arrays import Array
 
 
-def published_laws(depths: Array, edges: Array, drift: float, spread: float, years: Array) -> Array:
-    """`[year, x, y]`: the paper's normal law from the middle of each class, cut at `edges`."""
+def published_matrices(
+    depths: Array, edges: Array, drift: float, spread: float, years: Array
+) -> Array:
+    """`[year, x, y]`: the paper's normal depth from each class's middle, cut at `edges`."""
     from scipy.special import ndtr
 
     years = years[:, None, None]
@@ -23,7 +25,7 @@ def published_laws(depths: Array, edges: Array, drift: float, spread: float, yea
 
 
 def rising_chain(depths: Array, drift: float, spread: float) -> Array:
-    """`[x, y]`: a year in which depth never falls, with the paper's law for a single year."""
+    """`[x, y]`: a year in which depth never falls, with the paper's moments for one year."""
     means = np.sqrt(depths**2 + drift**2)
     return _chain(depths, means, np.full(len(depths), spread), floors=depths)
 
@@ -61,7 +63,7 @@ def _mean_root(starts: Array, shape: Array) -> Array:
 
 
 def _chain(depths: Array, means: Array, deviations: Array, floors: Array) -> Array:
-    """`[x, y]`: from each of `depths`, a law on them with its mean, deviation and floor.
+    """`[x, y]`: from each of `depths`, a distribution with its mean, deviation and floor.
 
     A normal depth is split between its two neighbouring grid points, which keeps its mean. What
     lies below the floor stays there, so the normal is shifted down until the mean is right again.
@@ -76,7 +78,7 @@ def _chain(depths: Array, means: Array, deviations: Array, floors: Array) -> Arr
     mean, deviation = means[:, None], deviations[:, None]
     above_floor = points[1:] > floors[:, None]
 
-    def law(centre: Array, width: Array) -> Array:
+    def discretised(centre: Array, width: Array) -> Array:
         z = (centre - points) / width
         excess = width * (z * ndtr(z) + np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
         beyond = np.where(above_floor, -np.diff(excess) / np.diff(points), 1)
@@ -85,9 +87,9 @@ def _chain(depths: Array, means: Array, deviations: Array, floors: Array) -> Arr
 
     def centred(width: Array) -> Array:
         def too_high(centre: Array) -> Array:
-            return np.asarray((law(centre, width) @ points)[:, None] > mean)
+            return np.asarray((discretised(centre, width) @ points)[:, None] > mean)
 
-        return law(_bisect(mean - 12 * width, mean + width, too_high, 40), width)
+        return discretised(_bisect(mean - 12 * width, mean + width, too_high, 40), width)
 
     def too_wide(width: Array) -> Array:
         variance = (centred(width) * (points - mean) ** 2).sum(axis=1, keepdims=True)

@@ -98,9 +98,9 @@ def _bridge(draws: Draws, counts: Sequence[int]) -> dict[str, Any]:
     type_setups = draws.each("type_setup_cost", 500, 5_000, ones)
     visit = draws.between("inspection_setup_cost", 200, 3_000)
     type_visits = draws.each("type_inspection_setup_cost", 50, 300, ones)
-    looks = draws.each("inspection_cost", 100, 1_000, ones)
-    prices = draws.each("repair_cost", 2_000, 15_000, ones)
-    by_class = (0.3, 0.8, 1.0, 1.25, 3.0, 4.5)  # about the shape of the paper's prices
+    inspections = draws.each("inspection_cost", 100, 1_000, ones)
+    repairs = draws.each("repair_cost", 2_000, 15_000, ones)
+    by_class = (0.3, 0.8, 1.0, 1.25, 3.0, 4.5)  # about the shape of the paper's costs
     return {
         "drift": draws.each("drift", 2.8, 5.5, ones),
         "spread": draws.each("spread", 0.5, 1.2, ones),
@@ -109,10 +109,10 @@ def _bridge(draws: Draws, counts: Sequence[int]) -> dict[str, Any]:
         "inspection_setup_cost": visit,
         "type_inspection_setup_cost": type_visits,
         # These two include the set-up costs.
-        "inspection_cost": [visit + a + b for a, b in zip(type_visits, looks, strict=True)],
+        "inspection_cost": [visit + a + b for a, b in zip(type_visits, inspections, strict=True)],
         "repair_cost": [
-            [setup + own + round(price * share) for share in by_class]
-            for own, price in zip(type_setups, prices, strict=True)
+            [setup + own + round(repair * share) for share in by_class]
+            for own, repair in zip(type_setups, repairs, strict=True)
         ],
         "failure_cost": draws.each("failure_cost", 50_000, 400_000, ones),
     }
@@ -120,15 +120,15 @@ def _bridge(draws: Draws, counts: Sequence[int]) -> dict[str, Any]:
 
 def _k_out_of_n(draws: Draws, n: int) -> dict[str, Any]:
     ones = [1.0] * n
-    prices = draws.each("repair_cost", 20, 120, ones)
+    repairs = draws.each("repair_cost", 20, 120, ones)
     return {
         "damage_chance": draws.each("damage_chance", 0.08, 0.35, ones),
         "failure_chance": draws.each("failure_chance", 0.08, 0.3, ones),
         "repair_chance": draws.each("repair_chance", 0.85, 1, ones),
         "accuracy": draws.each("accuracy", 0.7, 0.95, ones),
         "failure_accuracy": draws.each("failure_accuracy", 0.85, 1, ones),
-        "repair_cost": prices,
-        "inspection_cost": draws.each("inspection_cost", 0.03, 0.15, prices),
+        "repair_cost": repairs,
+        "inspection_cost": draws.each("inspection_cost", 0.03, 0.15, repairs),
         "setup_cost": draws.between("setup_cost", 2, 40, max(1, n / 4)),
         "penalty": draws.between("penalty", 100, 400, n),
         "min_working": draws.choice("min_working", range(1, n + 1)),

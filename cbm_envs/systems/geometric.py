@@ -25,7 +25,7 @@ def _spread(first: float, last: float) -> Any:
     return lambda system: np.linspace(first, last, system.n_failure_types).round(12)
 
 
-def _chances(system: "Geometric") -> Array:
+def _type_mix(system: "Geometric") -> Array:
     weights: Array = _spread(0.45, 0.55)(system)
     return np.asarray(weights / weights.sum())
 
@@ -39,35 +39,46 @@ class Geometric(System):
     divides later lives by a life factor and repair times by a repair factor; a failure's factor
     already applies to its own repair. Steps differ in length: train with `CostRateReward`.
 
+    The parameters that are indexed by s take one number or one per failure type. With other than
+    two types, their defaults are spread evenly between the slides' two values.
+
     Observation: preventive actions, then failures of each type, since the last replacement.
     Action: a replace bit, then the index of R in `reliability_levels`.
     Parts of the cost: `replacement`, `preventive`, `corrective`, `downtime`.
 
-    Parameters, with the slides' symbols (* takes one number or one per failure type; with other
-    than two types, the defaults are spread evenly between the slides' two values):
-        n_failure_types: k.
-        failure_probability: * p_s, summing to 1; by default 0.45 and 0.55.
-        lifetime: F, the law of a new unit's life: "weibull", "gamma" or "lognormal", with the next
-            two parameters; or any frozen continuous distribution of `scipy.stats`, without them.
-        life_scale: eta; of a lognormal life, the median.
-        life_shape: beta; of a lognormal life, the deviation of its logarithm.
+    Args:
+        n_failure_types: k in the slides, whose symbols follow.
+        failure_probability: p_s, summing to 1. By default 0.45 and 0.55.
+        lifetime: F, a new unit's lifetime distribution: "weibull", "gamma" or "lognormal", with the
+            next two parameters; or any frozen continuous one of `scipy.stats`, without them.
+        life_scale: eta. Of a lognormal life, the median.
+        life_shape: beta. Of a lognormal life, the standard deviation of its logarithm.
         repair_time: mu, the mean of the exponential repair time of a new unit.
         preventive_life_factor: a.
         preventive_repair_factor: b.
-        failure_life_factor: * a_s; by default 1.1 and 1.2.
-        failure_repair_factor: * b_s; by default 0.9 and 0.8.
+        failure_life_factor: a_s. By default 1.1 and 1.2.
+        failure_repair_factor: b_s. By default 0.9 and 0.8.
         preventive_cost: C_p.
-        corrective_cost: * c_s.
+        corrective_cost: c_s.
         downtime_cost: c_f, per unit of repair time.
         replacement_cost: C.
-        reliability_levels: the choices of R; by default 0, 0.05, ..., 0.95.
-        max_preventive: this many preventive actions force a replacement.
-        max_failures: this many failures, of all types together, force a replacement.
-        horizon: time per episode.
+        reliability_levels: The choices of R. By default 0, 0.05, ..., 0.95.
+        max_preventive: This many preventive actions force a replacement.
+        max_failures: This many failures, of all types together, force a replacement.
+        horizon: Time per episode.
+
+    Raises:
+        ValueError: If a parameter is out of range, or lives or repair times would overflow.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> env = gym.make("cbm_envs:cbm/Geometric-v0")
+        >>> env.observation_space.nvec.tolist(), env.action_space.nvec.tolist()
+        ([61, 26, 26], [2, 20])
     """
 
     n_failure_types: int = parameter(2, at_least=1, at_most=10_000, whole=True)
-    failure_probability: tuple[float, ...] = parameter(_chances, at_most=1, per=TYPES)
+    failure_probability: tuple[float, ...] = parameter(_type_mix, at_most=1, per=TYPES)
     lifetime: str | GeneralLife = custom("weibull", check_lifetime, added=True)
     life_scale: float = parameter(2000.0, above=0)
     life_shape: float = parameter(1.5, at_least=0.05)
@@ -103,7 +114,7 @@ class Geometric(System):
 
     @cached_property
     def life(self) -> WeibullLife | GeneralLife:
-        """F, the law of a new unit's life."""
+        """F, the lifetime distribution of a new unit."""
         given = self.lifetime
         return life_of(given, self.life_scale, self.life_shape) if isinstance(given, str) else given
 
@@ -124,24 +135,17 @@ class Geometric(System):
         return self.life.mean_run(reliability)
 
     def model(self) -> RenewalModel:
-        levels, probabilities, logs = (
-            np.array(self.reliability_levels),
-            self.probabilities(),
-            self.log_factors(),
-        )
-        repair = (
-            (1 - levels) * self.repair_time * (probabilities / self.failure_repair_factor).sum()
-        )
-        fixed = levels * self.preventive_cost + (1 - levels) * (
-            probabilities @ self.corrective_cost
-        )
+        levels, logs = np.array(self.reliability_levels), self.log_factors()
+        probabilities, fails = self.probabilities(), 1 - levels
+        repair = fails * self.repair_time * (probabilities / self.failure_repair_factor).sum()
+        fixed = levels * self.preventive_cost + fails * (probabilities @ self.corrective_cost)
         zero = np.zeros(len(levels))
         types = range(1, self.n_failure_types + 1)
         return RenewalModel(
             names=("preventive actions", *(f"failures of type {s}" for s in types)),
             caps=((1, self.max_preventive), (self.n_failure_types, self.max_failures)),
             replacement_cost=self.replacement_cost,
-            probabilities=np.column_stack([levels, np.outer(1 - levels, probabilities)]),
+            probabilities=np.column_stack([levels, np.outer(fails, probabilities)]),
             # Features: one, then the life and the repair time relative to a new unit's.
             features=lambda counts: np.column_stack([np.ones(len(counts)), np.exp(counts @ logs)]),
             costs=np.column_stack([fixed, zero, self.downtime_cost * repair]),
@@ -166,9 +170,9 @@ class _GeometricSimulator(NoiseDrivenSimulator):
         self.model, self._life = system.cached_model.expect(RenewalModel), system.life
         self.observation_sizes = np.array(self.model.limits) + 1
         self.action_sizes = np.array([2, len(system.reliability_levels)])
-        self._weibull = isinstance(self._life, WeibullLife)
-        self._unit = _records(
-            weibull=self._weibull,
+        weibull = isinstance(self._life, WeibullLife)
+        unit = _records(
+            weibull=weibull,
             life_scale=system.life_scale,
             life_exponent=1 / system.life_shape,
             repair_time=system.repair_time,
@@ -178,20 +182,24 @@ class _GeometricSimulator(NoiseDrivenSimulator):
             max_failures=system.max_failures,
         )
         levels = np.array(system.reliability_levels)
-        self._levels = _records(reliability=levels, age=self._life.age_at(levels))
+        settings = _records(reliability=levels, age=self._life.age_at(levels))
         totals = system.probabilities().cumsum()
-        self._events = _records(
+        events = _records(
             log_life=system.log_factors()[:, 0],
             log_repair=system.log_factors()[:, 1],
             cost=[system.preventive_cost, *system.corrective_cost],
             share_up_to=[0, *totals / totals[-1]],  # of the failures, up to this type
         )
+        self._tables = unit[None], settings[None], events[None]
+        self.tables = self._tables if weibull else None
 
-    def _advance(self, state: Array, actions: Array, noise: Array) -> Array:
+    def advance(
+        self, state: Array, actions: Array, noise: Array, tables: Any, variants: Any
+    ) -> Array:
         outcome = np.empty((6, len(state)))
-        if not self._weibull:  # compiled code cannot call SciPy
-            outcome[DURATION] = self._life.age_at(1 - noise[:, LIFE_DRAW])
-        _step(state, actions, noise, outcome, self._unit, self._levels, self._events)
+        if tables is None:  # compiled code cannot call SciPy
+            outcome[DURATION], tables = self._life.age_at(1 - noise[:, LIFE_DRAW]), self._tables
+        _step(state, actions, noise, outcome, *tables, variants)
         return outcome
 
     def masks(self, observations: Array) -> Array:
@@ -210,7 +218,7 @@ def _is_capped(unit: Any, counts: Array) -> Any:
 
 @inlined
 def _failure_type(events: Array, draw: float) -> int:
-    """Type s, counted from 1, with the chance p_s."""
+    """Type s, counted from 1, with probability p_s."""
     event = 1
     for earlier in range(1, len(events) - 1):
         event += events[earlier]["share_up_to"] <= draw
@@ -224,16 +232,18 @@ def _step(
     noise: Array,
     outcome: Array,
     units: Array,
-    levels: Array,
-    events: Array,
+    all_levels: Array,
+    all_events: Array,
+    variants: Array | None,
 ) -> None:
     """Advance `counts[env, event]`, where event 0 is a preventive action and s a failure of type s.
 
     Fills `outcome[row, env]`. Unless lives are Weibull, its durations must come as the age at which
     a new unit would fail on this draw.
     """
-    unit = units[0]
     for env in range(len(counts)):
+        variant = 0 if variants is None else variants[env]
+        unit, levels, events = units[variant, 0], all_levels[variant], all_events[variant]
         replace = (actions[env, 0] > 0) | _is_capped(unit, counts[env])
         log_life = log_repair = 0.0  # relative to a new unit
         for event in range(counts.shape[1]):

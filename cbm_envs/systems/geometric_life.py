@@ -18,12 +18,12 @@ class WeibullLife(NamedTuple):
     shape: float
 
     def age_at(self, reliability: Any) -> Any:
-        """The age to which a new unit lives with the chance `reliability`."""
+        """The inverse survival function: the age that is reached with probability `reliability`."""
         with np.errstate(divide="ignore"):
             return self.scale * (-np.log(reliability)) ** (1 / self.shape)
 
     def mean_run(self, reliability: Any) -> Any:
-        """The mean time until it fails or reaches that age."""
+        """The restricted mean life: the mean time until it fails or reaches that age."""
         from scipy.special import gammainc
 
         with np.errstate(divide="ignore"):

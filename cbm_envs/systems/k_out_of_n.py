@@ -13,7 +13,7 @@ from cbm_envs.system import Case, System
 from cbm_envs.systems import families
 
 
-def _chances(*published: float) -> Any:
+def _probabilities(*published: float) -> Any:
     return parameter(alternating("n_components", *published), at_most=1, per="n_components")
 
 
@@ -27,43 +27,55 @@ class KOutOfN(System):
 
     A step starts with the penalty, if too few work. Repairs follow, which make a component intact
     or else change nothing. Then all wear, by one level at most, and inspections read the new level.
-    Nothing else gives a level away: a step is charged its expected cost given the readings so far.
+    A step is charged its expected cost given the readings so far, so rewards reveal no level.
 
-    Observation: by `observe`. "belief": the chances of the three levels, component by component.
-        "readings": each component's last reading (3 for none), then each one's last action.
-        "state": the levels.
+    The parameters from `damage_chance` to `inspection_cost`, and `start_damaged`, take one number
+    or one per component. Their defaults are the four published components, in turn.
+
+    Observation: by `observe`. "belief": the probabilities of each component's three levels.
+    "readings": each component's last reading (3 for none), then each one's last action.
+    "state": the levels.
     Action: one number per component: 0 nothing, 1 repair, 2 inspect.
     Parts of the cost: `setup`, `repair`, `inspection`, `penalty`.
 
-    Parameters (* takes one number or one per component, by default the published four in turn):
+    Args:
         n_components: n.
-        min_working: k; by default half of n, rounded up.
-        damage_chance: * of going from intact to damaged in a step: 0.18, 0.28, 0.21, 0.28.
-        failure_chance: * of going from damaged to failed: 0.13, 0.22, 0.15, 0.22.
-        repair_chance: * that a repair works: 0.95, 0.9, 0.98, 1.
-        accuracy: * the chance of reading an intact or damaged one rightly: 0.8, 0.85, 0.9, 0.9.
+        min_working: k. By default half of n, rounded up.
+        damage_chance: The probability per step of intact to damaged: 0.18, 0.28, 0.21, 0.28.
+        failure_chance: That of damaged to failed: 0.13, 0.22, 0.15, 0.22.
+        repair_chance: The probability that a repair works: 0.95, 0.9, 0.98, 1.
+        accuracy: The probability of reading an intact or damaged one rightly: 0.8, 0.85, 0.9, 0.9.
             A wrong reading is one level off, either way alike.
-        failure_accuracy: * the same for a failed one: 0.95, 0.9, 0.98, 1.
-        repair_cost: * at any level, whether or not it works: 50, 30, 80, 90.
-        inspection_cost: * 5, 3, 8, 4.
-        setup_cost: mobilisation, once per step with any repair or inspection.
-        penalty: per step that starts with fewer than `min_working` components not failed; by
+        failure_accuracy: The same for a failed one: 0.95, 0.9, 0.98, 1.
+        repair_cost: At any level, whether or not it works: 50, 30, 80, 90.
+        inspection_cost: 5, 3, 8, 4.
+        setup_cost: Mobilisation, once per step with any repair or inspection.
+        penalty: Per step that starts with fewer than `min_working` components not failed. By
             default three times the sum of the repair costs.
-        start_damaged: * the chance of starting damaged, not intact.
+        start_damaged: The probability of starting damaged, not intact.
         observe: "belief", "readings" or "state".
-        instance: draws unequal components and their costs, by number.
-        horizon: steps per episode.
+        instance: Draws unequal components and their costs, by number.
+        horizon: Steps per episode.
+
+    Raises:
+        ValueError: If a parameter is out of range.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> env = gym.make("cbm_envs:cbm/KOutOfN-v0", n_components=2)
+        >>> env.observation_space.shape, env.action_space.nvec.tolist()
+        ((6,), [3, 3])
     """
 
     _family = families.K_OUT_OF_N
 
     n_components: int = parameter(4, at_least=1, at_most=1_000, whole=True)
     min_working: int = parameter(lambda system: (system.n_components + 1) // 2, whole=True)
-    damage_chance: tuple[float, ...] = _chances(0.18, 0.28, 0.21, 0.28)
-    failure_chance: tuple[float, ...] = _chances(0.13, 0.22, 0.15, 0.22)
-    repair_chance: tuple[float, ...] = _chances(0.95, 0.9, 0.98, 1)
-    accuracy: tuple[float, ...] = _chances(0.8, 0.85, 0.9, 0.9)
-    failure_accuracy: tuple[float, ...] = _chances(0.95, 0.9, 0.98, 1)
+    damage_chance: tuple[float, ...] = _probabilities(0.18, 0.28, 0.21, 0.28)
+    failure_chance: tuple[float, ...] = _probabilities(0.13, 0.22, 0.15, 0.22)
+    repair_chance: tuple[float, ...] = _probabilities(0.95, 0.9, 0.98, 1)
+    accuracy: tuple[float, ...] = _probabilities(0.8, 0.85, 0.9, 0.9)
+    failure_accuracy: tuple[float, ...] = _probabilities(0.95, 0.9, 0.98, 1)
     repair_cost: tuple[float, ...] = _costs(50, 30, 80, 90)
     inspection_cost: tuple[float, ...] = _costs(5, 3, 8, 4)
     setup_cost: float = parameter(4.0)

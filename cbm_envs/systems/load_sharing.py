@@ -28,18 +28,27 @@ class LoadSharing(System):
     Action: one replace bit per component.
     Parts of the cost: `setup`, `preventive`, `corrective`, `penalty`.
 
-    Parameters, with the paper's symbols (* takes one number or one per component):
-        n_components: N.
+    Args:
+        n_components: N in the paper, whose symbols follow.
         failure_level: L.
-        rate: * mu, the mean wear per period of a component that works alone.
-        load_sharing: c; 0 makes components independent, 1 splits the load evenly.
+        rate: mu, the mean wear per period of a component that works alone.
+            One or one per component.
+        load_sharing: c. 0 makes components independent, and 1 splits the load evenly.
         penalty: p, per period that starts with fewer than `min_working` components working.
         setup_cost: c_s, once per period with any replacement.
-        preventive_cost: * c_p.
-        corrective_cost: * c_c.
+        preventive_cost: c_p. One or one per component.
+        corrective_cost: c_c. One or one per component.
         min_working: 1 in the paper.
-        instance: draws unequal components and their costs, by number.
-        horizon: periods per episode.
+        instance: Draws unequal components and their costs, by number.
+        horizon: Periods per episode.
+
+    Raises:
+        ValueError: If a parameter is out of range.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> gym.make("cbm_envs:cbm/LoadSharing-v0", n_components=3).observation_space
+        MultiDiscrete([6 6 6])
     """
 
     _family = families.LOAD_SHARING
@@ -64,7 +73,7 @@ class LoadSharing(System):
             lambda sums, _: self.penalty * (sums[:, 0] < self.min_working),
         )
 
-        def penalty(levels: Array, waits: Array) -> Array:
+        def penalty(levels: Array, _: Array) -> Array:
             n_working = np.count_nonzero(levels < self.failure_level, axis=1)
             return np.asarray(self.penalty * (n_working < self.min_working))
 
@@ -96,12 +105,34 @@ class LoadSharing(System):
 
 
 def fleet(n: int) -> dict[str, Any]:
-    """Parameters of `cbm/LoadSharing-v0` for a fleet of `n` identical components."""
+    """Parameters of `cbm/LoadSharing-v0` for a fleet of identical components, half of them spare.
+
+    Args:
+        n: The number of components.
+
+    Returns:
+        Keywords for `gym.make`.
+
+    Example:
+        >>> fleet(4)
+        {'n_components': 4, 'rate': 1.4, 'min_working': 2, 'setup_cost': 8}
+    """
     return {"n_components": n, "rate": 35 * n / 100, "min_working": n // 2, "setup_cost": 2 * n}
 
 
 def mixed_fleet(n: int) -> dict[str, Any]:
-    """As `fleet`, with rates from 0.7 to 1.3 times the fleet's."""
+    """As `fleet`, with wear rates spread evenly from 0.7 to 1.3 times the fleet's.
+
+    Args:
+        n: The number of components.
+
+    Returns:
+        Keywords for `gym.make`.
+
+    Example:
+        >>> [round(rate, 2) for rate in mixed_fleet(2)["rate"]]
+        [0.49, 0.91]
+    """
     return fleet(n) | {"rate": [0.35 * n * (0.7 + 0.6 * i / max(1, n - 1)) for i in range(n)]}
 
 

@@ -28,7 +28,15 @@ EXAMPLE_COSTS = [[0.0, 4.0], [1.0, 4.0], [12.0, 10.0]]
 
 
 class FreeEndWarning(UserWarning):
-    """A table can end where nothing is paid, so the long-run rate ignores all that came before."""
+    """A table has a closed class without costs, so the average cost ignores all that came before.
+
+    Example:
+        >>> import warnings, gymnasium as gym, cbm_envs
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     _ = gym.make("cbm/Tabular-v0", transitions=[[[0, 1]], [[0, 1]]], costs=[[5], [0]])
+        >>> caught[-1].category.__name__
+        'FreeEndWarning'
+    """
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -38,17 +46,27 @@ class Tabular(System):
     Observation: the state's number.
     Action: the action's number.
 
-    Parameters:
+    Args:
         transitions: `P[s, a, s']`, dense or sparse; or a matrix with a row `s * A + a` per state
             and action; or a matrix `P[s, s']` per action; or as `layout` says.
         costs: `c[s, a]`. `inf` forbids an action, whose transitions and duration are then ignored.
         durations: `t[s, a]`, or one number; by default 1.
-        layout: the order of the axes of `transitions`: "state-action-next", "action-state-next"
+        layout: The order of the axes of `transitions`: "state-action-next", "action-state-next"
             or "state-next-action". With "auto", the shape tells.
-        start: the state in which episodes start.
+        start: The state in which episodes start.
         on_forbidden: "raise" makes a forbidden action an error. "first_allowed" takes the state's
             first allowed action instead, for agents that cannot use masks.
-        horizon: time per episode.
+        horizon: Time per episode.
+
+    Raises:
+        ValueError: If shapes do not agree, or a row of an allowed action is not a distribution.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> P, c = [[[0.9, 0.1], [1, 0]], [[0, 1], [1, 0]]], [[0, 3], [5, 3]]
+        >>> env = gym.make("cbm_envs:cbm/Tabular-v0", transitions=P, costs=c)
+        >>> env.observation_space, env.action_space
+        (Discrete(2), Discrete(2))
     """
 
     transitions: Any = None
@@ -85,13 +103,13 @@ class Tabular(System):
         if (end := _free_end(table, costs, self.start)) is not None:
             warnings.warn(
                 f"from state {end}, which can be reached from the start, there is no way back and "
-                "nothing more to pay. Every policy that ends there can have a long-run rate of 0, "
+                "nothing more to pay. Every policy that ends there can have an average cost of 0, "
                 "and so a gap of 0, whatever it paid before. Use discount= or horizon= in solve "
                 "and evaluate, or lead that state back to the start",
                 FreeEndWarning,
                 stacklevel=2,
             )
-        # What is stored has the standard form, so a copy must not be read by the given layout.
+        # What is stored has the standard layout, so a copy must not be read by the given layout.
         stored = {"transitions": table, "costs": costs, "durations": durations, "layout": "auto"}
         for name, value in stored.items():
             object.__setattr__(self, name, value)

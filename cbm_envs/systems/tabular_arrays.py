@@ -15,7 +15,16 @@ LAYOUTS = (BY_STATE, BY_ACTION, ACTION_LAST)
 
 
 class AmbiguousLayoutWarning(UserWarning):
-    """A table has as many actions as states, and its form does not say which axis is which."""
+    """A table has as many actions as states, and nothing says which axis is which. Give `layout`.
+
+    Example:
+        >>> import warnings, gymnasium as gym, numpy as np, cbm_envs
+        >>> matrices = [np.array([[0.5, 0.5], [0, 1]]), np.array([[1, 0], [1, 0]])]
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     _ = gym.make("cbm/Tabular-v0", transitions=matrices, costs=np.ones((2, 2)))
+        >>> caught[-1].category.__name__
+        'AmbiguousLayoutWarning'
+    """
 
 
 class _Given(NamedTuple):
@@ -23,8 +32,8 @@ class _Given(NamedTuple):
 
     rows: Any
     shape: tuple[int, ...]
-    usual: str  # the layout that this form has where its shape cannot tell
-    doubtful: bool = False  # whether people use this form for another layout too
+    usual: str  # the layout of this container where its shape cannot tell
+    doubtful: bool = False  # whether people use this container for another layout too
 
 
 def read_transitions(value: Any, layout: str) -> Any:

@@ -1,5 +1,6 @@
 """What must hold for every registered id, and for every simulator."""
 
+import copy
 import json
 import pickle
 from pathlib import Path
@@ -15,7 +16,8 @@ from stable_baselines3.common.env_checker import check_env as check_env_sb3
 from cbm_baselines import evaluate, solve
 from cbm_envs import check_system
 from cbm_envs.registry import SCALING_SERIES, latest_id, registered_ids
-from instances import SYSTEMS, make, random_policy
+from cbm_envs.simulators.conformance import departure
+from instances import SYSTEMS, instance, make, random_policy
 
 IDS = [name for name in registered_ids() if name.startswith("cbm/")]
 SIMULATORS = [*SYSTEMS, "Series-Continuous", "Tubes-Continuous", "Tubes-Inspected", "Tabular"]
@@ -55,7 +57,7 @@ def test_an_id_keeps_its_behaviour(env_id):
     assert trajectory(env_id) == pytest.approx(json.loads(TRAJECTORIES.read_text())[env_id], 1e-9)
 
 
-def test_ladders_grow():
+def test_scaling_series_grow():
     for ids in SCALING_SERIES.values():
         sizes = [gym.make(env_id).unwrapped.system.cached_model.n_states for env_id in ids]
         assert len(sizes) >= 3
@@ -70,10 +72,10 @@ def test_pickled_env_continues_the_same_run(name, n):
     env.reset(seed=5)
     for _ in range(5):
         env.step(env.action_space.sample())
-    copy = pickle.loads(pickle.dumps(env))
+    twin = pickle.loads(pickle.dumps(env))
     for _ in range(20):
         action = env.action_space.sample()
-        np.testing.assert_equal(copy.step(action), env.step(action))
+        np.testing.assert_equal(twin.step(action), env.step(action))
 
 
 @pytest.mark.parametrize("name", SIMULATORS)
@@ -91,11 +93,9 @@ def test_single_and_vector_envs_have_the_same_distribution(name):
             cost, time = cost - reward, time + info["duration"]
         return cost, time, np.reshape(observations, (*np.shape(cost), -1)).sum(axis=-1)
 
-    single_component_relaxation = [
-        summary(env, env.reset(seed=i)[0], lambda x: policy(x[None])[0]) for i in range(n)
-    ]
+    singles = [summary(env, env.reset(seed=i)[0], lambda x: policy(x[None])[0]) for i in range(n)]
     batch = summary(envs, envs.reset(seed=n)[0], policy)
-    for one, many in zip(np.transpose(single_component_relaxation), batch, strict=True):
+    for one, many in zip(np.transpose(singles), batch, strict=True):
         assert stats.ks_2samp(one.round(6), many.round(6), method="asymp").pvalue > 1e-3
 
 
@@ -116,7 +116,43 @@ def test_a_batch_of_one_replays_the_single_env(name):
 
 @pytest.mark.parametrize("name", [*SYSTEMS, "Tabular", "Fleet8", "Series5", "Tubes3"])
 def test_simulator_follows_the_model(name):
-    check_system(make(name), steps=60_000)
+    system = make(name).unwrapped.system
+    check_system(system, steps=60_000)
+    # With fewer steps still, the same check must find a small fault in costs and in transitions.
+    model, simulator = system.cached_model, system.cached_simulator
+
+    def overcharging(state, actions, rng):
+        outcome = simulator.step(state, actions, rng)
+        outcome[0] *= 1.1
+        outcome[2:] *= 1.1
+        return outcome
+
+    def wearing_faster(state, actions, rng):
+        noise = rng.random((len(state), *simulator.noise_shape))
+        return simulator.step_with_noise(state, actions, noise**0.7)
+
+    for step, fault in ((overcharging, "the cost"), (wearing_faster, "differs from the model")):
+        faulty = copy.copy(simulator)
+        faulty.step = step
+        assert fault in departure(model, faulty, steps=15_000)
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.parametrize("seed", range(3))
+def test_the_model_is_the_papers(name, seed):
+    """`check_system` takes the model on trust, so its steps are held against brute force."""
+    env, dense = instance(name, seed)
+    model, rng = env.unwrapped.system.cached_model, np.random.default_rng(seed)
+    at = tuple(rng.integers(size, size=40) for size in dense.costs.shape)
+    before, actions = dense.observations[at[0]], dense.actions[at[1]].astype(float)
+    step = model.step_distribution(before, actions)
+    np.testing.assert_allclose(step.costs, dense.costs[at], rtol=1e-5)
+    np.testing.assert_allclose(step.durations, dense.durations[at], rtol=1e-5)
+    n = len(dense.observations)
+    for k, row in enumerate(dense.transitions[at]):
+        reached = model.observed_parts(before[[k] * n], actions[[k] * n], dense.observations)
+        each = [(x[k] == reached[:, i, None]) @ p[k] for i, (x, p) in enumerate(step.parts)]
+        np.testing.assert_allclose(np.prod(each, axis=0), row, atol=1e-7)
 
 
 @pytest.mark.parametrize(

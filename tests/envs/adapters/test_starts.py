@@ -80,8 +80,8 @@ def test_a_bad_start_is_refused_and_changes_nothing(state):
         env.reset(seed=0, options={"state": [2, 2]}), twin.reset(seed=0, options={"state": [2, 2]})
         with pytest.raises(ValueError, match=r"options\['state'\]"):
             env.reset(seed=1, options={"state": state})
-        wait = np.zeros(env.action_space.shape)
-        np.testing.assert_equal(env.step(wait), twin.step(wait))
+        idle = np.zeros(env.action_space.shape)
+        np.testing.assert_equal(env.step(idle), twin.step(idle))
 
 
 def test_unknown_options_warn():

@@ -1,4 +1,4 @@
-"""The laws, simulator and filter of components with noisy inspections."""
+"""The model, simulator and filter of components with noisy inspections."""
 
 import gymnasium as gym
 import numpy as np
@@ -20,7 +20,7 @@ VIEWS = ["belief", "readings", "state"]
 
 @pytest.mark.parametrize("system", [KOutOfN(), Noisy(seed=1, n=3)], ids=["published", "random"])
 def test_the_filter_is_calibrated_on_the_true_levels(system):
-    """Of all the times that a level is given the chance p, it is the true one a share p."""
+    """Of all the times that a level is given probability p, it is the true one a share p."""
     simulator, rng = system.cached_simulator, np.random.default_rng(0)
     state = simulator.draw_start(40_000, rng)
     for step in range(13):
@@ -104,7 +104,7 @@ def test_check_system_finds_true_levels_that_the_filter_does_not_expect(observe)
 
     class Wrong(KOutOfN):
         def simulator(self):
-            return Failing(self.laws)
+            return Failing(self.cached_model)
 
     with pytest.raises(AssertionError, match="standard errors"):
         check_system(Wrong(observe=observe, start_damaged=0, accuracy=0.6), steps=20_000)
@@ -137,17 +137,17 @@ def test_an_episode_starts_at_a_given_belief():
 
 
 def component(**changes):
-    laws = {"wear": Wear.from_increments([0.7, 0.3]), "replacement_cost": [1, 2]}
-    return Component(**laws | {"inspection_cost": 1} | changes)
+    settings = {"wear": Wear.from_increments([0.7, 0.3]), "replacement_cost": [1, 2]}
+    return Component(**settings | {"inspection_cost": 1} | changes)
 
 
 @pytest.mark.parametrize(
-    "laws",
+    "settings",
     [{"readings": np.eye(2)}, {"monitoring": np.eye(2)}, {"repair_chance": 0.9}, {"start": [0, 1]}],
 )
-def test_a_plain_model_refuses_noisy_components(laws):
+def test_a_plain_model_refuses_noisy_components(settings):
     with pytest.raises(ValueError, match="NoisyModel"):
-        ComponentModel([component(**laws)])
+        ComponentModel([component(**settings)])
 
 
 @pytest.mark.parametrize(

@@ -22,8 +22,8 @@ DEEP = {"repair_cost": [20_000] * 14}  # so many classes that failure cuts nothi
 
 def test_published_inspections_stop_the_ageing():
     system = make("Bridge-Published").unwrapped.system
-    waits = np.array([11, 8, 1, 1, 1, 1])[:, None].repeat(3, axis=1)
-    assert Single(system, 0).indicators(Limits(np.full(3, 3), waits)).cycle > 100
+    intervals = np.array([11, 8, 1, 1, 1, 1])[:, None].repeat(3, axis=1)
+    assert Single(system, 0).indicators(Limits(np.full(3, 3), intervals)).cycle > 100
     yearly = system.ageing(0)[1]
     assert 1 / (1 - yearly[2, 2]) > 120
 
@@ -41,8 +41,8 @@ def test_looking_cannot_change_how_concrete_ages(env_id):
         means.append(depths[system.cached_simulator.observe(state)[:, 0]].mean())
     assert np.ptp(means) < 0.04
     assert means[0] == pytest.approx(3.22 * 12**0.5, 0.02)
-    laws = system.ageing(0)
-    np.testing.assert_allclose(laws[5] @ laws[7], laws[12], atol=1e-12)
+    matrices = system.ageing(0)
+    np.testing.assert_allclose(matrices[5] @ matrices[7], matrices[12], atol=1e-12)
 
 
 def moments(system, kind):
@@ -72,8 +72,8 @@ def test_version_1_has_the_papers_mean_and_deviation(kind, spread, grid):
 
 @given(drift=st.floats(1.5, 4), ratio=st.floats(0.2, 0.6))
 def test_the_diffusion_follows_any_drift_and_spread(drift, ratio):
-    law = {"drift": drift, "spread": ratio * drift, "class_width": 1.5 * drift, "refinement": 4}
-    means, deviations = moments(make_system("cbm/Bridge-v1", DEEP | law), 0)
+    wear = {"drift": drift, "spread": ratio * drift, "class_width": 1.5 * drift, "refinement": 4}
+    means, deviations = moments(make_system("cbm/Bridge-v1", DEEP | wear), 0)
     assert means == pytest.approx(drift * np.sqrt(YEARS), rel=0.01)
     assert deviations == pytest.approx(ratio * drift * np.sqrt(YEARS), rel=0.02)
 
@@ -89,13 +89,13 @@ def test_version_1_fails_about_as_often_as_the_papers_depth_says():
 
 def test_unequal_classes_cut_the_papers_law_at_their_edges():
     system = make_system("cbm/Bridge-Published-v0", {"class_width": [[2, 3, 7, 1, 4], 5]})
-    law = stats.norm(np.sqrt(3.5**2 + 3.22**2 * 6), 0.6 * 6**0.5)  # six years from 2 to 5 mm
-    expected = np.diff([0, 0, *law.cdf([5, 12, 13, 17]), 1])
+    depth = stats.norm(np.sqrt(3.5**2 + 3.22**2 * 6), 0.6 * 6**0.5)  # six years from 2 to 5 mm
+    expected = np.diff([0, 0, *depth.cdf([5, 12, 13, 17]), 1])
     assert system.ageing(0)[6, 1] == pytest.approx(expected, abs=1e-12)
     np.testing.assert_equal(system.ageing(1), make_system("cbm/Bridge-Published-v0").ageing(1))
 
 
-def test_unequal_classes_are_refined_and_priced_each_by_itself():
+def test_unequal_classes_are_refined_and_costed_each_by_itself():
     chosen = {"class_width": [2, 6, 4], "repair_cost": [5000, 6000, 7000, 8000], "refinement": 2}
     system = make_system("cbm/Bridge1-v1", chosen | {"max_wait": 4})
     depths, classes = system.levels(0)

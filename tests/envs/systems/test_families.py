@@ -24,8 +24,8 @@ def sized(env_id, n, **parameters):
 
 def test_a_number_comes_from_the_hash_of_its_name():
     digest = hashlib.sha256(b"load sharing/7/preventive_cost/2").hexdigest()
-    price = sized(IDS[0], 4, instance=7).preventive_cost[2]
-    assert price == pytest.approx(20 ** (int(digest[:12], 16) / 2**48), rel=5e-3)
+    cost = sized(IDS[0], 4, instance=7).preventive_cost[2]
+    assert cost == pytest.approx(20 ** (int(digest[:12], 16) / 2**48), rel=5e-3)
 
 
 @pytest.mark.parametrize(
@@ -45,8 +45,8 @@ def test_instances_never_change(family, sizes, expected):
 
 
 def test_draws_are_log_uniform():
-    prices = sized(IDS[0], 2000, instance=0).preventive_cost
-    assert stats.kstest(np.log(prices) / np.log(20), "uniform").pvalue > 0.01
+    costs = sized(IDS[0], 2000, instance=0).preventive_cost
+    assert stats.kstest(np.log(costs) / np.log(20), "uniform").pvalue > 0.01
 
 
 @pytest.mark.parametrize("env_id", IDS)

@@ -2,14 +2,11 @@
 
 import pytest
 
-from cbm_baselines import (
-    evaluate,
-    solve,
-    to_arrays,
-)
+import brute_force
+from cbm_baselines import evaluate, solve, to_arrays
 from instances import make
 
-# Reference figures come from separate calculations, made apart from this code.
+# The figures hold every optimum in place. Brute force derives those that are small enough anew.
 LOAD_SHARING = {
     (4, 2): (3.424552, 2.330859, 1.604329, 1.103974),
     (4, 3): (3.424552, 2.330859, 1.445601, 0.839263),
@@ -40,7 +37,18 @@ OPTIMA = {
 
 @pytest.mark.parametrize("name", OPTIMA)
 def test_reference_optimum(name):
-    assert solve(make(name), tolerance=1e-9).cost_rate == pytest.approx(OPTIMA[name], abs=1e-6)
+    env = make(name)
+    solution = solve(env, tolerance=1e-9)
+    assert solution.cost_rate == pytest.approx(OPTIMA[name], abs=1e-6)
+    if env.unwrapped.system.cached_model.n_states < 2_000:  # the policy attains it
+        assert evaluate(env, solution.policy).cost_rate == pytest.approx(OPTIMA[name], abs=2e-6)
+
+
+@pytest.mark.parametrize("name", [*(x for x in OPTIMA if "LoadSharing" in x), "Series-Levels7"])
+def test_a_linear_programme_on_the_papers_model_gives_the_figure(name):
+    build = brute_force.series if "Series" in name else brute_force.load_sharing
+    dense = build(make(name).unwrapped.system)
+    assert brute_force.optimal_rate(dense) == pytest.approx(OPTIMA[name], abs=2e-6)
 
 
 @pytest.mark.parametrize(("name", "gap"), [("Series", 0.105), ("Series-Setup30", 0.178)])

@@ -41,7 +41,7 @@ def test_all_forms_of_transitions_mean_the_same():
         [sparse.csc_array(dense[:, a]) for a in range(3)],
     )
     expected = solve(table(dense, costs)).cost_rate
-    assert [solve(table(operator, costs)).cost_rate for operator in forms] == pytest.approx(
+    assert [solve(table(container, costs)).cost_rate for container in forms] == pytest.approx(
         [expected] * 5
     )
 
@@ -133,12 +133,12 @@ def assert_holds(env, transitions):
         np.testing.assert_allclose(stored, transitions.reshape(stored.shape), 1e-12)
 
 
-@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+@pytest.mark.parametrize("container", FORMS.values(), ids=FORMS)
 @pytest.mark.parametrize("layout", AXES)
-def test_every_layout_is_read_by_its_shape_or_its_name(operator, layout):
+def test_every_layout_is_read_by_its_shape_or_its_name(container, layout):
     for shape in ((4, 2), (2, 3), (3, 1), (1, 3), (3, 3)):
         transitions, costs = random_table(*shape)
-        laid_out = operator(transitions.transpose(AXES[layout]))
+        laid_out = container(transitions.transpose(AXES[layout]))
         assert_holds(table(laid_out, costs, layout=layout), transitions)
         if shape != (3, 3):
             assert_holds(table(laid_out, costs), transitions)
@@ -171,8 +171,8 @@ def test_a_vector_per_action_is_read_or_doubted(name):
         return getattr(table(transitions, **arrays).unwrapped.system, name)
 
     transitions, values = random_table(4, 2)
-    for operator in (np.array, list, objects):
-        np.testing.assert_equal(read(transitions, operator(values.T)), values)
+    for container in (np.array, list, objects):
+        np.testing.assert_equal(read(transitions, container(values.T)), values)
     transitions, values = random_table(3, 3)
     with pytest.warns(AmbiguousLayoutWarning, match=f"{name} has 3 vectors"):
         np.testing.assert_equal(read(transitions, list(values)), values)
