@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: bench test test-lowest recipes examples lint study performance docs
+.PHONY: bench test test-lowest recipes examples lint study performance docs site
 
 # Train PPO on 2, 3 and 4 components and print each exact gap.
 bench: .venv/agents.installed
@@ -37,9 +37,13 @@ performance: .venv/peers.installed .venv/agents.installed
 	$(BIN)/python -m tools.benchmark --out experiments/results/performance.json
 
 # Rewrite the generated parts of the README and docs, and the suite's shipped results.
-docs: .venv/agents.installed
+docs: .venv/dev.installed
 	$(BIN)/cbm reproduce --out docs/reproduction.md > /dev/null
 	$(BIN)/python -m tools.manual
+
+# Build the manual and the API reference into site/. Any warning or broken link is an error.
+site: .venv/site.installed
+	$(BIN)/mkdocs build --strict
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -5,7 +5,8 @@ import graphlib
 import os
 import subprocess
 import sys
-from pathlib import Path
+
+from source_files import MODULES
 
 
 def test_imports_stay_light():
@@ -20,17 +21,22 @@ assert not {"torch", "numba", "matplotlib"} & set(sys.modules)
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, env=os.environ)
 
 
-ROOT = Path(__file__).parents[1]
-# From the bottom up. A module may import from its own layer and from those before it.
+# The parts of each folder, from the bottom up. A part may import from those before it. In a
+# sub-folder, "*" stands for all modules that are not named; every folder must be named.
 LAYERS = {
     "cbm_envs": (
-        "arrays runtime parameters models processes simulators system systems registry adapters"
+        "arrays runtime parameters models learning processes simulators system systems registry "
+        "checker adapters interface env vector multi_agent"
     ),
-    "cbm_baselines": "dp simulation heuristic_policies papers bounds references evaluation",
+    "cbm_baselines": "dp simulation heuristic_policies papers bounds references evaluation moved",
+    "cbm_baselines.dp": "bracket operators * solver",
+    "cbm_baselines.bounds": "* lagrangian pomdp continuous methods",
+    "cbm_agents": "settings agent vec_env model_free ppo dqn scalable structured training",
     "cbm_experiments": (
         "parameters tables reading brackets plans suites studies reports "
-        "fit datasets reproduce commands"
+        "fit datasets reproduce commands cli __main__"
     ),
+    "cbm_experiments.fit": "* wear",
 }
 MAY_IMPORT = {
     "cbm_envs": set(),
@@ -41,24 +47,18 @@ MAY_IMPORT = {
 BEHIND_THE_INTERFACE = {"arrays", "models", "simulators", "system"}
 
 
-def find_modules():
-    for package in MAY_IMPORT:
-        (folder,) = [*ROOT.glob(package), *ROOT.glob(f"[!.]*/{package}")]
-        for path in folder.rglob("*.py"):
-            name = ".".join(path.relative_to(folder.parent).with_suffix("").parts)
-            yield name.removesuffix(".__init__"), path
-
-
-MODULES = dict(find_modules())
+def is_ours(module):
+    return module.split(".")[0] in {*MAY_IMPORT, "tools"}
 
 
 def find_imports():
     """Who imports which name from where, within functions too."""
     for module, path in MODULES.items():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            assert not getattr(node, "level", 0), f"{module} has a relative import"
             if isinstance(node, ast.Import):
-                yield from ((module, x.name, "") for x in node.names if x.name in MODULES)
-            elif isinstance(node, ast.ImportFrom) and node.module in MODULES:
+                yield from ((module, x.name, "") for x in node.names if is_ours(x.name))
+            elif isinstance(node, ast.ImportFrom) and is_ours(node.module):
                 for x in node.names:
                     whole = f"{node.module}.{x.name}"
                     yield module, whole if whole in MODULES else node.module, x.name
@@ -74,14 +74,32 @@ def test_no_modules_import_each_other():
     assert len(list(graph.static_order())) > 100  # a circle raises
 
 
+def test_every_folder_and_top_level_module_has_a_layer():
+    for module, path in MODULES.items():
+        folder, _, name = module.rpartition(".")
+        assert not folder or folder in MODULES, f"{folder} lacks an __init__.py"
+        if folder in MAY_IMPORT or (folder and path.name == "__init__.py"):
+            assert name in LAYERS.get(folder, "").split(), f"give {module} a place in LAYERS"
+    named = {f"{folder}.{name}" for folder, order in LAYERS.items() for name in order.split()}
+    assert {name for name in named if not name.endswith("*")} - set(MODULES) == set()
+
+
+def layer(folder, module):
+    """The height of the part of `folder` that holds `module`. Its `__init__` is above all."""
+    order = LAYERS[folder].split()
+    if module == folder:
+        return len(order)
+    name = module.removeprefix(f"{folder}.").split(".")[0]
+    return order.index(name if name in order else "*")
+
+
 def test_imports_go_down_the_layers():
     for module, source, _ in IMPORTS:
-        (package, layer, *_), (other, lower, *_) = (f"{x}.".split(".") for x in (module, source))
-        order = LAYERS.get(package, "").split()
-        if other != package:
-            assert other in MAY_IMPORT[package], (module, source)
-        elif layer in order:
-            assert lower in order[: order.index(layer) + 1], (module, source)
+        package, other = module.split(".")[0], source.split(".")[0]
+        assert other == package or other in MAY_IMPORT[package], (module, source)
+        for folder in LAYERS:
+            if all(f"{x}.".startswith(f"{folder}.") for x in (module, source)):
+                assert layer(folder, source) <= layer(folder, module), (module, source)
 
 
 def test_packages_meet_only_at_their_interfaces():

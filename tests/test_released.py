@@ -1,31 +1,33 @@
 """What was released keeps working: names, arguments, flags, saved specs and stored values.
 
-`data/released.json` was written by `python tests/test_released.py` from the released code.
+`python tests/test_released.py` records the present version, as `data/released-VERSION.json`.
 """
 
 import dataclasses
 import importlib
 import inspect
 import json
+import re
 from pathlib import Path
 
 import gymnasium as gym
 import pytest
 from gymnasium.envs.registration import EnvSpec
 
-import cbm_envs  # noqa: F401
+import cbm_envs
 from cbm_baselines.dp.cache import fingerprint
 from cbm_experiments.cli import build_parser
 
-RECORD = Path(__file__).parent / "data" / "released.json"
+DATA = Path(__file__).parent / "data"
 MODULES = [
     "cbm_envs",
     "cbm_envs.multi_agent",
     "cbm_baselines",
     "cbm_agents",
+    "cbm_experiments.fit",
     *(
         f"cbm_baselines.papers.{x}"
-        for x in ("bridge", "geometric", "load_sharing", "series", "tubes")
+        for x in ("bridge", "geometric", "k_out_of_n", "load_sharing", "series", "tubes")
     ),
 ]
 
@@ -87,9 +89,14 @@ if __name__ == "__main__":
         f'"{title}": {{\n' + ",\n".join(f" {json.dumps(k)}: {json.dumps(v)}" for k, v in x.items())
         for title, x in record().items()
     )
-    RECORD.write_text("{" + "\n},\n".join(sections) + "\n}}\n")
+    path = DATA / f"released-{cbm_envs.__version__}.json"
+    path.write_text("{" + "\n},\n".join(sections) + "\n}}\n")
 
-RELEASED = json.loads(RECORD.read_text())
+RELEASES = {
+    path.stem.removeprefix("released-"): json.loads(path.read_text())
+    for path in sorted(DATA.glob("released-*.json"))
+}
+NAMES = [(version, path) for version, release in RELEASES.items() for path in release["names"]]
 # The manual never described these: the packages used them among themselves.
 INTERNAL = {"memo"}
 
@@ -102,23 +109,34 @@ def assert_accepts(now, then):
     assert required[0] <= required[1]
 
 
-@pytest.mark.parametrize("path", RELEASED["names"])
-def test_a_released_name_takes_what_it_took(path):
-    now, then = describe(path), RELEASED["names"][path]
+def test_every_earlier_version_in_the_changelog_has_a_record():
+    changelog = (DATA.parents[1] / "CHANGELOG.md").read_text("utf-8")
+    latest, *earlier = re.findall(r"^## (\S+)", changelog, re.M)
+    assert latest == cbm_envs.__version__
+    assert set(earlier) == RELEASES.keys() - {latest}
+
+
+@pytest.mark.parametrize(("version", "path"), NAMES)
+def test_a_released_name_takes_what_it_took(version, path):
+    now, then = describe(path), RELEASES[version]["names"][path]
     assert_accepts(now["arguments"], then["arguments"])
-    for name in then["members"].keys() - INTERNAL:
-        assert name in now["members"]
+    public = then["members"].keys() - INTERNAL
+    assert public - now["members"].keys() == set()
+    for name in public:
         if then["members"][name] is not None:
             assert_accepts(now["members"][name], then["members"][name])
 
 
-def test_released_flags_remain():
-    for command, released in RELEASED["flags"].items():
-        assert set(released) <= set(flags()[command])
+@pytest.mark.parametrize("version", RELEASES)
+def test_released_flags_remain(version):
+    now = flags()
+    for command, released in RELEASES[version]["flags"].items():
+        assert set(released) <= set(now[command])
 
 
-def test_saved_specs_make_the_same_system_and_find_its_stored_values():
-    for name, text in RELEASED["specs"].items():
+@pytest.mark.parametrize("version", RELEASES)
+def test_saved_specs_make_the_same_system_and_find_its_stored_values(version):
+    for name, text in RELEASES[version]["specs"].items():
         spec = EnvSpec.from_json(text)
         systems = [x.unwrapped.system for x in (gym.make(spec), gym.make_vec(spec), gym.make(name))]
-        assert {fingerprint(x) for x in systems} == {RELEASED["fingerprints"][name]}, name
+        assert {fingerprint(x) for x in systems} == {RELEASES[version]["fingerprints"][name]}, name

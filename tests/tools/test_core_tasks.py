@@ -8,7 +8,7 @@ import gymnasium as gym
 from cbm_baselines import best_component_rule
 from cbm_envs.registry import make_system
 from cbm_experiments.suites.suite import SELECTED
-from tools.choose_tasks import HARD, PLACES, margin
+from tools.choose_tasks import HARD, SEARCHED, margin
 
 FILE = files("cbm_experiments.suites") / "data" / "core-v1" / "suite.toml"
 TASKS = tomllib.loads(FILE.read_text("utf-8"))["tasks"]
@@ -24,15 +24,15 @@ def test_they_cover_every_system_on_instances_for_reporting():
     assert max(filter(None, instances)) < 100
 
 
-def test_half_of_them_fill_the_places_for_hard_tasks():
+def test_half_of_them_are_the_selected_instances():
     systems = [make_system(task) for task in TASKS]
-    for (env_id, size), task in zip(PLACES, SELECTED, strict=True):
+    for (env_id, size), task in zip(SEARCHED, SELECTED, strict=True):
         instance = gym.spec(task).kwargs["instance"]
         assert make_system(env_id, size | {"instance": instance}) == make_system(task)
         assert make_system(task) in systems
-    assert 2 * len(PLACES) >= len(TASKS)
+    assert 2 * len(SEARCHED) >= len(TASKS)
 
 
-def test_the_fair_rule_is_a_few_per_cent_off_on_the_first():
+def test_the_tuned_heuristic_is_a_few_per_cent_off_on_the_first():
     system = make_system(TASKS[0])
     assert HARD < margin(system, [best_component_rule(system, effort=0.1)]) < 2 * HARD

@@ -1,14 +1,50 @@
 """The generated sections of the docs."""
 
+import inspect
+import re
+
+import pytest
+
+from cbm_baselines.references.table import read_rows
+from cbm_envs.registry import SCALING_SERIES, latest_id, make_system
 from cbm_experiments.reports.scaling import load
 from cbm_experiments.studies.folder import RUNS
 from cbm_experiments.suites.suite import built_in, find_suite
-from tools import manual
+from tools import ROOT, manual
+from tools.api import SYSTEMS
+from tools.manual.references import REPRODUCED
 from tools.manual.results import headline, to_ship
+from tools.manual.systems import system_page
 
 
-def test_the_front_table_is_short():
-    assert 6 <= len(headline(load(manual.RESULTS / "study"), find_suite("core")).rows) <= 12
+def test_the_readmes_table_has_the_largest_size_of_every_scaling_series_and_the_suite():
+    *systems, suite = headline(load(manual.RESULTS / "study"), find_suite("core")).rows
+    assert {row[0].split()[0] for row in systems} == {ids[-1] for ids in SCALING_SERIES.values()}
+    assert suite[0] == "suite core-v1, interquartile mean"
+    assert all("%" in cell for cell in suite[2:])
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_a_systems_page_lists_its_parameters_and_leaves_out_the_example(name):
+    page = system_page(latest_id(name))
+    parameters = inspect.signature(type(make_system(latest_id(name)))).parameters
+    listed = set(re.findall(r"^\| `(\w+)`", page, re.M))
+    assert listed - {"instance", "model_file"} == set(parameters)  # those two are `gym.make`'s
+    assert "- **Observation:**" in page and "- **Action:**" in page
+    assert ">>>" not in page and "Raises" not in page
+
+
+def test_a_systems_page_gives_defaults_and_marks_parameters_per_component():
+    page = system_page("cbm/LoadSharing-v0")
+    assert "| `rate`\\* | 0.7 |" in page and "| `penalty` | 300 |" in page
+    assert page.endswith("\\* One value, or one per component.")
+
+
+def test_the_optima_left_out_of_the_table_are_on_the_page_of_reproduced_figures():
+    page = (ROOT / "docs" / "reproduction.md").read_text("utf-8")
+    computed = [float(x) for x in re.findall(r": optimum.*? \| .*? \| ([\d.]+) \|", page)]
+    left_out = [row for row in read_rows() if REPRODUCED.fullmatch(row.name)]
+    assert sorted(row.upper.value for row in left_out) == pytest.approx(sorted(computed), rel=1e-5)
 
 
 def test_the_shipped_results_are_the_studys():

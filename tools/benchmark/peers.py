@@ -16,7 +16,7 @@ from cbm_baselines import evaluate, solve, to_arrays
 from tools.benchmark.solving import Row, timed, warm_up
 
 ENV_ID = "cbm/MixedFleet4-v0"
-DISCOUNT = 0.9999  # QuantEcon has no long-run average
+DISCOUNT = 0.9999  # QuantEcon has no average-cost criterion
 ACCURACY = 3e-6  # a millionth of the optimum
 
 
@@ -63,9 +63,8 @@ def pymdptoolbox() -> Row:
     dense = arrays.transitions.toarray().reshape(*arrays.costs.shape, -1).transpose(1, 0, 2).copy()
     dense /= dense.sum(axis=2, keepdims=True)
     problem = RelativeValueIteration(dense, -arrays.costs, ACCURACY, max_iter=10_000)
-    problem.P = tuple(
-        arrays.transitions[a::n_actions] for a in range(n_actions)
-    )  # sparse is faster
+    # It iterates faster on sparse matrices.
+    problem.P = tuple(arrays.transitions[a::n_actions] for a in range(n_actions))
 
     def run() -> float:
         fresh = copy.copy(problem)

@@ -15,13 +15,13 @@ from tools.benchmark.solving import Row
 N_SEEDS, STEPS = 100, 64_000
 
 
-def estimators(name: str, heuristic: str, steadier: str) -> Row:
+def estimators(name: str, heuristic: str, estimator: str) -> Row:
     env = gym.make(latest_id(name))
     policy = heuristics(env)[heuristic]
     exact = evaluate(env, policy)
     row: Row = {"policy": heuristic, "gap": exact.gap, "seeds": N_SEEDS, "steps": STEPS}
-    row["method"] = steadier
-    for method in (steadier, "simulation"):
+    row["method"] = estimator
+    for method in (estimator, "simulation"):
         scores = [evaluate(env, policy, method=method, steps=STEPS, seed=i) for i in range(N_SEEDS)]
         row[method] = {
             "variance": float(np.var([score.cost_rate for score in scores], ddof=1)),

@@ -1,4 +1,4 @@
-"""Time and memory of exact solves, with compiled code loaded and nothing else kept."""
+"""Time and memory of exact solves, with compiled code loaded and nothing cached."""
 
 import statistics
 import threading
@@ -40,12 +40,12 @@ def measure(name: str, **parameters: Any) -> Row:
     process, done = psutil.Process(), threading.Event()
     before = peak = process.memory_info().rss
 
-    def watch() -> None:
+    def sample_memory() -> None:
         nonlocal peak
         while not done.wait(0.02):
             peak = max(peak, process.memory_info().rss)
 
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=sample_memory, daemon=True).start()
     make = partial(gym.make, latest_id(name), **parameters)
     seconds, best = timed(lambda: solve(make(), cache=False))
     done.set()

@@ -40,9 +40,8 @@ def beside_cartpole(batched: bool) -> Row:
     make: Any = partial(gym.make_vec, num_envs=BATCH) if batched else gym.make
     ids = {"CartPole": "CartPole-v1"} | {name: latest_id(name) for name in SYSTEMS}
     runs = {name: _stepper(make(i), 1_000 if batched else 10_000) for name, i in ids.items()}
-    rounds = [
-        {name: run() for name, run in runs.items()} for _ in range(9)
-    ]  # in turn, for fairness
+    # Interleaved, so that a change in the machine's load affects all alike.
+    rounds = [{name: run() for name, run in runs.items()} for _ in range(9)]
     return {name: statistics.median(each[name] for each in rounds) for name in runs}
 
 

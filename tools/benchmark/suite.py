@@ -17,7 +17,7 @@ TRAINING_STEPS = 500_000  # enough for a sensible policy
 
 
 def scoring() -> Row:
-    """As one worker would, with no stored values. It needs a process of its own."""
+    """As one worker would, with an empty cache. It needs a process of its own."""
     suite = find_suite("core")
     with tempfile.TemporaryDirectory() as empty:
         os.environ.update(CBM_CACHE_DIR=empty, CBM_THREADS="1", OMP_NUM_THREADS="1")

@@ -2,29 +2,29 @@
 
 import re
 import textwrap
-from pathlib import Path
 
 from cbm_envs.registry import latest_id
-from cbm_experiments import brackets
 from cbm_experiments.reports.scaling import load
-from tools.manual.k_out_of_n import noisy_sections
+from tools import ROOT
+from tools.api import SYSTEMS
+from tools.manual.k_out_of_n import pomdp_sections
 from tools.manual.performance import performance_sections
+from tools.manual.references import reference_sections
 from tools.manual.results import result_sections
 from tools.manual.systems import system_page
 
-ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "experiments" / "results"
-SYSTEMS = ("LoadSharing", "Series", "Geometric", "Tubes", "Bridge", "KOutOfN", "Tabular")
 WIDTH = 100
 # No line may break within code, or before what Markdown would take for the start of a block.
 UNBREAKABLE = re.compile(r"`[^`]*`| (?=[-+*>#=]|\d+[.)](?: |$))")
 
 
 def sections() -> dict[str, str]:
+    """The text of every generated section, by name."""
     found = {name: system_page(latest_id(name)) for name in SYSTEMS}
     found |= performance_sections(RESULTS / "performance.json")
     found |= result_sections(load(RESULTS / "study"))
-    found |= brackets.sections() | noisy_sections()
+    found |= reference_sections() | pomdp_sections()
     return {name: "\n".join(map(wrapped, text.split("\n"))) for name, text in found.items()}
 
 
@@ -41,9 +41,6 @@ def wrapped(line: str) -> str:
 
 
 def filled(text: str, known: dict[str, str]) -> str:
+    """A page with each generated section replaced by its text in `known`."""
     pattern = r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)"
     return re.sub(pattern, lambda m: f"{m[1]}{known[m[2]]}\n{m[3]}", text, flags=re.S)
-
-
-def pages() -> list[Path]:
-    return [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

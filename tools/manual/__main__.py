@@ -9,7 +9,8 @@ from cbm_experiments.fit.readings import read_readings
 from cbm_experiments.fit.regression import fit
 from cbm_experiments.reports.drawing import panels, save
 from cbm_experiments.reports.scaling import load
-from tools.manual import RESULTS, ROOT, filled, pages, sections
+from tools import ROOT, markdown_pages
+from tools.manual import RESULTS, filled, sections
 from tools.manual.k_out_of_n import policy_figure
 from tools.manual.results import draw_results, ship
 
@@ -41,5 +42,5 @@ if __name__ == "__main__":
     ship(RESULTS / "study")
     draw()
     generated = sections()
-    for page in pages():
+    for page in markdown_pages():
         write_text(page, filled(page.read_text("utf-8"), generated))

@@ -1,4 +1,4 @@
-"""The tables and the picture of the page about noisy inspections."""
+"""The tables and the picture of the page about the k-out-of-n POMDP."""
 
 from itertools import product
 from typing import Any
@@ -16,30 +16,28 @@ OTHER = (0.4, 0.5, 0.1)  # about the belief after two steps of doing nothing
 CELLS = 200
 
 
-def noisy_sections() -> dict[str, str]:
-    endless, others = [], []
+def pomdp_sections() -> dict[str, str]:
+    discounted, others = [], []
     for name, printed in PUBLISHED.items():
         env_id = f"cbm/KOutOfN-{name}-v0"
-        theirs = (
-            f"{printed.lower:g} to {printed.upper:g}",
-            percent(1 - printed.lower / printed.upper),
-        )
-        endless.append([name, *theirs, *_bracket(env_id, DISCOUNT)])
-        twenty = _bracket(env_id, *EVALUATED)
-        others.append([name, f"{printed.learnt:.2f}", *twenty, *_bracket(env_id, None)])
-    ladder = [
-        [x[4:-3], *_bracket(x, DISCOUNT), *_bracket(x, *EVALUATED), *_bracket(x, None)]
+        theirs = percent(1 - printed.lower / printed.upper)
+        discounted.append([name, theirs, _bounds(env_id, DISCOUNT)[1]])
+        twenty_steps = _bounds(env_id, *EVALUATED)
+        others.append([name, f"{printed.learnt:.2f}", *twenty_steps, *_bounds(env_id, None)])
+    larger = [
+        [x[4:-3], *_bounds(x, DISCOUNT), *_bounds(x, *EVALUATED), *_bounds(x, None)]
         for x in SCALING_SERIES["k-out-of-n"][1:]
     ]
-    both = ["20 steps", "width", "long-run rate", "width"]
+    both = ["20 steps", "width", "average cost", "width"]
     return {
-        "beside_sarsop": markdown(["setting", "SARSOP", "width", "ours", "width"], endless),
-        "beside_learners": markdown(["setting", "best published learner", *both], others),
-        "noisy_ladder": markdown(["id", "discount 0.8", "width", *both], ladder),
+        "beside_sarsop": markdown(["setting", "SARSOP's width", "our width"], discounted),
+        "beside_learners": markdown(["setting", "best published agent", *both], others),
+        "noisy_scaling": markdown(["id", "discount 0.8", "width", *both], larger),
     }
 
 
-def _bracket(env_id: str, discount: float | None, horizon: int | None = None) -> tuple[str, str]:
+def _bounds(env_id: str, discount: float | None, horizon: int | None = None) -> tuple[str, str]:
+    """The shipped bounds, rounded outwards, and their relative width."""
     row = shipped(make_system(env_id), discount, horizon)
     assert row is not None
     lower, upper, error = row.lower.value, row.upper.value, row.upper.error
@@ -67,9 +65,7 @@ def policy_figure() -> Any:
         actions[inside] = policy(np.hstack(pair[::-1] if i else pair))[:, i]
         style = {"cmap": ListedColormap(list(ACTIONS.values())), "vmin": -0.5, "vmax": 2.5}
         ax.imshow(actions, origin="lower", extent=(0, 1, 0, 1), interpolation="nearest", **style)
-        ax.set(
-            xlabel="chance damaged", ylabel="chance failed", xticks=[0, 0.5, 1], yticks=[0, 0.5, 1]
-        )
+        ax.set(xlabel="P(damaged)", ylabel="P(failed)", xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])
         ax.set_title(f"{k} of 2 must work\ncomponent {i + 1}", fontsize=9)
         ax.spines[["top", "right"]].set_visible(False)
     patches = [Patch(facecolor=colour, label=name) for name, colour in ACTIONS.items()]

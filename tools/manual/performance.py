@@ -70,9 +70,9 @@ def _peer(name: str, row: Measured, our_seconds: float) -> Cells:
     return {
         "solver": name,
         "method": row["method"],
-        "cost rate": f"{row['cost_rate']:.6f}",
+        "average cost": f"{row['cost_rate']:.6f}",
         "seconds": f"{row['seconds']:.3g}",
-        "times the first": f"{row['seconds'] / our_seconds:.0f}",
+        "relative time": f"{row['seconds'] / our_seconds:.0f}",
     }
 
 
@@ -84,7 +84,7 @@ def _solve(name: str, row: Measured) -> Cells:
         "optimum": f"{(row['lower'] + row['upper']) / 2:.6g}",
         "sweeps": row["sweeps"],
         "seconds": f"{row['seconds']:.3g}",
-        "bytes a state": f"{row['added_bytes'] / row['n_states']:.0f}" * (row["n_states"] > 10**6),
+        "bytes/state": f"{row['added_bytes'] / row['n_states']:.0f}" * (row["n_states"] > 10**6),
         "MB: peak / added / estimate": " / ".join(f"{size / 1e6:,.0f}" for size in sizes),
     }
 
@@ -111,9 +111,9 @@ def _estimator(name: str, row: Measured) -> Cells:
         "policy": row["policy"],
         "gap": percent(row["gap"]),
         "method": row["method"],
-        "its interval covers": f"{own['covered']} of {row['seeds']}",
-        "simulation's covers": f"{plain['covered']} of {row['seeds']}",
-        "simulation's variance over its": f"{plain['variance'] / own['variance']:,.0f}",
+        "its coverage": f"{own['covered']} of {row['seeds']}",
+        "simulation's coverage": f"{plain['covered']} of {row['seeds']}",
+        "variance reduction factor": f"{plain['variance'] / own['variance']:,.0f}",
     }
 
 
@@ -122,7 +122,7 @@ def _bound(name: str, row: Measured) -> Cells:
         "system": name + " (stand-in data)" * ("Tubes" in name),
         "lower bound": f"{row['bound']:.6g}",
         "optimum": f"{row['optimum']:.6g}",
-        "below it by": percent((row["optimum"] - row["bound"]) / (row["optimum"] - row["offset"])),
+        "shortfall": percent((row["optimum"] - row["bound"]) / (row["optimum"] - row["offset"])),
     }
 
 
@@ -130,7 +130,7 @@ def _grid(step: str, row: Measured) -> Cells:
     return {
         "grid_step": step,
         "states": f"{row['n_states']:,}",
-        "long-run optimum": f"{row['average']:.3f}",
+        "average-cost optimum": f"{row['average']:.3f}",
         "1826-day optimum": f"{row['horizon']:.3f}",
-        "long-run policy on continuous wear (95%)": "{:.2f} to {:.2f}".format(*row["continuous"]),
+        "its policy on continuous wear (95%)": "{:.2f} to {:.2f}".format(*row["continuous"]),
     }

@@ -1,20 +1,19 @@
 """A system's page of the manual, from its docstring."""
 
-import dataclasses
-import inspect
 import re
 from typing import Any
 
 from cbm_envs.registry import make_system
+from tools.api import SYSTEM_ITEM, parse_docstring
 
-ITEM = re.compile(r"\n(?=(?:Observation|Action|Parts of the cost):)")
+PER_ITEM = re.compile(r" One or one per (\w+)\.")
 
 
 def system_page(env_id: str) -> str:
-    """The docstring as Markdown, with each parameter's default and a line per paragraph."""
+    """The description and `Args` as Markdown, with each default, and a line per paragraph."""
     system = make_system(env_id)
-    text, listing = re.split(r"\n(?=Parameters)", inspect.getdoc(system) or "")
-    introduction, *items = ITEM.split(text)
+    sections = {section.kind.value: section.value for section in parse_docstring(type(system))}
+    introduction, *items = SYSTEM_ITEM.split(sections["text"])
     paragraphs = [_unwrapped(part) for part in introduction.strip().split("\n\n")]
     bullets = []
     for item in items:
@@ -22,14 +21,16 @@ def system_page(env_id: str) -> str:
         if name == "Parts of the cost":
             bullets.append("- **Reward:** minus the cost.")
         bullets.append(f"- **{name}:** {description}")
-    heading, listing = listing.split(":\n", 1)
-    values = {field.name: getattr(system, field.name) for field in dataclasses.fields(system)}
-    rows = ["| Name | Default | Meaning |", "|---|---|---|"]
-    for key, meaning in re.findall(r"^    (\w+): (.*(?:\n        .*)*)", listing, re.M):
-        meaning = re.sub(r"^\*", r"\\*", _unwrapped(meaning))
-        rows.append(f"| `{key}` | {_default(values.get(key))} | {meaning} |")
-    heading = _unwrapped(heading).replace("(*", "(\\*") + ":"
-    return "\n\n".join([*paragraphs, "\n".join(bullets), heading, "\n".join(rows)])
+    meanings = {entry.name: _unwrapped(entry.description) for entry in sections["parameters"]}
+    rows = ["| Parameter | Default | Meaning |", "|---|---|---|"]
+    for name, meaning in meanings.items():
+        meaning, starred = PER_ITEM.subn("", meaning)
+        star = "\\*" * starred
+        rows.append(f"| `{name}`{star} | {_default(getattr(system, name, None))} | {meaning} |")
+    blocks = [*paragraphs, "\n".join(bullets), "\n".join(rows)]
+    if per := PER_ITEM.search(" ".join(meanings.values())):
+        blocks.append(f"\\* One value, or one per {per[1]}.")
+    return "\n\n".join(blocks)
 
 
 def _unwrapped(text: str) -> str:
@@ -37,7 +38,11 @@ def _unwrapped(text: str) -> str:
 
 
 def _default(value: Any) -> str:
+    """A default that is short enough for a cell. The docstring describes the others."""
     if isinstance(value, tuple):
-        items = [_default(item) for item in value]
-        return "" if len(items) > 2 or type(value[0]) is tuple else ", ".join(dict.fromkeys(items))
-    return f"{value:g}" if isinstance(value, int | float) else value if type(value) is str else ""
+        if len(value) > 2 or isinstance(value[0], tuple):
+            return ""
+        return ", ".join(dict.fromkeys(map(_default, value)))
+    if isinstance(value, int | float):
+        return f"{value:g}"
+    return value if isinstance(value, str) else ""
