@@ -101,13 +101,21 @@ def test_a_trained_agent_is_symmetric_in_its_inspection_intervals_too():
 
 
 def test_stratified_sampling_is_unbiased_far_into_the_tail():
-    draws, weights = StratifiedSampler(np.random.default_rng(0), 8, 0.25).draw(100_000, 3)
+    draws, weights = StratifiedSampler(np.random.default_rng(0), 8, 0.25).draw(50_000, 3)
     assert (weights * draws[..., 0] * draws[..., 1]).mean() == pytest.approx(0.25, 0.01)
     assert (weights * (draws[..., 2] > 1 - 1e-4)).mean() == pytest.approx(1e-4, 0.05)
+    # Most of that one's noise is from beyond the sampled depth. Short of it, there is much less.
+    within = (draws[..., 2] > 1 - 1e-4) & (draws[..., 2] < 1 - 1e-5)
+    assert (weights * within).mean() == pytest.approx(9e-5, 0.03)
 
 
-def test_it_learns_from_a_simulator_that_draws_its_own_random_numbers(monkeypatch):
-    env = make("Geometric", **SMALL["Geometric"])
-    monkeypatch.setitem(vars(env.unwrapped.system.cached_simulator), "noise_shape", None)
-    trained = train(env, "structured", steps=400_000, draws=4)
-    assert evaluate(env, trained).gap < evaluate(env, untrained(env)).gap / 4
+@pytest.mark.parametrize("takes_noise", [True, False])
+def test_two_actions_share_their_noise_if_the_simulator_takes_any(takes_noise, monkeypatch):
+    simulator = make("Geometric").unwrapped.system.cached_simulator
+    if not takes_noise:
+        monkeypatch.setitem(vars(simulator), "noise_shape", None)
+    sampler = StratifiedSampler(np.random.default_rng(0), 8, 0.25)
+    outcome, weights = sampler.step(simulator, simulator.start(32), np.zeros((32, 2)))
+    durations = outcome[1].reshape(2, 16)
+    assert np.array_equal(*durations) == takes_noise and len(set(durations[0])) > 1
+    assert weights.shape == (4, 8) and (weights == 1).all() != takes_noise

@@ -59,7 +59,7 @@ def test_ends_that_cross_beyond_sampling_noise_are_an_error(cost, monkeypatch, t
 
 def test_a_bracket_on_beliefs_that_crosses_is_an_error(monkeypatch):
     crossed = bracket.BeliefBracket(2.0, 1.0, 0.0, "", "", None)
-    monkeypatch.setattr(bracket, "_on_beliefs", lambda *_: crossed)
+    monkeypatch.setattr(bracket, "_belief_bracket", lambda *_: crossed)
     with pytest.raises(CrossedBoundsError):
         bracket.bracket(make("KOutOfN").unwrapped.system.cached_model, Objective(0.5, 3), 1.0)
 

@@ -102,9 +102,11 @@ def test_a_check_finds_a_wrong_row():
     assert "the bound is only" in bound and "the policy costs" in policy and "above" in order
 
 
-def test_a_bound_that_another_machine_found_sooner_is_confirmed_by_a_longer_search():
+def test_a_bound_that_another_machine_found_sooner_is_confirmed_by_a_longer_search(monkeypatch):
     row = ROWS["cbm/Series-Continuous-v0"]
-    short, longer = (lower_bound(make_system(row.name), effort=x) for x in (0.002, 0.004))
+    system = Recipe.of_row(row).build()
+    monkeypatch.setattr(Recipe, "build", lambda _: system)  # so that each bound is computed once
+    short, longer = (lower_bound(system, effort=x) for x in (0.002, 0.004))
     assert longer > 1.001 * short
     lower, upper = row.lower._replace(value=longer, effort=0.002), row.upper._replace(effort=0.01)
     assert check_row(row._replace(lower=lower, upper=upper)) == []
