@@ -100,8 +100,6 @@ class FilterPolicy:
             beliefs = model.forecast(beliefs, actions).after(readings)
             beliefs[first] = start
         readings = np.where(first[:, None], model.no_reading, readings)
-        information = Information(
-            beliefs, readings, np.where(first[:, None], NOTHING, actions), time
-        )
-        actions = self.rule(information)
+        last_actions = np.where(first[:, None], NOTHING, actions)
+        actions = self.rule(Information(beliefs, readings, last_actions, time))
         return simulator.show_actions(actions, single), (beliefs, actions, time + 1)

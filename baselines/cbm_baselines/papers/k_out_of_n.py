@@ -33,9 +33,8 @@ class InspectAndRepair:
         due = np.flatnonzero((information.time > 0) & (information.time % self.interval == 0))
         likeliest = np.argsort(-risks[due], axis=1, kind="stable")[:, : self.n_inspected]
         actions[due[:, None], likeliest] = INSPECT
-        actions[(information.actions == INSPECT) & (information.readings >= self.repair_at)] = (
-            REPAIR
-        )
+        was_inspected = information.actions == INSPECT
+        actions[was_inspected & (information.readings >= self.repair_at)] = REPAIR
         return actions
 
 

@@ -147,7 +147,7 @@ def estimate_total(
     for steps in chunks:
         if objective.horizon:
             steps = steps.where(steps.numbers < objective.horizon)
-        weights = objective.criterion.keep(steps.elapsed)
+        weights = objective.criterion.discount_factor(steps.elapsed)
         totals += np.bincount(steps.runs, weights * measure(steps), len(totals))
     independent = totals.reshape(-1, schedule.tied).mean(axis=1)
     return Estimate(float(totals.mean()), half_width_of(independent), False, len(totals))

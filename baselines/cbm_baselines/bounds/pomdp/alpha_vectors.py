@@ -74,24 +74,18 @@ class Planner:
     def __init__(self, model: NoisyModel) -> None:
         self.model, parts = model, model.parts
         self.action_sizes = (3,) * len(parts)
-        self.start = reduce(np.kron, [component.start for component in parts])
-        possible = [np.asarray(component.readings.any(axis=1)) for component in parts]
-        self._branches = [
-            component.branches[at] for component, at in zip(parts, possible, strict=True)
-        ]
-        action_of_branch = reduce(
-            lambda x, y: np.add.outer(3 * x, y), [at.nonzero()[0] for at in possible]
-        )
+        self.start = reduce(np.kron, [part.start for part in parts])
+        possible = [np.asarray(part.readings.any(axis=1)) for part in parts]
+        self._branches = [part.branches[at] for part, at in zip(parts, possible, strict=True)]
+        actions = [at.nonzero()[0] for at in possible]
+        action_of_branch = reduce(lambda x, y: np.add.outer(3 * x, y), actions)
         self._by_action = np.argsort(action_of_branch.ravel(), kind="stable")
         self.n_readings = np.bincount(action_of_branch.ravel())
         self._firsts = self.n_readings.cumsum() - self.n_readings
-        own = [
-            component.readings.swapaxes(1, 2)[at]
-            for component, at in zip(parts, possible, strict=True)
-        ]
+        own = [part.readings.swapaxes(1, 2)[at] for part, at in zip(parts, possible, strict=True)]
         self._likelihoods = reduce(np.kron, own)[self._by_action]  # [branch, next state]
-        failed = reduce(np.add.outer, [component.failed.astype(int) for component in parts]).ravel()
-        self._costs = reduce(_kronecker_sum, [component.costs for component in parts])
+        failed = reduce(np.add.outer, [part.failed.astype(int) for part in parts]).ravel()
+        self._costs = reduce(_kronecker_sum, [part.costs for part in parts])
         self._costs = self._costs + model.penalties[failed]  # [action, state]
         self._costs[1:] += model.setup_cost
 
@@ -109,9 +103,8 @@ class Planner:
                 rows = beliefs[at : min(at + size, last)]
                 n, after = len(rows), self._after(rows)
                 left, right = _kronecker(after[:half], n), _kronecker(after[half:], n)
-                partly = (left.astype(np.float32) @ table).reshape(
-                    n, -1, right.shape[2], len(ahead)
-                )
+                partly = left.astype(np.float32) @ table
+                partly = partly.reshape(n, -1, right.shape[2], len(ahead))
                 found = (right.astype(np.float32)[:, None] @ partly).min(axis=-1)
                 found = found + left @ shift.reshape(len(table), -1) @ right.swapaxes(1, 2)
                 least[at : at + n] = found.reshape(n, -1)
@@ -143,9 +136,8 @@ class Planner:
         for action in np.unique(nodes.actions).tolist():
             at, own = np.flatnonzero(nodes.actions == action), np.arange(self.n_readings[action])
             following = ahead[nodes.successors[firsts[at, None] + own]]
-            later[at] = np.einsum(
-                "pzs,zs->ps", following, self._likelihoods[self._firsts[action] + own]
-            )
+            likelihoods = self._likelihoods[self._firsts[action] + own]
+            later[at] = np.einsum("pzs,zs->ps", following, likelihoods)
         return np.asarray(self._costs[nodes.actions] + self._move(later, nodes.actions))
 
     def edges(self, actions: Array) -> tuple[Array, Array]:
@@ -165,8 +157,8 @@ class Planner:
     def _move(self, rows: Array, actions: Array, forward: bool = False) -> Array:
         """Apply the transition matrix: back to values `[n, state]`, or `forward` to beliefs."""
         own = np.unravel_index(actions, self.action_sizes)
-        for component, action in zip(self.model.parts, own, strict=True):
-            moves = component.moves if forward else component.moves.swapaxes(1, 2)
+        for part, action in zip(self.model.parts, own, strict=True):
+            moves = part.moves if forward else part.moves.swapaxes(1, 2)
             rows = rows.reshape(len(rows), moves.shape[1], -1).swapaxes(1, 2) @ moves[action]
         return rows.reshape(len(rows), -1)
 

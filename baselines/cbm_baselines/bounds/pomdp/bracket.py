@@ -69,10 +69,8 @@ def bracket(model: NoisyModel, objective: Objective, effort: float) -> BeliefBra
     if not model.hidden:
         raise ValueError("these levels are in view: solve() finds their optimum")
     found = _belief_bracket(model, objective, effort)
-    if (
-        _is_wide(found)
-        and (lower := _fully_observable_bound(model, objective, effort)) > found.lower
-    ):
+    lower = _fully_observable_bound(model, objective, effort) if _is_wide(found) else -math.inf
+    if lower > found.lower:
         found = found._replace(lower=lower, lower_method="levels in view")
     require_ordered(found.lower, found.upper, found.upper_error)
     return found
@@ -122,9 +120,8 @@ def _joint_bracket(model: NoisyModel, objective: Objective, effort: float) -> Be
             break
     nodes = search.best.nodes
     name = "a plan for the horizon" if horizon else f"{len(nodes.actions)} plans"
-    return BeliefBracket(
-        lower, upper, 0.0, method, name, UpperBoundPolicy(model, endless(objective), nodes)
-    )
+    policy = UpperBoundPolicy(model, endless(objective), nodes)
+    return BeliefBracket(lower, upper, 0.0, method, name, policy)
 
 
 def _decomposed_bracket(model: NoisyModel, objective: Objective, effort: float) -> BeliefBracket:

@@ -19,9 +19,8 @@ class AlphaVectorControlVariate:
     """A `ControlVariate`: h(b) is the least b . alpha over the vectors that `policy` uses most."""
 
     def __init__(self, pomdp: Planner, objective: Objective, policy: AlphaVectorPolicy) -> None:
-        sample = sample_beliefs(
-            pomdp.model, objective, policy, 5_000, 0.15, np.random.default_rng(3)
-        )
+        rng = np.random.default_rng(3)
+        sample = sample_beliefs(pomdp.model, objective, policy, 5_000, 0.15, rng)
         use = np.bincount(policy.choose(sample.beliefs), sample.weights)
         self._pomdp, self._alphas = pomdp, policy.alphas[np.argsort(-use)[:MOST_VECTORS]]
 

@@ -57,14 +57,11 @@ def prove(pomdp: Planner, objective: Objective, nodes: Nodes, guess: Any = 0.0) 
             break
         alphas = alphas + (residual - most) * (DAMPING if objective.is_long_run else 1)
     # A rounded belief may pick a node that costs more than the best, by this much at most.
-    rounded_belief_loss = (
-        1.01 * len(pomdp.model.sizes) * OBSERVED_PRECISION * np.ptp(alphas, axis=0).max()
-    )
-    most += rounded_belief_loss + ROUNDING * (abs(alphas).max() + abs(residual).max())
+    loss = 1.01 * len(pomdp.model.sizes) * OBSERVED_PRECISION * np.ptp(alphas, axis=0).max()
+    most += loss + ROUNDING * (abs(alphas).max() + abs(residual).max())
     bound = odoni_bound(objective, float((alphas @ pomdp.start).min()), most)
-    return ControllerBound(
-        float(bound), nodes, AlphaVectorPolicy(pomdp.model.sizes, nodes.actions, alphas)
-    )
+    policy = AlphaVectorPolicy(pomdp.model.sizes, nodes.actions, alphas)
+    return ControllerBound(float(bound), nodes, policy)
 
 
 class PointBasedSearch:

@@ -65,15 +65,12 @@ def block_bound(
             share = len(block) / n
             grids = [refinements[kind].grid_of(each) for kind in block]
             mdp = GridMDP(NoisyModel(block, share * model.setup_cost), grids)
-            total += (
-                count * mdp.solve(objective, step_penalties(len(block)), share * tolerance).bound
-            )
+            solved = mdp.solve(objective, step_penalties(len(block)), share * tolerance)
+            total += count * solved.bound
         return total
 
-    multipliers = propose_multipliers(
-        model, objective, {kind: x.grid_of(30) for kind, x in refinements.items()}
-    )
-    relaxed = relaxed_penalty(model, objective, multipliers)
+    coarse = {kind: refinement.grid_of(30) for kind, refinement in refinements.items()}
+    relaxed = relaxed_penalty(model, objective, propose_multipliers(model, objective, coarse))
     return max(
         (bound(relaxed, 1), "single components at prices"),
         (bound(relaxed, size), f"blocks of {size} at prices"),

@@ -72,17 +72,15 @@ class GridMDP:
         advice = "Free some memory."
         require_memory(BYTES_PER_POINT * math.prod(self.shape), "This grid of beliefs", advice)
         self.parts = list(zip(grids, model.parts, strict=True))
-        self.model, self.moves = model, [grid.moves(component) for grid, component in self.parts]
+        self.model, self.moves = model, [grid.moves(part) for grid, part in self.parts]
         self._grid_backup = GridBackup(self.moves, model.setup_cost)
-        self._n_failed = reduce(
-            np.add.outer, [component.failed.astype(int) for component in model.parts]
-        )
+        self._n_failed = reduce(np.add.outer, [part.failed.astype(int) for part in model.parts])
         self._slack = ROUNDING + len(grids) * MEAN_TOLERANCE
 
     def solve(
         self,
         objective: Objective,
-        step_penalties: Sequence[StepPenalty],
+        penalties: Sequence[StepPenalty],
         tolerance: float,
         guess: Array | None = None,
     ) -> GridValues:
@@ -90,23 +88,19 @@ class GridMDP:
 
         Iteration stops when more sweeps could raise the bound by no more than `tolerance`.
         """
-        last = self._backup(objective, step_penalties[-1])
+        last = self._backup(objective, penalties[-1])
         if objective.horizon:
             values, steps = np.zeros(self.shape), objective.horizon
         else:
             values, rate = self._relative_value_iteration(objective, last, tolerance, guess)
             if objective.is_long_run:
                 return GridValues(rate, self.grids, values)
-            values, steps = values + rate * objective.length, len(step_penalties) - 1
+            values, steps = values + rate * objective.length, len(penalties) - 1
         for step in reversed(range(steps)):
-            backup = (
-                self._backup(objective, step_penalties[step])
-                if step < len(step_penalties) - 1
-                else last
-            )
+            backup = self._backup(objective, penalties[step]) if step < len(penalties) - 1 else last
             before, values = abs(values).max(), backup(values)
             values -= self._slack * max(before, abs(values).max())
-        start = [grid.spread(component.start[None]) for grid, component in self.parts]
+        start = [grid.spread(part.start[None]) for grid, part in self.parts]
         at_start = along_axes(values, start).item() - self._slack * abs(values).max()
         return GridValues(float(at_start), self.grids, values)
 
@@ -118,9 +112,8 @@ class GridMDP:
         points = [grid.points for grid in self.grids]
         penalty = along_axes(step_penalty.penalties[self._n_failed], points)
         costs = [
-            grid.points @ component.costs.T
-            + step_penalty.multipliers.of(grid.points @ component.risks.T)
-            for grid, component in self.parts
+            grid.points @ part.costs.T + step_penalty.multipliers.of(grid.points @ part.risks.T)
+            for grid, part in self.parts
         ]
 
         def backup(values: Array) -> Array:

@@ -34,9 +34,8 @@ def grid_bound(
 ) -> GridValues:
     """The Lovejoy bound on about `n_points` joint points, placed by runs of `steps` steps."""
     rng = np.random.default_rng(1)
-    parts = _refinements(
-        sample_beliefs(model, objective, policy, 4 * steps, EXPLORATION, rng), policy, rng
-    )
+    sample = sample_beliefs(model, objective, policy, 4 * steps, EXPLORATION, rng)
+    parts = _refinements(sample, policy, rng)
     found: list[GridValues] = []
     for share in ROUNDS:
         mdp = GridMDP(model, _grow(parts, share * n_points))
@@ -59,9 +58,8 @@ def _refinements(
         others = joint_beliefs(np.delete(contexts, i, axis=1), sizes[:i] + sizes[i + 1 :])
         alphas = np.moveaxis(policy.alphas.reshape(-1, *sizes), 1 + i, 0)
         marginal = alphas.reshape(size, len(policy.alphas), -1) @ others.T
-        found.append(
-            Refinement(BeliefSample(sample.beliefs[:, i, :size], sample.weights), marginal.T)
-        )
+        own = BeliefSample(sample.beliefs[:, i, :size], sample.weights)
+        found.append(Refinement(own, marginal.T))
     return found
 
 
@@ -83,9 +81,7 @@ def _split_beliefs(
     weights = sampling_weights(mdp.model, objective)
     n_runs = max(8, steps // len(weights))
     greedy = _greedy(mdp, objective.criterion.discount * values)
-    probabilities = [
-        np.tile(grid.spread(component.start), (n_runs, 1)) for grid, component in mdp.parts
-    ]
+    probabilities = [np.tile(grid.spread(part.start), (n_runs, 1)) for grid, part in mdp.parts]
     taken = [np.zeros(moves.shape[:2]) for moves in mdp.moves]
     for weight in weights:
         points = [(row / rng.exponential(size=row.shape)).argmax(axis=1) for row in probabilities]
@@ -94,8 +90,8 @@ def _split_beliefs(
             np.add.at(taken[i], at, weight)
             probabilities[i] = mdp.moves[i][at]
     found = []
-    for (grid, component), counts in zip(mdp.parts, taken, strict=True):
-        joint = np.einsum("pa,px,azxy->pazy", counts, grid.points, component.branches)
+    for (grid, part), counts in zip(mdp.parts, taken, strict=True):
+        joint = np.einsum("pa,px,azxy->pazy", counts, grid.points, part.branches)
         joint = joint[joint.any(axis=-1)]
         found.append(BeliefSample(joint / joint.sum(axis=1, keepdims=True), joint.sum(axis=1)))
     return found

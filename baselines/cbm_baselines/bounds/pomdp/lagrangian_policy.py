@@ -43,22 +43,16 @@ class PricedRule:
     """The Lagrangian policy for one `multiplier`. Its h also makes it a `ControlVariate`."""
 
     def __init__(self, model: NoisyModel, objective: Objective, multiplier: float) -> None:
-        self.model, self.multiplier, self._discount = (
-            model,
-            multiplier,
-            objective.criterion.discount,
-        )
+        self.model, self._discount = model, objective.criterion.discount
         rng, self.alphas = np.random.default_rng(2), {}
         alone = NoisyModel(list(model.kinds))
         sample = sample_beliefs(alone, objective, do_nothing, 4_000, 0.3, rng)
         sweeps = round(8 * model.memory)
-        for i, (kind, component) in enumerate(zip(model.kinds, alone.parts, strict=True)):
+        for i, (kind, part) in enumerate(zip(model.kinds, alone.parts, strict=True)):
             own = merge_similar(sample.beliefs[:, i, : kind.n_levels], sample.weights, 0.03)
             beliefs = np.vstack([np.eye(kind.n_levels), own.draw(N_BELIEFS, rng)])
-            alphas = _single_component_alphas(
-                component, beliefs, multiplier, self._discount, sweeps
-            )
-            self.alphas[kind] = alphas - multiplier * component.failed
+            alphas = _single_component_alphas(part, beliefs, multiplier, self._discount, sweeps)
+            self.alphas[kind] = alphas - multiplier * part.failed
 
     def __call__(self, beliefs: Array) -> Array:
         costs, values, risks = self._lookahead(beliefs)
@@ -85,11 +79,11 @@ class PricedRule:
     def _lookahead(self, beliefs: Array) -> Lookahead:
         found = Lookahead(*np.zeros((3, *beliefs.shape[:2], 3)))
         for kind, at in self.model.kinds.items():
-            component, own = self.model.parts[at[0]], beliefs[:, at, : kind.n_levels]
-            found.costs[:, at] = own @ component.costs.T
-            found.risks[:, at] = own @ component.risks.T
-            for action, reading in np.argwhere(component.readings.any(axis=1)):
-                projected = self.alphas[kind] @ component.branches[action, reading].T
+            part, own = self.model.parts[at[0]], beliefs[:, at, : kind.n_levels]
+            found.costs[:, at] = own @ part.costs.T
+            found.risks[:, at] = own @ part.risks.T
+            for action, reading in np.argwhere(part.readings.any(axis=1)):
+                projected = self.alphas[kind] @ part.branches[action, reading].T
                 least = (projected @ own.reshape(-1, kind.n_levels).T).min(axis=0)
                 found.values[:, at, action] += least.reshape(-1, len(at))
         return found

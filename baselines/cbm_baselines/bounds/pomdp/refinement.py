@@ -28,9 +28,8 @@ class Refinement:
 
     def aim_at(self, sample: BeliefSample) -> None:
         """Measure the error on this sample from now on, and take further points from it."""
-        self._beliefs, self._weights = (
-            x[:MOST_BELIEFS] for x in merge_similar(*sample, within=1e-3)
-        )
+        merged = merge_similar(*sample, within=1e-3)
+        self._beliefs, self._weights = (x[:MOST_BELIEFS] for x in merged)
         self._heights = self._value(self._beliefs)
         self._choose()
 

@@ -51,9 +51,8 @@ def sample_beliefs(
         other = actions + rng.integers(1, 3, actions.shape)
         actions = np.where(rng.random(actions.shape) < exploration, other % 3, actions)
         simulator.step(state, actions.astype(float, order="C"), rng)
-    return merge_similar(
-        np.concatenate(sample), np.repeat(weights / weights.sum() / n_runs, n_runs), 1e-2
-    )
+    frequencies = np.repeat(weights / weights.sum() / n_runs, n_runs)
+    return merge_similar(np.concatenate(sample), frequencies, 1e-2)
 
 
 def merge_similar(beliefs: Array, weights: Array, within: float) -> BeliefSample:
