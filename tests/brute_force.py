@@ -1,6 +1,6 @@
 """Dense models written state by state from the sources, and plain solvers for them.
 
-Nothing here uses the package's models, forms or iterations: only a system's checked parameters.
+Nothing here uses the package's models, operators or solvers: only a system's checked parameters.
 The two exceptions are discretisations of our own, `Tubes.grid_rise` and the bridge's consistent
 `ageing`, whose moments are tested apart.
 """
@@ -23,8 +23,8 @@ class Dense(NamedTuple):
 
 
 def _dense(observations, actions, step):
-    laws = [[step(state, action) for action in actions] for state in observations]
-    columns = (np.array([[law[j] for law in row] for row in laws]) for j in range(3))
+    steps = [[step(state, action) for action in actions] for state in observations]
+    columns = (np.array([[one[j] for one in row] for row in steps]) for j in range(3))
     return Dense(np.array(observations), np.array(actions), *columns)
 
 
@@ -43,8 +43,8 @@ def load_sharing(s):
     def row(i, level, k):
         if level == top:
             return np.eye(top + 1)[top]
-        law = stats.poisson(s.rate[i] * (1 / k) ** s.load_sharing)
-        return np.append(law.pmf(np.arange(top) - level), law.sf(top - level - 1))
+        distribution = stats.poisson(s.rate[i] * (1 / k) ** s.load_sharing)
+        return np.append(distribution.pmf(np.arange(top) - level), distribution.sf(top - level - 1))
 
     def step(x, a):
         cost = s.penalty * (sum(v < top for v in x) < s.min_working) + s.setup_cost * any(a)
@@ -67,7 +67,7 @@ def series(s):
         return special.gammainc(s.shape[i] * t, max(0, limit - point(i, level)) / s.scale[i])
 
     @cache
-    def wait(y, t):
+    def over_interval(y, t):
         rows = []
         for i in range(n):
             edges = np.linspace(0, s.failure_threshold[i], tops[i])
@@ -84,7 +84,7 @@ def series(s):
         for i in np.flatnonzero(replaced):
             cost += s.preventive_cost[i] if x[i] < tops[i] else s.corrective_cost[i]
         t = (a[-1] + 1) * s.interval_step
-        row, down = wait(tuple(0 if replaced[i] else x[i] for i in range(n)), t)
+        row, down = over_interval(tuple(0 if replaced[i] else x[i] for i in range(n)), t)
         return row, cost + s.downtime_cost * down, t
 
     return _dense(_grid(*tops + 1), _grid(*[2] * n, s.n_intervals), step)
@@ -121,12 +121,12 @@ def tubes(s):
 
     @cache
     def row(i, level, others):
-        mean, law = s.rate[i] + s.rate_growth[i] * level * h, np.zeros(tops[i] + 1)
+        mean, distribution = s.rate[i] + s.rate_growth[i] * level * h, np.zeros(tops[i] + 1)
         if n > 1:
             mean += s.interaction_scale * np.interp(others * h / (n - 1), *s.interaction[i])
         for jump, probability in zip(*s.grid_rise(np.array(mean), s.spread[i]), strict=True):
-            law[min(max(level + jump, 0), tops[i])] += probability
-        return law
+            distribution[min(max(level + jump, 0), tops[i])] += probability
+        return distribution
 
     def step(x, a):
         y, cost = list(x), s.setup_cost * any(a[i] or x[i] == tops[i] for i in range(n))
@@ -137,8 +137,8 @@ def tubes(s):
                 y[i] = min(x[i], round(s.preventive_residual[i] / h))
                 cost += s.preventive_cost[i]
         used = sum(y[i] * h / s.safety_limit[i] for i in range(n)) / n
-        law = reduce(_joint, [row(i, y[i], sum(y) - y[i]) for i in range(n)])
-        return law, cost + n * (s.loss_scale * used**2 - s.benefit), 1.0
+        distribution = reduce(_joint, [row(i, y[i], sum(y) - y[i]) for i in range(n)])
+        return distribution, cost + n * (s.loss_scale * used**2 - s.benefit), 1.0
 
     return _dense(_grid(*(top + 1 for top in tops)), _grid(*[2] * n), step)
 
@@ -155,8 +155,10 @@ def bridge(s):
             return s.ageing(kind)[t, level]
         top, width, drift = len(s.repair_cost[kind]) - 1, s.class_width[kind], s.drift[kind]
         mean = drift * math.sqrt(((level + 0.5) * width / drift) ** 2 + t)
-        law = stats.norm(mean, s.spread[kind] * math.sqrt(t))
-        return np.diff([0, *(law.cdf((j + 1) * width) * (j >= level) for j in range(top)), 1])
+        distribution = stats.norm(mean, s.spread[kind] * math.sqrt(t))
+        return np.diff(
+            [0, *(distribution.cdf((j + 1) * width) * (j >= level) for j in range(top)), 1]
+        )
 
     def step(x, a):
         cost, rows, repaired, inspected = 0.0, [], set(), set()
@@ -210,14 +212,16 @@ def optimal_values(dense, discount, sweeps):
     """Plain value iteration."""
     values = np.zeros(len(dense.costs))
     for _ in range(sweeps):
-        values = (dense.costs + discount**dense.durations * (dense.transitions @ values)).min(
-            axis=1
-        )
+        totals = dense.costs + discount**dense.durations * (dense.transitions @ values)
+        values = totals.min(axis=1)
     return values
 
 
 def policy_rate(dense, choices):
-    """The rate from state 0, by squaring the lazy chain to its limit: right for any chain."""
+    """The average cost from state 0, by squaring the lazy chain to its limit.
+
+    That is right for periodic and multichain policies too.
+    """
     at = np.arange(len(choices)), choices
     limit = (dense.transitions[at] + np.eye(len(choices))) / 2
     for _ in range(50):

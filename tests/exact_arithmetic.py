@@ -1,4 +1,4 @@
-"""Optima and rates of tiny decision processes in fractions, by trying every policy."""
+"""Optima and costs of tiny decision processes in fractions, by trying every policy."""
 
 import itertools
 from fractions import Fraction
@@ -26,21 +26,21 @@ def closure(moves):
 def chain_of(dense, choices):
     at = np.arange(len(choices)), choices
     rows = [[Fraction(x) for x in row] for row in dense.transitions[at]]
-    laws = [[x / sum(row) for x in row] for row in rows]
-    return laws, [Fraction(x) for x in dense.costs[at]], dense.durations[at]
+    matrix = [[x / sum(row) for x in row] for row in rows]
+    return matrix, [Fraction(x) for x in dense.costs[at]], dense.durations[at]
 
 
 def rates(dense, choices):
-    """A policy's long-run rate from each state."""
-    laws, costs, durations = chain_of(dense, choices)
-    n, follows = len(laws), closure(np.array(laws) > 0)
+    """A policy's average cost from each state."""
+    matrix, costs, durations = chain_of(dense, choices)
+    n, follows = len(matrix), closure(np.array(matrix) > 0)
     rows = []
     for s in range(n):
         members = np.flatnonzero(follows[s])
         if not follows[members, s].all():  # transient: the mean of what follows
-            rows.append([(s == t) - laws[s][t] for t in range(n)] + [Fraction(0)])
+            rows.append([(s == t) - matrix[s][t] for t in range(n)] + [Fraction(0)])
             continue
-        balance = [[(t == u) - laws[u][t] for u in members] + [Fraction(0)] for t in members[1:]]
+        balance = [[(t == u) - matrix[u][t] for u in members] + [Fraction(0)] for t in members[1:]]
         shares = solve_linear([*balance, [Fraction(1)] * (len(members) + 1)])
         cost = sum(x * costs[t] for x, t in zip(shares, members, strict=True))
         time = sum(x * Fraction(durations[t]) for x, t in zip(shares, members, strict=True))
@@ -50,11 +50,11 @@ def rates(dense, choices):
 
 def discounted(dense, choices, discount):
     """A policy's discounted cost from each state."""
-    laws, costs, durations = chain_of(dense, choices)
-    keep = [1 + Fraction(x) for x in np.expm1(durations * np.log(discount))]
-    states = range(len(laws))
+    matrix, costs, durations = chain_of(dense, choices)
+    factors = [1 + Fraction(x) for x in np.expm1(durations * np.log(discount))]
+    states = range(len(matrix))
     return solve_linear(
-        [[(s == t) - keep[s] * laws[s][t] for t in states] + [costs[s]] for s in states]
+        [[(s == t) - factors[s] * matrix[s][t] for t in states] + [costs[s]] for s in states]
     )
 
 

@@ -37,14 +37,14 @@ def _component(rng, n, n_choices, n_loads, inspected, healing):
     }
 
 
-def _shared(rng, name, shape, parts, n_waits):
+def _shared(rng, name, shape, parts, n_intervals):
     """Identical components get different terms half of the time."""
     if shape == "none":
         return None
     alike = rng.random() < 0.5
     by_part = {part: np.sort(rng.uniform(0, 1, part.n_levels)) for part in parts}
     terms = [by_part[part] * (1 if alike else rng.uniform(0.1, 2)) for part in parts]
-    scales, bend = rng.uniform(0, 15, n_waits), rng.uniform(0, len(parts))
+    scales, bend = rng.uniform(0, 15, n_intervals), rng.uniform(0, len(parts))
     outer = {
         "monotone": lambda s, w: scales[w] * (s[:, 0] > bend / 2),
         "convex": lambda s, w: scales[w] * (s[:, 0] - bend / 2) ** 2 - 3,
@@ -67,14 +67,14 @@ def _shared(rng, name, shape, parts, n_waits):
 def random_system(seed, *, modes, loads, state_cost, running_cost):
     """`modes` is "plain", "waits" or "inspected"; `loads` is "none", "working" or "any"."""
     rng = np.random.default_rng(seed)
-    inspected, n_waits = modes == "inspected", 2 if modes == "waits" else 1
+    inspected, n_intervals = modes == "inspected", 2 if modes == "waits" else 1
     kinds, healing = [], rng.random() < 0.5
     for _ in range(2):
         n = int(rng.integers(2, 4))
         load = {"none": 0, "working": np.arange(n) < n - 1, "any": rng.integers(3, size=n)}[loads]
         n_loads = 1 if loads == "none" else 9
-        laws = _component(rng, n, 2 if inspected else n_waits, n_loads, inspected, healing)
-        kinds.append(Component(**laws, load=load))
+        arguments = _component(rng, n, 2 if inspected else n_intervals, n_loads, inspected, healing)
+        kinds.append(Component(**arguments, load=load))
     parts = [kinds[i] for i in rng.integers(2, size=rng.integers(3, 5))]
     model = ComponentModel(
         parts,
@@ -83,8 +83,8 @@ def random_system(seed, *, modes, loads, state_cost, running_cost):
         inspection_setup_cost=rng.uniform(0, 1),
         group_inspection_setup_cost=rng.uniform(0, 1, 2).tolist() if inspected else None,
         step_cost=rng.uniform(0, 2),
-        waits=rng.uniform(0.3, 2, n_waits).tolist() if modes == "waits" else None,
+        waits=rng.uniform(0.3, 2, n_intervals).tolist() if modes == "waits" else None,
         state_cost=_shared(rng, "before", state_cost, parts, 1),
-        running_cost=_shared(rng, "after", running_cost, parts, n_waits),
+        running_cost=_shared(rng, "after", running_cost, parts, n_intervals),
     )
     return Given(given=model)

@@ -1,12 +1,22 @@
-"""Accelerated relative value iteration: moves values towards a constant residual.
+"""Relative value iteration with Anderson acceleration.
 
-A plain step adds the *push* f, the centred residual. Anderson's method remembers how f changed over
-the last steps, finds the mix of those changes that best cancels f, and takes back the same mix of
-the moves that caused them.
+Relative value iteration (White 1963) moves the values v towards a constant Bellman residual r(v),
+by the update
 
-To save memory, the moves are kept in fixed point, and the changes only as a *sketch*: sums over
-many states with random signs, which preserve inner products closely. All this only proposes values:
-bounds always come from a residual in double precision.
+    f(v) = (r(v) - mean of r(v)) * weight,      v <- v + f(v),
+
+where the weight is the duration of a step (see `Criterion`). Anderson acceleration (Anderson 1965;
+Walker and Ni 2011) remembers, for each of the last steps j, the change df_j of f and the move dg_j
+of v + f. It finds the coefficients c that minimise |f - sum of c_j df_j|, and sets
+
+    v <- v + f - sum of c_j dg_j.
+
+To save memory, the moves are stored in fixed point, as whole *counts* of a unit. The changes are
+stored only as a count sketch: sums over many states with random signs, which nearly preserve inner
+products.
+
+Guarantee: none is needed, because this module only proposes values. Bounds always come from a plain
+backup in double precision.
 """
 
 from functools import partial
@@ -20,17 +30,17 @@ from cbm_envs.runtime.compiler import compiled, inlined
 from cbm_envs.runtime.threads import n_threads, over_range
 
 DAMPING = 0.8  # of plain steps; any value below 1 makes periodic chains converge
-NO_PACE = np.empty(0)
+EQUAL_WEIGHTS = np.empty(0)
 TILE = 1024  # states that are worked on at once, within the processor's first cache
-BUCKETS = 8 * TILE  # of a sketch; with no more states than this, it loses nothing
+BUCKETS = 8 * TILE  # of a sketch, which is lossless if there are no more states than this
 SIGNS = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), 8 * TILE)
 
 
 class History(NamedTuple):
-    """The last steps, in a ring of slots. The newest slot lacks the push that is yet to come."""
+    """The last steps, in a ring of slots. The newest is completed by the next update."""
 
-    changes: Array  # [slot, bucket]: the push after a step, less the push before it
-    moves: Array  # [slot, state]: where a step and the push after it led, from the plain step
+    changes: Array  # [slot, bucket]: the update after a step, less the update before it
+    moves: Array  # [slot, state]: how v + f changed from one step to the next
     change_units: Array  # [slot]: what one count of `changes` stands for
     move_units: Array  # [slot]
     move_peaks: Array  # [slot]: the largest size of a move, in counts
@@ -38,11 +48,14 @@ class History(NamedTuple):
     most: float  # the largest count that is stored
 
 
-class Push(NamedTuple):
-    """f = (residual - centre) * pace, or times `shortest` without a pace; in counts of `unit`."""
+class Update(NamedTuple):
+    """The plain update f = (residual - centre) * weights, to be stored in counts of `unit`.
+
+    If `weights` is empty, every state has the weight `shortest`.
+    """
 
     residual: Array
-    pace: Array
+    weights: Array
     centre: float
     shortest: float
     unit: float
@@ -70,11 +83,13 @@ def new_history(n: int, low_memory: bool) -> History:
 
 
 class Accelerator:
-    """Anderson acceleration, with plain damped steps whenever it stalls.
+    """Anderson acceleration, which falls back on damped plain steps whenever it stalls.
 
-    Plain steps converge from any values, and each stall doubles their number, so the iteration
-    converges whenever value iteration does. `durations` holds the shortest and the longest pace.
-    `low_memory` asks for a short, coarse history as soon as the states are many.
+    Plain steps converge from any values, and each stall doubles their number. So the iteration
+    converges whenever relative value iteration does.
+
+    `durations` includes the least and the greatest weight of a step. `low_memory` asks for a
+    shorter and coarser history as soon as the states are many.
     """
 
     def __init__(self, n: int, durations: Array, low_memory: bool = False) -> None:
@@ -86,8 +101,13 @@ class Accelerator:
         self._patience = 100
         self._best = np.inf
 
-    def step(self, values: Array, residual: Array, at: Bracket, pace: Array | None = None) -> None:
-        """Update `values` in place. `pace` is the weight of each state's action, if these vary."""
+    def step(
+        self, values: Array, residual: Array, at: Bracket, weights: Array | None = None
+    ) -> None:
+        """Update `values` in place, given their `residual` and its bracket `at`.
+
+        `weights` has the weight of each state's greedy action, where steps differ in length.
+        """
         span = at.upper - at.lower
         if span < 0.9 * self._best:
             self._best, self._stalled = span, 0
@@ -100,86 +120,88 @@ class Accelerator:
             plain_step(values, residual, at.mean, self._shortest)
             return
         history, centre, size = self._history, at.mean, span * self._shortest
-        if pace is None:
-            pace = NO_PACE
+        if weights is None:
+            weights = EQUAL_WEIGHTS
         else:
-            centre, size = np.einsum("s,s", residual, pace) / pace.sum(), span * self._longest
-        push = Push(residual, pace, centre, self._shortest, size / history.most, self._age)
+            centre, size = np.einsum("s,s", residual, weights) / weights.sum(), span * self._longest
+        update = Update(residual, weights, centre, self._shortest, size / history.most, self._age)
         self._age += 1
         if not self._threaded:
-            accelerate(history, push, values)
+            accelerate(history, update, values)
             return
-        parts = over_range(partial(_record_part, history, push), len(values), self._work)
+        parts = over_range(partial(_record_part, history, update), len(values), self._work)
         sketches, peaks = zip(*parts, strict=True)
-        weights = _weigh_parts(history, push, np.sum(sketches, axis=0), max(peaks))
-        task = partial(_extrapolate_part, history, push, weights, values)
+        coefficients = _fit_parts(history, update, np.sum(sketches, axis=0), max(peaks))
+        task = partial(_extrapolate_part, history, update, coefficients, values)
         over_range(task, len(values), self._work)
 
 
 @compiled
 def plain_step(values: Array, residual: Array, centre: float, shortest: float) -> None:
+    """One damped step of relative value iteration."""
     for s in range(len(values)):
         values[s] += DAMPING * shortest * (residual[s] - centre)
 
 
 @compiled
-def accelerate(history: History, push: Push, values: Array) -> None:
-    """One whole step, on one thread."""
-    sketch, peak = _record_part(history, push, 0, len(values))
-    weights = _weigh_parts(history, push, sketch, peak)
-    _extrapolate_part(history, push, weights, values, 0, len(values))
+def accelerate(history: History, update: Update, values: Array) -> None:
+    """One accelerated step, on one thread."""
+    sketch, peak = _record_part(history, update, 0, len(values))
+    coefficients = _fit_parts(history, update, sketch, peak)
+    _extrapolate_part(history, update, coefficients, values, 0, len(values))
 
 
 @compiled
-def _record_part(history: History, push: Push, start: int, stop: int) -> tuple[Array, int]:
+def _record_part(history: History, update: Update, start: int, stop: int) -> tuple[Array, int]:
     sketch = np.zeros(history.changes.shape[1], np.float32)
-    return sketch, _record(history, push, sketch, np.empty(TILE, np.float32), start, stop)
+    return sketch, _record(history, update, sketch, np.empty(TILE, np.float32), start, stop)
 
 
 @compiled
-def _weigh_parts(history: History, push: Push, sketch: Array, peak: int) -> Array:
+def _fit_parts(history: History, update: Update, sketch: Array, peak: int) -> Array:
+    """The coefficients of the moves, given the sketch of the update over all states."""
     depth = len(history.gram)
-    weights, system = np.zeros(depth, np.float32), np.empty((depth, depth + 1))
-    _normal_equations(history, push, sketch, peak, system)
-    _weigh(history, push, system, weights)
-    changes = history.changes[push.age % depth]
+    coefficients, system = np.zeros(depth, np.float32), np.empty((depth, depth + 1))
+    _normal_equations(history, update, sketch, peak, system)
+    _fit(history, update, system, coefficients)
+    changes = history.changes[update.age % depth]
     for bucket in range(len(sketch)):
         changes[bucket] = -sketch[bucket]
-    return weights
+    return coefficients
 
 
 @compiled
 def _extrapolate_part(
-    history: History, push: Push, weights: Array, values: Array, start: int, stop: int
+    history: History, update: Update, coefficients: Array, values: Array, start: int, stop: int
 ) -> None:
-    _extrapolate(history, push, weights, values, np.empty(TILE, np.float32), start, stop)
+    _extrapolate(history, update, coefficients, values, np.empty(TILE, np.float32), start, stop)
 
 
 @inlined
-def _push_at(push: Push, s: np.uint64) -> float:
-    pace = push.pace[s] if len(push.pace) else push.shortest
-    return (push.residual[s] - push.centre) * pace  # type: ignore[no-any-return]
+def _update_at(update: Update, s: np.uint64) -> float:
+    weight = update.weights[s] if len(update.weights) else update.shortest
+    return float((update.residual[s] - update.centre) * weight)
 
 
 @inlined
-def _record(history: History, push: Push, sketch: Array, f: Array, start: int, stop: int) -> int:
-    """Sketch the push, and add it to the newest move, whose unit grows by the push's.
+def _record(
+    history: History, update: Update, sketch: Array, f: Array, start: int, stop: int
+) -> int:
+    """Sketch the update, and add it to the newest move, whose unit grows by the update's.
 
-    Returns the largest size of that move.
+    Returns the largest magnitude in that move.
     """
-    slot = (push.age - 1) % len(history.gram)
-    moves, per_unit, peak = history.moves[slot], 1 / push.unit, np.int32(0)
-    new = np.float32(push.unit / (history.move_units[slot] + push.unit))
+    slot = (update.age - 1) % len(history.gram)
+    moves, per_unit, peak = history.moves[slot], 1 / update.unit, np.int32(0)
+    new = np.float32(update.unit / (history.move_units[slot] + update.unit))
     old = np.float32(1) - new
     while start < stop:
         tile, within = divmod(start, TILE)
         at, run = np.uint64(start), np.uint64(min(TILE - within, stop - start))
-        bucket, sign = (
-            np.uint64(start % BUCKETS),
-            np.uint64(tile * 2_654_435_761 % (7 * TILE) + within),
-        )
+        bucket = np.uint64(start % BUCKETS)
+        sign = np.uint64(tile * 2_654_435_761 % (7 * TILE) + within)  # a hash of the tile
         for t in range(run):
-            f[t] = _push_at(push, at + t) * per_unit
+            f[t] = _update_at(update, at + t) * per_unit
         for t in range(run):
             sketch[bucket + t] += SIGNS[sign + t] * f[t]
         for t in range(run):
@@ -192,25 +214,25 @@ def _record(history: History, push: Push, sketch: Array, f: Array, start: int, s
 
 @inlined
 def _normal_equations(
-    history: History, push: Push, sketch: Array, peak: int, system: Array
+    history: History, update: Update, sketch: Array, peak: int, system: Array
 ) -> None:
-    """Complete the newest slot. Write the equations of the mix that best cancels the push."""
+    """Complete the newest slot, and write the least-squares equations for the coefficients."""
     changes, depth = history.changes, len(history.gram)
-    slot, used = (push.age - 1) % depth, min(push.age, depth)
-    history.change_units[slot] += push.unit
-    history.move_units[slot] += push.unit
+    slot, used = (update.age - 1) % depth, min(update.age, depth)
+    history.change_units[slot] += update.unit
+    history.move_units[slot] += update.unit
     history.move_peaks[slot] = peak
-    new = np.float32(push.unit / history.change_units[slot])
+    new = np.float32(update.unit / history.change_units[slot])
     old, newest = np.float32(1) - new, changes[slot]
     for bucket in range(len(sketch)):
         newest[bucket] = old * newest[bucket] + new * sketch[bucket]
     for j in range(used):
-        with_newest = with_push = np.float32(0)
+        with_newest = with_update = np.float32(0)
         for bucket in range(len(sketch)):
             with_newest += changes[j, bucket] * newest[bucket]
-            with_push += changes[j, bucket] * sketch[bucket]
+            with_update += changes[j, bucket] * sketch[bucket]
         history.gram[slot, j] = history.gram[j, slot] = with_newest
-        system[j, used] = with_push
+        system[j, used] = with_update
     for i in range(used):
         for j in range(used):
             system[i, j] = history.gram[i, j]
@@ -218,24 +240,24 @@ def _normal_equations(
 
 
 @inlined
-def _weigh(history: History, push: Push, system: Array, weights: Array) -> None:
-    """Each slot's weight in the next move, and the units of the next slot."""
+def _fit(history: History, update: Update, system: Array, coefficients: Array) -> None:
+    """Solve for each slot's coefficient in the next move, and set the units of the next slot."""
     depth = len(history.gram)
-    used = min(push.age, depth)
+    used = min(update.age, depth)
     _eliminate(system, used)
-    mix = system[:, used]
-    total = reach = 0.0
+    solution = system[:, used]
+    total = largest_move = 0.0
     for j in range(used):
-        mix[j] *= push.unit / history.change_units[j]
-        total += abs(mix[j])
-        reach += abs(mix[j]) * history.move_units[j] * history.move_peaks[j]
-    usable = total < 1e6 and reach > 0
-    unit = reach / history.most if usable else 0.0
+        solution[j] *= update.unit / history.change_units[j]
+        total += abs(solution[j])
+        largest_move += abs(solution[j]) * history.move_units[j] * history.move_peaks[j]
+    usable = total < 1e6 and largest_move > 0
+    unit = largest_move / history.most if usable else 0.0
     for j in range(used):
         if usable and history.move_peaks[j]:
-            weights[j] = -mix[j] * history.move_units[j] / unit
-    history.change_units[push.age % depth] = push.unit
-    history.move_units[push.age % depth] = unit
+            coefficients[j] = -solution[j] * history.move_units[j] / unit
+    history.change_units[update.age % depth] = update.unit
+    history.move_units[update.age % depth] = unit
 
 
 @inlined
@@ -255,26 +277,26 @@ def _eliminate(system: Array, n: int) -> None:
 @inlined
 def _extrapolate(
     history: History,
-    push: Push,
-    weights: Array,
+    update: Update,
+    coefficients: Array,
     values: Array,
     extra: Array,
     start: int,
     stop: int,
 ) -> None:
-    """Add the push and the weighted moves to the values, and begin the next slot with them."""
+    """Add the update and the combination of moves to the values, and begin the next slot."""
     depth = len(history.gram)
-    slot, used = push.age % depth, min(push.age, depth)
+    slot, used = update.age % depth, min(update.age, depth)
     unit = history.move_units[slot]
     for first in range(start, stop, TILE):
         at, run = np.uint64(first), np.uint64(min(TILE, stop - first))
         for t in range(run):
             extra[t] = 0
         for j in range(used):
-            weight = weights[j]
+            coefficient = coefficients[j]
             for t in range(run):
-                extra[t] += weight * np.float32(history.moves[j, at + t])
+                extra[t] += coefficient * np.float32(history.moves[j, at + t])
         for t in range(run):
             history.moves[slot, at + t] = np.rint(extra[t])
         for t in range(run):
-            values[at + t] += _push_at(push, at + t) + unit * history.moves[slot, at + t]
+            values[at + t] += _update_at(update, at + t) + unit * history.moves[slot, at + t]

@@ -1,4 +1,9 @@
-"""A finite horizon, by backward induction."""
+"""The optimum over a finite horizon H, by backward induction (Puterman 1994, chapter 4).
+
+    v_H = 0,      v_t(s) = min over a of (cost(s, a) + discount * E[v_{t+1}(s') | s, a])
+
+Guarantee: v_0 is optimal up to rounding error, by which the bounds are widened.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -11,30 +16,29 @@ from cbm_envs.interface import Array
 
 
 class Stage(NamedTuple):
-    """The optimum with `time` steps taken. The arrays are reused for the next stage."""
+    """The optimal values and decisions once `time` steps are taken. The next stage reuses them."""
 
     time: int
     values: Array
-    post_states: Array
+    decisions: Array
 
 
 class Induction(NamedTuple):
+    """The optimum over the whole horizon."""
+
     bounds: Bracket  # on the total from the start
     values: Array  # at time 0
-    post_states: Array  # [time, state]
+    decisions: Array  # [time, state]
 
 
 def stages(operator: BellmanOperator, discount: float, horizon: int) -> Iterator[Stage]:
-    """From the last step back to the first."""
-    values, residual, post_states = (
-        np.zeros(operator.n_states),
-        np.empty(operator.n_states),
-        operator.empty_post_states(),
-    )
+    """Each stage, from the last step back to the first."""
+    values, residual = np.zeros(operator.n_states), np.empty(operator.n_states)
+    decisions = operator.empty_decisions()
     for time in reversed(range(horizon)):
-        operator.backup(values, Criterion(discount), residual, post_states)
+        operator.backup(values, Criterion(discount), residual, decisions)
         values += residual
-        yield Stage(time, values, post_states)
+        yield Stage(time, values, decisions)
 
 
 def induct(
@@ -44,11 +48,10 @@ def induct(
     tolerance: float,
     report: Callable[[float, float], None],
 ) -> Induction:
-    post_states = np.empty(
-        (horizon, operator.n_states), np.min_scalar_type(-operator.n_post_states)
-    )
+    """Solve all stages. After each, `report` gets bounds on the total of those so far."""
+    decisions = np.empty((horizon, operator.n_states), np.min_scalar_type(-operator.n_decisions))
     slack = 0.0
-    for time, values, post_states[time] in stages(operator, discount, horizon):
+    for time, values, decisions[time] in stages(operator, discount, horizon):
         if time == horizon - 1:
             cheapest = values.copy()  # each state's least cost
         slack += operator.rounding * float(abs(values).max())
@@ -58,7 +61,7 @@ def induct(
         raise ConvergenceError("the values overflowed: scale the costs down")
     bounds = Bracket(total - slack, total + slack, slack)
     if not bounds.is_closed(tolerance):
-        # Sums of terms of one sign err relatively, whatever the size of other states' values.
+        # A sum of terms of one sign has a small relative error, however large other values are.
         paid = cheapest[operator.reachable(None)]
         size = abs(total) + 2 * horizon * max(0.0, -float(paid.min()))
         slack = min(slack, horizon * operator.rounding * size)
@@ -68,4 +71,4 @@ def induct(
                 f"rounding error keeps the bounds at [{bounds.lower:.9g}, {bounds.upper:.9g}], "
                 f"wider than tolerance={tolerance:g}: raise tolerance"
             )
-    return Induction(bounds, values, post_states)
+    return Induction(bounds, values, decisions)

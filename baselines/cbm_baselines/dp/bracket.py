@@ -1,4 +1,13 @@
-"""Proven bounds on an optimum, and when they are tight enough."""
+"""Odoni's bounds on the optimum, and the tests of whether they are tight enough.
+
+For any values v, let r(s) = min over a of (cost + E[v(s')] - v(s)) / duration be the Bellman
+residual. Then the optimal average cost g, from any state, satisfies
+
+    min over s of r(s)  <=  g  <=  max over s of r(s),
+
+and the policy that is greedy for v costs no more than the right side (Odoni 1969; Puterman 1994,
+section 8.5). `Criterion` gives the discounted counterpart. The proof is in docs/guarantees.md.
+"""
 
 from typing import NamedTuple
 
@@ -15,14 +24,42 @@ ZERO = 1e-9
 
 
 class ConvergenceError(RuntimeError):
-    """The bounds did not meet the tolerance."""
+    """The bounds on the optimum did not meet the tolerance. The message says what to change.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines import ConvergenceError, solve
+        >>> try:
+        ...     solve(gym.make("cbm/LoadSharing-v0"), max_sweeps=3, cache=False)
+        ... except ConvergenceError as error:
+        ...     print(str(error).partition(" is ")[0])
+        after max_sweeps=3 the optimum
+    """
 
 
 class MultichainError(ValueError):
-    """The optimal cost rate differs between states that the start can reach."""
+    """The optimal average cost differs between states that the start can reach.
+
+    No single cost rate then solves the optimality equation. A discount or a horizon still works.
+
+    Example:
+        From state 0, each action leads to an absorbing state with a cost of its own.
+
+        >>> import gymnasium as gym
+        >>> import numpy as np
+        >>> from cbm_baselines import MultichainError, solve
+        >>> transitions = np.eye(3)[[[1, 2], [1, 1], [2, 2]]]
+        >>> costs = [[0, 0], [1, 1], [5, 5]]
+        >>> try:
+        ...     solve(gym.make("cbm/Tabular-v0", transitions=transitions, costs=costs))
+        ... except MultichainError as error:
+        ...     print(str(error).partition(":")[0])
+        the model is multichain
+    """
 
 
 def multichain(least: float, most: float) -> MultichainError:
+    """The error for a model whose optimal average costs range from `least` to `most`."""
     return MultichainError(
         f"the model is multichain: the best cost rate depends on where it settles, "
         f"from {least:.6g} to {most:.6g}. Solve it with a discount or a horizon, "
@@ -31,7 +68,10 @@ def multichain(least: float, most: float) -> MultichainError:
 
 
 class Bracket(NamedTuple):
-    """Bounds that are widened by `slack` for rounding error, and the `mean` of their residual."""
+    """Lower and upper bounds, already widened by `slack` for rounding error.
+
+    `mean` is the mean of the residual that they came from.
+    """
 
     lower: float
     upper: float
@@ -42,7 +82,10 @@ class Bracket(NamedTuple):
     def of(
         cls, residual: Array, values: Array, shortest: float, rounding: float = ROUNDING
     ) -> "Bracket":
-        """From the least to the greatest residual. An overflow makes `mean` infinite or NaN."""
+        """Odoni's bounds, where `shortest` is the least weight of a step.
+
+        An overflow makes `mean` infinite or NaN.
+        """
         lower, upper, mean, size = extent(residual, values)
         slack = rounding * (size / shortest + max(upper, -lower))
         return cls(lower - slack, upper + slack, slack, mean)
@@ -65,23 +108,26 @@ class Bracket(NamedTuple):
         return self._replace(lower=self.lower + shift, upper=self.upper + shift)
 
     def is_closed(self, tolerance: float, offset: float = 0.0) -> bool:
-        """Relatively; and also without a constant `offset`, as far as rounding error allows."""
+        """Whether the relative width is within `tolerance`.
+
+        A constant `offset` in the cost must not loosen that. So the test is repeated without the
+        offset, as far as rounding error allows.
+        """
         closed = self.upper - self.lower <= tolerance * min(abs(self.lower), abs(self.upper))
         if closed and offset:
             return self.shifted(-offset).is_closed(tolerance) or self.width <= 8 * self.slack
         return closed
 
     def is_zero(self, paid: Array) -> bool:
-        """Whether it holds zero, and is far narrower than every rate among `paid` but zero."""
+        """Whether it contains zero, and is far narrower than every nonzero rate in `paid`."""
         sizes = abs(paid[paid != 0])
-        return self.lower <= 0 <= self.upper and self.width <= ZERO * (
-            sizes.min() if len(sizes) else ZERO
-        )
+        smallest = sizes.min() if len(sizes) else ZERO
+        return bool(self.lower <= 0 <= self.upper and self.width <= ZERO * smallest)
 
 
 @compiled_in_place
 def extent(residual: Array, values: Array) -> tuple[float, float, float, float]:
-    """The least, greatest and mean residual, and the largest size of a value."""
+    """The least, greatest and mean residual, and the largest magnitude of a value."""
     lower, upper, total, size = np.inf, -np.inf, 0.0, 0.0
     for s in range(len(residual)):
         lower, upper = min(lower, residual[s]), max(upper, residual[s])

@@ -36,13 +36,13 @@ def fingerprint(system: System) -> str:
     return digest.hexdigest()[:32]
 
 
-def entry_path(system: System, operator: str, discount: float | None) -> Path:
-    """Where the values of a system, in a form and under a criterion, are kept."""
+def entry_path(system: System, method: str, discount: float | None) -> Path:
+    """The file for a system's values, under a `Solution.method` and a discount factor."""
     from platformdirs import user_cache_dir
 
     folder = Path(os.environ.get("CBM_CACHE_DIR") or user_cache_dir("cbm-envs"))
     criterion = "average" if discount is None else discount
-    return folder / f"v{VERSION}-{fingerprint(system)}-{operator}-{criterion}.npz"
+    return folder / f"v{VERSION}-{fingerprint(system)}-{method}-{criterion}.npz"
 
 
 def load(path: Path, n_states: int) -> Array | None:

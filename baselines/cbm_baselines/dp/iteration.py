@@ -1,4 +1,14 @@
-"""Closing the bracket: value iteration, policy iteration, and their fallbacks."""
+"""The optimum over an infinite horizon, by relative value iteration or policy iteration.
+
+Both methods seek values v whose Bellman residual is the same in every state (see `Criterion`).
+Sparse operators use Howard's policy iteration. The others use relative value iteration with
+Anderson acceleration.
+
+Guarantee: however v was found, the result is Odoni's bounds from one plain backup of v (see
+`bracket`). If they do not meet the tolerance, an error is raised.
+
+Source: Howard (1960); White (1963); Puterman (1994), chapters 8 and 11.
+"""
 
 from collections.abc import Callable
 
@@ -13,14 +23,15 @@ from cbm_baselines.dp.operators.base import BellmanOperator, Criterion
 from cbm_baselines.dp.warm_start import warm_start
 from cbm_envs.interface import Array
 
-STALL = 200  # sweeps that do not halve the bracket
+STALL = 200  # the iteration has stalled if so many sweeps do not halve the bracket
 
 
 class BellmanIteration:
-    """Improves `values` in place until `bounds` on the optimum from the start meet the tolerance.
+    """Improves `values` in place until the `bounds` on the optimum meet the tolerance.
 
-    The quick way covers all states. If that gets stuck, only the states that the start can reach
-    are kept, and the others are `ignored`. A small model is then solved in more digits.
+    The first attempt covers all states. If it stalls, only the states that the start can reach are
+    kept, and the others are marked as `ignored`. A small model is then solved in high precision.
+    `report` gets the bounds after each sweep.
     """
 
     def __init__(
@@ -41,11 +52,11 @@ class BellmanIteration:
         self.sweeps = 0
         self.offset = 0.0  # a constant part of the optimum, which must not loosen the tolerance
         self.ignored: Array | None = None
-        self._pace: Array | None = None
-        self._posts: Array | None = None
+        self._greedy_weights: Array | None = None
+        self._decisions: Array | None = None
 
     def run(self) -> None:
-        """Raises a `ConvergenceError` or a `MultichainError` rather than stop short."""
+        """Close the bounds, or raise a `ConvergenceError` or a `MultichainError`."""
         operator, spare = self.operator, self.max_sweeps - 1
         self.sweeps += warm_start(operator, self.criterion, self.values, self.tolerance, spare)
         if self.iterate_policies() if operator.sparse else self._iterate_values(patient=False):
@@ -65,8 +76,8 @@ class BellmanIteration:
         raise ConvergenceError(
             "rounding error keeps the bounds at "
             f"[{self.bounds.lower:.9g}, {self.bounds.upper:.9g}], wider than "
-            f"tolerance={self.tolerance:g}. Some costs or durations lie too many orders from the "
-            "optimum: bring them closer, or raise tolerance"
+            f"tolerance={self.tolerance:g}. Some costs or durations lie too many orders of "
+            "magnitude from the optimum: bring them closer, or raise tolerance"
         )
 
     def is_promising(self) -> bool:
@@ -75,14 +86,18 @@ class BellmanIteration:
         largest = max(self.residual.max(), -self.residual.min()) * self.operator.durations.max()
         return bool(max(self.values.max(), -self.values.min()) <= 1e5 * largest)
 
-    def best_post_states(self) -> Array:
-        """A policy that costs no more than the upper bound."""
-        return self._greedy(self.values, self.criterion) if self._posts is None else self._posts
+    def best_decisions(self) -> Array:
+        """Each state's decision in a policy that costs no more than the upper bound."""
+        if self._decisions is not None:
+            return self._decisions
+        return self._greedy(self.values, self.criterion)
+
+    best_post_states = best_decisions
 
     def _greedy(self, values: Array, criterion: Criterion) -> Array:
-        post_states = self.operator.empty_post_states()
-        self.operator.backup(values, criterion, self.residual, post_states)
-        return post_states
+        decisions = self.operator.empty_decisions()
+        self.operator.backup(values, criterion, self.residual, decisions)
+        return decisions
 
     def _count(self) -> None:
         if self.sweeps >= self.max_sweeps:
@@ -94,15 +109,15 @@ class BellmanIteration:
 
     def _sweep(self, values: Array) -> Bracket:
         operator, residual = self.operator, self.residual
-        self._pace = operator.backup(values, self.criterion, residual)
+        self._greedy_weights = operator.backup(values, self.criterion, residual)
         if self.ignored is not None:  # they copy the start, and so stay out of every bound
             residual[self.ignored] = residual[operator.start]
-            if self._pace is not None:
-                self._pace[self.ignored] = self._pace[operator.start]
+            if self._greedy_weights is not None:
+                self._greedy_weights[self.ignored] = self._greedy_weights[operator.start]
         return Bracket.of(residual, values, self.shortest, operator.rounding)
 
     def _check(self) -> bool:
-        """One plain backup, which gives the bounds; whether they are closed."""
+        """Update the bounds by one plain backup, and say whether they meet the tolerance."""
         self._count()
         self.bracket = self.bounds = self._sweep(self.values)
         if not abs(self.bracket.mean) + self.bracket.slack < np.inf:
@@ -113,7 +128,10 @@ class BellmanIteration:
         return self.bounds.is_closed(self.tolerance, self.offset)
 
     def _iterate_values(self, patient: bool) -> bool:
-        """Ends at rounding error and, unless `patient`, when it stalls."""
+        """Relative value iteration. Returns whether the bounds closed.
+
+        It gives up once rounding error dominates and, unless `patient`, when it stalls.
+        """
         accelerator = None
         goal, patience, deadline = np.inf, STALL, 0
         while not self._check():
@@ -129,91 +147,93 @@ class BellmanIteration:
                 patience *= 4
                 deadline = self.sweeps + patience
                 continue
-            accelerator = accelerator or Accelerator(
-                len(self.values), self.weights, self.operator.low_memory
-            )
-            accelerator.step(self.values, self.residual, bracket, self._pace)
+            if accelerator is None:
+                accelerator = Accelerator(len(self.values), self.weights, self.operator.low_memory)
+            accelerator.step(self.values, self.residual, bracket, self._greedy_weights)
         return True
 
     def iterate_policies(self) -> bool:
-        """Howard's method. A vanishing discount lets it pass through multichain policies."""
+        """Howard's policy iteration. Returns whether the bounds closed.
+
+        For the average cost it begins with discount factors just below 1, under which multichain
+        policies on the way can be evaluated too.
+        """
         if self._check():
             return True
         stages = [self.criterion]
         if self.criterion.per_time:
             typical = float(np.median(self.operator.durations))
-            leaky = [Criterion(1 - leak / typical) for leak in (1e-9, 1e-12) if leak < typical]
-            stages = leaky + stages
-        post_states = self.best_post_states()
-        if any(self._improve(post_states, stage) for stage in stages):
+            stages[:0] = [Criterion(1 - gap / typical) for gap in (1e-9, 1e-12) if gap < typical]
+        decisions = self.best_decisions()
+        if any(self._improve(decisions, stage) for stage in stages):
             return True
         self.values[:] = 0  # the last policy's values may be enormous
         return False
 
-    def _improve(self, post_states: Array, stage: Criterion) -> bool:
-        """Improve `post_states` in place under one criterion, until the bracket closes or they repeat."""
+    def _improve(self, decisions: Array, stage: Criterion) -> bool:
+        """Improve `decisions` in place under one criterion, until they repeat or bounds close."""
         operator, seen, guess = self.operator, set(), None
-        states = (
-            np.arange(operator.n_states) if self.ignored is None else np.flatnonzero(~self.ignored)
-        )
+        every = np.arange(operator.n_states)
+        states = every if self.ignored is None else every[~self.ignored]
         start = int(states.searchsorted(operator.start))
-        while (key := hash(post_states.tobytes())) not in seen:
+        while (key := hash(decisions.tobytes())) not in seen:
             seen.add(key)
-            costs, durations = operator.follow(states, post_states[states])
-            keep, weight = stage.keep(durations), stage.weight(durations)
-            matrix = operator.rows(post_states[states])
+            post_states, costs, durations = operator.follow(states, decisions[states])
+            factors, weight = stage.discount_factor(durations), stage.weight(durations)
+            matrix = operator.rows(post_states)
             if self.ignored is not None:
                 matrix = matrix[:, states]
             if stage == Criterion() and len(closed_classes(matrix)) > 1:
                 return False
-            guess = policy_values(matrix, costs, keep, weight, start, guess)
+            guess = policy_values(matrix, costs, factors, weight, start, guess)
             if guess is None or abs(guess).max() > 1e200:
                 return False
             self.values[states] = guess
             if self._check():
                 return True
-            own = (costs + keep * (matrix @ guess) - guess) / weight
+            own = (costs + factors * (matrix @ guess) - guess) / weight
             better = self._greedy(self.values, stage)
             # An action changes only for a gain beyond rounding error, so ties cannot cycle.
             changed = states[self.residual[states] < own - self.bracket.slack / 16]
-            post_states[changed] = better[changed]
+            decisions[changed] = better[changed]
         return False
 
     def _solve_precisely(self, states: Array) -> bool:
+        """Solve in high precision on the reachable `states`, unless they are too many."""
         listed = list_choices(self.operator, states, self.criterion)
         if listed is None:
             return False
-        found = high_precision.optimum(listed.listing, self.tolerance, self._count)
+        model, listed_decisions = listed
+        found = high_precision.optimum(model, self.tolerance, self._count)
         self.values[:] = 0
-        post_states = self.best_post_states()
-        self.values[states], post_states[states] = found.values, listed.post_states[found.choices]
+        decisions = self.best_decisions()
+        self.values[states], decisions[states] = found.values, listed_decisions[found.choices]
         self.bracket = self.bounds = found.bounds
-        self._posts = post_states
+        self._decisions = decisions
         return True
 
     def _is_zero(self, states: Array) -> bool:
-        costs, durations = self.operator.follow(states, self.best_post_states()[states])
+        _, costs, durations = self.operator.follow(states, self.best_decisions()[states])
         return self.bounds.is_zero(costs / self.criterion.weight(durations))
 
     def _refuse_if_multichain(self) -> None:
-        """Raise if some states provably cost more, whatever is done, than others need to.
+        """Raise if the optimal average cost is provably higher from one state than from another.
 
-        Under plain value iteration each state's residual tends to its own optimal rate.
+        Under plain value iteration, each state's residual tends to its own optimal average cost.
         """
         if not self.criterion.per_time:
             return
         operator, values = self.operator, np.zeros(self.operator.n_states)
         for _ in range(max(STALL, self.sweeps)):
             plain_step(values, self.residual, self._sweep(values).mean, self.shortest)
-        post_states = self._greedy(values, self.criterion)
+        decisions = self._greedy(values, self.criterion)
         slack = self._sweep(values).slack
-        counted = (
-            self.residual if self.ignored is None else np.ma.array(self.residual, mask=self.ignored)
-        )
+        counted = np.ma.array(self.residual, mask=self.ignored)
+
+        def greedy(states: Array) -> Array:
+            return operator.follow(states, decisions[states])[0]
+
         most = self.residual[operator.reachable(int(counted.argmax()))].min() - slack
-        least = (
-            self.residual[operator.reachable(int(counted.argmin()), post_states.__getitem__)].max()
-            + slack
-        )
+        least = self.residual[operator.reachable(int(counted.argmin()), greedy)].max() + slack
         if most - least > self.tolerance * min(abs(most), abs(least)):
             raise multichain(least, most)

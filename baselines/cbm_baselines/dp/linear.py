@@ -1,4 +1,4 @@
-"""The values of one policy with a sparse transition matrix."""
+"""Policy evaluation by a sparse linear solve, and the closed classes of a Markov chain."""
 
 from typing import Any
 
@@ -12,29 +12,31 @@ DIRECT_AT_MOST = 300_000  # states: factorise if the iteration fails
 
 
 def policy_values(
-    matrix: Any, costs: Array, keep: Array, weight: Array, anchor: int, guess: Array | None = None
+    matrix: Any, costs: Array, gamma: Array, weight: Array, anchor: int, guess: Array | None = None
 ) -> Array | None:
-    """Solve `v + weight * v[anchor] = costs + keep * (matrix @ v)`; None if that fails.
+    """Solve `v + weight * v[anchor] = costs + gamma * (matrix @ v)`; None if that fails.
 
-    The policy's residual is then `v[anchor]` in every state. Large systems use GMRES on top of a
-    backward sweep, which by itself settles all wear between one replacement and the next.
+    `gamma` has each state's discount factor. The policy's residual is then `v[anchor]` in every
+    state. Large systems use GMRES, preconditioned by a backward Gauss-Seidel sweep. As wear leads
+    to higher state numbers, that sweep alone accounts for all wear between one replacement and the
+    next.
     """
     from scipy import sparse
     from scipy.sparse import linalg
 
     n = len(costs)
-    if n >= DIRECT_BELOW and matrix.nnz > 1.2 * n:  # nearly certain moves factorise without fill
+    if n >= DIRECT_BELOW and matrix.nnz > 1.2 * n:  # a nearly deterministic chain has no fill-in
 
         def sweep(x: Array) -> Array:
-            return _sweep(matrix.indptr, matrix.indices, matrix.data, keep, x)
+            return _sweep(matrix.indptr, matrix.indices, matrix.data, gamma, x)
 
         def apply(x: Array) -> Array:
             v = sweep(x)
-            product: Array = v - keep * (matrix @ v) + weight * v[anchor]
+            product: Array = v - gamma * (matrix @ v) + weight * v[anchor]
             return product
 
         start = np.zeros(n) if guess is None else guess
-        left = costs - (start - keep * (matrix @ start) + weight * start[anchor])
+        left = costs - (start - gamma * (matrix @ start) + weight * start[anchor])
         operator = linalg.LinearOperator((n, n), apply, dtype=float)
         target = 1e-12 * float(np.linalg.norm(costs))
         rounds = 20 if n > DIRECT_AT_MOST else 8
@@ -42,7 +44,7 @@ def policy_values(
         if not failed or n > DIRECT_AT_MOST or np.linalg.norm(apply(x) - left) < 100 * target:
             return np.asarray(start + sweep(x)) if np.isfinite(x).all() else None
     column = sparse.csr_array((weight, (np.arange(n), np.full(n, anchor))), (n, n))
-    system = sparse.eye_array(n) - sparse.diags_array(keep) @ matrix + column
+    system = sparse.eye_array(n) - sparse.diags_array(gamma) @ matrix + column
     try:
         values: Array = linalg.splu(system.tocsc()).solve(costs)
     except RuntimeError:  # singular: the policy has several closed classes
@@ -65,8 +67,8 @@ def closed_classes(matrix: Any) -> list[Array]:
 
 
 @compiled
-def _sweep(starts: Array, columns: Array, probabilities: Array, keep: Array, x: Array) -> Array:
-    """Solve with the part of `I - keep * P` on and above the diagonal."""
+def _sweep(starts: Array, columns: Array, probabilities: Array, gamma: Array, x: Array) -> Array:
+    """Back substitution with the upper triangle of `I - gamma * P`."""
     v = np.empty(len(x))
     for s in range(len(x) - 1, -1, -1):
         total = stay = 0.0
@@ -75,5 +77,5 @@ def _sweep(starts: Array, columns: Array, probabilities: Array, keep: Array, x: 
                 total += probabilities[k] * v[columns[k]]
             elif columns[k] == s:
                 stay += probabilities[k]
-        v[s] = (x[s] + keep[s] * total) / max(1 - keep[s] * stay, 1e-3)
+        v[s] = (x[s] + gamma[s] * total) / max(1 - gamma[s] * stay, 1e-3)
     return v

@@ -1,4 +1,10 @@
-"""Watching what a NumPy function does with rows of levels, to prove what it depends on."""
+"""Proving that a NumPy function is symmetric, by tracing what it does with its argument.
+
+Symmetry reduction (lumping) needs costs that do not change when identical components swap places. A
+function is called on a stand-in for its array of levels, which allows only operations that cannot
+tell such components apart. If the call succeeds, the function is symmetric on those rows. To *pool*
+is to reduce over the components, by a sum, an extreme or a sort.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,16 +21,17 @@ class Pool(NamedTuple):
 
 
 def pools_of(cost: SharedCost, levels: Array, wait: int) -> list[Pool] | None:
-    """All that the cost reads of these levels, or None if it does more than pool them.
+    """The reductions through which a cost reads these levels; None if it reads them otherwise.
 
-    Each pooled number is a function of one component's level alone.
+    Each pooled number is a function of one component's level alone. `wait` is the index of the
+    inspection interval.
     """
     pools: list[Pool] = []
     return pools if only_pools(cost, Unordered(levels.copy(), [], pools), levels, wait) else None
 
 
 def only_pools(cost: SharedCost, watched: "Unordered", levels: Array, wait: int) -> bool:
-    """Whether the cost gets by with what `watched`, which holds these levels, allows."""
+    """Whether the cost gives its usual result on `watched`, the stand-in for `levels`."""
     try:
         costs = cost.function(watched, np.full(len(levels), wait))  # type: ignore[arg-type]
     except Exception:
@@ -35,10 +42,12 @@ def only_pools(cost: SharedCost, watched: "Unordered", levels: Array, wait: int)
 class Unordered(np.lib.mixins.NDArrayOperatorsMixin):
     """An array `[n, component]` that allows only what cannot tell identical components apart.
 
-    That is arithmetic entry by entry, and pooling a row by a sum, an extreme or a sort. Whatever is
-    worked out from it in these ways alone is symmetric. Anything else raises.
+    That is elementwise arithmetic, and pooling a row. Whatever is computed from it in these ways
+    alone is symmetric. Anything else raises. `kinds` lists the positions of each set of identical
+    components.
 
-    Given a list of `pools`, it records them there, and refuses to mix a pooled number back in.
+    Given a list of `pools`, it records each reduction there, and refuses to combine a pooled number
+    with the levels again.
     """
 
     POOLS = frozenset({"sum", "mean", "prod", "any", "all", "min", "max", "std", "var", "sort"})
@@ -82,11 +91,8 @@ class Unordered(np.lib.mixins.NDArrayOperatorsMixin):
         if name in self.ENTRYWISE and not options:
             return self._like(function(*plain))
         axis = options.get("axis", arguments[1] if len(arguments) > 1 else None)
-        if (
-            name in self.POOLS
-            and axis in (1, -1)
-            and options.keys() <= {"axis", "keepdims", "dtype"}
-        ):
+        known_options = options.keys() <= {"axis", "keepdims", "dtype"}
+        if name in self.POOLS and axis in (1, -1) and known_options:
             if self._pools is not None:
                 dtype = options.get("dtype", arguments[2] if len(arguments) > 2 else None)
                 self._pools.append(Pool(name, np.array(plain[0], dtype)))

@@ -1,7 +1,12 @@
-"""The exact cost of a tabulated policy, from the start state.
+"""The exact cost of a stationary policy, from the Markov chain that it induces.
 
-The chain may be periodic or have several closed classes. Each class gets a proven bracket, and the
-classes are weighted by the chance of ending in them.
+The chain may be periodic, and may have several closed classes. Within a class with transition
+matrix P, costs c and durations d, any values v bound the average cost g:
+
+    min of (c + P v - v) / d  <=  g  <=  max of (c + P v - v) / d.
+
+These are Odoni's bounds for a single policy. The classes are then weighted by the probability of
+ending in each from the start (Puterman 1994, chapter 8 and appendix A).
 """
 
 from collections.abc import Callable
@@ -18,12 +23,15 @@ from cbm_baselines.dp.linear import closed_classes, policy_values
 from cbm_baselines.dp.operators.base import BellmanOperator, Choices, Criterion, chunks
 from cbm_envs.interface import Array
 
-TOLERANCE, LOOSEST = 1e-8, 1e-6  # the second, for a chain that mixes slowly
+TOLERANCE, LOOSEST = 1e-8, 1e-6  # relative; the second is for a chain that mixes slowly
 MAX_SWEEPS = 5_000
 
 
 class Mixture(NamedTuple):
-    """A random policy's answer: row `owners[i]` takes `actions[i]` with `chances[i]`."""
+    """A stochastic policy's answer for a batch of observations.
+
+    In row `owners[i]` of the batch, it takes `actions[i]` with `probabilities[i]`.
+    """
 
     owners: Array
     actions: Array
@@ -31,11 +39,11 @@ class Mixture(NamedTuple):
 
 
 Behaviour = Callable[[Array], Array | Mixture]
-Operator = Callable[[Array], Array]
+Expectation = Callable[[Array], Array]
 
 
 def tabulate(operator: BellmanOperator, behave: Behaviour, states: Array) -> tuple[Choices, Array]:
-    """What a policy does in `states`, and the chance of each choice."""
+    """The choices that a policy makes in `states`, and the probability of each."""
     found = []
     for part in chunks(len(states), 4096):
         shown = operator.observations(states[part])
@@ -50,9 +58,9 @@ def tabulate(operator: BellmanOperator, behave: Behaviour, states: Array) -> tup
 
 
 class MarkovChain:
-    """A policy on the `states` that it can reach, by whose order other arrays go.
+    """A policy's chain on the `states` that it can reach. Its arrays follow their order.
 
-    Under a discount, it starts again at the rate of discounting, as in `with_restarts`.
+    Discounting is treated as a probability of starting again, as in `with_restarts`.
     """
 
     def __init__(
@@ -75,16 +83,14 @@ class MarkovChain:
         self.start = operator.start_among(self.states)
         columns = [np.concatenate(column) for column in zip(*found, strict=True)]
         order = np.argsort(columns[0], kind="stable")
-        states, self.post_states, costs, durations, probabilities = (
-            column[order] for column in columns
-        )
+        states, self.post_states, costs, durations, probabilities = (x[order] for x in columns)
         self._owners = self.states.searchsorted(states)
-        self._onward = probabilities * criterion.keep(durations)
+        self._onward = probabilities * criterion.discount_factor(durations)
         self.costs = self._by_state(probabilities * costs)
         self.durations = self._by_state(probabilities * criterion.weight(durations))
 
     def cost(self) -> Bracket:
-        """The long-run rate or discounted total; a `ConvergenceError` if it stays loose."""
+        """Bounds on the average cost or the discounted total, or a `ConvergenceError`."""
         try:
             if not self.criterion.per_time:
                 return self._class_rate(np.arange(len(self.states)))
@@ -96,7 +102,7 @@ class MarkovChain:
         return high_precision.chain_rate(matrix, self.costs, self.durations, self.start)
 
     def total(self, horizon: int) -> Bracket:
-        """The expected cost of the first steps. The criterion's weight plays no part."""
+        """Bounds on the expected cost of the first `horizon` steps."""
         expect = self._expect(np.arange(len(self.states)))
         values = sizes = np.zeros(len(self.states))
         signed = self.costs.min() < 0
@@ -111,12 +117,14 @@ class MarkovChain:
             return numbers
         return np.bincount(self._owners, numbers, len(self.states))
 
-    def _joined(self, laws: Any, rows: Array) -> Any:
-        """The chain's matrix, where choice i goes on by row `rows[i]` of `laws`."""
+    def _joined(self, transitions: Any, rows: Array) -> Any:
+        """The chain's transition matrix, given that choice i has row `rows[i]` of `transitions`."""
         from scipy.sparse import csr_array
 
-        mix = csr_array((self._onward, (self._owners, rows)), (len(self.states), laws.shape[0]))
-        matrix = csr_array(mix @ laws)
+        mix = csr_array(
+            (self._onward, (self._owners, rows)), (len(self.states), transitions.shape[0])
+        )
+        matrix = csr_array(mix @ transitions)
         if not self.criterion.per_time:
             return with_restarts(matrix, np.ones(len(self.states)), self.durations, self.start)
         matrix.eliminate_zeros()
@@ -129,14 +137,17 @@ class MarkovChain:
 
     @cached_property
     def _small_matrix(self) -> Any:
-        """The matrix if it is small enough to be solved in more digits, else None."""
+        """The transition matrix if it is small enough for high precision, else None."""
         distinct, rows = np.unique(self.post_states, return_inverse=True)
-        laws = list_rows(self.operator, distinct, self.states)
-        if laws is None or np.diff(laws.indptr)[rows].sum() > 4 * high_precision.MAX_ENTRIES:
+        transitions = list_rows(self.operator, distinct, self.states)
+        if (
+            transitions is None
+            or np.diff(transitions.indptr)[rows].sum() > 4 * high_precision.MAX_ENTRIES
+        ):
             return None
-        return self._joined(laws, rows)
+        return self._joined(transitions, rows)
 
-    def _expect(self, members: Array) -> Operator:
+    def _expect(self, members: Array) -> Expectation:
         """The transition operator on a closed set of `members`."""
         if self.operator.sparse:
             return self._matrix[members][:, members].__matmul__  # type: ignore[no-any-return]
@@ -144,9 +155,8 @@ class MarkovChain:
 
         def expect(values: Array) -> Array:
             everywhere[states] = values
-            ahead = self._by_state(
-                self._onward * self.operator.lookahead(everywhere)(self.post_states)
-            )
+            expected = self.operator.lookahead(everywhere)(self.post_states)
+            ahead = self._by_state(self._onward * expected)
             if not self.criterion.per_time:
                 ahead += self.durations * self.operator.at_start(everywhere)
             return ahead if len(members) == len(ahead) else ahead[members]
@@ -164,6 +174,8 @@ class MarkovChain:
         return targets
 
     def _find_classes(self) -> list[Array]:
+        """The closed classes, found without building the transition matrix."""
+
         def post_states_of(states: Array) -> Array:
             asked = np.zeros(len(self.states), bool)
             asked[self.states.searchsorted(states)] = True
@@ -187,11 +199,11 @@ class MarkovChain:
             if len(classes) > 200:
                 raise ConvergenceError("the policy has too many closed classes")
             member = int(left[-1])
-            members = np.flatnonzero(
-                self.operator.reachable(self.states[member], post_states_of)[self.states]
-            )
+            reached = self.operator.reachable(self.states[member], post_states_of)
+            members = np.flatnonzero(reached[self.states])
 
     def _class_rate(self, members: Array) -> Bracket:
+        """Odoni's bounds on the average cost of one closed class."""
         costs, durations = self.costs[members], self.durations[members]
         if len(members) == 1:
             return Bracket(*[float(costs[0] / durations[0])] * 2)
@@ -214,6 +226,7 @@ class MarkovChain:
         raise ConvergenceError("the policy's chain mixes too slowly, or its costs are too unequal")
 
     def _combine(self, classes: list[Array]) -> Bracket:
+        """The classes' average costs, weighted by the probability of ending in each."""
         if len(classes) > 20 and self._small_matrix is not None:
             raise ConvergenceError("many classes are quicker solved together")
         brackets = np.array([self._class_rate(members) for members in classes])

@@ -1,4 +1,4 @@
-"""Choosing a form by a model's structure, and sizing it before anything is allocated."""
+"""Choosing a Bellman operator by a model's structure, and sizing it before allocating it."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from cbm_baselines.dp.operators.base import BellmanOperator
 from cbm_baselines.dp.operators.counts import CountOperator, n_boxes
 from cbm_baselines.dp.operators.factored import LEVELS_AT_ONCE, has_mode_costs
 from cbm_baselines.dp.operators.product import ProductOperator, load_runs
-from cbm_baselines.dp.operators.random_repairs import RandomRepairOperator, count_choices
+from cbm_baselines.dp.operators.random_repairs import RandomRepairOperator, n_useful_actions
 from cbm_baselines.dp.operators.renewal import RenewalOperator
 from cbm_baselines.dp.operators.stencil import StencilOperator
 from cbm_baselines.dp.operators.tabular import TabularOperator
@@ -35,7 +35,7 @@ ADVICE = (
 # Beyond this, a model is refused or listed without a look at its wear tables, which may be large.
 HOPELESS = 10**9
 TYPICAL_SWEEPS = 50
-# Of a whole solve on one core, for each unit of `Plan.work`.
+# The time of a whole solve on one core, per unit of `Plan.work`. The keys are `Solution.method`.
 SECONDS_PER_WORK = {
     "product": 5e-8,
     "counts": 3e-8,
@@ -47,7 +47,11 @@ SECONDS_PER_WORK = {
 
 
 class Plan(NamedTuple):
-    """`work` is roughly the arithmetic of one sweep; `n_bytes` the peak memory of a solve."""
+    """A Bellman operator that is yet to be built by `make`, and what it will take.
+
+    `name` becomes `Solution.method`. `work` is roughly the number of arithmetic operations in one
+    sweep, and `n_bytes` the peak memory of a solve.
+    """
 
     name: str
     n_states: int
@@ -70,7 +74,11 @@ class Plan(NamedTuple):
 
 
 def plan(model: Model, *, counts: bool = True, quick: bool = False) -> Plan:
-    """The cheapest form. `quick` sizes it without building wear tables, so do not build from it."""
+    """The cheapest Bellman operator for a model.
+
+    `counts` allows symmetry reduction. `quick` estimates the size without building wear tables or
+    checking symmetry, so do not build from such a plan.
+    """
     n = model.n_states
     if isinstance(model, TableModel):
         entries = model.transitions.nnz
@@ -81,37 +89,40 @@ def plan(model: Model, *, counts: bool = True, quick: bool = False) -> Plan:
         work = n * model.probabilities.size
         return Plan("lattice", n, n_bytes, work, partial(RenewalOperator, model))
     if isinstance(model, NoisyModel):
-        work = 20 * n * math.prod(count_choices(part.moves) for part in model.parts)
+        work = 20 * n * math.prod(n_useful_actions(part.moves) for part in model.parts)
         n_bytes = 8 * n * (8 + len(model.sizes)) + history_bytes(n, False)
         return Plan("repairs", n, n_bytes, work, partial(RandomRepairOperator, model))
+    return _factored_plan(model.expect(ComponentModel), counts, quick)
+
+
+def _factored_plan(model: ComponentModel, counts: bool, quick: bool) -> Plan:
+    n = model.n_states
     if counts and _countable(model):
         counted = _count_plan(model)
         if quick:
             return counted
-        # Counts are the smallest form, so this refuses before the checks below take their time.
+        # No operator is smaller, so a hopeless model is refused before the slow checks below.
         counted.require_memory()
         if _may_count(model):
             return counted
     n_modes = 2 ** len(model.components) if model.inspected else len(model.durations)
-    n_bytes = _tensor_bytes(model, n, n_modes)
+    n_bytes = _factored_bytes(model, n, n_modes)
     runs = {kind: len(load_runs(kind)) for kind in model.kinds}
     if max(runs.values()) > 4:
         width = 2 ** len(model.components)
         if not quick and n < HOPELESS:
-            width = math.prod(
-                _mean_width(model, kind) ** len(at) for kind, at in model.kinds.items()
-            )
+            width = math.prod(_mean_width(model, k) ** len(at) for k, at in model.kinds.items())
         n_bytes += n * (400 + int(width) * 12 * (2 + n_modes))
         return Plan("stencil", n, n_bytes, 20 * n * int(width), partial(StencilOperator, model))
-    # Blocks overlap where they read: a failed level is also a successor of the working ones.
+    # Boxes of constant load overlap where they read: working levels lead to failed ones too.
     read = math.prod((k.n_levels + runs[k] - 1) ** len(at) for k, at in model.kinds.items())
     work = n_modes * read * sum(min(size, 20) for size in model.sizes) // 3
     spare = 8 * n * max(0, 2 * n_threads(work) - model.sizes[0]) // model.sizes[0]
     return Plan("product", n, n_bytes + spare, work, partial(ProductOperator, model))
 
 
-def _tensor_bytes(model: ComponentModel, n: int, n_modes: int) -> int:
-    """Values, residuals and totals; the costs of states and modes; what several modes need."""
+def _factored_bytes(model: ComponentModel, n: int, n_modes: int) -> int:
+    """The memory for values, residuals, totals, cost tables and the acceleration's history."""
     per_state = 24 + bool(model.state_cost) + 8 * n_modes * has_mode_costs(model)
     per_state += 16 * (n_modes > 1) + 8 * any(model.group_setup_cost)
     wear = sum(30 * size**2 for size in model.sizes) * len(model.durations)
@@ -120,8 +131,8 @@ def _tensor_bytes(model: ComponentModel, n: int, n_modes: int) -> int:
 
 
 def _mean_width(model: ComponentModel, kind: Component) -> float:
-    wear = model.wear_of(kind)
-    return float(np.count_nonzero(wear.probabilities, axis=-1).mean())
+    """The mean number of levels that can follow one level of a component."""
+    return float(np.count_nonzero(model.wear_of(kind).probabilities, axis=-1).mean())
 
 
 def _count_plan(model: ComponentModel) -> Plan:
@@ -133,15 +144,16 @@ def _count_plan(model: ComponentModel) -> Plan:
         read *= math.comb(len(at) + levels, levels) if kind.load.any() else size
         passes += pairs * (2 + len(at) // levels)
     n_modes = len(model.durations)
-    n_bytes = _tensor_bytes(model, n, n_modes) + 8 * n * (n_boxes(n) - 1)
+    n_bytes = _factored_bytes(model, n, n_modes) + 8 * n * (n_boxes(n) - 1)
     return Plan("counts", n, n_bytes, n_modes * read * passes, partial(CountOperator, model))
 
 
 def _countable(model: ComponentModel) -> bool:
-    """Whether counting is possible, as far as the small tables tell, and pays."""
+    """Whether lumping pays, and is possible as far as the small tables tell."""
     for kind in model.kinds:
         working = kind.load[0] * (np.arange(kind.n_levels) < kind.n_levels - 1)
-        if kind.inspected or kind.replaced_to.any() or (kind.load != working).any():
+        only_renews = kind.actions.n_options == 2 and not kind.replaced_to.any()
+        if kind.inspected or not only_renews or (kind.load != working).any():
             return False
     # A count sweep has a pass per pair of levels, and costs more per state.
     saving = math.log(model.n_states) - math.log(_count_plan(model).n_states)

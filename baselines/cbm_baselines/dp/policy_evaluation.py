@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cbm_baselines.dp.bracket import Bracket, ConvergenceError
-from cbm_baselines.dp.markov_chain import Behaviour, MarkovChain, tabulate
+from cbm_baselines.dp.markov_chain import MarkovChain, tabulate
 from cbm_baselines.dp.objective import Objective
 from cbm_baselines.dp.operators.base import BellmanOperator
 from cbm_baselines.dp.plan import plan
@@ -24,26 +24,27 @@ class NotTabulable(ValueError):
 def exact_rate(
     system: System, act: Policy, symmetric: bool = False, limit: float = TABULATE_UP_TO
 ) -> tuple[float, float]:
-    """Proven bounds on the cost rate of `act`, which is taken at its word if `symmetric`."""
-    objective = Objective()
-    chain = MarkovChain(
-        operator_for(system, symmetric, limit), act, objective.criterion, system.offset
-    )
-    return chain_cost(chain, objective)[:2]
+    """Proven bounds on the average cost of `act`. That it is `symmetric` is not checked."""
+    objective, operator = Objective(), operator_for(system, symmetric, limit)
+    return chain_cost(MarkovChain(operator, act, objective.criterion, system.offset), objective)[:2]
 
 
 def operator_for(system: System, symmetric: bool, limit: float) -> BellmanOperator:
-    """The form on which a policy is listed: counts, if it is `symmetric` and they apply."""
+    """The Bellman operator on whose states a policy is tabulated, if they are within `limit`.
+
+    Identical components are lumped if the policy is `symmetric` and the model allows it.
+    """
     if system.fidelity != "exact":
         raise NotTabulable("the env is not a finite model")
     if (size := plan(system.cached_model, counts=symmetric, quick=True).n_states) <= limit:
         size = plan(system.cached_model, counts=symmetric).n_states
     if size > limit:
         raise NotTabulable(f"{format_count(size)} states are too many to list")
-    return _form(system, symmetric)
+    return _operator(system, symmetric)
 
 
 def chain_cost(chain: MarkovChain, objective: Objective) -> Bracket:
+    """Bounds on a chain's cost under an objective, or `NotTabulable` if they stay loose."""
     try:
         return chain.total(objective.horizon) if objective.horizon else chain.cost()
     except ConvergenceError as error:
@@ -56,8 +57,7 @@ def total_by_time(
     """The cost up to the horizon of a policy `behave(observations, time=time)`."""
     stages, states = [], operator.initial_distribution()[0]
     for time in range(objective.horizon or 0):
-        at_time: Behaviour = partial(behave, time=time)
-        stages.append(tabulate(operator, at_time, states))
+        stages.append(tabulate(operator, partial(behave, time=time), states))
         states = operator.successors(stages[-1][0].post_states)
     signed = any(choices.costs.min() < 0 for choices, _ in stages)
 
@@ -65,9 +65,8 @@ def total_by_time(
         values: Array = np.zeros(operator.n_states)
         for choices, probabilities in reversed(stages):
             ahead = objective.criterion.discount * operator.lookahead(values)(choices.post_states)
-            values = np.bincount(
-                choices.states, probabilities * (cost_of(choices.costs) + ahead), len(values)
-            )
+            totals = probabilities * (cost_of(choices.costs) + ahead)
+            values = np.bincount(choices.states, totals, len(values))
         return operator.at_start(values)
 
     found = total(np.positive)
@@ -76,7 +75,7 @@ def total_by_time(
 
 
 @per_system
-def _form(system: System, counts: bool) -> BellmanOperator:
+def _operator(system: System, counts: bool) -> BellmanOperator:
     return plan(system.cached_model, counts=counts).build()
 
 

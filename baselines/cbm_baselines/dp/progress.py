@@ -14,7 +14,7 @@ LARGE_SOLVE = 5.0  # expected seconds from which a solve is announced
 
 
 def announce(plan: Plan, horizon: int | None) -> None:
-    """Say at once what a large solve will take."""
+    """Print the size, memory and expected time of a large solve."""
     seconds = plan.seconds(horizon)
     if seconds < LARGE_SOLVE:
         return
@@ -29,7 +29,7 @@ def announce(plan: Plan, horizon: int | None) -> None:
 
 @contextlib.contextmanager
 def bracket_bar(wanted: bool | None) -> Iterator[Callable[[float, float], None]]:
-    """A reporter whose bar opens only once a solve has turned out to be long."""
+    """A function that shows the bounds in a progress bar, once a solve has become long."""
     began, sweeps = time.monotonic(), 0
     bar: Any = None
 

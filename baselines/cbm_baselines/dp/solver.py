@@ -26,7 +26,18 @@ CHECKPOINT_EVERY = 120.0  # seconds
 
 
 class LongestIntervalWarning(UserWarning):
-    """The optimal policy waits as long as it may, so longer intervals might do better."""
+    """The optimal policy uses the longest inspection interval, so longer ones might do better.
+
+    Example:
+        >>> import warnings
+        >>> import gymnasium as gym
+        >>> from cbm_baselines import solve
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always")
+        ...     best = solve(gym.make("cbm/Series-v0", n_intervals=2))
+        >>> caught[-1].category.__name__
+        'LongestIntervalWarning'
+    """
 
 
 def solve(
@@ -39,17 +50,44 @@ def solve(
     cache: bool = True,
     progress: bool | None = None,
 ) -> Solution:
-    """Minimise the long-run cost per unit of time, or the discounted or finite-horizon cost.
+    """Find an optimal policy and its cost, with proven bounds.
 
-    For any values v, the least and greatest of `min over a of (cost + E v' - v) / duration` bound
-    the optimal rate. The solver stops once they are within `tolerance`, relatively, and otherwise
-    raises `ConvergenceError`. A model too large for memory raises `TooLargeError` at once.
+    By default it minimises the long-run average cost per unit of time. For any values v, the least
+    and greatest of `min over a of (cost + E v' - v) / duration` bound that optimum (Odoni's
+    bounds). The solver improves v by relative value iteration or policy iteration until the bounds
+    meet the tolerance. A finite horizon is solved by backward induction.
 
-    discount: per unit of time, with a step's cost paid at its start.
-    horizon: a number of steps, each of which must last one unit of time.
-    cache: keep the values of long solves on disk, also on Ctrl-C, and resume from them.
-    progress: show the closing bracket on standard error. By default, if that is a terminal. Unless
-        it is false, a large solve first says its size, memory and expected time.
+    Args:
+        env: One of the suite's envs, or its `System`.
+        discount: A discount factor per unit of time, with each step's cost paid at its start. It
+            must be below 1, or at most 1 with a horizon.
+        horizon: A number of steps, each of which must last one unit of time.
+        tolerance: The greatest relative width of the bounds.
+        max_sweeps: The most Bellman backups to spend on an infinite horizon.
+        cache: Whether to keep the values of long solves on disk, also on Ctrl-C, and to resume
+            from them.
+        progress: Whether to show the bounds on standard error as they close. By default, if that
+            is a terminal. Unless it is false, a large solve first prints its size, memory and
+            expected time.
+
+    Returns:
+        The optimal cost with its bounds, an optimal policy, and the value function.
+
+    Raises:
+        ValueError: If an argument is out of range or does not suit the system, or if part of the
+            state is hidden.
+        TooLargeError: At once, if the model would not fit in memory.
+        ConvergenceError: If the bounds do not meet the tolerance.
+        MultichainError: If the optimal average cost differs between reachable states.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> from cbm_baselines import solve
+        >>> env = gym.make("cbm/LoadSharing-v0")
+        >>> round(solve(env).cost_rate, 4)
+        1.6043
+        >>> solve(env, horizon=50).policy([4, 4], time=49).tolist()  # too late to pay off
+        [0, 0]
     """
     began = time.perf_counter()
     system = problem_of(env, "solve")
@@ -69,29 +107,21 @@ def solve(
     with shown.bracket_bar(progress) as report:
         if objective.horizon:
             sweeps, factor = objective.horizon, objective.criterion.discount
-            bounds, values, post_states = induct(operator, factor, sweeps, tolerance, report)
+            bounds, values, decisions = induct(operator, factor, sweeps, tolerance, report)
             ignored = None
         else:
             path = disk.entry_path(system, chosen.name, objective.discount) if cache else None
-            search = BellmanIteration(
-                operator,
-                objective.criterion,
-                np.zeros(operator.n_states),
-                tolerance,
-                max_sweeps,
-                report,
-            )
-            search.offset = system.offset * objective.length
-            _run_with_cache(search, path)
-            bounds, values, sweeps = search.bounds, search.values, search.sweeps
-            post_states, ignored = search.best_post_states()[None], search.ignored
+            criterion, values = objective.criterion, np.zeros(operator.n_states)
+            iteration = BellmanIteration(operator, criterion, values, tolerance, max_sweeps, report)
+            iteration.offset = system.offset * objective.length
+            _run_with_cache(iteration, path)
+            bounds, sweeps = iteration.bounds, iteration.sweeps
+            decisions, ignored = iteration.best_decisions()[None], iteration.ignored
             values += (0 if objective.is_long_run else bounds.middle) - operator.at_start(values)
     operator.release()
     if ignored is not None:
         values[ignored] = np.nan
-    _warn_of_longest_interval(
-        operator, post_states if ignored is None else post_states[:, ~ignored]
-    )
+    _warn_of_longest_interval(operator, decisions if ignored is None else decisions[:, ~ignored])
     return Solution(
         cost_rate=bounds.middle / objective.length,
         lower=bounds.lower / objective.length,
@@ -102,7 +132,7 @@ def solve(
         method=chosen.name,
         sweeps=sweeps,
         seconds=time.perf_counter() - began,
-        policy=OptimalPolicy(system, operator, post_states),
+        policy=OptimalPolicy(system, operator, decisions),
         _values=Values(values, objective),
     )
 
@@ -111,37 +141,39 @@ def _assumes_symmetry(operator: BellmanOperator) -> bool:
     return isinstance(operator, CountOperator) and symmetry_of(operator.model) != Symmetry.PROVEN
 
 
-def _run_with_cache(search: BellmanIteration, path: Path | None) -> None:
+def _run_with_cache(iteration: BellmanIteration, path: Path | None) -> None:
+    """Run from the values stored at `path`, if any, and store those of a long solve there."""
     if path is None:
-        return search.run()
-    if (stored := disk.load(path, search.operator.n_states)) is not None:
-        search.values = stored
-        if not search.is_promising():
-            search.values[:] = 0
+        return iteration.run()
+    if (stored := disk.load(path, iteration.operator.n_states)) is not None:
+        iteration.values[:] = stored
+        del stored  # as large as the values
+        if not iteration.is_promising():
+            iteration.values[:] = 0
     began = saved = time.monotonic()
-    show: Callable[[float, float], None] = search.report
+    show: Callable[[float, float], None] = iteration.report
 
     def report(lower: float, upper: float) -> None:
         nonlocal saved
         show(lower, upper)
         if time.monotonic() - saved > CHECKPOINT_EVERY:
-            disk.store(path, search.values)
+            disk.store(path, iteration.values)
             saved = time.monotonic()
 
-    search.report = report
+    iteration.report = report
     try:
-        search.run()
+        iteration.run()
     finally:
-        search.report = show  # or the search would hold itself, and its memory
-        if search.sweeps > 1 and time.monotonic() - began > shown.LONG_SOLVE:
-            disk.store(path, search.values)
+        iteration.report = show  # break the reference cycle, which would keep its memory
+        if iteration.sweeps > 1 and time.monotonic() - began > shown.LONG_SOLVE:
+            disk.store(path, iteration.values)
 
 
-def _warn_of_longest_interval(operator: BellmanOperator, post_states: Array) -> None:
+def _warn_of_longest_interval(operator: BellmanOperator, decisions: Array) -> None:
     if not isinstance(operator, FactoredOperator) or len(operator.durations) < 2:
         return
     longest = int(operator.durations.argmax())
-    if (post_states // operator.n_states == longest).any():
+    if (decisions % len(operator.modes) == longest).any():
         warnings.warn(
             f"the optimal policy uses the longest interval, {operator.durations[longest]:g}. "
             "Offering longer ones (n_intervals) may lower the cost",

@@ -1,5 +1,12 @@
-"""Whether a model's shared costs treat identical components alike, as counting them requires."""
+"""Whether a model's shared costs allow symmetry reduction (lumping).
 
+Identical components may be replaced by their counts per level if no cost changes when two of them
+swap places. The lumped model then has the same optimum as the full one. The components' own costs
+and wear are symmetric by construction, so only the shared costs, which are arbitrary functions,
+need a check.
+"""
+
+import itertools
 import math
 import warnings
 from collections.abc import Iterator
@@ -14,7 +21,7 @@ from cbm_baselines.dp.operators.base import chunks
 from cbm_baselines.dp.operators.counts import CountOperator
 from cbm_envs.interface import Array, ComponentModel, SharedCost
 
-EXHAUSTIVE_UP_TO = 20_000_000  # joint states times waits
+EXHAUSTIVE_UP_TO = 20_000_000  # joint states times inspection intervals
 
 
 class Symmetry(IntEnum):
@@ -27,29 +34,45 @@ _verdicts: WeakKeyDictionary[ComponentModel, Symmetry] = WeakKeyDictionary()
 
 
 class UnprovenSymmetryWarning(UserWarning):
-    """Components are counted, though a shared cost could not be shown to treat them alike."""
+    """Identical components were lumped, but a shared cost was not proven to treat them alike.
+
+    The cost was symmetric in every order that was tried, and there are too many orders to try them
+    all. The solution is not marked as `exact`. For a proof, let the cost read its levels only by
+    sums, extremes or sorting over axis 1.
+
+    Example:
+        To refuse such a result:
+
+        >>> import warnings
+        >>> from cbm_baselines import UnprovenSymmetryWarning
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", UnprovenSymmetryWarning)
+        ...     warnings.warn("not proven", UnprovenSymmetryWarning)
+        Traceback (most recent call last):
+        cbm_baselines.dp.symmetry.UnprovenSymmetryWarning: not proven
+    """
 
 
 def costs_are_symmetric(model: ComponentModel) -> bool:
-    """Whether components may be counted. Where that is unproven, it warns."""
+    """Whether identical components may be lumped. Where that is unproven, it warns."""
     return symmetry_of(model) != Symmetry.REFUTED
 
 
 def symmetry_of(model: ComponentModel) -> Symmetry:
-    """By watching what a cost does with its levels, or by trying every state.
+    """The verdict on a model's shared costs, by tracing them or by trying every state.
 
-    A user's declaration proves nothing, and a false one would give a wrong optimum.
+    A user's declaration is not taken as proof, because a false one would give a wrong optimum.
     """
     if model not in _verdicts:
         costs = [(model.state_cost, 1), (model.running_cost, len(model.durations))]
         _verdicts[model] = min(
-            (_symmetry(model, cost, n_waits) for cost, n_waits in costs if cost),
+            (_symmetry(model, cost, n_intervals) for cost, n_intervals in costs if cost),
             default=Symmetry.PROVEN,
         )
     return _verdicts[model]
 
 
-def _symmetry(model: ComponentModel, cost: SharedCost, n_waits: int) -> Symmetry:
+def _symmetry(model: ComponentModel, cost: SharedCost, n_intervals: int) -> Symmetry:
     if cost.symmetric and cost.is_proven(model.components):
         return Symmetry.PROVEN
     kinds = list(model.kinds.values())
@@ -58,26 +81,26 @@ def _symmetry(model: ComponentModel, cost: SharedCost, n_waits: int) -> Symmetry
         if all(np.array_equal(table(at[0]), table(other)) for at in kinds for other in at[1:]):
             return Symmetry.PROVEN
     operator = CountOperator(model)
-    cases = [(part, wait) for part in chunks(operator.n_states, 8192) for wait in range(n_waits)]
+    cases = list(itertools.product(chunks(operator.n_states, 8192), range(n_intervals)))
 
     def counted() -> Iterator[tuple[Array, int]]:
-        return ((operator.levels(np.arange(part.start, part.stop)), wait) for part, wait in cases)
+        return ((operator.levels(np.arange(part.start, part.stop)), i) for part, i in cases)
 
-    if all(only_pools(cost, Unordered(x, kinds), x, wait) for x, wait in counted()):
+    if all(only_pools(cost, Unordered(x, kinds), x, interval) for x, interval in counted()):
         return Symmetry.PROVEN
 
-    def agree(levels: Array, others: Array, wait: int) -> bool:
-        return np.allclose(cost(levels, wait), cost(others, wait), rtol=1e-12, atol=0)
+    def agree(levels: Array, others: Array, interval: int) -> bool:
+        return np.allclose(cost(levels, interval), cost(others, interval), rtol=1e-12, atol=0)
 
-    if model.n_states * n_waits <= EXHAUSTIVE_UP_TO:
+    if model.n_states * n_intervals <= EXHAUSTIVE_UP_TO:
         everywhere = all(
-            agree(levels, operator.levels(operator.cells(levels)), wait)
+            agree(levels, operator.levels(operator.cells(levels)), interval)
             for levels in joint_states(model)
-            for wait in range(n_waits)
+            for interval in range(n_intervals)
         )
         return Symmetry.PROVEN if everywhere else Symmetry.REFUTED
     rng = np.random.default_rng(0)
-    if not all(agree(x, y, wait) for x, wait in counted() for y in rearrangements(x, kinds, rng)):
+    if not all(agree(x, y, i) for x, i in counted() for y in rearrangements(x, kinds, rng)):
         return Symmetry.REFUTED
     warnings.warn(
         f"the {cost.name} cost treats identical components alike in every order that was tried, "
@@ -90,7 +113,7 @@ def _symmetry(model: ComponentModel, cost: SharedCost, n_waits: int) -> Symmetry
 
 
 def joint_states(model: ComponentModel) -> Iterator[Array]:
-    """Every row of levels, some at a time."""
+    """Every row of levels, in chunks."""
     for part in chunks(math.prod(model.sizes)):
         yield np.column_stack(np.unravel_index(np.arange(part.start, part.stop), model.sizes))
 
@@ -98,12 +121,15 @@ def joint_states(model: ComponentModel) -> Iterator[Array]:
 def rearrangements(
     levels: Array, kinds: list[list[int]], rng: np.random.Generator
 ) -> Iterator[Array]:
-    """Every rotation of each kind's levels, so that each level stands everywhere; and shuffles."""
+    """The levels, with those of identical components rotated in every way, and shuffled.
+
+    The rotations put each level in every position.
+    """
     for at in kinds:
         own = levels[:, at]
-        turned = (np.roll(own, shift, axis=1) for shift in range(1, len(at)))
+        rotated = (np.roll(own, shift, axis=1) for shift in range(1, len(at)))
         shuffled = (rng.permuted(own, axis=1) for _ in range(4))
-        for orders in (turned, [own[:, ::-1]], shuffled):
+        for orders in (rotated, [own[:, ::-1]], shuffled):
             for order in orders:
                 moved = levels.copy()
                 moved[:, at] = order
@@ -111,7 +137,7 @@ def rearrangements(
 
 
 def acts_alike(policy: Any, levels: Array, kinds: list[list[int]]) -> bool:
-    """Whether a policy's answers for these levels provably follow any reordering of them."""
+    """Whether permuting identical components provably permutes the policy's actions alike."""
     try:
         return isinstance(policy(Unordered(levels.copy(), kinds)), Unordered)
     except Exception:

@@ -39,7 +39,7 @@ def spread(rng, shape, orders):
     return 10 ** (rng.choice([0, 1, orders]) * rng.uniform(-1, 1, shape))
 
 
-def laws(rng, shape):
+def random_rows(rng, shape):
     """Rows with few successors, some of them very unlikely."""
     probabilities = spread(rng, shape, 4) * (rng.random(shape) < rng.choice([0, 0.3]))
     np.put_along_axis(probabilities, rng.integers(shape[-1], size=(*shape[:-1], 1)), 1.0, axis=-1)
@@ -48,7 +48,7 @@ def laws(rng, shape):
 
 def awkward_table(rng):
     n, n_actions = rng.integers(1, 6), rng.integers(1, 3)
-    transitions = laws(rng, (n, n_actions, n))
+    transitions = random_rows(rng, (n, n_actions, n))
     for state in np.flatnonzero(rng.random(n) < 0.15):
         transitions[state] = np.eye(n)[state]
     costs = spread(rng, (n, n_actions), 6) * (rng.random((n, n_actions)) < rng.choice([0.5, 1]))
@@ -61,20 +61,20 @@ def awkward_table(rng):
 
 def awkward_component(rng):
     n = rng.integers(2, 6)
-    matrix, levels = laws(rng, (n, n)), np.arange(n)
+    matrix, levels = random_rows(rng, (n, n)), np.arange(n)
     if rng.random() < 0.7:
         matrix = np.triu(matrix) + np.diag(np.tril(matrix, -1).sum(axis=1))
     replaceable, after = rng.random(n) < 0.6, rng.integers(levels + 1) * rng.integers(2)
-    prices, running = spread(rng, n, 6), spread(rng, n, 6) * (rng.random(n) < 0.7)
+    replacement_costs, running = spread(rng, n, 6), spread(rng, n, 6) * (rng.random(n) < 0.7)
     unit = Component(
         wear=Wear.from_matrices(matrix),
-        replacement_cost=prices,
+        replacement_cost=replacement_costs,
         replaceable=replaceable,
         replaced_to=after,
         running_cost=running,
     )
     post_states = np.column_stack([levels, np.where(replaceable, after, levels)])
-    costs = running[post_states] + np.outer(prices * replaceable, [0, 1])
+    costs = running[post_states] + np.outer(replacement_costs * replaceable, [0, 1])
     dense = Dense(
         levels[:, None], np.array([[0], [1]]), matrix[post_states], costs, np.ones((n, 2))
     )
@@ -116,7 +116,7 @@ def test_the_optimum_and_every_score_are_right_or_the_model_is_multichain(maker,
 @given(seed=seeds, discount=st.sampled_from([0.5, 0.999]))
 def test_discounted_optima_meet_their_tolerance(maker, seed, discount):
     env, dense = maker(np.random.default_rng(seed))
-    if dense.durations.max() > 20:  # the reference would lose the little that is kept
+    if dense.durations.max() > 20:  # the reference would round so small a discount factor to 0
         discount = 0.999
     totals = [
         exact_arithmetic.discounted(dense, x, discount)[0] for x in exact_arithmetic.policies(dense)
@@ -188,29 +188,29 @@ def test_a_solution_pickles(name):
     assert evaluate(make(name), again.policy, solution=again).gap == 0
 
 
-PRICE = [1.0]
+COST = [1.0]
 
 
 @dataclass(frozen=True)
-class Priced(System):
+class Costed(System):
     def model(self):
         wear = Wear.from_increments([0.5, 0.5])
         return ComponentModel(
-            [Component(wear=wear, replacement_cost=PRICE * 2, running_cost=[0, 3])]
+            [Component(wear=wear, replacement_cost=COST * 2, running_cost=[0, 3])]
         )
 
 
 def test_another_systems_solution_is_refused():
     def define():
-        return dataclass(frozen=True)(type("Priced", (Priced,), {}))
+        return dataclass(frozen=True)(type("Costed", (Costed,), {}))
 
     mine, other = (
         make("LoadSharing", load_sharing=x, penalty=y) for x, y in ((1.0, 130), (1.01, 30))
     )
-    best, stored = solve(Priced()), pickle.dumps(solve(Priced()))
-    assert evaluate(Priced(), np.zeros_like, solution=best).reference_rate == best.cost_rate
-    PRICE[0] += 0.01  # the class keeps its name and parameters, and means something else
-    pairs = [(mine, solve(other)), (define()(), solve(define()())), (Priced(), best)]
-    for env, solution in [*pairs, (Priced(), pickle.loads(stored))]:
+    best, stored = solve(Costed()), pickle.dumps(solve(Costed()))
+    assert evaluate(Costed(), np.zeros_like, solution=best).reference_rate == best.cost_rate
+    COST[0] += 0.01  # the class keeps its name and parameters, and means something else
+    pairs = [(mine, solve(other)), (define()(), solve(define()())), (Costed(), best)]
+    for env, solution in [*pairs, (Costed(), pickle.loads(stored))]:
         with pytest.raises(ValueError, match="solution"):
             evaluate(env, np.zeros_like, solution=solution)

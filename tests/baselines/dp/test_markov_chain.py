@@ -1,20 +1,18 @@
-"""Exact rates of awkward chains."""
+"""Exact average costs of multichain and periodic policies."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
 
-from cbm_baselines import (
-    evaluate,
-)
+from cbm_baselines import evaluate
 from cbm_envs import Component, ComponentModel, System, Wear
 from instances import make
 
 
 @pytest.mark.parametrize("rate", [[0.5, 1.2], [0.8, 0.8]])
 def test_a_policy_with_several_closed_classes_is_scored_from_new(rate):
-    """Components that never wear on their own stay where chance left them."""
+    """Each component stays for good at the first worn level that it reaches."""
 
     @dataclass(frozen=True)
     class Settling(System):

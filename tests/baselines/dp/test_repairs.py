@@ -12,7 +12,7 @@ from noisy_instances import Joint, Noisy
 
 
 @given(st.integers(0, 1000))
-def test_the_optimum_in_view_is_that_of_the_joint_laws(seed):
+def test_the_optimum_in_view_is_that_of_the_joint_model(seed):
     system = Noisy(seed=seed, observe="state")
     joint, best = Joint(system), solve(system, discount=0.9, tolerance=1e-9)
     np.testing.assert_allclose(best.value(joint.states), joint.in_view(0.9), 1e-7)

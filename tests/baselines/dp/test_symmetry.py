@@ -11,7 +11,7 @@ from cbm_envs import SharedCost
 from instances import make
 
 
-def operator_for(cost, n, **declared):
+def method_for(cost, n, **declared):
     model = make("LoadSharing", n_components=n).unwrapped.system.cached_model
     return plan(replace(model, state_cost=SharedCost("penalty", cost, **declared))).name
 
@@ -31,7 +31,7 @@ def by_columns(levels, waits):
     ],
 )
 def test_a_rare_or_slight_asymmetry_is_found(n, cost):
-    assert operator_for(cost, n) == "product"
+    assert method_for(cost, n) == "product"
 
 
 @pytest.mark.parametrize(
@@ -43,18 +43,18 @@ def test_a_rare_or_slight_asymmetry_is_found(n, cost):
     ],
 )
 def test_a_cost_that_only_pools_its_levels_is_counted_at_any_size(cost):
-    assert operator_for(cost, 12) == "counts"
+    assert method_for(cost, 12) == "counts"
 
 
 def test_any_other_cost_is_tried_on_every_state_or_said_to_be_unproven():
-    assert operator_for(by_columns, 6) == "counts"
+    assert method_for(by_columns, 6) == "counts"
     for declared in (False, True):
         with pytest.warns(UnprovenSymmetryWarning, match="sums, extremes or sorting"):
-            assert operator_for(by_columns, 12, symmetric=declared) == "counts"
+            assert method_for(by_columns, 12, symmetric=declared) == "counts"
 
 
 def test_a_declaration_is_not_taken_on_trust():
-    assert operator_for(lambda x, _: x[:, 2] == 5, 6, symmetric=True) == "product"
+    assert method_for(lambda x, _: x[:, 2] == 5, 6, symmetric=True) == "product"
     model = make("LoadSharing", n_components=6).unwrapped.system.cached_model
     lopsided = replace(model.state_cost, function=lambda x, _: x[:, 2] == 5)
     assert plan(replace(model, state_cost=lopsided)).name == "product"

@@ -1,1 +1,1 @@
-"""Listed state spaces with a Bellman backup, one per structure of model."""
+"""Bellman operators on numbered states, one for each structure of model."""

@@ -1,4 +1,4 @@
-"""The compiled steps of the product form, each of which goes along one axis at a time."""
+"""The compiled steps of the product operator, each of which goes along one axis at a time."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ RUN = 2048  # cells that are worked on at once
 
 
 class Matrices(NamedTuple):
-    """Transition matrices, stacked as the rows of one CSR. A column is a level."""
+    """Transition matrices, stacked as the rows of one CSR matrix. A column is a level."""
 
     starts: Array
     columns: Array
@@ -29,7 +29,10 @@ class Boxes(NamedTuple):
 
 
 class Products(NamedTuple):
-    """written(x) = sum over y in the box that is read of source(y) * product of P_i(x_i, y_i)."""
+    """Kronecker products, one for each pair of a box that is `written` and one that is `read`.
+
+    out(x) = sum over y in the box that is read of source(y) * product of P_i(x_i, y_i)
+    """
 
     written: Boxes
     read: Boxes
@@ -37,7 +40,7 @@ class Products(NamedTuple):
     matrices: Matrices
     shape: Array
     strides: Array
-    add: bool  # to what is there
+    add: bool  # whether to add to the output, rather than overwrite it
 
 
 class _Offsets(NamedTuple):
@@ -63,9 +66,8 @@ def multiply_boxes(
         split -= 1
     split = max(split, 1)  # the first axis is always an outer one
     n_inner = strides[split - 1]
-    offsets = _Offsets(
-        np.empty(len(out) // n_inner, np.uint64), np.empty(n_inner, np.uint64), split
-    )
+    outer, inner = np.empty(len(out) // n_inner, np.uint64), np.empty(n_inner, np.uint64)
+    offsets = _Offsets(outer, inner, split)
     _multiply_boxes(source, out, products, boxes, work, offsets, np.empty(TILE))
 
 
@@ -184,11 +186,8 @@ def _contract(
                 stop -= 1
             # Terms go in pairs, which halves the traffic to `sums`.
             odd = (stop - k) % 2
-            p, a = (
-                (probabilities[k], np.uint64(columns[k] * rest + origin))
-                if odd
-                else (0.0, np.uint64(0))
-            )
+            p = probabilities[k] if odd else 0.0
+            a = np.uint64(columns[k] * rest + origin if odd else 0)
             for t in range(run):
                 sums[t] = p * here[a + t]
             for j in range(k + odd, stop, 2):
@@ -201,24 +200,27 @@ def _contract(
                 there[at + t * step] = sums[t]
 
 
-class Replacements(NamedTuple):
-    """Along each of some axes, level x can be left for `targets[axis, x]` at `prices[axis, x]`."""
+class AxisOptions(NamedTuple):
+    """The action tables of the components along some axes."""
 
-    sizes: Array
-    strides: Array
-    targets: Array  # the level itself, where there is no replacement
-    prices: Array
+    sizes: Array  # [axis]
+    strides: Array  # [axis]
+    targets: Array  # [axis, level, option]; the level itself, where the option is not allowed
+    costs: Array  # [axis, level, option]
+    places: Array  # [axis]: the place value of the option's digit in a decision
 
 
 @compiled_in_place
-def relax_axes(best: Best, replacements: Replacements, share: Share) -> None:
-    """best(x) = min(best(x), price + best(x with one component replaced)), axis after axis.
+def minimise_axes(best: Best, options: AxisOptions, share: Share) -> None:
+    """Minimise over each component's options, axis after axis.
 
-    A *fibre* is a set of cells that differ along the axis only. Each is taken from the top down, so
-    that no level is reached that has itself been replaced already.
+        best(x) = min(best(x), cost of an option + best(x after that option))
+
+    A *fibre* is a set of cells that differ along one axis only. Options lead to lower levels, and
+    each fibre is taken from the top down. So a component never takes two options in a row.
     """
     for axis in range(share.first, share.stop):
-        size, stride = replacements.sizes[axis], replacements.strides[axis]
+        size, stride = options.sizes[axis], options.strides[axis]
         n_fibres = len(best.totals) // size
         start = n_fibres * share.part // share.n_parts
         stop = n_fibres * (share.part + 1) // share.n_parts
@@ -230,33 +232,31 @@ def relax_axes(best: Best, replacements: Replacements, share: Share) -> None:
             for first in range(start, stop, TILE):
                 for within in range(stride):
                     run = min(TILE, stop - first)
-                    _relax_run(best, replacements, axis, first * block + within, run, block)
+                    _minimise_run(best, options, axis, first * block + within, run, block)
             continue
         while start < stop:
             within = start % stride
             run = min(stride - within, stop - start, RUN)
-            _relax_run(best, replacements, axis, (start - within) * size + within, run, 1)
+            _minimise_run(best, options, axis, (start - within) * size + within, run, 1)
             start += run
 
 
 @inlined
-def _relax_run(
-    best: Best, replacements: Replacements, axis: int, first: int, run: int, gap: int
+def _minimise_run(
+    best: Best, options: AxisOptions, axis: int, first: int, run: int, gap: int
 ) -> None:
-    """The `run` fibres that start at the cell `first`, and `gap` cells apart."""
-    totals, post_states, stride, step = (
-        best.totals,
-        best.post_states,
-        replacements.strides[axis],
-        np.uint64(gap),
-    )
-    for level in range(replacements.sizes[axis] - 1, 0, -1):
-        target, price = replacements.targets[axis, level], replacements.prices[axis, level]
-        here, there = np.uint64(first + level * stride), np.uint64(first + target * stride)
-        if target == level:
-            continue
-        for t in range(np.uint64(run if len(post_states) else 0)):
-            if totals[there + t * step] + price < totals[here + t * step]:
-                post_states[here + t * step] = post_states[there + t * step]
-        for t in range(np.uint64(run)):
-            totals[here + t * step] = min(totals[here + t * step], totals[there + t * step] + price)
+    """The `run` fibres that start at the cell `first`, and lie `gap` cells apart."""
+    (totals, decisions), stride, step = best, options.strides[axis], np.uint64(gap)
+    for level in range(options.sizes[axis] - 1, 0, -1):
+        for option in range(1, options.targets.shape[2]):
+            target, cost = options.targets[axis, level, option], options.costs[axis, level, option]
+            if target == level:
+                continue
+            here, there = np.uint64(first + level * stride), np.uint64(first + target * stride)
+            digit = option * options.places[axis]
+            for t in range(np.uint64(run if len(decisions) else 0)):
+                if totals[there + t * step] + cost < totals[here + t * step]:
+                    decisions[here + t * step] = decisions[there + t * step] + digit
+            for t in range(np.uint64(run)):
+                total = totals[there + t * step] + cost
+                totals[here + t * step] = min(totals[here + t * step], total)

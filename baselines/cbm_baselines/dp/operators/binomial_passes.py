@@ -1,11 +1,12 @@
-"""The compiled steps of the count form.
+"""The compiled steps of the count operator.
 
-A cell is numbered by its *sums*: `sums[j]` components are at place j or below, and its number is
-the total of `below[j, sums[j]]` (see `Simplex`). So no address has to be stored.
+A cell is numbered by its running *sums*: `sums[j]` components are at place j or below, and the
+cell's number is the total of `below[j, sums[j]]` (see `Simplex`). So no address is stored.
 
-Wear is one binomial pass for each pair of levels. Between neighbouring places, a pass changes one
-sum only, and runs along contiguous memory. So the levels start in reverse order, and each pass also
-swaps its two: as in a bubble sort, every pair meets once, and all end up in their own places.
+A multinomial step of wear factors into one binomial *pass* for each pair of levels. If the two
+levels lie in neighbouring *places* of the count vector, a pass changes only one sum, and runs along
+contiguous memory. So the levels start in reverse order, and each pass also swaps its two. As in a
+bubble sort, every pair then meets once, and each level ends up in its own place.
 
 Tensors come as `[outer, cell, inner]`: the other groups' axes are before and after this one's.
 """
@@ -27,7 +28,7 @@ REVERSAL = -1  # in place of a pass: turn the order of all levels round
 
 
 class Passes(NamedTuple):
-    """In pass i, each component at place `places[i] + 1` moves down one with `chances[i]`."""
+    """In pass i, each component at place `places[i] + 1` moves down with `probabilities[i]`."""
 
     places: Array
     probabilities: Array
@@ -48,7 +49,7 @@ class _Lines(NamedTuple):
 
 
 class _Mixer(NamedTuple):
-    weights: Array  # [m, j]: the chance that j of m components stay; mirrored, for the transpose
+    weights: Array  # [m, j]: the probability that j of m stay; mirrored, for the transpose
     panel: Array  # room for some lines
 
 
@@ -122,9 +123,8 @@ def _apply_pass(
             fixed += below[j, above[j - place]]
         for lowest in range(highest if place else min(highest, 1)):
             # The cells of all lower places, with `lowest` components among them, are consecutive.
-            start, stop = (
-                (below[place - 1, lowest], below[place - 1, lowest + 1]) if place else (0, 1)
-            )
+            start = below[place - 1, lowest] if place else 0
+            stop = below[place - 1, lowest + 1] if place else 1
             length = highest - lowest + 1
             most = max(1, PANEL // length) if (stop - start) * n_inner * length > PANEL else PANEL
             for outer in range(n_outer):
@@ -142,13 +142,11 @@ def _apply_pass(
 
 @inlined
 def _binomials(moves: float, weights: Array) -> None:
-    """Pascal's triangle."""
+    """Write the binomial probabilities by Pascal's rule, where each component `moves` or stays."""
     weights[0, 0] = 1
     for m in range(1, len(weights)):
-        weights[m, 0], weights[m, m] = (
-            moves * weights[m - 1, 0],
-            (1 - moves) * weights[m - 1, m - 1],
-        )
+        weights[m, 0] = moves * weights[m - 1, 0]
+        weights[m, m] = (1 - moves) * weights[m - 1, m - 1]
         for j in range(1, m):
             weights[m, j] = moves * weights[m - 1, j] + (1 - moves) * weights[m - 1, j - 1]
     for m in range(len(weights)):
@@ -210,14 +208,22 @@ def _weighted_sum(weights: Array, rows: Array, out: Array) -> None:
             )
 
 
+class Replacements(NamedTuple):
+    """The replacements of one group of identical components."""
+
+    costs: Array  # [level]; infinite where a replacement is not allowed
+    below: Array  # [place, sum]
+    place_value: int  # of the group's digit in a decision
+    recent: Array  # [level, 2]: the decision that was last extended at a level, and the result
+
+
 @compiled
-def relax_counts(best: Best, shape: tuple[int, int, int], below: Array, prices: Array) -> None:
-    """best(x) = min(best(x), prices[b] + best(x with one component of level b made new)).
+def minimise_counts(best: Best, shape: tuple[int, int, int], group: Replacements) -> None:
+    """best(x) = min(best(x), costs[b] + best(x with one component of level b made new)).
 
     A replacement leads to a higher number, so one sweep downwards covers any number of them.
-    `prices[level]` is infinite where there is no replacement.
     """
-    n_outer, n_cells, n_inner = shape
+    (n_outer, n_cells, n_inner), below = shape, group.below
     top, n = len(below), below.shape[1] - 2
     # Cells come in rows, within which only the lowest sum varies. These are the other sums.
     sums, end = np.full(top, n), n_cells
@@ -230,23 +236,54 @@ def relax_counts(best: Best, shape: tuple[int, int, int], below: Array, prices: 
             for level in range(2, top + 1):
                 before = sums[level - 2]
                 renewed += below[level - 1, before + 1] - below[level - 1, before]
-                if sums[level - 1] > before and prices[level] < np.inf:
+                if sums[level - 1] > before and group.costs[level] < np.inf:
                     here, there = (first + row) * n_inner, (first + renewed) * n_inner
-                    _take_if_cheaper(best, here, there, length * n_inner, prices[level])
+                    _take_if_cheaper(best, here, there, length * n_inner, group, level)
             for cell in range(first + end - 2, first + row - 1, -1):
-                _take_if_cheaper(best, cell * n_inner, (cell + 1) * n_inner, n_inner, prices[1])
+                _take_if_cheaper(best, cell * n_inner, (cell + 1) * n_inner, n_inner, group, 1)
         end = row
         _retreat(sums)
 
 
 @inlined
-def _take_if_cheaper(best: Best, first: int, source: int, run: int, price: float) -> None:
-    here, there = np.uint64(first), np.uint64(source)
+def _take_if_cheaper(
+    best: Best, first: int, source: int, run: int, group: Replacements, level: int
+) -> None:
+    """Try a replacement at `level` in `run` cells from `first`. It leads to those from `source`."""
+    here, there, cost = np.uint64(first), np.uint64(source), group.costs[level]
     for t in range(np.uint64(run)):
-        total = best.totals[there + t] + price
-        if len(best.post_states) and total < best.totals[here + t]:
-            best.post_states[here + t] = best.post_states[there + t]
+        total = best.totals[there + t] + cost
+        if len(best.decisions) and total < best.totals[here + t]:
+            best.decisions[here + t] = _extended(best.decisions[there + t], group, level)
         best.totals[here + t] = min(best.totals[here + t], total)
+
+
+@inlined
+def _extended(decision: int, group: Replacements, level: int) -> int:
+    """The decision with one more replacement, at `level`. Neighbouring cells mostly ask alike."""
+    if group.recent[level, 0] != decision:
+        group.recent[level, 0] = decision
+        group.recent[level, 1] = decision + _digit_rise(decision, group, level) * group.place_value
+    return int(group.recent[level, 1])
+
+
+@inlined
+def _digit_rise(decision: int, group: Replacements, level: int) -> int:
+    """How much the group's digit rises if one more component is replaced, at `level`.
+
+    In the cell that the digit stands for (see `CountOperator`), one component moves from place 0
+    to that level. So each sum below the level falls by one.
+    """
+    below, rise = group.below, 0
+    total, n_cells = below.shape[1] - 2, below[-1, -1]
+    rest = n_cells - 1 - decision // group.place_value % n_cells
+    for j in range(len(below) - 1, -1, -1):
+        while below[j, total] > rest:
+            total -= 1
+        rest -= below[j, total]
+        if j < level:
+            rise += below[j, total] - below[j, total - 1]
+    return rise
 
 
 @inlined

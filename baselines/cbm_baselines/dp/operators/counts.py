@@ -1,4 +1,15 @@
-"""The count form: exchangeable components are counted per level, group by group."""
+"""The Bellman operator under symmetry reduction (lumping): identical components are counted.
+
+A group of n identical components with L levels has L ** n joint states, but only C(n + L - 1, n)
+vectors of counts per level. Each group is one axis of the tensor of states. The components at one
+level move by a multinomial distribution, which `binomial_passes` applies without a matrix.
+
+Guarantee: if the shared costs are symmetric (see `symmetry`), the lumped model has the same optimal
+values as the full one. This is lumpability in the sense of Kemeny and Snell (1960).
+
+Assumptions, which `plan` checks: wear never lowers a level, the only option is a replacement by a
+new component, and a component's load is the same at every working level and zero once failed.
+"""
 
 import itertools
 import math
@@ -10,13 +21,14 @@ from cbm_baselines.dp.operators.base import Best
 from cbm_baselines.dp.operators.binomial_passes import (
     REVERSAL,
     Passes,
+    Replacements,
     apply_passes,
-    relax_counts,
+    minimise_counts,
     sorted_levels,
 )
-from cbm_baselines.dp.operators.factored import NOTHING, FactoredOperator
+from cbm_baselines.dp.operators.factored import EMPTY, FactoredOperator
 from cbm_baselines.dp.operators.simplex import Simplex
-from cbm_envs.interface import Array, Component, ComponentModel
+from cbm_envs.interface import REPLACE, Array, Component, ComponentModel
 from cbm_envs.runtime.threads import in_parallel, in_stages, n_threads
 
 Block = tuple[int, ...]  # how many components work in each group, which fixes the load
@@ -38,10 +50,11 @@ class _Group:
         self.component, self.positions, self.n = component, positions, len(positions)
         self.simplex = Simplex(component.n_levels - 1, self.n)
         self.load = int(component.load[0])
-        self.prices = np.where(component.replaceable, component.replacement_cost, np.inf)
+        table = component.actions
+        self.costs = np.where(table.allowed[:, REPLACE], table.costs[:, REPLACE], np.inf)
 
     def count(self, levels: Array) -> Array:
-        """`[n, level]`, from the levels of this group's components."""
+        """The counts `[n, level]`, from the levels of this group's components."""
         width = self.component.n_levels
         flat = (levels + width * np.arange(len(levels))[:, None]).ravel()
         return np.bincount(flat, minlength=width * len(levels)).reshape(-1, width)
@@ -54,7 +67,7 @@ class _Group:
         """
         top = len(matrix) - 1
         a, b = np.triu_indices(top + 1, 1)
-        left = np.triu(matrix).cumsum(axis=1)[a, b]  # the chance of not having gone further
+        left = np.triu(matrix).cumsum(axis=1)[a, b]  # the probability of not going further
         probabilities = np.divide(matrix[a, b], left, out=np.zeros(len(a)), where=left > 0)
         # Level a sinks from the highest place, past the levels above it, to its own.
         places, probabilities = np.append(REVERSAL, top - (b - a)), np.append(0, probabilities)
@@ -64,15 +77,21 @@ class _Group:
 
 
 class CountOperator(FactoredOperator):
-    """The multinomial step factors into one binomial pass per pair of levels."""
+    """The code of the options says how many components of each group and level are replaced.
+
+    Those numbers form a vector of counts too, with the components that are left alone in the place
+    of level 0. The code is that vector's cell, numbered backwards so that no maintenance has the
+    code 0.
+    """
 
     def __init__(self, model: ComponentModel) -> None:
         self.groups = [_Group(kind, at) for kind, at in model.kinds.items()]
-        super().__init__(model, tuple(group.simplex.size for group in self.groups))
+        shape = tuple(group.simplex.size for group in self.groups)
+        super().__init__(model, shape, n_codes=math.prod(shape))
         # Each component may add a rounding error in each pass that it takes part in.
         self.rounding = max(self.rounding, 2 * sum(model.sizes) * float(np.finfo(float).eps))
-        options = [range(g.n + 1) if g.load else [g.n] for g in self.groups]
-        self._blocks = {block: self._boxes(block) for block in itertools.product(*options)}
+        working = [range(g.n + 1) if g.load else [g.n] for g in self.groups]
+        self._blocks = {block: self._boxes(block) for block in itertools.product(*working)}
         self._passes = cache(self._find_passes)
 
     def cells(self, levels: Array) -> Array:
@@ -90,26 +109,29 @@ class CountOperator(FactoredOperator):
             levels[:, group.positions] = sorted_levels(own.copy(), group.simplex.below)
         return levels
 
-    def replaced(self, levels: Array, cells: Array) -> Array:
-        replaced, after = np.zeros(levels.shape, bool), self.levels(cells)
+    def encode(self, levels: Array, options: Array) -> Array:
+        return self.n_states - 1 - self.cells(levels * (options == REPLACE))
+
+    def decode(self, levels: Array, codes: Array) -> Array:
+        options, replaced = np.zeros(levels.shape, bool), self.levels(self.n_states - 1 - codes)
         rows = np.arange(len(levels))
         for group in self.groups:
-            at = group.positions
-            left = group.count(levels[:, at]) - group.count(after[:, at])
-            for i in at:  # among equals, the first ones
-                replaced[:, i] = left[rows, levels[:, i]] > 0
+            left = group.count(replaced[:, group.positions])
+            left[:, 0] = 0  # these are the components that are left alone
+            for i in group.positions:  # of those at one level, the first are replaced
+                options[:, i] = left[rows, levels[:, i]] > 0
                 left[rows, levels[:, i]] -= 1
-        return replaced
+        return options
 
-    def expect(self, values: Array, mode: int, out: Array, scratch: Array = NOTHING) -> None:
+    def expect(self, values: Array, mode: int, out: Array, scratch: Array = EMPTY) -> None:
         source, target = values.reshape(self.shape), out.reshape(self.shape)
         n = min(n_boxes(self.n_states), len(self._blocks))
-        waiting = iter(list(self._blocks.items())[::-1])  # the largest first
+        queue = iter(list(self._blocks.items())[::-1])  # the largest first
         rooms = [scratch if len(scratch) and not t else self.buffer(f"box {t}") for t in range(n)]
 
         def take_blocks(thread: int) -> None:
             room = rooms[thread]
-            for block, (own, reach) in waiting:
+            for block, (own, reach) in queue:
                 read = source[reach]
                 box = room[: read.size].reshape(read.shape)
                 box[...] = read
@@ -127,10 +149,13 @@ class CountOperator(FactoredOperator):
                 _wear(box, self._passes(block, mode, True), all_threads=True)
                 target[reach] += box
 
-    def relax(self, best: Best, group: int) -> None:
+    def minimise(self, best: Best, group: int) -> None:
         for axis, own in enumerate(self.groups):
             if own.component.group == group:
-                relax_counts(best, _around(self.shape, axis), own.simplex.below, own.prices)
+                shape = _around(self.shape, axis)
+                place, recent = shape[2] * len(self.modes), np.full((len(own.costs), 2), -1)
+                replacements = Replacements(own.costs, own.simplex.below, place, recent)
+                minimise_counts(best, shape, replacements)
 
     def _boxes(self, block: Block) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
         """The cells of a block, and those that they can reach."""

@@ -1,10 +1,16 @@
-"""What the product and count forms share: a backup that never lists the sets of replacements.
+"""The backup of a model of components, without listing the joint actions.
 
-    stay(y) = min over inspections of (their cost + running costs(y) + keep * E[v | y])
-    act(x)  = min over y that replacements lead to from x of (their prices + stay(y))
+Let x be the levels before maintenance, and y the post-decision levels. An action has an *option*
+per component, from its action table, and a *mode*: the set of components to inspect, or the
+inspection interval. Then
+
+    stay(y) = min over inspections of (their cost + running costs(y) + discount * E[v | y])
+    act(x)  = min over options of (their costs + stay(the levels y to which they lead))
     T v(x)  = state cost(x) + min(stay(x), set-up cost + act(x))
 
-The minimum in `act` is taken one component at a time. With waits, all of it is done for each wait.
+The options' costs add up over the components, so the minimum in `act` is taken one component at a
+time. That is exact because each option has a certain outcome. If there are several inspection
+intervals, all three lines are computed for each, and the least residual is kept.
 """
 
 import abc
@@ -17,25 +23,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbm_baselines.dp.operators.base import NO_POST_STATES, BellmanOperator, Best, Criterion, chunks
+from cbm_baselines.dp.operators.base import NO_DECISIONS, BellmanOperator, Best, Criterion, chunks
 from cbm_envs.interface import Array, ComponentModel, ComponentSimulator
 from cbm_envs.runtime.compiler import compiled_in_place, inlined
 from cbm_envs.runtime.threads import over_range
 
-NOTHING = np.empty(0)
+EMPTY = np.empty(0)
 LEVELS_AT_ONCE = 2**17
 RUN = 1024  # states that stay in the processor's first cache
 
 
-class CodedCosts(NamedTuple):
-    """The cost of state s is `prices[codes[s]]`, or `prices[s]` if there are no codes."""
+class StateCosts(NamedTuple):
+    """The cost of state s is `table[indices[s]]`, or `table[s]` if there are no `indices`."""
 
-    prices: Array
-    codes: Array
+    table: Array
+    indices: Array
 
 
-class Wait(NamedTuple):
-    """What turns one wait's totals into residuals."""
+class Interval(NamedTuple):
+    """What turns the totals of one inspection interval into residuals."""
 
     setup_cost: float
     weight: float
@@ -43,18 +49,20 @@ class Wait(NamedTuple):
 
 
 class FactoredOperator(BellmanOperator):
-    """States are the cells of a tensor. A post is `mode * n_states + cell`.
+    """A Bellman operator whose states are the cells of a tensor.
 
-    A mode is the rest of an action once replacements are made: a wait, or a set of inspections.
+    A post-decision state is `mode * n_states + cell`. A decision is `code * len(modes) + mode`,
+    where the code, below `n_codes`, says which options are taken. Each subclass has its own code,
+    in which 0 stands for no maintenance.
     """
 
-    def __init__(self, model: ComponentModel, shape: tuple[int, ...]) -> None:
-        self.model, self.shape = model, shape
+    def __init__(self, model: ComponentModel, shape: tuple[int, ...], n_codes: int) -> None:
+        self.model, self.shape, self._n_codes = model, shape, n_codes
         self.simulator = ComponentSimulator(model)
         self.n_states = math.prod(shape)
         self.durations, self.action_sizes = model.durations, self.simulator.action_sizes
         n = len(model.components)
-        # modes[mode, component] selects the component's wear.
+        # modes[mode, component]: the inspect bit or interval that selects the component's wear.
         if model.inspected:
             self.modes = np.array(list(itertools.product((0, 1), repeat=n)))
         else:
@@ -70,23 +78,34 @@ class FactoredOperator(BellmanOperator):
 
     @abc.abstractmethod
     def levels(self, cells: Array) -> Array:
-        """Levels `[n, component]` of each cell. Counted components come in rising order."""
+        """The levels `[n, component]` of each cell. Lumped components come in ascending order."""
 
     @abc.abstractmethod
-    def replaced(self, levels: Array, cells: Array) -> Array:
-        """Which components to replace to get from `levels` to `cells`."""
+    def encode(self, levels: Array, options: Array) -> Array:
+        """The code of each row of `options [n, component]`, taken at `levels`."""
 
     @abc.abstractmethod
-    def expect(self, values: Array, mode: int, out: Array, scratch: Array = NOTHING) -> None:
-        """Write the expected `values` after wear, from every cell. `scratch` is memory to spare."""
+    def decode(self, levels: Array, codes: Array) -> Array:
+        """The options `[n, component]` that each code stands for at `levels`."""
+
+    @abc.abstractmethod
+    def expect(self, values: Array, mode: int, out: Array, scratch: Array = EMPTY) -> None:
+        """Write the expected `values` after wear, from every cell. It may overwrite `scratch`."""
 
     @abc.abstractmethod
     def push(self, mass: Array, mode: int, out: Array) -> None:
-        """Add to `out` where wear takes `mass`: the transpose of `expect`."""
+        """Add to `out` the distribution of `mass` after wear: the transpose of `expect`."""
 
     @abc.abstractmethod
-    def relax(self, best: Best, group: int) -> None:
-        """Lower `best` to its minimum over all replacements in a group, at their own prices."""
+    def minimise(self, best: Best, group: int) -> None:
+        """Lower `best` to its minimum over the options of one set-up group, at their own costs.
+
+        The options that are chosen are added to the codes in `best.decisions`.
+        """
+
+    @property
+    def n_decisions(self) -> int:
+        return self._n_codes * len(self.modes)
 
     def index(self, observations: Array) -> Array:
         return self.cells(self.simulator.restore(observations))
@@ -95,15 +114,32 @@ class FactoredOperator(BellmanOperator):
         return self.simulator.observe(self.levels(states))
 
     def outcome(self, observations: Array, actions: Array) -> tuple[Array, Array, Array]:
-        made = self.simulator.decide(self.simulator.restore(observations), actions.astype(float))
-        modes = made.wait
+        decided = self.simulator.decide(self.simulator.restore(observations), actions.astype(float))
+        modes = decided.wait
         if self.model.inspected:
-            modes = made.inspect @ 2 ** np.arange(made.inspect.shape[1])[::-1]
-        return modes * self.n_states + self.cells(made.levels), made.outcome[0], made.outcome[1]
+            modes = decided.inspect @ 2 ** np.arange(decided.inspect.shape[1])[::-1]
+        return (
+            modes * self.n_states + self.cells(decided.levels),
+            decided.outcome[0],
+            decided.outcome[1],
+        )
 
-    def actions(self, observations: Array, post_states: Array) -> Array:
-        modes, cells = np.divmod(post_states.astype(np.int64), self.n_states)
-        columns = [self.replaced(self.simulator.restore(observations), cells)]
+    def decisions(self, observations: Array, actions: Array) -> Array:
+        levels = self.simulator.restore(observations)
+        modes = self.outcome(observations, actions)[0] // self.n_states
+        codes = self.encode(levels, self._taken(levels, actions))
+        return np.asarray(codes * len(self.modes) + modes)
+
+    def _taken(self, levels: Array, actions: Array) -> Array:
+        """The options `[n, component]` that are carried out when `actions` are asked for."""
+        options = np.empty(levels.shape, np.int64)
+        for kind, at in self.model.kinds.items():
+            options[:, at] = kind.actions.taken[levels[:, at], actions[:, at].astype(np.int64)]
+        return options
+
+    def actions(self, observations: Array, decisions: Array) -> Array:
+        codes, modes = np.divmod(decisions.astype(np.int64), len(self.modes))
+        columns = [self.decode(self.simulator.restore(observations), codes)]
         if self.model.inspected:
             columns.append(self.modes[modes])
         if self.model.waits is not None:
@@ -131,10 +167,8 @@ class FactoredOperator(BellmanOperator):
         found = np.zeros(self.n_states, bool)
         found[states] = True
         for i, component in enumerate(self.model.components):
-            after = np.arange(component.n_levels)
-            after = np.where(component.replaceable, component.replaced_to, after)
-            cells = np.flatnonzero(found)
-            for part in self._chunks(len(cells)):
+            cells, by_option = np.flatnonzero(found), component.actions.next_levels.T
+            for part, after in itertools.product(self._chunks(len(cells)), by_option[1:]):
                 levels = self.levels(cells[part])
                 levels[:, i] = after[levels[:, i]]
                 found[self.cells(levels)] = True
@@ -142,20 +176,17 @@ class FactoredOperator(BellmanOperator):
         return np.flatnonzero(np.broadcast_to(found & allowed, (len(self.modes), len(found))))
 
     def successors(self, post_states: Array) -> Array:
-        return (
-            super().successors(post_states)
-            if self.sparse
-            else np.flatnonzero(self._spread(post_states))
-        )
+        if self.sparse:
+            return super().successors(post_states)
+        return np.flatnonzero(self._spread(post_states))
 
     def rows(self, post_states: Array) -> Any:
         from scipy.sparse import csr_array
 
-        return csr_array(
-            np.array([self._spread(post_state) for post_state in post_states[:, None]])
-        )
+        return csr_array(np.array([self._spread(one) for one in post_states[:, None]]))
 
     def _spread(self, post_states: Array) -> Array:
+        """The sum of the next state's distributions from the distinct `post_states`."""
         modes, cells = np.divmod(post_states, self.n_states)
         reached = np.zeros(self.n_states)
         for mode in np.flatnonzero(np.bincount(modes)).tolist():
@@ -165,26 +196,22 @@ class FactoredOperator(BellmanOperator):
         return reached
 
     def backup(
-        self, values: Array, criterion: Criterion, residual: Array, post_states: Array | None = None
+        self, values: Array, criterion: Criterion, residual: Array, decisions: Array | None = None
     ) -> Array | None:
-        found = Best(residual, NO_POST_STATES if post_states is None else post_states)
-        stay = Best(self.buffer("stay"), np.empty_like(found.post_states))
-        act, pace = found, NOTHING
+        found = Best(residual, NO_DECISIONS if decisions is None else decisions)
+        stay = Best(self.buffer("stay"), np.empty_like(found.decisions))
+        act, weights = found, EMPTY
         if len(self.durations) > 1:
-            act, pace = (
-                Best(self.buffer("act"), np.empty_like(found.post_states)),
-                self.buffer("pace"),
-            )
-        for wait, duration in enumerate(self.durations.tolist()):
-            self._stay(values, wait, criterion.keep(duration), stay, act.totals)
-            act.totals[:] = stay.totals
-            if post_states is not None:
-                act.post_states[:] = stay.post_states
+            act = Best(self.buffer("act"), np.empty_like(found.decisions))
+            weights = self.buffer("weights")
+        for i, duration in enumerate(self.durations.tolist()):
+            self._stay(values, i, criterion.discount_factor(duration), stay, act.totals)
+            act.totals[:], act.decisions[:] = stay
             self._act(act)
-            terms = Wait(float(self.model.setup_cost), criterion.weight(duration), wait == 0)
-            task = partial(finish, values, stay, act, self.state_costs, terms, found, pace)
+            terms = Interval(float(self.model.setup_cost), criterion.weight(duration), i == 0)
+            task = partial(finish, values, stay, act, self.state_costs, terms, found, weights)
             over_range(task, len(values), len(values))
-        return pace if len(pace) else None
+        return weights if len(weights) else None
 
     def release(self) -> None:
         self._buffers.clear()
@@ -192,7 +219,7 @@ class FactoredOperator(BellmanOperator):
             vars(self).pop(name, None)
 
     def buffer(self, name: str, size: int | None = None) -> Array:
-        """Memory that is kept between calls. Each thread has its own, as forms are shared."""
+        """Memory that is kept between calls. Threads share operators, so each has its own."""
         size = self.n_states if size is None else size
         key = threading.get_ident(), name
         found = self._buffers.get(key)
@@ -200,71 +227,67 @@ class FactoredOperator(BellmanOperator):
             found = self._buffers[key] = np.empty(size)
         return found
 
-    def _stay(self, values: Array, wait: int, keep: float, stay: Best, spare: Array) -> None:
-        self._after_wear(values, wait, keep, stay.totals, spare)
-        if len(stay.post_states):
-            first = wait * self.n_states
-            stay.post_states[:] = np.arange(
-                first, first + self.n_states, dtype=stay.post_states.dtype
-            )
+    def _stay(self, values: Array, interval: int, factor: float, stay: Best, spare: Array) -> None:
+        """Write stay(y). Its decisions are the modes alone, as doing nothing has the code 0."""
+        self._after_wear(values, interval, factor, stay.totals, spare)
+        stay.decisions[:] = interval
         for mode in range(1, len(self.modes) if self.model.inspected else 0):
-            self._after_wear(values, mode, keep, spare, NOTHING)
-            if len(stay.post_states):
-                better = np.flatnonzero(spare < stay.totals)
-                stay.post_states[better] = better + mode * self.n_states
-            np.minimum(stay.totals, spare, out=stay.totals)
+            self._after_wear(values, mode, factor, spare, EMPTY)
+            _take_lower(stay, spare, mode)
 
-    def _after_wear(self, values: Array, mode: int, keep: float, out: Array, spare: Array) -> None:
+    def _after_wear(
+        self, values: Array, mode: int, factor: float, out: Array, spare: Array
+    ) -> None:
         self.expect(values, mode, out, spare)
-        if keep != 1:
-            out *= keep
+        if factor != 1:
+            out *= factor
         if self.mode_costs is not None:
             out += self.mode_costs[mode]
 
     def _act(self, act: Best) -> None:
+        """Turn stay(y) into act(x). A group's set-up cost is paid only if it is maintained."""
         for group, setup in enumerate(self.model.group_setup_cost):
-            if not setup:
-                self.relax(act, group)
-                continue
-            within = Best(act.totals + setup, act.post_states.copy())
-            self.relax(within, group)
-            if len(act.post_states):
-                np.copyto(act.post_states, within.post_states, where=within.totals < act.totals)
-            np.minimum(act.totals, within.totals, out=act.totals)
+            within = Best(act.totals + setup, act.decisions.copy()) if setup else act
+            self.minimise(within, group)
+            if setup:
+                _take_lower(act, *within)
 
     def _chunks(self, length: int) -> list[slice]:
         return chunks(length, 1 + LEVELS_AT_ONCE // len(self.model.components))
 
     def all_levels(self) -> Iterator[tuple[slice, Array]]:
-        """The levels of every cell, a run of cells at a time."""
+        """The levels of every cell, in chunks."""
         for part in self._chunks(self.n_states):
             yield part, self.levels(np.arange(part.start, part.stop))
 
     @cached_property
-    def state_costs(self) -> CodedCosts:
-        """A byte per state, for as long as the cost takes few values."""
-        cost, no_codes = self.model.state_cost, np.empty(0, np.uint8)
+    def state_costs(self) -> StateCosts:
+        """The cost of each state, in one byte per state if it takes at most 256 values."""
+        cost, no_indices = self.model.state_cost, np.empty(0, np.uint8)
         if cost is None:
-            return CodedCosts(NOTHING, no_codes)
+            return StateCosts(EMPTY, no_indices)
         if self.n_states < LEVELS_AT_ONCE:
-            return CodedCosts(np.concatenate([cost(x) for _, x in self.all_levels()]), no_codes)
+            return StateCosts(np.concatenate([cost(x) for _, x in self.all_levels()]), no_indices)
         known: dict[float, int] = {}
-        prices, codes = NOTHING, np.zeros(self.n_states, np.uint8)
+        table, indices = EMPTY, np.zeros(self.n_states, np.uint8)
         for part, levels in self.all_levels():
             costs = cost(levels)
-            if len(codes):
+            if len(indices):
                 distinct = np.unique(costs)
                 own = np.array([known.setdefault(x, len(known)) for x in distinct.tolist()])
                 if len(known) <= 256:
-                    codes[part] = own[distinct.searchsorted(costs)]
+                    indices[part] = own[distinct.searchsorted(costs)]
                     continue
-                prices, codes = np.array(list(known))[codes], no_codes
-            prices[part] = costs
-        return CodedCosts(np.array(list(known)) if len(codes) else prices, codes)
+                table, indices = np.array(list(known))[indices], no_indices
+            table[part] = costs
+        return StateCosts(np.array(list(known)) if len(indices) else table, indices)
 
     @cached_property
     def mode_costs(self) -> Array | None:
-        """`[mode, cell]`: what is paid after replacements; infinite where a rule forbids it."""
+        """The costs after maintenance, `[mode, cell]`; None if there are none.
+
+        They are infinite where a forced replacement or inspection has been left out.
+        """
         model, simulator = self.model, self.simulator
         if not has_mode_costs(model):
             return None
@@ -272,15 +295,21 @@ class FactoredOperator(BellmanOperator):
         parts = [2 + i for i, name in enumerate(simulator.parts) if name != before]
         table = np.empty((len(self.modes), self.n_states))
         for part, levels in self.all_levels():
-            forced = simulator.flags("forced", levels).any(axis=1)
             actions = np.zeros((len(levels), len(simulator.action_sizes)))
+            forced = self._taken(levels, actions).any(axis=1)
             for mode, choice in enumerate(self.modes):
                 rest = actions[:, levels.shape[1] :]
                 rest[:] = choice[: rest.shape[1]]
-                made = simulator.decide(levels, actions)
-                barred = forced | (made.inspect > choice).any(axis=1)
-                table[mode, part] = np.where(barred, np.inf, made.outcome[parts].sum(axis=0))
+                decided = simulator.decide(levels, actions)
+                barred = forced | (decided.inspect > choice).any(axis=1)
+                table[mode, part] = np.where(barred, np.inf, decided.outcome[parts].sum(axis=0))
         return table
+
+
+def _take_lower(best: Best, totals: Array, decisions: Array | int) -> None:
+    if len(best.decisions):
+        np.copyto(best.decisions, decisions, where=totals < best.totals)
+    np.minimum(best.totals, totals, out=best.totals)
 
 
 def has_mode_costs(model: ComponentModel) -> bool:
@@ -293,54 +322,54 @@ def finish(
     values: Array,
     stay: Best,
     act: Best,
-    costs: CodedCosts,
-    wait: Wait,
+    costs: StateCosts,
+    terms: Interval,
     found: Best,
-    pace: Array,
+    weights: Array,
     start: int,
     stop: int,
 ) -> None:
-    """The residual (T v - v) / weight, wherever this wait's is the least so far."""
+    """Write the residual (T v - v) / weight into `found`, wherever it is the least so far."""
     for first in range(start, stop, RUN):
         last = np.uint64(min(first + RUN, stop))
-        _take_cheaper(stay, act, costs, wait.setup_cost, np.uint64(first), last)
-        _keep_least(values, act, wait, found, pace, np.uint64(first), last)
+        _take_cheaper(stay, act, costs, terms.setup_cost, np.uint64(first), last)
+        _record_least(values, act, terms, found, weights, np.uint64(first), last)
 
 
 @inlined
 def _take_cheaper(
-    stay: Best, act: Best, costs: CodedCosts, setup_cost: float, first: np.uint64, last: np.uint64
+    stay: Best, act: Best, costs: StateCosts, setup_cost: float, first: np.uint64, last: np.uint64
 ) -> None:
     """Turn `act` into T v. Each term has a loop of its own, so that it vectorises."""
-    if len(act.post_states):
+    if len(act.decisions):
         for s in range(first, last):
             if stay.totals[s] <= act.totals[s] + setup_cost:
-                act.post_states[s] = stay.post_states[s]
+                act.decisions[s] = stay.decisions[s]
     for s in range(first, last):
         act.totals[s] = min(stay.totals[s], act.totals[s] + setup_cost)
-    if len(costs.codes):
+    if len(costs.indices):
         for s in range(first, last):
-            act.totals[s] += costs.prices[costs.codes[s]]
-    elif len(costs.prices):
+            act.totals[s] += costs.table[costs.indices[s]]
+    elif len(costs.table):
         for s in range(first, last):
-            act.totals[s] += costs.prices[s]
+            act.totals[s] += costs.table[s]
 
 
 @inlined
-def _keep_least(
+def _record_least(
     values: Array,
     act: Best,
-    wait: Wait,
+    terms: Interval,
     found: Best,
-    pace: Array,
+    weights: Array,
     first: np.uint64,
     last: np.uint64,
 ) -> None:
-    """With a single wait there is no `pace`, and `found` is `act` itself."""
+    """With a single interval there are no `weights`, and `found` is `act` itself."""
     for s in range(first, last):
-        act.totals[s] = (act.totals[s] - values[s]) / wait.weight
-    for s in range(first, last if len(pace) else first):
-        if wait.is_first or act.totals[s] < found.totals[s]:
-            found.totals[s], pace[s] = act.totals[s], wait.weight
-            if len(found.post_states):
-                found.post_states[s] = act.post_states[s]
+        act.totals[s] = (act.totals[s] - values[s]) / terms.weight
+    for s in range(first, last if len(weights) else first):
+        if terms.is_first or act.totals[s] < found.totals[s]:
+            found.totals[s], weights[s] = act.totals[s], terms.weight
+            if len(found.decisions):
+                found.decisions[s] = act.decisions[s]

@@ -1,23 +1,32 @@
-"""The product form: an axis per component, and no joint matrix."""
+"""The Bellman operator on the full product of the components' levels, with an axis for each.
+
+Given the post-decision levels y, the components wear independently, so
+
+    E[v | y] = sum over z of v(z) * product over i of P_i(y_i, z_i; load of the others).
+
+Within a *box* of cells on which every load is constant, that is a Kronecker product. It is applied
+as one small matrix product per axis, and the joint transition matrix is never built.
+"""
 
 import itertools
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cbm_baselines.dp.operators.axis_products import (
+    AxisOptions,
     Boxes,
     Matrices,
     Products,
-    Replacements,
+    minimise_axes,
     multiply_boxes,
-    relax_axes,
 )
 from cbm_baselines.dp.operators.base import Best, chunks
-from cbm_baselines.dp.operators.factored import NOTHING, FactoredOperator
-from cbm_envs.interface import Array, Component, ComponentModel, wear_distributions
+from cbm_baselines.dp.operators.factored import EMPTY, FactoredOperator
+from cbm_envs.interface import Array, Component, ComponentModel
 from cbm_envs.runtime.compiler import compiled
 from cbm_envs.runtime.threads import in_parallel, in_stages, n_threads
 
@@ -25,83 +34,85 @@ WHOLE_UP_TO = 2**16  # cells of a box; a larger one is taken level by level of i
 
 
 class _Job(NamedTuple):
-    """A thread's boxes, and the numbers that it needs room for."""
+    """One thread's boxes, and the length of the work array that it needs."""
 
     boxes: Array
     room: int
 
 
-class _Plan(NamedTuple):
+class _Schedule(NamedTuple):
+    """The products of one mode, and how they are shared out among threads."""
+
     products: Products
     jobs: list[_Job]
 
 
 class ProductOperator(FactoredOperator):
-    """The expectation is one matrix product per axis, within each box of constant loads."""
+    """The code of the options has a digit per component.
+
+    So a decision is the action's own number, in the order of `numpy.unravel_index`.
+    """
 
     def __init__(self, model: ComponentModel) -> None:
         self._sizes = np.array(model.sizes)
         self._strides = model.n_states // self._sizes.cumprod()
-        self._plans: dict[tuple[int, bool], _Plan] = {}
-        super().__init__(model, model.sizes)
-        self.replacements = [self._list_replacements(g) for g in range(len(model.group_setup_cost))]
+        self._schedules: dict[tuple[int, bool], _Schedule] = {}
+        self._n_options = np.array([part.actions.n_options for part in model.components])
+        n_codes = math.prod(self._n_options.tolist())
+        self._places = n_codes // self._n_options.cumprod()
+        super().__init__(model, model.sizes, n_codes)
+        self.options = [self._list_options(group) for group in range(len(model.group_setup_cost))]
 
     def cells(self, levels: Array) -> Array:
-        cells: Array = levels @ self._strides
-        return cells
+        return np.asarray(levels @ self._strides)
 
     def levels(self, cells: Array) -> Array:
         return _unravel(cells.astype(np.int64), self._sizes)
 
-    def replaced(self, levels: Array, cells: Array) -> Array:
-        replaced: Array = levels != self.levels(cells)
-        return replaced
+    def encode(self, levels: Array, options: Array) -> Array:
+        return np.asarray(options @ self._places)
 
-    def expect(self, values: Array, mode: int, out: Array, scratch: Array = NOTHING) -> None:
-        self._apply(values, self.plan_for(mode, False), out, scratch)
+    def decode(self, levels: Array, codes: Array) -> Array:
+        return _unravel(codes, self._n_options)
+
+    def expect(self, values: Array, mode: int, out: Array, scratch: Array = EMPTY) -> None:
+        self._apply(values, self.schedule(mode, False), out, scratch)
 
     def push(self, mass: Array, mode: int, out: Array) -> None:
-        self._apply(mass, self.plan_for(mode, True), out, NOTHING)
+        self._apply(mass, self.schedule(mode, True), out, EMPTY)
 
-    def relax(self, best: Best, group: int) -> None:
-        own = self.replacements[group]
-        in_stages(partial(relax_axes, best, own), len(own.sizes), self.n_states)
+    def minimise(self, best: Best, group: int) -> None:
+        own = self.options[group]
+        in_stages(partial(minimise_axes, best, own), len(own.sizes), self.n_states)
 
     def rows(self, post_states: Array) -> Any:
-        from scipy.sparse import csr_array, vstack
+        return joint_rows(post_states, self._next_levels, self.shape)
 
-        pieces = []
-        for part in chunks(len(post_states)):
-            modes, cells = np.divmod(post_states[part], self.n_states)
-            laws = wear_distributions(self.model, self.levels(cells), self.modes[modes])
-            ends = np.cumsum([0] + [targets.shape[1] for targets, _ in laws])
-            offsets = np.hstack([x * s for (x, _), s in zip(laws, self._strides, strict=True)])
-            widths = np.prod([np.count_nonzero(p, axis=1) for _, p in laws], axis=0)
-            starts = np.append(0, widths.cumsum())
-            joint = Matrices(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1]))
-            _multiply_out(offsets, np.hstack([p for _, p in laws]), ends, joint)
-            entries = joint.probabilities, joint.columns, starts.astype(np.int32)
-            pieces.append(csr_array(entries, (len(cells), self.n_states)))
-        return vstack(pieces, format="csr") if len(pieces) > 1 else pieces[0]
+    def _next_levels(self, post_states: Array) -> list[tuple[Array, Array]]:
+        modes, cells = np.divmod(post_states, self.n_states)
+        return self.model.wear_distributions(self.levels(cells), self.modes[modes])
 
-    def _list_replacements(self, group: int) -> Replacements:
+    def _list_options(self, group: int) -> AxisOptions:
         axes = [i for i, part in enumerate(self.model.components) if part.group == group]
-        targets = np.arange(max(self.shape))[None].repeat(len(axes), axis=0)
-        prices = np.zeros(targets.shape)
+        shape = len(axes), max(self.shape), self._n_options.max()
+        targets, costs = np.empty(shape, np.int64), np.zeros(shape)
+        targets[:] = np.arange(shape[1])[:, None]
         for row, axis in enumerate(axes):
-            part = self.model.components[axis]
-            np.copyto(targets[row, : part.n_levels], part.replaced_to, where=part.replaceable)
-            prices[row, : part.n_levels] = part.replacement_cost
-        return Replacements(self._sizes[axes], self._strides[axes], targets, prices)
+            table = self.model.components[axis].actions
+            own = row, slice(self.shape[axis]), slice(table.n_options)
+            np.copyto(targets[own], table.next_levels, where=table.allowed)
+            costs[own] = table.costs
+        places = self._places[axes] * len(self.modes)
+        return AxisOptions(self._sizes[axes], self._strides[axes], targets, costs, places)
 
-    def plan_for(self, mode: int, transposed: bool) -> _Plan:
-        if (mode, transposed) not in self._plans:
+    def schedule(self, mode: int, transposed: bool) -> _Schedule:
+        if (mode, transposed) not in self._schedules:
             products = self._list_products(mode, transposed)
-            self._plans[mode, transposed] = _Plan(products, _share_out(products))
-        return self._plans[mode, transposed]
+            self._schedules[mode, transposed] = _Schedule(products, _share_out(products))
+        return self._schedules[mode, transposed]
 
-    def _apply(self, source: Array, plan: _Plan, out: Array, scratch: Array) -> None:
-        products, jobs = plan
+    def _apply(self, source: Array, schedule: _Schedule, out: Array, scratch: Array) -> None:
+        products, jobs = schedule
         if len(jobs) == 1:
             room = scratch if len(scratch) >= jobs[0].room else self.buffer("work", jobs[0].room)
             return multiply_boxes(source, out, products, jobs[0].boxes, room)
@@ -120,9 +131,8 @@ class ProductOperator(FactoredOperator):
         """A box for each way to pick one run of constant load per component."""
         components = self.model.components
         runs = [load_runs(component) for component in components]
-        numbers = itertools.chain.from_iterable(
-            map(itertools.chain.from_iterable, itertools.product(*runs))
-        )
+        flatten = itertools.chain.from_iterable
+        numbers = flatten(flatten(itertools.product(*runs)))
         picks = np.fromiter(numbers, np.int64).reshape(-1, len(runs), 3)  # [box, axis, field]
         own = Boxes(picks[..., 0].copy(), picks[..., 1] - picks[..., 0])
         others = picks[..., 2].sum(axis=1, keepdims=True) - picks[..., 2]
@@ -144,6 +154,33 @@ class ProductOperator(FactoredOperator):
         written, read = (reach, own) if transposed else (own, reach)
         products = Products(written, read, rows, stacked, self._sizes, self._strides, transposed)
         return _split_large(products) if self.n_states > WHOLE_UP_TO else products
+
+
+def joint_rows(
+    post_states: Array,
+    next_levels: Callable[[Array], list[tuple[Array, Array]]],
+    sizes: tuple[int, ...],
+) -> Any:
+    """The distribution of the next state from each post-decision state, as CSR rows.
+
+    Components move independently. `next_levels` gives each one's next levels and their
+    probabilities, both `[n, outcome]`.
+    """
+    from scipy.sparse import csr_array, vstack
+
+    pieces, n_states = [], math.prod(sizes)
+    strides = n_states // np.cumprod(sizes)
+    for part in chunks(len(post_states)):
+        targets, probabilities = zip(*next_levels(post_states[part]), strict=True)
+        ends = np.cumsum([0] + [x.shape[1] for x in targets])
+        offsets = np.hstack([x * stride for x, stride in zip(targets, strides, strict=True)])
+        widths = np.prod([np.count_nonzero(p, axis=1) for p in probabilities], axis=0)
+        starts = np.append(0, widths.cumsum())
+        joint = Matrices(starts, np.empty(starts[-1], np.int32), np.empty(starts[-1]))
+        _multiply_out(offsets, np.hstack(probabilities), ends, joint)
+        entries = joint.probabilities, joint.columns, starts.astype(np.int32)
+        pieces.append(csr_array(entries, (len(widths), n_states)))
+    return vstack(pieces, format="csr") if len(pieces) > 1 else pieces[0]
 
 
 class LoadRun(NamedTuple):
@@ -169,18 +206,19 @@ def _box_sizes(products: Products) -> Array:
 
 
 def _split_large(products: Products) -> Products:
+    """Cut each large box into the levels of its first axis, which need less memory."""
     large = (_box_sizes(products) > WHOLE_UP_TO) & (len(products.shape) > 2)
     copies = np.where(large, products.written.lengths[:, 0], 1)
     old = np.arange(len(copies)).repeat(copies)
-    written, read = (
-        Boxes(x.firsts[old], x.lengths[old]) for x in (products.written, products.read)
-    )
+    written = Boxes(products.written.firsts[old], products.written.lengths[old])
+    read = Boxes(products.read.firsts[old], products.read.lengths[old])
     written.firsts[:, 0] += np.arange(len(old)) - (copies.cumsum() - copies)[old]
     written.lengths[large[old], 0] = 1
     return products._replace(written=written, read=read, rows=products.rows[old])
 
 
 def _share_out(products: Products) -> list[_Job]:
+    """Give each box, from the largest down, to the thread with the least work so far."""
     sizes = _box_sizes(products)
     # Transposed boxes overlap where they write, so they stay on one thread.
     n = 1 if products.add else min(len(sizes), n_threads(sizes.sum() * len(products.shape)))
@@ -199,7 +237,7 @@ def _share_out(products: Products) -> list[_Job]:
 def _fill(
     matrices: Array, jumps: Array, probabilities: Array, least: int, n_levels: int, transposed: bool
 ) -> None:
-    """Write one matrix below another, for the loads from `least` on, of a `Wear`'s one choice."""
+    """Stack a component's transition matrices for one mode, for the loads from `least` on."""
     for row in range(len(matrices)):
         number, x = divmod(row, n_levels)
         load, level = min(least + number, len(jumps) - 1), min(x, jumps.shape[1] - 1)
@@ -238,25 +276,24 @@ def _unravel(cells: Array, shape: Array) -> Array:
 
 
 @compiled
-def _multiply_out(offsets: Array, laws: Array, ends: Array, joint: Matrices) -> None:
-    """Joint rows from each component's row, leaving out impossible moves.
+def _multiply_out(offsets: Array, factors: Array, ends: Array, joint: Matrices) -> None:
+    """Multiply the components' rows out into joint rows, leaving out zero probabilities.
 
-    Component i's outcomes are the columns from `ends[i]` to `ends[i + 1]` of `offsets` and `laws`.
+    Component i's outcomes are the columns from `ends[i]` to `ends[i + 1]` of `offsets` and
+    `factors`.
     """
     starts, columns, probabilities = joint
     for row in range(len(offsets)):
         first, length = starts[row], 1
         columns[first], probabilities[first] = 0, 1.0
         for i in range(len(ends) - 1):
-            width = int(np.count_nonzero(laws[row, ends[i] : ends[i + 1]]))
+            width = int(np.count_nonzero(factors[row, ends[i] : ends[i + 1]]))
             for old in range(length - 1, -1, -1):
                 column, probability = columns[first + old], probabilities[first + old]
                 new = first + old * width
                 for k in range(ends[i], ends[i + 1]):
-                    if laws[row, k] != 0:
-                        columns[new], probabilities[new] = (
-                            column + offsets[row, k],
-                            probability * laws[row, k],
-                        )
+                    if factors[row, k] != 0:
+                        columns[new] = column + offsets[row, k]
+                        probabilities[new] = probability * factors[row, k]
                         new += 1
             length *= width

@@ -1,4 +1,15 @@
-"""The form of components whose repairs may fail, with their levels in view."""
+"""The Bellman operator of fully observed components whose repairs may fail.
+
+Component i has a transition matrix P_i(a_i) for each of its actions: the repair in its action
+table, followed by wear. Then
+
+    E[v | x, a] = sum over y of v(y) * product of P_i(a_i)[x_i, y_i]
+    T v(x)      = penalty(x) + min over a of (cost(x, a) + discount * E[v | x, a])
+
+The minimum cannot be taken one component at a time, as it is for certain replacements: that would
+let one component's action depend on the outcome of another's repair. So the expectation is taken
+for every joint action, depth first, which shares the work of common prefixes.
+"""
 
 from collections.abc import Callable
 from functools import reduce
@@ -7,29 +18,26 @@ from typing import Any
 import numpy as np
 
 from cbm_baselines.dp.operators.base import BellmanOperator, Criterion
+from cbm_baselines.dp.operators.product import joint_rows
 from cbm_envs.interface import NOTHING, Array, NoisyModel
 
 
 class RandomRepairOperator(BellmanOperator):
-    """A post is `state * n_actions + action`, with both numbered as `numpy.unravel_index` does.
-
-    An inspection shows nothing new, so it is tried only where it changes the wear.
-    """
+    """A post-decision state is the state-action pair, `state * n_actions + decision`."""
 
     def __init__(self, model: NoisyModel) -> None:
-        if model.hidden:
+        if model.partially_observed:
             raise ValueError("these levels are hidden, so they cannot be listed as states")
         self.model, self.n_states, self.durations = model, model.n_states, np.ones(1)
-        self._action_sizes = (3,) * len(model.sizes)
-        self.action_sizes = np.array(self._action_sizes)
+        self.action_sizes = np.full(len(model.sizes), 3)
         self.n_post_states = self.n_states * self.n_actions
-        self._start_law = reduce(np.multiply.outer, [part.start for part in model.parts]).ravel()
-        self.start = int(self._start_law.argmax())
+        self._initial = reduce(np.multiply.outer, [part.start for part in model.parts]).ravel()
+        self.start = int(self._initial.argmax())
         failed = reduce(np.add.outer, [part.failed for part in model.parts])
         self._penalties = model.penalties[failed.astype(np.int64).ravel()]
 
     def initial_distribution(self) -> tuple[Array, Array]:
-        return self._start_law.nonzero()[0], self._start_law[self._start_law > 0]
+        return self._initial.nonzero()[0], self._initial[self._initial > 0]
 
     def index(self, observations: Array) -> Array:
         return np.asarray(np.ravel_multi_index(tuple(observations.T), self.model.sizes))
@@ -41,49 +49,41 @@ class RandomRepairOperator(BellmanOperator):
         states, taken = self.index(observations), actions.astype(np.int64)
         own = self.model.stacked.costs[np.arange(taken.shape[1]), taken, observations].sum(axis=1)
         costs = own + self.model.setup_cost * taken.any(axis=1) + self._penalties[states]
-        numbers = np.ravel_multi_index(tuple(taken.T), self._action_sizes)
-        return states * self.n_actions + numbers, costs, np.ones(len(states))
-
-    def actions(self, observations: Array, post_states: Array) -> Array:
-        numbers = post_states.astype(np.int64) % self.n_actions
-        return np.column_stack(np.unravel_index(numbers, self._action_sizes))
+        post_states = states * self.n_actions + self.decisions(observations, taken)
+        return post_states, costs, np.ones(len(states))
 
     def backup(
-        self, values: Array, criterion: Criterion, residual: Array, post_states: Array | None = None
+        self, values: Array, criterion: Criterion, residual: Array, decisions: Array | None = None
     ) -> None:
         best, chosen = np.full(self.n_states, np.inf), np.zeros(self.n_states, np.int64)
         parts = self.model.parts
 
         def try_actions(ahead: Array, i: int, number: int) -> None:
-            """Each turn takes the expectation over the first axis, and moves that axis last."""
+            """Each call takes the expectation over the first axis, and moves that axis last."""
             if i == len(parts):
                 total = ahead.ravel() + self.model.setup_cost * (number > 0)
                 np.copyto(chosen, number, where=total < best)
                 np.minimum(best, total, out=best)
                 return
             moves, costs = parts[i].moves, parts[i].costs
-            for action in range(count_choices(moves)):
+            for action in range(n_useful_actions(moves)):
                 turned = ahead.reshape(moves.shape[1], -1).T @ moves[action].T + costs[action]
                 try_actions(turned, i + 1, 3 * number + action)
 
-        try_actions(criterion.keep(self.durations) * values, 0, 0)
+        try_actions(criterion.discount_factor(self.durations) * values, 0, 0)
         residual[:] = (best + self._penalties - values) / criterion.weight(self.durations)
-        if post_states is not None:
-            post_states[:] = np.arange(self.n_states) * self.n_actions + chosen
+        if decisions is not None:
+            decisions[:] = chosen
 
     def rows(self, post_states: Array) -> Any:
-        from scipy.sparse import csr_array
+        return joint_rows(post_states, self._next_levels, self.model.sizes)
 
-        levels = self.observations(post_states.astype(np.int64) // self.n_actions)
-        actions = self.actions(levels, post_states)
-        rows = np.arange(len(post_states))
-        columns, probabilities = np.zeros(len(post_states), np.int64), np.ones(len(post_states))
-        for i, part in enumerate(self.model.parts):
-            laws = part.moves[actions[rows, i], levels[rows, i]]
-            entry, level = laws.nonzero()
-            rows, probabilities = rows[entry], probabilities[entry] * laws[entry, level]
-            columns = columns[entry] * laws.shape[1] + level
-        return csr_array((probabilities, (rows, columns)), (len(post_states), self.n_states))
+    def _next_levels(self, post_states: Array) -> list[tuple[Array, Array]]:
+        states, decisions = np.divmod(post_states, self.n_actions)
+        levels = self.observations(states)
+        own = zip(self.model.parts, self.actions(levels, decisions).T, levels.T, strict=True)
+        rows = [part.moves[action, level] for part, action, level in own]
+        return [(np.indices(row.shape)[1], row) for row in rows]
 
     def lookahead(self, values: Array) -> Callable[[Array], Array]:
         def ahead(post_states: Array) -> Array:
@@ -93,6 +93,9 @@ class RandomRepairOperator(BellmanOperator):
         return ahead
 
 
-def count_choices(moves: Array) -> int:
-    """How many of a component's actions are worth trying."""
+def n_useful_actions(moves: Array) -> int:
+    """How many of a component's actions are worth trying.
+
+    An inspection shows nothing new, so it is tried only if it changes the wear.
+    """
     return 2 if (moves[-1] == moves[NOTHING]).all() else 3

@@ -1,4 +1,9 @@
-"""The lattice form of a renewal model."""
+"""The Bellman operator of a renewal model, whose states count events since the last replacement.
+
+An action is whether to replace, and a *setting* under which the system runs until the next event.
+Expected costs and durations are linear in features of the state. Each event raises one count, so a
+backup reads only a few successors per state.
+"""
 
 import math
 from functools import cached_property, partial
@@ -6,15 +11,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cbm_baselines.dp.operators.base import NO_POST_STATES, BellmanOperator, Best, Criterion, chunks
+from cbm_baselines.dp.operators.base import NO_DECISIONS, BellmanOperator, Best, Criterion, chunks
 from cbm_baselines.dp.operators.simplex import Simplex
-from cbm_envs.interface import Array, RenewalModel, renewal_step
+from cbm_envs.interface import Array, RenewalModel
 from cbm_envs.runtime.compiler import compiled, inlined
 from cbm_envs.runtime.threads import over_range
 
 
 class RenewalOperator(BellmanOperator):
-    """Every event leads to a higher number. A post is `setting * n_states + state`."""
+    """Every event leads to a higher state number.
+
+    A post-decision state is `setting * n_states + state after any replacement`.
+    """
 
     sparse = True
     start = 0
@@ -52,16 +60,12 @@ class RenewalOperator(BellmanOperator):
         return np.hstack([run.vectors(part) for run, part in zip(self._runs, parts, strict=True)])
 
     def outcome(self, observations: Array, actions: Array) -> tuple[Array, Array, Array]:
-        post_state, costs, durations = renewal_step(self.model, observations, actions)
-        return (
-            actions[:, 1].astype(np.int64) * self.n_states + self.index(post_state),
-            costs,
-            durations,
-        )
+        after, costs, durations = self.model.decide(observations, actions)
+        return actions[:, 1].astype(np.int64) * self.n_states + self.index(after), costs, durations
 
-    def actions(self, observations: Array, post_states: Array) -> Array:
-        settings, states = np.divmod(post_states.astype(np.int64), self.n_states)
-        return np.column_stack([(states == 0) & observations.any(axis=1), settings])
+    def decisions(self, observations: Array, actions: Array) -> Array:
+        replaced = actions[:, 0] | self.model.forced(observations)
+        return super().decisions(observations, np.column_stack([replaced, actions[:, 1]]))
 
     def rows(self, post_states: Array) -> Any:
         from scipy.sparse import csr_array
@@ -78,10 +82,10 @@ class RenewalOperator(BellmanOperator):
         return np.unique(self._next[states][self.model.probabilities[settings] > 0])
 
     def backup(
-        self, values: Array, criterion: Criterion, residual: Array, post_states: Array | None = None
+        self, values: Array, criterion: Criterion, residual: Array, decisions: Array | None = None
     ) -> None:
         model = self.model
-        lattice = _Lattice(
+        tables = _Tables(
             self._next,
             self._features,
             self._forced,
@@ -91,11 +95,11 @@ class RenewalOperator(BellmanOperator):
             model.replacement_cost,
             math.log(criterion.discount),
         )
-        found = Best(residual, NO_POST_STATES if post_states is None else post_states)
-        over_range(partial(_backup, values, lattice, found), self.n_states, self.n_post_states)
+        found = Best(residual, NO_DECISIONS if decisions is None else decisions)
+        over_range(partial(_backup, values, tables, found), self.n_states, self.n_post_states)
 
 
-class _Lattice(NamedTuple):
+class _Tables(NamedTuple):
     successors: Array  # [state, event]
     features: Array  # [state, feature]
     forced: Array  # [state]
@@ -107,36 +111,36 @@ class _Lattice(NamedTuple):
 
 
 @compiled
-def _backup(values: Array, lattice: _Lattice, found: Best, start: int, stop: int) -> None:
+def _backup(values: Array, tables: _Tables, found: Best, start: int, stop: int) -> None:
     """The least of (cost + E v' - v) / duration, over settings and over keeping or replacing."""
-    n_settings = len(lattice.probabilities)
+    n_settings = len(tables.probabilities)
     totals, times = np.empty((2, n_settings)), np.empty((2, n_settings))  # [kept or new, setting]
     for setting in range(n_settings):
-        total, times[1, setting] = _run_from(values, lattice, 0, setting)
-        totals[1, setting] = total + lattice.replacement_cost
+        total, times[1, setting] = _run_from(values, tables, 0, setting)
+        totals[1, setting] = total + tables.replacement_cost
     for s in range(start, stop):
         for setting in range(n_settings):
-            totals[0, setting], times[0, setting] = _run_from(values, lattice, s, setting)
-        best, post_state = np.inf, 0
-        for new in range(int(lattice.forced[s]), 2):
+            totals[0, setting], times[0, setting] = _run_from(values, tables, s, setting)
+        best, decision = np.inf, 0
+        for new in range(int(tables.forced[s]), 2):
             for setting in range(n_settings):
                 rate = (totals[new, setting] - values[s]) / times[new, setting]
                 if rate < best:
-                    best, post_state = rate, setting * len(values) + (0 if new else s)
+                    best, decision = rate, new * n_settings + setting
         found.totals[s] = best
-        if len(found.post_states):
-            found.post_states[s] = post_state
+        if len(found.decisions):
+            found.decisions[s] = decision
 
 
 @inlined
-def _run_from(values: Array, lattice: _Lattice, s: int, setting: int) -> tuple[float, float]:
+def _run_from(values: Array, tables: _Tables, s: int, setting: int) -> tuple[float, float]:
     """The expected cost plus next value, and the expected duration, of running from state `s`."""
     cost = time = ahead = 0.0
-    for f in range(lattice.features.shape[1]):
-        cost += lattice.features[s, f] * lattice.costs[setting, f]
-        time += lattice.features[s, f] * lattice.durations[setting, f]
-    for event in range(lattice.successors.shape[1]):
-        ahead += lattice.probabilities[setting, event] * values[lattice.successors[s, event]]
-    if lattice.log_discount:
-        ahead *= math.exp(lattice.log_discount * time)
+    for f in range(tables.features.shape[1]):
+        cost += tables.features[s, f] * tables.costs[setting, f]
+        time += tables.features[s, f] * tables.durations[setting, f]
+    for event in range(tables.successors.shape[1]):
+        ahead += tables.probabilities[setting, event] * values[tables.successors[s, event]]
+    if tables.log_discount:
+        ahead *= math.exp(tables.log_discount * time)
     return cost + ahead, time

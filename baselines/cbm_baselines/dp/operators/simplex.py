@@ -1,4 +1,9 @@
-"""Numbering the vectors of whole numbers whose sum is at most a cap."""
+"""Numbering the vectors of whole numbers whose sum is at most a cap.
+
+This is the combinatorial number system. With the running sums S_j = x_0 + ... + x_j,
+
+    rank(x) = sum over j of C(S_j + j, j + 1).
+"""
 
 import math
 
@@ -8,7 +13,7 @@ from cbm_envs.interface import Array
 
 
 class Simplex:
-    """Vectors are ordered by their sum first: raising any entry raises the number."""
+    """Vectors are ordered by their sum first, and raising any entry raises the rank."""
 
     def __init__(self, length: int, cap: int) -> None:
         self.length, self.cap = length, cap
@@ -23,6 +28,7 @@ class Simplex:
         return int(self.below[-1, total + 1])
 
     def rank(self, vectors: Array) -> Array:
+        """The rank of each row, from as many of its entries as a vector has."""
         sums, ranks = np.zeros((2, len(vectors)), np.int64)
         for j in range(self.length):
             sums += vectors[:, j]
@@ -34,6 +40,7 @@ class Simplex:
         return np.asarray(self.below[np.arange(self.length), sums].sum(axis=1))
 
     def vectors(self, ranks: Array) -> Array:
+        """The vector of each rank."""
         sums = np.empty((self.length, len(ranks)), np.int64)
         for j in reversed(range(self.length)):
             sums[j] = np.searchsorted(self.below[j], ranks, side="right") - 1

@@ -1,4 +1,4 @@
-"""The stencil form, for loads that change with nearly every level."""
+"""The product operator with sparse rows, for loads that change with nearly every level."""
 
 from functools import cached_property, partial
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cbm_baselines.dp.operators.axis_products import Matrices
-from cbm_baselines.dp.operators.factored import NOTHING
+from cbm_baselines.dp.operators.factored import EMPTY
 from cbm_baselines.dp.operators.product import ProductOperator
 from cbm_envs.interface import Array
 from cbm_envs.runtime.compiler import compiled
@@ -14,7 +14,7 @@ from cbm_envs.runtime.threads import over_range
 
 
 class StencilOperator(ProductOperator):
-    """Boxes of constant load would be single cells, so each cell's few successors are listed."""
+    """Boxes of constant load would be single cells, so it lists each cell's few successors."""
 
     sparse = True
 
@@ -23,7 +23,7 @@ class StencilOperator(ProductOperator):
         cells = np.arange(self.n_states)
         return [self.rows(cells + mode * self.n_states) for mode in range(len(self.modes))]
 
-    def expect(self, values: Array, mode: int, out: Array, scratch: Array = NOTHING) -> None:
+    def expect(self, values: Array, mode: int, out: Array, scratch: Array = EMPTY) -> None:
         matrix = self._matrices[mode]
         task = partial(_multiply, Matrices(matrix.indptr, matrix.indices, matrix.data), values, out)
         over_range(task, len(out), matrix.nnz)

@@ -1,16 +1,16 @@
-"""The form of a model that is a sparse table already."""
+"""The Bellman operator of a model that is given as a sparse table."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from cbm_baselines.dp.operators.base import BellmanOperator, Choices, Criterion
+from cbm_baselines.dp.operators.base import BellmanOperator, Criterion
 from cbm_envs.interface import Array, TableModel
 
 
 class TabularOperator(BellmanOperator):
-    """A post is a row of the table."""
+    """A post-decision state is a row of the table, `state * n_actions + action`."""
 
     sparse = True
 
@@ -30,25 +30,23 @@ class TabularOperator(BellmanOperator):
         rows = self.model.taken(observations[:, 0], actions[:, 0].astype(np.int64))
         return rows, self.model.costs.ravel()[rows], self.model.durations.ravel()[rows]
 
-    def actions(self, observations: Array, post_states: Array) -> Array:
-        return np.asarray(post_states[:, None].astype(np.int64) % self.model.costs.shape[1])
-
     def rows(self, post_states: Array) -> Any:
         return self.model.transitions[post_states]
 
     def backup(
-        self, values: Array, criterion: Criterion, residual: Array, post_states: Array | None = None
+        self, values: Array, criterion: Criterion, residual: Array, decisions: Array | None = None
     ) -> None:
         costs, durations = self.model.costs, self.model.durations
-        ahead = criterion.keep(durations) * (self.model.transitions @ values).reshape(costs.shape)
-        rates = (costs + ahead - values[:, None]) / criterion.weight(durations)
+        expected = (self.model.transitions @ values).reshape(costs.shape)
+        totals = costs + criterion.discount_factor(durations) * expected
+        rates = (totals - values[:, None]) / criterion.weight(durations)
         residual[:] = rates.min(axis=1)
-        if post_states is not None:
-            post_states[:] = np.arange(0, costs.size, costs.shape[1]) + rates.argmin(axis=1)
+        if decisions is not None:
+            decisions[:] = rates.argmin(axis=1)
 
-    def choices(self, states: Array) -> Choices:
+    def state_actions(self, states: Array) -> tuple[Array, Array, Array]:
         at, actions = np.isfinite(self.model.costs[states]).nonzero()
-        return Choices(states[at], *self.outcome(states[at, None], actions[:, None]))
+        return states[at], states[at, None], actions[:, None]
 
     def reachable(
         self, state: int | None, post_states_of: Callable[[Array], Array] | None = None
@@ -59,9 +57,8 @@ class TabularOperator(BellmanOperator):
 
         # Forbidden actions have empty rows, so a state's rows together are its edges.
         table, n = self.model.transitions, self.n_states
-        graph = csr_array(
-            (table.data, table.indices, table.indptr[:: self.n_actions].copy()), (n, n)
-        )
+        starts = table.indptr[:: self.n_actions].copy()
+        graph = csr_array((table.data, table.indices, starts), (n, n))
         reached, state = np.zeros(n, bool), self.start if state is None else state
         reached[csgraph.breadth_first_order(graph, state, return_predecessors=False)] = True
         return reached
