@@ -228,7 +228,7 @@ class BellmanIteration:
             plain_step(values, self.residual, self._sweep(values).mean, self.shortest)
         decisions = self._greedy(values, self.criterion)
         slack = self._sweep(values).slack
-        counted = np.ma.array(self.residual, mask=self.ignored)
+        counted = np.ma.array(self.residual, mask=False if self.ignored is None else self.ignored)
 
         def greedy(states: Array) -> Array:
             return operator.follow(states, decisions[states])[0]

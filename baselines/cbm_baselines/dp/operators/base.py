@@ -47,8 +47,6 @@ class Criterion:
     def discount_factor(self, durations: Any) -> Any:
         return self.discount**durations
 
-    keep = discount_factor
-
     def weight(self, durations: Any) -> Any:
         if self.per_time:
             return durations
