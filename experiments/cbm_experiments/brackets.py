@@ -1,39 +1,34 @@
-"""Rows of the table of references, as text and as JSON."""
+"""Rows of the table of references, as text and as JSON.
+
+A bracket is a lower bound on the optimal cost, and the cost of the best known policy above it.
+"""
 
 import math
 from typing import Any
 
 from cbm_baselines.dp.objective import Objective
 from cbm_baselines.references.recomputing import Recipe
-from cbm_baselines.references.table import Row, class_name, read_rows
-from cbm_envs.systems.k_out_of_n import KOutOfN
-from cbm_experiments.tables import markdown, percent
+from cbm_baselines.references.table import Row
+from cbm_experiments.tables import percent, to_json
 
 HEADER = ["id", "lower", "upper", "±", "width", "method"]
 
 
-def finite(number: float) -> float | None:
-    """JSON has no infinity."""
-    return number if math.isfinite(number) else None
-
-
-def width(lower: float, upper: float, offset: float) -> float | None:
-    """As a share of the upper end without any constant benefit."""
-    return finite((upper - lower) / abs(upper - offset)) if upper != offset else None
-
-
 def fields(row: Row) -> dict[str, Any]:
+    """A row as JSON. Its `width` is a fraction of the upper end, less any constant benefit."""
     offset = Recipe.of_row(row).build().offset * Objective(row.discount).length
-    return {
+    lower, upper = row.lower.value, row.upper.value
+    found = {
         "id": row.name,
         "discount": row.discount,
-        "lower": finite(row.lower.value),
-        "upper": row.upper.value,
+        "lower": lower,
+        "upper": upper,
         "upper_error": row.upper.error,
-        "width": width(row.lower.value, row.upper.value, offset),
+        "width": (upper - lower) / abs(upper - offset) if upper != offset else None,
         "exact": row.exact,
         "method": row.method,
     }
+    return dict(to_json(found, null=True))
 
 
 def cells(row: Row) -> list[str]:
@@ -50,14 +45,3 @@ def bracket_lines(row: Row) -> list[str]:
         f"{title:11}{lower} to {upper}{f' ± {error}' * bool(error)}, {wide} apart",
         f"method     {method}",
     ]
-
-
-def sections() -> dict[str, str]:
-    """The manual's tables. The rows of the k-out-of-n system are on its own page."""
-    rows = [row for row in read_rows() if row.system != class_name(KOutOfN)]
-    optima = [[cells(x)[0], f"{(x.lower.value + x.upper.value) / 2:.6g}"] for x in rows if x.exact]
-    brackets = [[*cells(x)[:-1], x.lower.method, x.upper.method] for x in rows if not x.exact]
-    return {
-        "brackets": markdown([*HEADER[:-1], "bound", "policy"], brackets),
-        "optima": markdown(["id", "optimum"], optima),
-    }

@@ -83,7 +83,7 @@ def build_parser() -> argparse.ArgumentParser:
         default="best",
         help="best (default), optimal, heuristic, random, a heuristic's name or an agent's file",
     )
-    add("--epsilon", type=float, default=0.0, help="the chance that a step's action is random (0)")
+    add("--epsilon", type=float, default=0.0, help="the probability of a random action (0)")
     add("--steps", type=count, default=100_000, help="steps in all (100000)")
     add("--seed", type=int, default=0, help="(0)")
     add("--name", help="such as my/data-v0; by default ID/POLICY and the first free version")
@@ -93,8 +93,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command("fit", "fit a process of wear, or interacting tubes, to a CSV file of readings")
     add("readings", type=Path, help="a row per reading, or a column of times and one per unit")
-    laws = ["gamma", "inverse-gaussian", "auto"]
-    add("--process", choices=laws, help="auto chooses by AIC; without it, tubes are fitted")
+    processes = ["gamma", "inverse-gaussian", "auto"]
+    add("--process", choices=processes, help="auto chooses by AIC; without it, tubes are fitted")
     add("--out", type=Path, help="(wear-model.json, or tubes-model.json)")
     add("--unit", metavar="COLUMN", help="says which unit was read; by default found by name")
     add("--time", metavar="COLUMN", help="dates, or times in any unit; likewise")

@@ -33,10 +33,11 @@ def _value(node: ast.expr) -> Any:
 
 
 def label(env_id: str, settings: dict[str, Any]) -> str:
+    """An id with its parameters, as a command line would give them."""
     words = [f"{name}={value}".replace(" ", "") for name, value in settings.items()]
     return printable(" ".join([env_id, *words]))
 
 
 def printable(text: str) -> str:
-    """A file's name may hold bytes that are no text, which no page or figure can take."""
+    """`text` with any undecodable bytes of a file name escaped, for pages and figures."""
     return text.encode(errors="backslashreplace").decode()

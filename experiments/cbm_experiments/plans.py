@@ -1,31 +1,73 @@
-"""What the TOML files of studies and of suites have in common."""
+"""Checking the TOML files of studies and of suites: what their schemas have in common."""
 
 import contextlib
 import os
 import tomllib
-import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, BeforeValidator, ValidationError, model_validator
 
 from cbm_envs.parameters import check_number, unknown
 from cbm_envs.registry import make_system
-from cbm_experiments.reading import read_text
+from cbm_experiments.reading import read_utf8
 
 MOST_SEEDS, MOST_RUNS, MOST_STEPS = 10_000, 100_000, 10**15
 
 
-class AssumedEncodingWarning(UserWarning):
-    """A file does not say how it is encoded."""
+def read_seeds(given: Any) -> tuple[int, ...]:
+    """The seeds in a list, or 0 to n - 1 for a number n."""
+    if not isinstance(given, list):
+        given = range(check_number("seeds", given, at_least=1, at_most=MOST_SEEDS, whole=True))
+    return tuple(check_number("seeds", seed, below=2**32, whole=True) for seed in given)
+
+
+def whole_number(name: str, at_least: int, at_most: int = MOST_STEPS) -> BeforeValidator:
+    """A validator that accepts `2e6`, but neither text nor `true` as pydantic's own would."""
+    return BeforeValidator(
+        partial(check_number, name, at_least=at_least, at_most=at_most, whole=True)
+    )
+
+
+Seeds = Annotated[tuple[int, ...], BeforeValidator(read_seeds)]
+Steps = Annotated[int, whole_number("steps", 1)]
+
+
+class Schema(BaseModel, extra="forbid", populate_by_name=True, defer_build=True):
+    """A table of a file, with a field for each key that it may have."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, given: Any) -> Any:
+        if "id" in cls.model_fields and isinstance(given, str):  # short for { id = "..." }
+            return {"id": given}
+        if not isinstance(given, dict):
+            wanted = "an id or a table" if "id" in cls.model_fields else "a table"
+            raise ValueError(f"expected {wanted}, got {given!r}")
+        known = [*cls.model_fields, *(x.alias for x in cls.model_fields.values() if x.alias)]
+        for key in given.keys() - known:
+            raise ValueError(unknown("key", key, known))
+        return given
+
+    @classmethod
+    def parse(cls, document: Any) -> Self:
+        """Validate a document. A `ValueError` names the first bad key, counting lists from 1."""
+        try:
+            return cls.model_validate(document)
+        except ValidationError as error:
+            # A union reports each of its alternatives. Our own checks say the most.
+            first = max(error.errors(), key=lambda x: x["type"] == "value_error")
+        keys = [str(x + 1) if isinstance(x, int) else x for x in first["loc"] if "[" not in str(x)]
+        parts = " ".join(keys), first["msg"].removeprefix("Value error, ")
+        raise ValueError(": ".join(filter(None, parts)))
 
 
 @contextlib.contextmanager
-def plan_file(path: Path) -> Iterator[dict[str, Any]]:
-    """Its content. Whatever is found wrong with that, within the block, names the file."""
-    text, assumed = read_text(path, 10**6)
-    if assumed:
-        message = f"{path} is not Unicode, so it was read as Windows-1252"
-        warnings.warn(message, AssumedEncodingWarning, stacklevel=3)
+def toml_file(path: Path) -> Iterator[dict[str, Any]]:
+    """The content of a file. An error that is raised within the block gets the file's name."""
+    text = read_utf8(path, 10**6)
     try:
         yield tomllib.loads(text)
     except (ValueError, TypeError, ImportError, RecursionError) as error:
@@ -33,38 +75,13 @@ def plan_file(path: Path) -> Iterator[dict[str, Any]]:
         raise ValueError(f"{path}: {error}{hint}") from None
 
 
-def only(table: dict[str, Any], known: tuple[str, ...]) -> None:
-    for key in table.keys() - known:
-        raise ValueError(unknown("key", key, known))
-
-
-def id_table(what: str, given: Any, others: tuple[str, ...]) -> dict[str, Any]:
-    """An id, or a table with one, as a table that has `id` and `parameters`."""
-    table: dict[str, Any] = {"parameters": {}}
-    table |= given if isinstance(given, dict) else {"id": given}
-    only(table, (*others, "id", "parameters"))
-    if not (isinstance(table.get("id"), str) and isinstance(table["parameters"], dict)):
-        raise ValueError(f"a {what} is an id, or a table of id and parameters; got {given!r}")
-    return table
-
-
 def check_system(env_id: str, parameters: dict[str, Any]) -> None:
+    """Raise now if the system cannot be made."""
     with contextlib.chdir(os.getcwd()):  # the module of a user's system may change folder
         make_system(env_id, parameters)
 
 
-def read_seeds(given: Any) -> tuple[int, ...]:
-    """A list of seeds, or their number."""
-    if not isinstance(given, list):
-        given = range(check_number("seeds", given, at_least=1, at_most=MOST_SEEDS, whole=True))
-    return tuple(check_number("seeds", seed, below=2**32, whole=True) for seed in given)
-
-
-def read_steps(name: str, given: Any, at_least: int = 1) -> int:
-    return int(check_number(name, given, at_least=at_least, at_most=MOST_STEPS, whole=True))
-
-
 def check_runs(n: int) -> None:
-    """Refuse a number of runs before they are listed."""
+    """Refuse too many runs, before listing them takes any time or memory."""
     if n > MOST_RUNS:
         raise ValueError(f"that makes over {MOST_RUNS:,} runs. Ask for fewer seeds or systems")

@@ -1,6 +1,7 @@
-"""Tables for a terminal, for Markdown and for a spreadsheet."""
+"""Tables for a terminal, for Markdown and for a spreadsheet, and values for strict JSON."""
 
 import csv
+import dataclasses
 import io
 import math
 import re
@@ -8,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 # A number, or what stands in for one.
-NUMERIC = re.compile(r"-?\d|n/a|$|declines|infinite|no result|not run|not counted")
+NUMERIC = re.compile(r"-?\d|n/a|$|not applicable|infinite|no result|not run|not counted")
 
 
 class Table(NamedTuple):
@@ -32,18 +33,12 @@ def percent(fraction: float | None) -> str:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    """Aligned columns; those that start with a number are set to the right."""
-    lines = [list(header), *([str(cell) for cell in row] for row in rows)]
-    columns = list(zip(*lines, strict=True))
-    numeric = [all(NUMERIC.match(cell) for cell in column[1:]) for column in columns]
-    widths = [max(map(len, column)) for column in columns]
-    return "\n".join(
-        "  ".join(
-            cell.rjust(width) if right else cell.ljust(width)
-            for cell, width, right in zip(line, widths, numeric, strict=True)
-        ).rstrip()
-        for line in lines
-    )
+    """Aligned columns. Those whose cells all start with a number are aligned to the right."""
+    from tabulate import tabulate
+
+    cells = [list(map(str, row)) for row in rows]
+    sides = ["right" if all(map(NUMERIC.match, x)) else "left" for x in zip(*cells, strict=True)]
+    return tabulate(cells, header, "plain", disable_numparse=True, colalign=sides)
 
 
 def escape_markdown(text: str) -> str:
@@ -70,3 +65,18 @@ def spreadsheet(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
         return text.getvalue().removesuffix("\r\n") + "\n"
 
     return "".join(map(line, [header, *rows]))
+
+
+def to_json(value: Any, *, null: bool = False) -> Any:
+    """`value` in the types of strict JSON. Infinity and NaN become text, or None if `null`."""
+    if dataclasses.is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    elif hasattr(value, "tolist"):  # NumPy's
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: to_json(item, null=null) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [to_json(item, null=null) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if null else str(value)
+    return value

@@ -1,4 +1,4 @@
-"""`cbm bench`."""
+"""`cbm bench`: score the optimum, the heuristics and trained agents on one id, or on a suite."""
 
 import importlib.util
 import json
@@ -7,7 +7,6 @@ from functools import partial
 from pathlib import Path
 
 from cbm_envs.runtime.files import write_text
-from cbm_envs.runtime.threads import n_cores
 from cbm_experiments.commands import Output
 from cbm_experiments.commands.bench_suite import run_suite
 from cbm_experiments.parameters import parse_settings
@@ -16,8 +15,7 @@ from cbm_experiments.reports import bench_report
 from cbm_experiments.reports.notes import notes
 from cbm_experiments.reports.rows import Row, rows_of
 from cbm_experiments.studies.agent_files import check_agents
-from cbm_experiments.studies.cluster import run_on_dask
-from cbm_experiments.studies.dispatch import Runner, dispatch
+from cbm_experiments.studies.dispatch import Runner, choose_runner, dispatch
 from cbm_experiments.studies.execution import attempt
 from cbm_experiments.studies.folder import BENCH, require_folder
 from cbm_experiments.studies.jobs import Entry, Failure, Job
@@ -28,31 +26,26 @@ DEFAULT_ID, PLOT = "cbm/LoadSharing-v0", "bench.png"
 
 
 def run(arguments: Namespace) -> Output:
+    runner = choose_runner(arguments.scheduler, arguments.workers, run_baselines_first)
     if arguments.suite is None:
-        return _on_id(arguments)
-    return run_suite(arguments, _agents(arguments), _runner(arguments))
+        return _on_id(arguments, runner)
+    return run_suite(arguments, _agents(arguments), runner)
 
 
 def _agents(arguments: Namespace) -> list[str]:
-    """Each once."""
+    """The agents that were asked for, without repeats."""
     names = dict.fromkeys(",".join(arguments.agent or ["ppo"]).split(","))
     return [name for name in names if name != "none"]
 
 
-def _runner(arguments: Namespace) -> Runner:
-    if arguments.scheduler:
-        return partial(run_on_dask, address=arguments.scheduler)
-    return partial(run_baselines_first, workers=arguments.workers or n_cores())
-
-
-def _on_id(arguments: Namespace) -> Output:
+def _on_id(arguments: Namespace, runner: Runner) -> Output:
     out: Path = arguments.out or Path("runs/bench")
     require_folder(out, BENCH, PLOT)
     entries = [Entry(job, ("bench",)) for job in _jobs(arguments)]
     work = attempt if arguments.scheduler else partial(attempt, save_in=out, progress=None)
     runs, status = [], 0
-    for job, outcome in dispatch(entries, out, _runner(arguments), work):
-        if problem := outcome.reason if isinstance(outcome, Failure) else outcome.declined:
+    for job, outcome in dispatch(entries, out, runner, work):
+        if problem := outcome.reason if isinstance(outcome, Failure) else outcome.not_applicable:
             print(f"cbm: error: {job.title}: {problem}")
             status = 2
         elif not isinstance(outcome, Failure):
@@ -61,13 +54,13 @@ def _on_id(arguments: Namespace) -> Output:
         return Output("", [], status)
     rows, remarks = [row for run in runs for row in rows_of(run)], notes(runs)
     data = [row.as_json() for row in rows]
-    closing_line = _write(out, runs, rows, remarks)
+    write_text(out / BENCH, json.dumps(data, indent=1) + "\n")
+    closing_line = _plot_and_list_files(out, runs, rows, remarks)
     return Output("\n".join([bench_report.tables(rows), *remarks, closing_line]), data, status)
 
 
-def _write(out: Path, runs: list[Run], rows: list[Row], remarks: list[str]) -> str:
-    """Write the JSON and the plot, and say what the folder has received."""
-    write_text(out / BENCH, json.dumps([row.as_json() for row in rows], indent=1) + "\n")
+def _plot_and_list_files(out: Path, runs: list[Run], rows: list[Row], remarks: list[str]) -> str:
+    """Draw the plot, and return a sentence on what the folder has received."""
     kept, advice = ["Results"], ""
     if importlib.util.find_spec("matplotlib"):
         from cbm_experiments.reports.drawing import save

@@ -1,4 +1,4 @@
-"""`cbm bench --suite`."""
+"""`cbm bench --suite`: train agents on a suite, and rank them beside the shipped results."""
 
 import json
 import textwrap
@@ -68,7 +68,7 @@ def run_suite(arguments: Namespace, agents: list[str], runner: Runner) -> Output
 
 
 def _as_asked(suite: Suite, arguments: Namespace) -> Suite:
-    """With another budget or other seeds it is another suite, and is named so."""
+    """The suite under `--steps` and `--seeds`. If they change it, it is renamed `NAME-trial`."""
     seeds = read_seeds(arguments.seeds) if arguments.seeds else suite.seeds
     asked = replace(suite, steps=arguments.steps or suite.steps, seeds=seeds)
     return suite if asked == suite else replace(asked, name=f"{suite.name}-trial")
@@ -77,8 +77,8 @@ def _as_asked(suite: Suite, arguments: Namespace) -> Suite:
 def _advice(standing: Standing, file: AgentFile | None) -> Iterator[str]:
     agent, runs = standing.agent, standing.runs
     for task, cell in zip(standing.suite.tasks, standing.cells, strict=True):
-        if cell.declined:
-            yield f"{agent} on {task.title}: {cell.declined}"
+        if cell.not_applicable:
+            yield f"{agent} on {task.title}: {cell.not_applicable}"
     if runs and standing.kind == UNDECLARED:
         name = agent.partition(":")[2]
         yield f"To declare its kind, set {name}.model_free = True or False in the file of {agent}."

@@ -1,6 +1,5 @@
-"""`cbm dataset`."""
+"""`cbm dataset`: write a Minari dataset for offline RL, with the gap of its behaviour policy."""
 
-import math
 from argparse import Namespace
 from typing import Any
 
@@ -18,6 +17,7 @@ from cbm_experiments.datasets.quality import measure
 from cbm_experiments.datasets.returns import reference_scores
 from cbm_experiments.datasets.storage import store
 from cbm_experiments.parameters import label, parse_settings
+from cbm_experiments.tables import to_json
 
 FORMAT, VERSION = "cbm-dataset", 1
 SCORE_FIELDS = ("cost_rate", "interval", "exact", "gap", "gap_range")
@@ -47,9 +47,9 @@ def run(arguments: Namespace) -> Output:
         "policy": behaviour.name,
         "epsilon": behaviour.epsilon,
         "seed": seed,
-        **{name: _finite(getattr(score, name)) for name in SCORE_FIELDS},
+        **{name: to_json(getattr(score, name), null=True) for name in SCORE_FIELDS},
         "gap_against": score.reference,
-        "reference": {name: _finite(getattr(best, name)) for name in REFERENCE_FIELDS},
+        "reference": {name: to_json(getattr(best, name), null=True) for name in REFERENCE_FIELDS},
         "offset": system.offset,
         "caveat": system.caveat,
     }
@@ -97,10 +97,3 @@ def _make(env_id: str, settings: dict[str, Any]) -> gym.Env[Any, Any]:
     except (TypeError, ValueError) as error:
         raise ValueError(f"a dataset stores its env's parameters as JSON: {error}") from None
     return env
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no infinity, so an open end is null."""
-    if isinstance(value, tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,4 +1,4 @@
-"""`cbm fit`."""
+"""`cbm fit`: fit a degradation process, or the interacting tubes, to a file of readings."""
 
 from argparse import Namespace
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`cbm references`."""
+"""`cbm references`: recompute or check the table of optima and of bounds on them."""
 
 import json
 import warnings
@@ -32,7 +32,7 @@ def run(arguments: Namespace) -> Output:
 
 
 def _recipes(arguments: Namespace, shipped: dict[Key, Row]) -> dict[Key, Recipe]:
-    """Those of the shipped rows and of every built-in id; or the one that is asked for."""
+    """How to compute the row that is asked for, or else every shipped row and built-in id."""
     recipes = {key: Recipe.of_row(row) for key, row in shipped.items()}
     efforts = arguments.effort, arguments.policy_effort
     given = arguments.solve or arguments.agent_steps or efforts != (None, None)
@@ -56,7 +56,7 @@ def _recipes(arguments: Namespace, shipped: dict[Key, Row]) -> dict[Key, Recipe]
     recipe = recipes.get(key) or Recipe.of_id(name, arguments.id, settings, arguments.discount)
     recipe = recipe._replace(horizon=horizon)
     if arguments.agent_steps and (arguments.solve or horizon or recipe.discount):
-        raise ValueError("--agent-steps is for a bracket on the long-run rate")
+        raise ValueError("--agent-steps is for a bracket on the average cost")
     if arguments.solve or not given:
         return {key: recipe._replace(efforts=None, agent_steps=None) if arguments.solve else recipe}
     lower, upper = (
@@ -70,7 +70,7 @@ def _recipes(arguments: Namespace, shipped: dict[Key, Row]) -> dict[Key, Recipe]
 
 
 def _compute(recipes: dict[Key, Recipe], arguments: Namespace) -> Output:
-    """Each row is written as it comes, and one that is there already is kept."""
+    """Write each row as soon as it is computed. A stored row with the same recipe is reused."""
     require_writable(arguments.out, folder=True)
     for recipe in recipes.values():
         try:

@@ -1,12 +1,12 @@
-"""`cbm report`."""
+"""`cbm report`: turn stored runs into CSV, Markdown and HTML."""
 
 from argparse import Namespace
 
 from cbm_envs.runtime.extras import require_extra
 from cbm_envs.runtime.files import require_writable
 from cbm_experiments.commands import Output
-from cbm_experiments.reports.scaling import every_rung, gather, load, of_models
-from cbm_experiments.reports.standings import beside_ours
+from cbm_experiments.reports.scaling import all_sizes, group_by_series, load, with_current_models
+from cbm_experiments.reports.standings import with_shipped
 from cbm_experiments.reports.suite_report import overall
 from cbm_experiments.suites.suite import stored_suites
 from cbm_experiments.tables import table
@@ -20,7 +20,7 @@ def run(arguments: Namespace) -> Output:
     require_writable(out, folder=True)
     runs, suites = load(arguments.runs), list(stored_suites(arguments.runs))
     files = [str(path) for path in write_report(runs, suites, out)]
-    tables = [summary(every_rung(gather(runs)))]
-    tables += [overall(beside_ours(suite, of_models(suite, runs))) for suite in suites]
+    tables = [summary(all_sizes(group_by_series(runs)))]
+    tables += [overall(with_shipped(suite, with_current_models(suite, runs))) for suite in suites]
     parts = [table(*found) for found in tables if found.rows]
     return Output("\n\n".join([*parts, f"Wrote {', '.join(files)}"]), {"files": files})

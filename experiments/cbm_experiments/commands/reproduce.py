@@ -1,4 +1,4 @@
-"""`cbm reproduce`."""
+"""`cbm reproduce`: recompute the figures that the source papers print."""
 
 from argparse import Namespace
 from collections import Counter
@@ -32,7 +32,7 @@ def run(arguments: Namespace) -> Output:
         text += [source.SOURCE, table(HEADER, rows), notes]
         page += [f"## {source.SOURCE}", markdown(HEADER, rows), notes]
     counts = Counter(row["verdict"].split(" within")[0] for row in data)
-    tally = f"{len(data)} figures. " + "; ".join(f"{k}: {n}" for k, n in counts.items()) + "."
+    totals = f"{len(data)} figures. " + "; ".join(f"{k}: {n}" for k, n in counts.items()) + "."
     if arguments.out:
-        write_text(arguments.out, "\n\n".join([INTRODUCTION, tally, *page]) + "\n")
-    return Output("\n\n".join([*text, tally]), data, int(UNEXPLAINED in counts))
+        write_text(arguments.out, "\n\n".join([INTRODUCTION, totals, *page]) + "\n")
+    return Output("\n\n".join([*text, totals]), data, int(UNEXPLAINED in counts))

@@ -1,4 +1,4 @@
-"""`cbm solve`."""
+"""`cbm solve`: compute the optimum, or show the shipped bounds if that is not possible."""
 
 import warnings
 from argparse import Namespace

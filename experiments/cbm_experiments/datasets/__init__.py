@@ -1,1 +1,1 @@
-"""Offline data: the policy that makes it, what that policy costs, its episodes, their storage."""
+"""Datasets for offline RL: the behaviour policy, its cost, its episodes and their storage."""

@@ -1,4 +1,4 @@
-"""The policies that make datasets."""
+"""The behaviour policies that generate datasets."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from cbm_envs.parameters import unknown
 
 
 class Behaviour(NamedTuple):
-    """`policy`, except that with chance `epsilon` a step takes any allowed action, evenly."""
+    """An epsilon-greedy policy: with probability `epsilon`, a uniformly random allowed action."""
 
     system: System
     name: str
@@ -26,7 +26,7 @@ class Behaviour(NamedTuple):
 
 
 class RolloutPolicy(NamedTuple):
-    """A behaviour with its random state, called as Stable-Baselines3's recurrent models are."""
+    """A behaviour policy with its generator, called as Stable-Baselines3's recurrent models are."""
 
     behaviour: Behaviour
     rng: np.random.Generator
@@ -88,6 +88,6 @@ def _first_allowed(simulator: Simulator) -> Policy:
 
 
 def _best_values(simulator: Simulator, merits: Array) -> Array:
-    """Each action entry's value of most merit, from merits in the layout of masks."""
+    """For each action entry, the value of highest merit. `merits` is laid out as masks are."""
     entries = np.split(merits, simulator.action_sizes.cumsum()[:-1], axis=1)
     return np.column_stack([entry.argmax(axis=1) for entry in entries])

@@ -8,7 +8,7 @@ import numpy as np
 
 from cbm_envs.adapters.single import HORIZON_SLACK
 from cbm_envs.adapters.vector import MaintenanceVectorEnv
-from cbm_envs.interface import Array, RenewalModel, System, TableModel
+from cbm_envs.interface import Array, System
 from cbm_experiments.datasets.behaviour import Behaviour, RolloutPolicy
 
 FIRST_COPIES = 4  # these show how long an episode is
@@ -17,7 +17,7 @@ RANDOM_MARGIN = 100  # on the shortest expected step of a new unit
 
 
 class Episode(NamedTuple):
-    """The plain env's rows. Observations and infos include those of the reset, so have one more."""
+    """Unwrapped observations, actions and infos. Observations and infos include the reset's."""
 
     observations: Array
     actions: Array
@@ -25,7 +25,7 @@ class Episode(NamedTuple):
 
 
 class Step(NamedTuple):
-    """Of a batch. It `counts` for copies in their first episode, of which some keep `running`."""
+    """A step of a batch. `counts` marks copies in their first episode, and `running` those left."""
 
     actions: Array | None
     observations: Array
@@ -37,13 +37,7 @@ class Step(NamedTuple):
 def step_limit(system: System) -> int:
     """The most steps that fit in the horizon, with a wide margin where durations are random."""
     model = system.cached_model
-    if isinstance(model, RenewalModel):
-        new = model.features(np.zeros((1, len(model.names)), np.int64))
-        shortest = (new @ model.durations.T).min() / RANDOM_MARGIN
-    elif isinstance(model, TableModel):
-        shortest = model.durations[np.isfinite(model.costs)].min()
-    else:
-        shortest = model.durations.min()
+    shortest = model.shortest_duration / (1 if model.fixed_durations else RANDOM_MARGIN)
     return math.ceil(min(system.horizon * HORIZON_SLACK / shortest, 2**53))
 
 
@@ -72,10 +66,10 @@ def first_episodes(
     """
     shown, info = envs.reset(seed=int(rng.integers(2**63)))
     running, starts = np.ones((2, envs.num_envs), bool)
-    player, memory, truncated = RolloutPolicy(behaviour, rng), None, ~running
+    policy, memory, truncated = RolloutPolicy(behaviour, rng), None, ~running
     yield Step(None, shown, info, ~running, running)
     for _ in range(limit):
-        actions, memory = player.predict(shown, memory, starts)
+        actions, memory = policy.predict(shown, memory, starts)
         starts = truncated  # the step after an episode's last only resets the copy
         shown, _, _, truncated, info = envs.step(actions)
         counts, running = running, running & ~truncated

@@ -19,7 +19,7 @@ CHUNK_BYTES = 2**20
 
 
 class _DeferringFile(io.FileIO):
-    """A file that keeps its first error for later, and in memory whatever it could not write.
+    """A file that defers its first write error, and holds in memory what it could not write.
 
     HDF5 cannot close a file after a failed write, and then crashes the interpreter. Given a file
     object it also takes no `flock`, which network file systems may refuse.

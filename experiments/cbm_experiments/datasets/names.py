@@ -1,4 +1,4 @@
-"""Names under which Minari will list a dataset, and go on listing the others.
+"""Dataset names that Minari can list, and that hide no other dataset from it.
 
 Minari takes any folder that holds a `data` for a dataset, and looks no further into it.
 """
@@ -21,12 +21,12 @@ LONGEST_STEM = 200  # bytes; file systems take 255
 
 
 def folder_of(name: str = "") -> Path:
-    """Absolute, as Minari cannot measure a dataset at a relative path."""
+    """A dataset's folder. It is absolute, as Minari cannot measure one at a relative path."""
     return Path(get_dataset_path(name)).absolute()
 
 
 def namespaces(name: str) -> list[str]:
-    """Those that `name` lies in, from the outermost."""
+    """The namespaces that contain `name`, from the outermost."""
     return list(itertools.accumulate(name.split("/")[:-1], "{}/{}".format))
 
 

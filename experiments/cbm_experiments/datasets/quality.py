@@ -1,10 +1,10 @@
-"""What a dataset's policy costs in the long run, however lucky its episodes were."""
+"""The long-run average cost of a behaviour policy, independent of the episodes that were drawn."""
 
 import math
 
 import numpy as np
 
-from cbm_baselines import Score, evaluate, reference
+from cbm_baselines import Score, evaluate
 from cbm_baselines.dp.bracket import Bracket
 from cbm_baselines.dp.markov_chain import MarkovChain, Mixture
 from cbm_baselines.dp.objective import Objective
@@ -14,29 +14,29 @@ from cbm_baselines.dp.policy_evaluation import (
     chain_cost,
     operator_for,
 )
-from cbm_baselines.evaluation.score import ReferenceBounds, compare
+from cbm_baselines.evaluation.score import compare
 from cbm_baselines.simulation.rollouts import N_COPIES
 from cbm_envs import TooLargeError
 from cbm_envs.adapters.encoding import MAX_FLAT_ACTIONS, Encoding
 from cbm_envs.adapters.vector import MaintenanceVectorEnv
 from cbm_envs.interface import Array
 from cbm_experiments.datasets.behaviour import Behaviour, RolloutPolicy
+from cbm_experiments.studies.rescoring import reference_bounds_of
 
 
 def measure(behaviour: Behaviour, seed: int) -> Score:
-    """A mixture's score is exact if all pairs of a state and an action can be listed."""
+    """Its score. With exploration, that is exact if all state-action pairs can be listed."""
     system = behaviour.system
     if not behaviour.epsilon:
         return evaluate(system, behaviour.policy, seed=seed)
     try:
         rate = _exact_rate(behaviour)
     except (NotTabulable, TooLargeError):
-        player = RolloutPolicy(behaviour, np.random.default_rng([seed, 2]))
-        policy = player if behaviour.has_memory else lambda shown: player.predict(shown)[0]
+        mixture = RolloutPolicy(behaviour, np.random.default_rng([seed, 2]))
+        policy = mixture if behaviour.has_memory else lambda shown: mixture.predict(shown)[0]
         return evaluate(MaintenanceVectorEnv(system, N_COPIES), policy, seed=seed)
-    best = reference(system)
-    standard = ReferenceBounds(best.lower, best.upper, best.exact, best.upper_error)
-    return compare(rate.middle, (rate.lower, rate.upper), "exact", standard, system.offset)
+    bounds = reference_bounds_of(system)
+    return compare(rate.middle, (rate.lower, rate.upper), "exact", bounds, system.offset)
 
 
 def _exact_rate(behaviour: Behaviour) -> Bracket:

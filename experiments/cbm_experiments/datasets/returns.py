@@ -14,7 +14,7 @@ MAX_STEPS = 5_000  # of an episode; the rest is taken to cost as much for its le
 
 
 def reference_scores(system: System, max_episode_steps: int) -> dict[str, float]:
-    """Of the random and the best known policy. They depend on the env alone, not on the data."""
+    """The mean returns of the random and the best known policy. They depend only on the env."""
     worst, time = _mean_return(find_behaviour(system, "random", 0), max_episode_steps)
     found = reference(system)
     if found.exact and not is_solvable(system):  # its policy would take a very long solve
@@ -27,7 +27,7 @@ def reference_scores(system: System, max_episode_steps: int) -> dict[str, float]
 
 
 def _mean_return(behaviour: Behaviour, max_episode_steps: int) -> tuple[float, float]:
-    """And the mean time that an episode lasts."""
+    """The mean return of an episode, and its mean duration."""
     envs = MaintenanceVectorEnv(behaviour.system, N_EPISODES, max_episode_steps)
     costs, times = np.zeros((2, N_EPISODES))
     for step in first_episodes(envs, behaviour, np.random.default_rng([0, 3]), MAX_STEPS):

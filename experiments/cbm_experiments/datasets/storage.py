@@ -26,7 +26,7 @@ from cbm_experiments.datasets.hdf5 import write_episodes  # noqa: E402
 def store(
     wanted: str, env: gym.Env[Any, Any], episodes: Iterable[Episode], metadata: dict[str, Any]
 ) -> tuple[str, int]:
-    """Write `episodes` in the form in which `env` shows them, under the first of `free_names`.
+    """Write `episodes`, encoded as `env` shows them, under the first of `free_names`.
 
     Returns that name, and the number of episodes.
     """

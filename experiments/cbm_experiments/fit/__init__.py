@@ -1,4 +1,4 @@
-"""Fitting models to condition readings: a process of wear, or the interacting tubes."""
+"""Fitting models to condition readings: a degradation process, or the interacting tubes."""
 
 from cbm_experiments.fit.wear.fitting import PoorFitWarning, fit_wear
 from cbm_experiments.fit.wear.result import WearFit

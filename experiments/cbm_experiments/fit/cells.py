@@ -32,7 +32,7 @@ class Cell(NamedTuple):
 
 
 class Column(NamedTuple):
-    """`measure` is what a row of units says of it."""
+    """A column's cells as text. `measure` is its entry in a row of physical units, if any."""
 
     name: str
     measure: str

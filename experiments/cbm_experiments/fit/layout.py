@@ -1,4 +1,4 @@
-"""Which columns of a table hold the units, the times and the readings."""
+"""Which columns of a table hold the units (the items under test), the times and the readings."""
 
 import re
 from collections.abc import Sequence

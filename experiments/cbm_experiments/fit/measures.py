@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 
 class Measure(NamedTuple):
-    """`size` is in days, or in Pa. `spellings` is a pattern, in lower case."""
+    """A physical unit. `size` is in days or in Pa. `spellings` is a pattern, in lower case."""
 
     name: str
     size: float

@@ -17,7 +17,7 @@ NO_TUBE = "If it is no tube, name the tubes with --columns"
 
 
 class Readings(NamedTuple):
-    """`pressures[row, tube]` on increasing `days`, NaN where missing; and what was assumed.
+    """`pressures[row, tube]` on increasing `days`, NaN where missing. `notes` are assumptions.
 
     `jumps[row, tube]` marks a reading that is not to be compared with the one before it.
     """
@@ -40,8 +40,8 @@ def read_readings(path: Path, wanted: Wanted | None = None, **spelling: str | No
         records = records.in_order()
         _check(records)
         in_days, in_pa = _in_days(records), _in_pascals(records)
-        stray, jumps = _slips(records)
-        records = replace(records, time=in_days, value=np.where(stray, np.nan, in_pa))
+        outliers, jumps = _outliers(records)
+        records = replace(records, time=in_days, value=np.where(outliers, np.nan, in_pa))
         days, rows = _rounds(records)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
@@ -100,29 +100,29 @@ def _in_pascals(records: Records) -> Array:
     )
 
 
-def _slips(records: Records) -> tuple[Array, Array]:
-    """Readings that are out of line with their neighbours, and those that jump and stay there."""
-    stray, jumps = np.zeros((2, len(records.unit)), bool)
+def _outliers(records: Records) -> tuple[Array, Array]:
+    """Mark isolated outliers, and readings that jump to a new level and stay there."""
+    outliers, jumps = np.zeros((2, len(records.unit)), bool)
     for tube, name in enumerate(records.names):
         own = np.flatnonzero(records.unit == tube)
         if len(own) < 10:
             continue
         high, low = _surprises(records.time[own], records.value[own])
-        # A cleaning is one fall. A slip has a fall beside a leap or another fall, or ends a record.
+        # A cleaning is one fall. An outlier has a fall beside a leap or a fall, or ends a record.
         into_high, into_low = np.append(False, high), np.append(True, low)
         out_high, out_low = np.append(high, False), np.append(low, True)
         peak, twice = into_high & out_low, np.append(False, low) & np.append(low, False)
         dip = into_low & out_high & ~np.append(peak[1:], False)
-        stray[own] = lone = peak | dip | twice
+        outliers[own] = lone = peak | dip | twice
         jumps[own] = into_high & ~lone & ~np.append(False, lone[:-1])
-        for found, what in ((stray, "reading, far from its neighbours"), (jumps, "sudden rise")):
+        for found, what in ((outliers, "reading, far from its neighbours"), (jumps, "sudden rise")):
             if (at := own[found[own]]).size:
                 records.notes.append(f"{records.where(at)}: left out of {name!r}: a {what}")
-    return stray, jumps
+    return outliers, jumps
 
 
 def _surprises(times: Array, pressures: Array) -> tuple[Array, Array]:
-    """Which rises are far above, and which far below, what those around them lead to expect."""
+    """Which increments are far above, and which far below, the local median rate."""
     from scipy.ndimage import median_filter
 
     gaps, rises = np.diff(times), np.diff(pressures)
@@ -140,7 +140,7 @@ def _surprises(times: Array, pressures: Array) -> tuple[Array, Array]:
 
 
 def _rounds(records: Records) -> tuple[Array, Array]:
-    """The times at which the tubes were read, and each reading's place among them."""
+    """The times of the rounds of inspection, and the round of each reading."""
     days, rows = np.unique(records.time, return_inverse=True)
     gaps = np.diff(records.time)[np.diff(records.unit) == 0]
     if len(gaps) and len(days) > 1.5 * np.bincount(records.unit).max():

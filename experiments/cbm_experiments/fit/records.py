@@ -1,5 +1,6 @@
 """Readings of any layout as one list: which unit read what, and when. Every fit starts here."""
 
+import codecs
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -13,16 +14,14 @@ from cbm_experiments.fit import cells
 from cbm_experiments.fit.cells import BadCell, Column
 from cbm_experiments.fit.layout import Layout, Wanted, find_layout, place_of, unit_numbers
 from cbm_experiments.fit.measures import TIMES, find_measure, words
-from cbm_experiments.fit.table import Table, read_table
-from cbm_experiments.reading import read_text
+from cbm_experiments.fit.table import Table, read_table, read_text
 
-MAX_BYTES = 50 * 10**6
 MAX_LISTED = 8
 
 
 @dataclass(frozen=True)
 class Spelling:
-    """How to read what a file leaves open."""
+    """The user's choices where a file is ambiguous."""
 
     encoding: str | None = None
     date_order: str | None = None
@@ -32,11 +31,15 @@ class Spelling:
         for name, choices in (("date_order", ["dmy", "mdy"]), ("decimal", [".", ","])):
             if getattr(self, name) not in [None, *choices]:
                 raise ValueError(f"{name} must be one of {choices}, got {getattr(self, name)!r}")
+        try:
+            codecs.lookup(self.encoding or "utf-8")
+        except LookupError:
+            raise ValueError(f"unknown encoding {self.encoding!r}") from None
 
 
 @dataclass(frozen=True)
 class Labels:
-    """What the source calls things. `measures` has, per unit, all that may name its measure."""
+    """The source's own names. `measures` has, per item, text that may name its physical unit."""
 
     time: str = "time"
     time_unit: str = ""
@@ -89,7 +92,8 @@ def listed(items: Iterable[str], total: int) -> str:
 
 def read_records(path: Path, wanted: Wanted, spelling: Spelling) -> Records:
     """The readings of a long or a wide file, in the file's order within each unit."""
-    text, assumed = read_text(path, MAX_BYTES, spelling.encoding)
+    text, encoding = read_text(path, spelling.encoding)
+    assumed = encoding == "cp1252" and not spelling.encoding
     notes = ["read as Windows-1252. If names look wrong, give --encoding"] * assumed
     try:
         table = read_table(text)
@@ -143,10 +147,10 @@ def _without_empty_rows(layout: Layout) -> Layout:
         return layout
     rows = [row for row in range(len(time.texts)) if row not in empty]
 
-    def keep(x: Column) -> Column:
+    def select(x: Column) -> Column:
         return x._replace(texts=[x.texts[i] for i in rows], lines=[x.lines[i] for i in rows])
 
-    return Layout(unit and keep(unit), keep(time), list(map(keep, values)))
+    return Layout(unit and select(unit), select(time), list(map(select, values)))
 
 
 def _clock(column: Column, mark: str, notes: list[str]) -> tuple[Array, str]:

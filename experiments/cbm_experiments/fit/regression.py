@@ -1,4 +1,12 @@
-"""Sections 4.1 and 4.2 of the tubes paper: each tube's own rate, and what the others add to it."""
+"""Each tube's own fouling rate, and what the other tubes add to it.
+
+The daily rise in a tube's pressure is modelled as
+
+    rate + age_slope * age + f(mean pressure of the other tubes) + noise,   f(0) = 0.
+
+The slope is estimated by least squares within bins of the others' pressure, and f by Gaussian
+process regression on the bins' means. See sections 4.1 and 4.2 of Rasmekomen and Parlikad (2016).
+"""
 
 import warnings
 from typing import Any, NamedTuple
@@ -60,10 +68,7 @@ def find_replacements(name: str, days: Array, pressures: Array) -> History:
 
 
 def fit(readings: Readings) -> list[TubeFit]:
-    """Fit `rise = rate + age_slope * age + f(mean pressure of the others) + noise`, with f(0) = 0.
-
-    Only pairs of readings at the usual interval, with nothing missing or replaced, are used.
-    """
+    """Fit each tube, from pairs of readings at the usual interval with none missing or replaced."""
     names, days, pressures = readings.names, readings.days, readings.pressures
     histories = [
         find_replacements(*x) for x in zip(names, [days] * len(names), pressures.T, strict=True)

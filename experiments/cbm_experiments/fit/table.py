@@ -5,11 +5,18 @@ import io
 import re
 from collections.abc import Iterator
 from itertools import chain, islice
+from pathlib import Path
 from typing import NamedTuple
 
+from cbm_envs.runtime.extras import require_extra
 from cbm_experiments.fit import cells, measures, names
 from cbm_experiments.fit.cells import Column
+from cbm_experiments.reading import read_bytes
 
+MAX_BYTES = 50 * 10**6
+UNICODE = ["utf_8", "utf_16", "utf_32"]
+# Among all code pages, the few letters in a file of numbers would be too little to choose by.
+OTHER_ENCODINGS = ["utf_16_le", "utf_16_be", "cp1252"]
 MAX_PREAMBLE = 200
 NO_COMMENT = re.compile(r"# ?\d+|#[A-Z/0]+[!?]|#N/A|##+")
 
@@ -26,6 +33,20 @@ class Table(NamedTuple):
     header_line: int
     delimiter: str
     columns: list[Column]
+
+
+def read_text(path: Path, encoding: str | None) -> tuple[str, str]:
+    """A file's text with plain newlines, and the encoding that was detected."""
+    require_extra("fit", "charset_normalizer")
+    from charset_normalizer import from_bytes
+
+    candidates = UNICODE + ([encoding] if encoding else OTHER_ENCODINGS)
+    # The high threshold rules out no candidate for looking unlike prose, as any table does.
+    found = from_bytes(read_bytes(path, MAX_BYTES), threshold=10, cp_isolation=candidates).best()
+    if found is None:
+        expected = encoding or "Unicode or Windows-1252"
+        raise ValueError(f"{path} cannot be read as {expected}. Give its encoding with --encoding")
+    return re.sub("\r\n?", "\n", str(found)).rstrip("\x1a\0"), found.encoding
 
 
 def read_table(text: str) -> Table:

@@ -1,7 +1,7 @@
 """Tables, figures and pages, made from runs.
 
-Each score is one of the `rows`, which a study groups into `ladders` and a suite into `standings`.
-`bench_report`, `suite_report` and `study_report` say what is shown, with its `notes`. `figures` and
-`suite_figures` plot it on `gap_axes`, in the style of `drawing`, and `document` writes it as
-Markdown or HTML.
+- `rows` has a row per score. `scaling` groups a study's rows, and `standings` a suite's.
+- `bench_report`, `suite_report` and `study_report` choose what is shown, and `notes` qualify it.
+- `figures` and `suite_figures` plot, with the help of `gap_axes` and `drawing`.
+- `document` writes Markdown and HTML.
 """

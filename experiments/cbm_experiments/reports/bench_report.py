@@ -8,7 +8,7 @@ from cbm_experiments.tables import Table, percent, table
 
 
 def tables(rows: list[Row]) -> str:
-    """One for each system."""
+    """A table of scores for each system."""
     return "\n".join(
         f"{system}{_bracket(own[0].run)}\n{table(*Table.of(map(_cells, own)))}\n"
         for system, own in by_system(rows).items()
@@ -16,14 +16,13 @@ def tables(rows: list[Row]) -> str:
 
 
 def _bracket(run: Run) -> str:
-    assert run.standard is not None
-    lower, upper, exact, error = run.standard
+    assert run.reference_bounds is not None
+    lower, upper, exact, error = run.reference_bounds
     if exact:
         return ""
     bound = f"the optimum is at least {lower:.7g}, and " if lower > -math.inf else ""
-    return f": {bound}the best known policy costs {upper:.7g}" + (
-        f" +-{error:.2g}" if error else ""
-    )
+    margin = f" +-{error:.2g}" if error else ""
+    return f": {bound}the best known policy costs {upper:.7g}{margin}"
 
 
 def _cells(row: Row) -> dict[str, str]:

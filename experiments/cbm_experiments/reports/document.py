@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from matplotlib.figure import Figure
+from tabulate import tabulate
 
 from cbm_experiments.reports.drawing import render
 from cbm_experiments.tables import Table, escape_markdown, markdown
@@ -28,7 +29,7 @@ class Heading(NamedTuple):
 
 
 class Picture(NamedTuple):
-    """Those with a `name` are also written as files, for the Markdown."""
+    """A figure to draw. One with a `name` is also written as a file, which the Markdown shows."""
 
     draw: Callable[[], Figure]
     caption: str
@@ -68,11 +69,8 @@ def _element(block: Block) -> str:
     if isinstance(block, Heading):
         return tag(f"h{block.level}", block.text)
     if isinstance(block, Table):
-        rows = [[tag("th", cell) for cell in block.header]]
-        rows += [[tag("td", cell) for cell in row] for row in block.rows]
-        return (
-            "<div><table>" + "".join(f"<tr>{''.join(row)}</tr>" for row in rows) + "</table></div>"
-        )
+        table = tabulate(block.rows, block.header, "html", disable_numparse=True, stralign=None)
+        return f"<div>{table}</div>"
     if isinstance(block, str):
         return tag("p", block)
     image = base64.b64encode(render(block.draw(), "svg")).decode()

@@ -12,8 +12,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from cbm_baselines.evaluation.policy_map import draw_map
 from cbm_experiments.reports.drawing import panels, styled
 from cbm_experiments.reports.gap_axes import BAND, GAP, colours, draw_band, gap_axis, steps_axis
-from cbm_experiments.reports.rows import BEST_RULE, PRIVILEGED_KIND, Row, by_system, kind_of
-from cbm_experiments.reports.scaling import Ladders, Line, Rung, every_rung
+from cbm_experiments.reports.rows import BEST_RULE, PRIVILEGED, Row, by_system, kind_of
+from cbm_experiments.reports.scaling import Line, ProblemSize, SeriesByName, all_sizes
 from cbm_experiments.studies.runs import PackedMap
 
 SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -25,7 +25,7 @@ def _power_of_ten(exponent: float) -> str:
 
 @styled
 def bench_figure(rows: list[Row], notes: list[str]) -> Figure:
-    """Past exact size, a bar is solid up to the least that the gap can be, and pale to the most."""
+    """Bars of gaps. If the optimum is unknown, they are solid to the least and pale to the most."""
     systems = by_system(rows)
     figure, axes = panels(len(systems), 1, 7.5, 0.9 + 0.25 * len(rows) / len(systems))
     palette = colours(row.agent or BEST_RULE for row in rows)
@@ -47,84 +47,86 @@ def bench_figure(rows: list[Row], notes: list[str]) -> Figure:
 
 
 @styled
-def gap_figure(ladders: Ladders) -> Figure:
-    """A panel per ladder, on one scale. Rungs are evenly spaced, as sizes span many powers."""
-    columns = 4 if len(ladders) in (7, 8) else 2 if len(ladders) == 4 else 3
-    figure, axes = panels(len(ladders), columns)
-    lines = [pair for rung in every_rung(ladders) for pair in _lines(rung).items()]
+def gap_figure(all_series: SeriesByName) -> Figure:
+    """A panel per scaling series. Sizes are evenly spaced, as they span many powers of ten."""
+    columns = 4 if len(all_series) in (7, 8) else 2 if len(all_series) == 4 else 3
+    figure, axes = panels(len(all_series), columns)
+    lines = [pair for size in all_sizes(all_series) for pair in _lines(size).items()]
     palette = colours(name for name, _ in lines)
-    rooms = [-rung.room for rung in every_rung(ladders) if rung.room < math.inf]
-    shown = [*rooms, *(gap for _, line in lines for gap in line.gaps)]
-    for i, (ax, (ladder, rungs)) in enumerate(zip(axes, ladders.items(), strict=True)):
+    depths = [
+        -size.bracket_width for size in all_sizes(all_series) if size.bracket_width < math.inf
+    ]
+    shown = [*depths, *(gap for _, line in lines for gap in line.gaps)]
+    for i, (ax, (series, sizes)) in enumerate(zip(axes, all_series.items(), strict=True)):
         gap_axis(ax, shown)
-        _draw_ladder(ax, rungs, palette)
-        ax.set_title(ladder + (" (stand-in data)" if any(rung.caveat for rung in rungs) else ""))
+        _draw_series(ax, sizes, palette)
+        ax.set_title(series + (" (stand-in data)" if any(size.caveat for size in sizes) else ""))
         ax.tick_params(labelleft=i % columns == 0)
         ax.set_xlabel("joint states" if i >= len(axes) - columns else "")
     figure.supylabel(GAP, fontsize=9)
-    told = {name for name, line in lines if kind_of([x.run for x in line.rows]) == PRIVILEGED_KIND}
+    privileged = {name for name, line in lines if kind_of([x.run for x in line.rows]) == PRIVILEGED}
+    labels = {name: name + f" ({PRIVILEGED})" * (name in privileged) for name in palette}
     handles: list[Any] = [
-        Line2D(
-            [], [], color=colour, marker="o", label=name + f" ({PRIVILEGED_KIND})" * (name in told)
-        )
-        for name, colour in palette.items()
+        Line2D([], [], color=palette[x], marker="o", label=labels[x]) for x in palette
     ]
-    if any(rung.room for rung in every_rung(ladders)):
+    if any(size.bracket_width for size in all_sizes(all_series)):
         handles.append(Patch(color=BAND, label="unsolved: the optimum is in this band"))
     ncols = 1 + 2 * min(len(axes), columns)
     figure.legend(handles=handles, loc="outside lower center", ncols=ncols, frameon=False)
     return figure
 
 
-def _lines(rung: Rung) -> dict[str, Line]:
-    return ({BEST_RULE: rung.best_rule} if rung.best_rule else {}) | {
-        line.name: line for line in rung.agents
-    }
+def _lines(size: ProblemSize) -> dict[str, Line]:
+    rule = {BEST_RULE: size.best_rule} if size.best_rule else {}
+    return rule | {line.name: line for line in size.agents}
 
 
-def _draw_ladder(ax: Any, rungs: list[Rung], palette: dict[str, str]) -> None:
-    for place, rung in enumerate(rungs):
-        draw_band(ax, rung.room, place - 0.5, place + 0.5)
+def _draw_series(ax: Any, sizes: list[ProblemSize], palette: dict[str, str]) -> None:
+    for place, size in enumerate(sizes):
+        draw_band(ax, size.bracket_width, place - 0.5, place + 0.5)
     for name, colour in palette.items():
-        found = [_lines(rung).get(name) for rung in rungs]
+        found = [_lines(size).get(name) for size in sizes]
         medians = [100 * line.median_gap.value if line else math.nan for line in found]
         ax.plot(medians, "o-", color=colour, linewidth=1.4, markersize=4)
         for place, line in enumerate(found):
             if line:
                 ends = 100 * min(line.gaps), 100 * max(line.gaps)
                 ax.vlines(place, *ends, color=colour, linewidth=4, alpha=0.3)
-    labels = [str(x.n_joint_states) if x.size < 3 else _power_of_ten(x.size) for x in rungs]
-    ax.set_xticks(range(len(rungs)), labels)
-    ax.set_xlim(-0.5, len(rungs) - 0.5)
+    labels = [
+        str(x.n_joint_states) if x.log_states < 3 else _power_of_ten(x.log_states) for x in sizes
+    ]
+    ax.set_xticks(range(len(sizes)), labels)
+    ax.set_xlim(-0.5, len(sizes) - 0.5)
 
 
 @styled
-def training_figure(rungs: list[Rung]) -> Figure:
-    figure, axes = panels(len(rungs), 4, 2.8, 2.3)
-    palette, legend = colours(line.name for rung in rungs for line in rung.agents), {}
-    for ax, rung in zip(axes, rungs, strict=True):
-        curves = [(line.name, row.curve) for line in rung.agents for row in line.rows]
+def training_figure(sizes: list[ProblemSize]) -> Figure:
+    """The learning curves, in a panel per system."""
+    figure, axes = panels(len(sizes), 4, 2.8, 2.3)
+    palette, legend = colours(line.name for size in sizes for line in size.agents), {}
+    for ax, size in zip(axes, sizes, strict=True):
+        curves = [(line.name, row.curve) for line in size.agents for row in line.rows]
         for name, curve in curves:
             steps, gaps = np.array(curve, float).reshape(-1, 2).T
             style = {"color": palette[name], "linewidth": 1, "markersize": 3}
             legend[name] = ax.plot(steps, 100 * gaps, "o-", **style)[0]
-        ax.set_title(rung.title.replace(" ", "\n", 1))
-        gap_axis(ax, [-rung.room, *(point.gap for _, curve in curves for point in curve)])
+        ax.set_title(size.title.replace(" ", "\n", 1))
+        gap_axis(ax, [-size.bracket_width, *(point.gap for _, curve in curves for point in curve)])
         steps_axis(ax)
-        draw_band(ax, rung.room, *ax.get_xlim())
+        draw_band(ax, size.bracket_width, *ax.get_xlim())
     figure.supylabel(GAP, fontsize=9)
     figure.legend(legend.values(), legend, loc="outside lower center", ncols=5, frameon=False)
     return figure
 
 
 @styled
-def solver_figure(ladders: Ladders) -> Figure:
+def solver_figure(all_series: SeriesByName) -> Figure:
     figure, (ax,) = panels(1, 1, 7.5, 3.2)
-    for ladder, rungs in ladders.items():
-        solved = [(r.n_states, r.baselines.solver) for r in rungs if r.baselines]
+    for series, sizes in all_series.items():
+        solved = [(r.n_states, r.baselines.solver) for r in sizes if r.baselines]
         points = [(math.log10(n), solver.seconds) for n, solver in solved if solver]
         if points:
-            ax.plot(*zip(*points, strict=True), "o-", label=ladder, markersize=4)
+            ax.plot(*zip(*points, strict=True), "o-", label=series, markersize=4)
     ax.set(yscale="log", ylabel="seconds")
     ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{y:g}"))
     ax.yaxis.set_minor_formatter(FuncFormatter(lambda y, _: ""))

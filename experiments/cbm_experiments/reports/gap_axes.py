@@ -23,7 +23,7 @@ BAND = "#d5d0e8"
 
 
 def colours(names: Iterable[str]) -> dict[str, str]:
-    """Our own policies always have theirs."""
+    """A colour per policy. The built-in policies have the same one in every figure."""
     given, spare = dict.fromkeys(names), itertools.cycle(OTHERS)
     ours = {name: colour for name, colour in OURS.items() if name in given}
     return ours | {name: next(spare) for name in given if name not in OURS}
@@ -41,10 +41,10 @@ def gap_axis(ax: Any, gaps: Iterable[float], which: str = "y") -> None:
     ax.grid(axis=which, color="#e6e6e6")
 
 
-def draw_band(ax: Any, room: float, left: float, right: float) -> None:
-    """Where the optimum may be. Without a lower bound it is hatched, and runs off the plot."""
-    depth = max(-100 * room, ax.get_ylim()[0])
-    style = {"facecolor": BAND, "edgecolor": "white", "hatch": "///" * (room == math.inf)}
+def draw_band(ax: Any, bracket_width: float, left: float, right: float) -> None:
+    """Shade where the optimum may be. Without a lower bound, hatch to the edge of the plot."""
+    depth = max(-100 * bracket_width, ax.get_ylim()[0])
+    style = {"facecolor": BAND, "edgecolor": "white", "hatch": "///" * (bracket_width == math.inf)}
     ax.fill_between([left, right], depth, 0, linewidth=0, zorder=0, **style)
 
 

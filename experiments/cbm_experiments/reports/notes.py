@@ -1,13 +1,13 @@
-"""What must be said wherever some runs are shown."""
+"""The caveats that must accompany runs wherever they are shown."""
 
 from collections.abc import Iterator
 
 from cbm_experiments.studies.runs import Run
 
 STRUCTURED = (
-    "structured is told the effect and price of actions, and may restart the simulator anywhere. "
-    "Our other agents are model-free, but ppo and dqn are given settings that were tuned for "
-    "the model's structure."
+    "structured is privileged: it knows the effect and cost of actions, and may restart the "
+    "simulator anywhere. Our other agents are model-free, but ppo and dqn are given settings that "
+    "were tuned for the model's structure."
 )
 
 
@@ -32,7 +32,7 @@ def _on_agent(agent: str, runs: list[Run]) -> Iterator[str]:
         yield STRUCTURED
     if noticed := sorted({what for run in runs for what in run.noticed}):
         yield (
-            f"{agent} counts as told more, as it used {', '.join(noticed)}. Only steps of an env "
+            f"{agent} counts as privileged, as it used {', '.join(noticed)}. Only steps of an env "
             "are counted."
         )
     if over := [run for run in runs if run.is_over_budget]:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from cbm_baselines import Score
-from cbm_experiments.studies.encoding import plain
 from cbm_experiments.studies.rescoring import Gap, to_best_known
 from cbm_experiments.studies.runs import CurvePoint, Run
+from cbm_experiments.tables import to_json
 
-KINDS = MODEL_FREE, UNDECLARED, PRIVILEGED_KIND = "model-free", "undeclared", "told more"
+KINDS = MODEL_FREE, UNDECLARED, PRIVILEGED = "model-free", "undeclared", "privileged"
 BEST_RULE = "best rule"
 OPTIMAL = ("optimal", "policy iteration")
 
@@ -44,7 +44,7 @@ class Row:
 
     @property
     def is_rule(self) -> bool:
-        """Neither an agent nor the optimum, under whichever name."""
+        """Whether it is a heuristic: neither an agent nor an optimal policy."""
         return not self.agent and self.policy not in OPTIMAL
 
     @property
@@ -53,7 +53,7 @@ class Row:
 
     @property
     def curve(self) -> list[CurvePoint]:
-        """With gaps to the optimum, or else to the best known policy."""
+        """The learning curve, with gaps to the optimum or else to the best known policy."""
         return [CurvePoint(n, to_best_known(x, self.score, self.run)) for n, x in self.run.curve]
 
     @property
@@ -65,12 +65,12 @@ class Row:
         """As `cbm bench` gives it: with every field of the score, and null for what is infinite."""
         return {
             "policy": self.policy,
-            **plain(self.score, null=True),
+            **to_json(self.score, null=True),
             "system": self.system,
             "seed": self.seed,
             "steps": self.steps,
             "train_seconds": self.run.train_seconds,
-            "gap_to_best_known": plain(self.gap.value, null=True),
+            "gap_to_best_known": to_json(self.gap.value, null=True),
             "steps_taken": self.run.steps_taken,
             "over_budget": self.run.is_over_budget,
         }
@@ -81,10 +81,15 @@ def rows_of(run: Run) -> list[Row]:
 
 
 def kind_of(runs: list[Run]) -> str:
-    """Of the agent behind some runs. What was noticed goes before what it declares."""
+    """Whether the runs' agent is model-free or privileged. The audit overrules its declaration."""
     if any(run.model_free is False or run.noticed for run in runs):
-        return PRIVILEGED_KIND
+        return PRIVILEGED
     return MODEL_FREE if runs and all(run.model_free for run in runs) else UNDECLARED
+
+
+def stored_kind(kind: str) -> str:
+    """An agent's kind as JSON and CSV files spell it."""
+    return "told more" if kind == PRIVILEGED else kind
 
 
 def by_system(rows: Iterable[Row]) -> dict[str, list[Row]]:

@@ -1,4 +1,4 @@
-"""A study's runs, gathered into ladders, rungs and a line per policy."""
+"""A study's runs, grouped by scaling series, then by problem size, then by policy."""
 
 import math
 import statistics
@@ -9,14 +9,14 @@ from pathlib import Path
 from cbm_envs.registry import SCALING_SERIES
 from cbm_experiments.reports.rows import Row, rows_of
 from cbm_experiments.studies.folder import read_runs
-from cbm_experiments.studies.rescoring import Gap, room, up_to_date
+from cbm_experiments.studies.rescoring import Gap, bracket_width, up_to_date
 from cbm_experiments.studies.runs import Run
 from cbm_experiments.suites.suite import Suite
 
 
 @dataclass
 class Line:
-    """One policy on one rung: a row per seed."""
+    """One policy's results on one system, which make a line of a table: a row per seed."""
 
     name: str
     rows: list[Row]
@@ -27,7 +27,7 @@ class Line:
 
     @property
     def gaps(self) -> list[float]:
-        """To the optimum, or else to the best known policy."""
+        """Each seed's gap to the optimum, or else to the best known policy."""
         return [row.gap.value for row in self.rows]
 
     @property
@@ -36,13 +36,13 @@ class Line:
 
     @property
     def median_row(self) -> Row:
-        """The better of the two in the middle, if their number is even."""
+        """The seed with the median gap, or the better of the two in the middle."""
         return self.rows[self.gaps.index(statistics.median_low(self.gaps))]
 
 
 @dataclass
-class Rung:
-    """One system. `declined` has the reason of each agent that cannot take it."""
+class ProblemSize:
+    """One system of a scaling series. `not_applicable` says why an agent cannot take it."""
 
     title: str
     n_states: int
@@ -50,18 +50,20 @@ class Rung:
     caveat: str
     baselines: Run | None = None
     lines: list[Line] = field(default_factory=list)
-    declined: dict[str, str] = field(default_factory=dict)
+    not_applicable: dict[str, str] = field(default_factory=dict)
     runs: list[Run] = field(default_factory=list)
 
     @property
-    def size(self) -> float:
+    def log_states(self) -> float:
         """The decimal logarithm of the number of joint states."""
         return math.log10(self.n_joint_states)
 
     @property
-    def room(self) -> float:
+    def bracket_width(self) -> float:
         """How far the optimum may lie below the best known policy; 0 if it is solved."""
-        return max((room(row.run) for line in self.lines for row in line.rows), default=0.0)
+        return max(
+            (bracket_width(row.run) for line in self.lines for row in line.rows), default=0.0
+        )
 
     @property
     def agents(self) -> list[Line]:
@@ -76,15 +78,16 @@ class Rung:
         self.runs.append(run)
         if run.job.agent is None:
             self.baselines = run
-        elif run.declined:
-            self.declined[run.job.agent] = run.declined
+        elif run.not_applicable:
+            self.not_applicable[run.job.agent] = run.not_applicable
         for row in rows_of(run):
             self._line_for(row).rows.append(row)
 
     def _line_for(self, row: Row) -> Line:
-        """Runs with other settings are other lines: a median never mixes budgets.
+        """The line that a row joins, which is new if none fits.
 
-        Nor does it count a seed twice, as when it was run again with an edited agent.
+        A median must not mix settings or budgets. Nor may it count a seed twice, as when that was
+        run again with an edited agent.
         """
         namesakes = [line for line in self.lines if line.rows[0].policy == row.policy]
         fitting = [
@@ -99,11 +102,11 @@ class Rung:
         return self.lines[-1]
 
 
-Ladders = dict[str, list[Rung]]
+SeriesByName = dict[str, list[ProblemSize]]
 
 
 def load(folder: Path) -> list[Run]:
-    """Its runs, compared with today's references."""
+    """The runs in a folder, rescored against today's reference bounds."""
     if not folder.is_dir():
         raise ValueError(f"{folder} is not a folder")
     if not (runs := read_runs(folder)):
@@ -111,35 +114,32 @@ def load(folder: Path) -> list[Run]:
     return up_to_date(runs.values())
 
 
-def rungs_of(runs: Iterable[Run]) -> list[Rung]:
-    """From small to large. Of a job's runs with one version of its agent, the latest counts."""
+def problem_sizes(runs: Iterable[Run]) -> list[ProblemSize]:
+    """The runs by system, from small to large. Of a job's runs with one code, the latest counts."""
     latest = {(x.job_name, x.source): x for x in sorted(runs, key=lambda run: run.finished)}
-    rungs: dict[str, Rung] = {}
+    sizes: dict[str, ProblemSize] = {}
     for run in sorted(latest.values(), key=lambda x: (x.job.agent or "", x.job.seed, x.name)):
-        empty = Rung(run.system, run.n_states, run.n_joint_states, run.caveat)
-        rungs.setdefault(empty.title, empty).add(run)
-    return sorted(rungs.values(), key=lambda rung: (rung.size, rung.title))
+        empty = ProblemSize(run.system, run.n_states, run.n_joint_states, run.caveat)
+        sizes.setdefault(empty.title, empty).add(run)
+    return sorted(sizes.values(), key=lambda size: (size.log_states, size.title))
 
 
-def of_models(suite: Suite, runs: list[Run]) -> list[Run]:
-    """Without those that were made with another fit in the place of a task's model file."""
+def with_current_models(suite: Suite, runs: list[Run]) -> list[Run]:
+    """The runs, without those made from another fit than the suite's model files held."""
     models = {task.title: task.model for task in suite.tasks if task.model}
     return [x for x in runs if x.model in (None, models.get(x.job.system, x.model))]
 
 
-def gather(runs: list[Run]) -> Ladders:
-    """Users' own ladders first."""
-    ladders = dict.fromkeys(ladder for run in runs for ladder in run.ladders)
-    order = [name for name in ladders if name not in SCALING_SERIES] + list(SCALING_SERIES)
-    return {
-        name: rungs_of(run for run in runs if name in run.ladders)
-        for name in order
-        if name in ladders
-    }
+def group_by_series(runs: list[Run]) -> SeriesByName:
+    """The problem sizes of each scaling series, with users' own series first."""
+    names = dict.fromkeys(series for run in runs for series in run.series_names)
+    order = [x for x in names if x not in SCALING_SERIES]
+    order += [x for x in SCALING_SERIES if x in names]
+    return {x: problem_sizes(run for run in runs if x in run.series_names) for x in order}
 
 
-def every_rung(ladders: Ladders) -> list[Rung]:
-    """Each system once, with its runs from all the ladders on which it stands."""
-    rungs = [rung for own in ladders.values() for rung in own]
-    merged = {x.title: x for x in rungs_of(run for rung in rungs for run in rung.runs)}
-    return [merged[title] for title in dict.fromkeys(rung.title for rung in rungs)]
+def all_sizes(all_series: SeriesByName) -> list[ProblemSize]:
+    """Each system once, with its runs from all the scaling series that include it."""
+    sizes = [size for own in all_series.values() for size in own]
+    merged = {x.title: x for x in problem_sizes(run for size in sizes for run in size.runs)}
+    return [merged[title] for title in dict.fromkeys(size.title for size in sizes)]

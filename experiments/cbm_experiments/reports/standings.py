@@ -1,4 +1,4 @@
-"""How each agent stands on a suite: a gap for every task and seed, whether or not it ran."""
+"""Each agent's results on a suite: a gap for every task and seed, infinite without a policy."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_envs.interface import Array
-from cbm_experiments.reports.rows import BEST_RULE, KINDS, PRIVILEGED_KIND, Row, kind_of, rows_of
+from cbm_experiments.reports.rows import BEST_RULE, KINDS, PRIVILEGED, Row, kind_of, rows_of
 from cbm_experiments.studies.folder import read_runs
 from cbm_experiments.studies.rescoring import NO_GAP, Gap, up_to_date
 from cbm_experiments.studies.runs import CurvePoint, Run
@@ -28,7 +28,7 @@ class Cell(NamedTuple):
 
     @property
     def gaps_to_bound(self) -> list[float]:
-        """To the optimum or its proven lower bound; infinite without a policy or a bound."""
+        """Gaps to the optimum or its proven lower bound; infinite without a policy or a bound."""
         pairs = zip(self.rows, self.gaps, strict=True)
         return [row.score.gap if row and gap.most < math.inf else math.inf for row, gap in pairs]
 
@@ -37,13 +37,13 @@ class Cell(NamedTuple):
         return sum(row is not None for row in self.rows)
 
     @property
-    def declined(self) -> str | None:
-        return next((run.declined for run in self.runs if run.declined), None)
+    def not_applicable(self) -> str | None:
+        return next((run.not_applicable for run in self.runs if run.not_applicable), None)
 
 
 @dataclass(frozen=True)
 class Standing:
-    """Of an agent, or of each task's best rule. It has a cell per task."""
+    """The results of an agent, or of each task's best heuristic, with a cell per task."""
 
     suite: Suite
     agent: str
@@ -64,7 +64,7 @@ class Standing:
 
     @property
     def kind(self) -> str:
-        return PRIVILEGED_KIND if self.is_rule else kind_of(self.runs)
+        return PRIVILEGED if self.is_rule else kind_of(self.runs)
 
     @property
     def is_over_budget(self) -> bool:
@@ -91,7 +91,7 @@ class Standing:
 
     @property
     def mean_range(self) -> tuple[float, float]:
-        """The mean of the true gaps lies between these, sampling error aside."""
+        """The IQM of the true gaps lies between these, apart from sampling noise."""
         return self.mean, interquartile_mean(self.gaps_to_bounds)
 
     @cached_property
@@ -99,7 +99,7 @@ class Standing:
         return None if self.is_rule else bootstrap_interval(self.gaps_to_bounds)
 
     def unselected(self) -> "Standing | None":
-        """Without the tasks that were selected for being hard for rules, if it has both kinds."""
+        """Without the tasks selected against heuristics; None if those are all or none."""
         kept = [i for i, task in enumerate(self.suite.tasks) if not is_selected(task)]
         if len(kept) in (0, len(self.cells)):
             return None
@@ -107,7 +107,7 @@ class Standing:
         return replace(self, suite=suite, cells=[self.cells[i] for i in kept])
 
     def curve(self) -> list[CurvePoint]:
-        """The interquartile mean of the last policy that each run had reported by then."""
+        """The learning curve: at each checkpoint, the IQM over the runs' latest policies."""
         curves = [row.curve if row else [] for cell in self.cells for row in cell.rows]
         marks = sorted({point.steps for curve in curves for point in curve})
         # Runs pass the same mark at slightly different steps. The last of those stands for all.
@@ -126,7 +126,7 @@ def _gap_at(curve: list[CurvePoint], steps: int) -> float:
 
 
 def task_of(suite: Suite, run: Run) -> Task | None:
-    """The task that `run` is one of the runs of, under the suite's terms."""
+    """The task that `run` counts for, if it has the suite's budget and one of its seeds."""
     job = run.job
     if job.agent and (job.steps != suite.steps or job.seed not in suite.seeds):
         return None
@@ -137,7 +137,7 @@ def task_of(suite: Suite, run: Run) -> Task | None:
 
 
 def standing_of(suite: Suite, agent: str | None, runs: list[Run]) -> Standing:
-    """Of an agent, or else of the rules. Of two runs for one place, the later counts."""
+    """An agent's standing, or for None the heuristics'. Of repeated runs, the later counts."""
     own = sorted((run for run in runs if run.job.agent == agent), key=lambda run: run.finished)
     cells = []
     for task in suite.tasks:
@@ -164,8 +164,8 @@ def shipped_standings(suite: Suite) -> list[Standing]:
     return [replace(found, shipped=True) for found in standings(suite, runs)]
 
 
-def beside_ours(suite: Suite, runs: list[Run]) -> list[Standing]:
-    """Those of `runs`, and the shipped ones unless they are these very runs."""
+def with_shipped(suite: Suite, runs: list[Run]) -> list[Standing]:
+    """The standings of `runs`, ranked with the shipped ones unless those are the same runs."""
     own = standings(suite, runs)
     seen = {(run.name, run.finished) for run in runs}
     ours = [x for x in shipped_standings(suite) if {(r.name, r.finished) for r in x.runs} - seen]

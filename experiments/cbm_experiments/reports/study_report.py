@@ -15,22 +15,21 @@ from cbm_experiments.reports import figures, suite_report
 from cbm_experiments.reports.document import Block, Heading, Picture, as_html, as_markdown
 from cbm_experiments.reports.drawing import save
 from cbm_experiments.reports.notes import notes
-from cbm_experiments.reports.rows import BEST_RULE, Row, kind_of
+from cbm_experiments.reports.rows import BEST_RULE, Row, kind_of, stored_kind
 from cbm_experiments.reports.scaling import (
-    Ladders,
     Line,
-    Rung,
-    every_rung,
-    gather,
-    of_models,
-    rungs_of,
+    ProblemSize,
+    SeriesByName,
+    all_sizes,
+    group_by_series,
+    problem_sizes,
+    with_current_models,
 )
-from cbm_experiments.reports.standings import beside_ours, task_of
+from cbm_experiments.reports.standings import task_of, with_shipped
 from cbm_experiments.reports.suite_figures import suite_figure
-from cbm_experiments.studies.encoding import plain
 from cbm_experiments.studies.runs import PackedMap, Run
 from cbm_experiments.suites.suite import Suite
-from cbm_experiments.tables import Table, percent, spreadsheet
+from cbm_experiments.tables import Table, percent, spreadsheet, to_json
 
 TRAINING = "Gap during training, seed by seed"
 READING = (
@@ -38,22 +37,24 @@ READING = (
     "the least and the most that the gap can be. Agents show the median of their seeds."
 )
 MARKS = (
-    "Bars span the seeds. Past exact size, zero is the best known policy, and the band reaches "
-    "down to the proven lower bound. It is hatched if there is none."
+    "Bars span the seeds. Where the optimum is not known, zero is the best known policy, and the "
+    "band reaches down to the proven lower bound. It is hatched if there is none."
 )
 
 
 def write_report(runs: list[Run], suites: list[Suite], out: Path) -> list[Path]:
-    ladders = gather(runs)
-    in_suites = {x.name: [run for run in of_models(x, runs) if task_of(x, run)] for x in suites}
+    all_series = group_by_series(runs)
+    in_suites = {
+        x.name: [run for run in with_current_models(x, runs) if task_of(x, run)] for x in suites
+    }
     content: list[Block] = [Heading(1, "Results"), READING, *notes(runs)]
     for suite, name in zip(suites, _picture_names(suites), strict=True):
         content += _suite_section(suite, in_suites[suite.name], name)
-    if ladders:
-        picture = Picture(partial(figures.gap_figure, ladders), "Gap against size", "gaps")
-        content += [Heading(2, "Gap against size"), picture, MARKS, summary(every_rung(ladders))]
-        content += details(ladders)
-    groups = [*ladders.items(), *((name, rungs_of(own)) for name, own in in_suites.items())]
+    if all_series:
+        picture = Picture(partial(figures.gap_figure, all_series), "Gap against size", "gaps")
+        content += [Heading(2, "Gap against size"), picture, MARKS, summary(all_sizes(all_series))]
+        content += details(all_series)
+    groups = [*all_series.items(), *((name, problem_sizes(own)) for name, own in in_suites.items())]
     files = {
         out / "results.csv": spreadsheet(*every_score(groups)),
         out / "report.md": as_markdown(content) + "\n",
@@ -68,7 +69,7 @@ def write_report(runs: list[Run], suites: list[Suite], out: Path) -> list[Path]:
 
 
 def _picture_names(suites: list[Suite]) -> list[str]:
-    """Short, plain and distinct, even on a file system that ignores case."""
+    """File names that are short, ASCII and distinct, even on a file system that ignores case."""
     names: list[str] = []
     for suite in suites:
         name = re.sub(r"[^\w-]", "_", f"suite-{suite.name[:100]}", flags=re.ASCII)
@@ -80,68 +81,70 @@ def _picture_names(suites: list[Suite]) -> list[str]:
 def _suite_section(suite: Suite, runs: list[Run], name: str) -> Iterator[Block]:
     yield Heading(2, f"Suite {suite.name}")
     yield suite_report.terms(suite)
-    if not (found := beside_ours(suite, runs)):
+    if not (found := with_shipped(suite, runs)):
         return
     yield from (suite_report.overall(found), suite_report.ONE_NUMBER)
     caption = "Interquartile means, performance profiles and gap against steps"
     yield Picture(partial(suite_figure, found), caption, name)
     yield suite_report.by_task(found)
-    if trained := [rung for rung in rungs_of(runs) if rung.agents]:
+    if trained := [size for size in problem_sizes(runs) if size.agents]:
         yield Picture(partial(figures.training_figure, trained), TRAINING)
 
 
-def summary(rungs: list[Rung]) -> Table:
-    """One row per rung: median gaps."""
-    agents = {line.name for rung in rungs for line in rung.agents}
-    agents |= {name for rung in rungs for name in rung.declined}
-    return Table.of(_rung_cells(rung, sorted(agents)) for rung in rungs)
+def summary(sizes: list[ProblemSize]) -> Table:
+    """The median gaps, with a row per system."""
+    agents = {line.name for size in sizes for line in size.agents}
+    agents |= {name for size in sizes for name in size.not_applicable}
+    return Table.of(_size_cells(size, sorted(agents)) for size in sizes)
 
 
-def details(ladders: Ladders) -> Iterator[Block]:
-    """A section per ladder, then one on the solver."""
-    for ladder, rungs in ladders.items():
-        yield Heading(2, ladder)
-        if lines := [line_cells(rung, line) for rung in rungs for line in rung.lines]:
+def details(all_series: SeriesByName) -> Iterator[Block]:
+    """A section per scaling series, then one on the solver."""
+    for series, sizes in all_series.items():
+        yield Heading(2, series)
+        if lines := [line_cells(size, line) for size in sizes for line in size.lines]:
             yield Table.of(lines)
-        yield from (f"{rung.title}: {why}." for rung in rungs for why in rung.declined.values())
-        if trained := [rung for rung in rungs if rung.agents]:
+        yield from (
+            f"{size.title}: {why}." for size in sizes for why in size.not_applicable.values()
+        )
+        if trained := [size for size in sizes if size.agents]:
             yield Picture(partial(figures.training_figure, trained), TRAINING)
-        for rung in rungs:
-            if maps := _maps(rung):
-                yield Picture(partial(figures.maps_figure, maps), f"Policy maps of {rung.title}")
+        for size in sizes:
+            if maps := _maps(size):
+                yield Picture(partial(figures.maps_figure, maps), f"Policy maps of {size.title}")
     yield Heading(2, "Solver time")
     yield "As measured by the study's workers, which share the machine and solve on one thread."
-    yield Picture(partial(figures.solver_figure, ladders), "Solver time against size", "solver")
+    yield Picture(partial(figures.solver_figure, all_series), "Solver time against size", "solver")
 
 
-def every_score(groups: Iterable[tuple[str, list[Rung]]]) -> Table:
-    """One row per policy and seed, unrounded, for each ladder or suite."""
+def every_score(groups: Iterable[tuple[str, list[ProblemSize]]]) -> Table:
+    """An unrounded row per policy and seed. The column `ladder` is the scaling series or suite."""
     return Table.of(
-        _row_cells(ladder, line, row)
-        for ladder, rungs in groups
-        for rung in rungs
-        for line in rung.lines
+        _row_cells(series, line, row)
+        for series, sizes in groups
+        for size in sizes
+        for line in size.lines
         for row in line.rows
     )
 
 
-def _rung_cells(rung: Rung, agents: list[str]) -> dict[str, str]:
-    gaps = dict.fromkeys(rung.declined, "declines")
-    gaps |= {line.name: str(line.median_gap) for line in rung.agents}
+def _size_cells(size: ProblemSize, agents: list[str]) -> dict[str, str]:
+    gaps = dict.fromkeys(size.not_applicable, "not applicable")
+    gaps |= {line.name: str(line.median_gap) for line in size.agents}
     return {
-        "system": rung.title + (" (stand-in data)" if rung.caveat else ""),
-        "joint states": format_count(rung.n_joint_states),
-        BEST_RULE: str(rung.best_rule.median_gap) if rung.best_rule else "n/a",
+        "system": size.title + (" (stand-in data)" if size.caveat else ""),
+        "joint states": format_count(size.n_joint_states),
+        BEST_RULE: str(size.best_rule.median_gap) if size.best_rule else "n/a",
         **{agent: gaps.get(agent, "not run") for agent in agents},
     }
 
 
-def line_cells(rung: Rung, line: Line) -> dict[str, str]:
+def line_cells(size: ProblemSize, line: Line) -> dict[str, str]:
     scores = [row.score for row in line.rows]
     methods = "/".join(dict.fromkeys(score.method for score in scores))
     half_width = max(row.half_width for row in line.rows)
     return {
-        "system": rung.title,
+        "system": size.title,
         "policy": line.name,
         "cost rate": f"{median(score.cost_rate for score in scores):.6g}",
         "gap": str(line.median_gap),
@@ -161,17 +164,17 @@ def _training(line: Line) -> str:
     return f"{len(line.rows)} x {steps / 1e6:g}M steps, {seconds:.0f} s"
 
 
-def _row_cells(ladder: str, line: Line, row: Row) -> dict[str, Any]:
+def _row_cells(series: str, line: Line, row: Row) -> dict[str, Any]:
     score, run = row.score, row.run
     return {
-        "ladder": ladder,
+        "ladder": series,
         "system": row.system,
         "n_states": Decimal(run.n_states),  # an int may have more digits than `str` will write
         "n_joint_states": Decimal(run.n_joint_states),
         "policy": line.name,
         "seed": row.seed,
         "cost_rate": score.cost_rate,
-        "gap": plain(score.gap, null=True),
+        "gap": to_json(score.gap, null=True),
         "excess": score.excess,
         "exact": score.exact,
         "method": score.method,
@@ -182,17 +185,17 @@ def _row_cells(ladder: str, line: Line, row: Row) -> dict[str, Any]:
         "steps": row.steps,
         "train_seconds": run.train_seconds,
         "caveat": run.caveat,
-        "gap_least": plain(row.gap.least, null=True),
-        "gap_most": plain(row.gap.most, null=True),
-        "gap_to_best_known": plain(row.gap.value, null=True),
+        "gap_least": to_json(row.gap.least, null=True),
+        "gap_most": to_json(row.gap.most, null=True),
+        "gap_to_best_known": to_json(row.gap.value, null=True),
         "steps_taken": run.steps_taken,
         "over_budget": run.is_over_budget,
-        "kind": kind_of([run]) if row.agent else None,
+        "kind": stored_kind(kind_of([run])) if row.agent else None,
         "model": run.model,
     }
 
 
-def _maps(rung: Rung) -> dict[str, PackedMap]:
-    maps = {"optimal": rung.baselines.map if rung.baselines else None}
-    maps |= {f"{line.name}, median seed": line.median_row.run.map for line in rung.agents}
+def _maps(size: ProblemSize) -> dict[str, PackedMap]:
+    maps = {"optimal": size.baselines.map if size.baselines else None}
+    maps |= {f"{line.name}, median seed": line.median_row.run.map for line in size.agents}
     return {title: found for title, found in maps.items() if found}

@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
+from cbm_experiments.reports.rows import stored_kind
 from cbm_experiments.reports.standings import Cell, Standing, is_selected
-from cbm_experiments.studies.encoding import plain
 from cbm_experiments.studies.rescoring import Gap
 from cbm_experiments.suites.suite import Suite, Task
-from cbm_experiments.tables import Table, percent
+from cbm_experiments.tables import Table, percent, to_json
 
 ONE_NUMBER = (
     "IQM is the interquartile mean of the gaps, over tasks and seeds. Where some optimum is not "
@@ -17,12 +17,13 @@ ONE_NUMBER = (
     "stratified bootstrap over seeds."
 )
 BY_TASK = (
-    "Each task shows the median gap of its seeds. Past exact size, that is the least and the most "
-    "that the true gap can be."
+    "Each task shows the median gap of its seeds. Where the optimum is not known, that is the "
+    "least and the most that the true gap can be."
 )
 
 
 def terms(suite: Suite) -> str:
+    """A sentence on the suite's tasks, seeds and budget."""
     seeds, tasks = ", ".join(map(str, suite.seeds)), str(len(suite.tasks))
     if n_selected := sum(map(is_selected, suite.tasks)):
         tasks += f", {n_selected} selected to be hard for rules"
@@ -30,12 +31,12 @@ def terms(suite: Suite) -> str:
 
 
 def overall(found: list[Standing]) -> Table:
-    """The rules get a second row, without the tasks that were selected against them."""
+    """A row per agent. Heuristics get a second, without the tasks selected against them."""
     rows = []
     for standing in found:
         rows.append(_overall_cells(standing, standing.name))
         if standing.is_rule and (rest := standing.unselected()):
-            rows.append(_overall_cells(rest, f"  on the {len(rest.cells)} unselected tasks"))
+            rows.append(_overall_cells(rest, f"on the {len(rest.cells)} unselected tasks"))
     return Table.of(rows)
 
 
@@ -53,7 +54,7 @@ def _overall_cells(standing: Standing, name: str) -> dict[str, str]:
 
 
 def by_task(found: list[Standing]) -> Table:
-    """The standings must be on the same tasks."""
+    """The median gaps, with a row per task. The standings must be on the same tasks."""
     rows = [
         [task.title, *(_cell_text(x.cells[i]) for x in found)]
         for i, task in enumerate(found[0].suite.tasks)
@@ -62,12 +63,12 @@ def by_task(found: list[Standing]) -> Table:
 
 
 def as_json(standing: Standing) -> dict[str, Any]:
-    """With null for what is infinite or not known."""
+    """A standing as JSON. The key `declined` says why the agent is not applicable to a task."""
     pairs = zip(standing.suite.tasks, standing.cells, strict=True)
     fields = {
         "agent": standing.agent,
         "shipped": standing.shipped,
-        "kind": standing.kind,
+        "kind": stored_kind(standing.kind),
         "iqm": standing.mean,
         "interval": standing.interval,
         "iqm_range": standing.mean_range,
@@ -76,7 +77,7 @@ def as_json(standing: Standing) -> dict[str, Any]:
         "over_budget": standing.is_over_budget,
         "tasks": [_task_json(*pair) for pair in pairs],
     }
-    return dict(plain(fields, null=True))
+    return dict(to_json(fields, null=True))
 
 
 def mean_text(gap: float) -> str:
@@ -86,9 +87,7 @@ def mean_text(gap: float) -> str:
 def range_text(to_best_known: float, to_bounds: float) -> str:
     if to_best_known in (to_bounds, math.inf):
         return mean_text(to_best_known)
-    if to_bounds == math.inf:
-        return f"{percent(to_best_known)} over best known"
-    return f"{percent(to_best_known).removesuffix('%')} to {percent(to_bounds)}"
+    return str(Gap(to_best_known, to_best_known, to_bounds, solved=False))
 
 
 def _interval_text(ends: tuple[float, float] | None) -> str:
@@ -110,7 +109,7 @@ def _steps(standing: Standing) -> str:
 
 def _cell_text(cell: Cell) -> str:
     if not cell.n_scored:
-        return "declines" if cell.declined else "no result"
+        return "not applicable" if cell.not_applicable else "no result"
     gap = Gap.median(cell.gaps)
     share = f" ({cell.n_scored} of {len(cell.rows)})" if cell.n_scored < len(cell.rows) else ""
     return ("infinite" if gap.value == math.inf else str(gap)) + share
@@ -123,6 +122,6 @@ def _task_json(task: Task, cell: Cell) -> dict[str, Any]:
         "selected": is_selected(task),
         "gap": median.value,
         "gap_range": (median.least, median.most),
-        "declined": cell.declined,
+        "declined": cell.not_applicable,
         "runs": [row and row.as_json() for row in cell.rows],
     }

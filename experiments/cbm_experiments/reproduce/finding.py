@@ -24,7 +24,7 @@ class Known(NamedTuple):
 
 
 def compare(figure: str, printed: float, computed: float, within: float, note: str = "") -> Finding:
-    """`note` explains a wide `within`."""
+    """Whether the figures agree `within` a tolerance. `note` explains a wide one."""
     verdict = f"{AGREES} within {within:.2g}" if abs(printed - computed) <= within else UNEXPLAINED
     return Finding(figure, f"{printed:g}", f"{computed:.6g}", verdict, reason=note)
 

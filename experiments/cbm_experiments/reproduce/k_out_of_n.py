@@ -21,7 +21,7 @@ OVERLAP = "Both brackets hold the optimum, so they must overlap."
 
 
 class Published(NamedTuple):
-    """SARSOP's bounds are for the endless discounted cost. The other costs are for 20 steps."""
+    """SARSOP's bounds are for an infinite horizon. The other discounted costs are for 20 steps."""
 
     lower: float
     upper: float

@@ -59,10 +59,8 @@ def findings() -> Iterator[Finding]:
     for (setup, n), optima in OPTIMA.items():
         for j, sharing in enumerate(SHARING, 1):
             case = {"n_components": n, "setup_cost": setup, "load_sharing": sharing}
-            system, what = (
-                make_system("cbm/LoadSharing-v0", case),
-                f"N={n}, set-up {setup}, c={sharing}",
-            )
+            system = make_system("cbm/LoadSharing-v0", case)
+            what = f"N={n}, set-up {setup}, c={sharing}"
             best = solve(system, tolerance=1e-9)
             yield compare(f"Table {optima[0]}: optimum, {what}", optima[j], best.cost_rate, 0.01)
             rule = best_threshold(system)

@@ -64,7 +64,7 @@ SIMULATED = "Both are simulated; ours has a 95% half-width of {:.2g}."
 def intervals(
     figure: str, table: Sequence[Sequence[int]], policy: Policy, note: str = ""
 ) -> Iterator[Finding]:
-    """Hold a policy of two components with 12 levels against a figure, cell by cell."""
+    """Compare a policy for two components of 12 levels with a printed figure, cell by cell."""
     printed = np.zeros((12, 12), int)
     for second, row in enumerate(table):
         printed[: len(row), second] = row

@@ -1,7 +1,9 @@
-"""Training and scoring many agents.
+"""Training and scoring many agents. A job is one agent, system and seed; a run is its result.
 
-A `study_file` lists `jobs`. In their `execution`, training is under `watch`, and a `scorer` scores
-what comes of it. That gives `runs`, which a `folder` stores by their `encoding` as JSON. `dispatch`
-sees to that, on local `processes` or on a `cluster`, either of which has a `worker` import the
-`agent_files` and use `model_copies`. `standards` brings runs' gaps up to date.
+- `study_file` reads the list of `jobs`.
+- `execution` does a job: it trains under an `audit`, and `scorer` evaluates the policy.
+- `dispatch` sends jobs to local `processes` or to a Dask `cluster`. There a `worker` imports the
+  user's `agent_files` and reads `model_copies`.
+- `runs` is the record of a result, `encoding` its JSON, and `folder` its storage.
+- `rescoring` recomputes stored gaps against today's bounds on the optimum.
 """

@@ -18,7 +18,7 @@ from cbm_experiments.studies.worker import call_in_worker
 
 
 class AgentFile(NamedTuple):
-    """`source` is a digest of the code that runs. `folder` is where its import left the process."""
+    """An agent's module: its path, a hash of its code, and the working directory after import."""
 
     path: str | None
     source: str | None
@@ -29,7 +29,10 @@ _imported: dict[str, tuple[ModuleType, AgentFile]] = {}
 
 
 def check_agents(agents: Iterable[str]) -> dict[str, AgentFile]:
-    """The file of each user's agent, or a `ValueError`. Those are imported in another process."""
+    """Check that the agents exist, and return the files of those that are a user's.
+
+    Users' modules are imported in another process, where they cannot harm this one.
+    """
     own = []
     for agent in dict.fromkeys(agents):
         if agent in AGENTS or ":" not in agent:
@@ -55,7 +58,7 @@ def _import_each(agents: list[str]) -> dict[str, AgentFile] | Failure:
 
 
 def declaration_of(agent: str) -> bool | None:
-    """Its attribute `model_free`, if it has one."""
+    """Whether an agent declares itself model-free: its attribute `model_free`, or None."""
     declared = getattr(find_agent(agent), "model_free", None)
     if not isinstance(declared, bool | None):
         raise ValueError(f"agent {agent!r}: model_free must be True or False, got {declared!r}")

@@ -1,8 +1,11 @@
-"""What an agent takes while it trains: steps, time, and anything that an env does not show.
+"""The training audit: an agent's steps, its CPU time, and its use of privileged information.
 
-Envs count their own steps and chosen starts, in `tally`. While a user's agent trains, the few
-members of a system that give its model away are wrapped, as a test's spy would wrap them, to note
-who uses them. This catches honest mistakes. It is no sandbox.
+Envs count their own steps, and their resets to chosen states, in `step_counter`. The audit reads
+those counts before and after training.
+
+An agent is privileged if it uses a system's model, directly or through a solver. To see that, the
+audit wraps the few members of the system's class that reveal the model, notes which module calls
+them, and restores them afterwards. This catches honest mistakes. It is no sandbox.
 """
 
 import contextlib
@@ -17,14 +20,22 @@ from cbm_envs.adapters import step_counter
 from cbm_envs.interface import Simulator, System
 from cbm_envs.parameters import check_number
 
-PRIVILEGED = ("cached_model", "laws", "model", "cached_simulator", "engine", "simulator")
-WATCHED = (*PRIVILEGED, "parameters")  # by those, `cbm_baselines` finds a shipped reference
+# The members of a system that reveal its model. `laws` and `engine` are aliases.
+MODEL_MEMBERS = ("cached_model", "laws", "model", "cached_simulator", "engine", "simulator")
+# Anyone may read `parameters`, but `cbm_baselines` finds a shipped optimum by them alone.
+AUDITED = (*MODEL_MEMBERS, "parameters")
 
 
 class TrainingAudit:
-    """Watches the training within its `with` block. A `built_in` agent counts its own steps.
+    """Audits the training within its `with` block.
 
-    `kind` is the class of the task's system, which may override what `System` defines.
+    Args:
+        built_in: Whether the agent is one of ours, which report their steps and are only timed.
+        kind: The class of the task's system, which may override members of `System`.
+
+    Attributes:
+        noticed: The privileged information that the agent was seen to use.
+        seconds: The CPU time of the training thread.
     """
 
     def __init__(self, built_in: bool, kind: type[System] = System) -> None:
@@ -32,12 +43,12 @@ class TrainingAudit:
         self.seconds = 0.0
         self._built_in, self._kind, self._steps = built_in, kind, 0
         self._began = 0.0
-        self._before = step_counter.Tally(0, 0)
-        self._spies = contextlib.ExitStack()
+        self._before = step_counter.read()
+        self._wrappers = contextlib.ExitStack()
 
     @property
     def steps(self) -> int | None:
-        """None if none were seen, as with an agent that has a simulator of its own."""
+        """The steps taken, or None if none were seen, as when an agent has its own simulator."""
         return self._steps or None
 
     def steps_at(self, reported: Any) -> int:
@@ -46,7 +57,8 @@ class TrainingAudit:
             self._steps = int(reported)
             return self._steps
         reported = check_number("report_policy's first argument, the steps done,", reported)
-        return self._steps + step_counter.read().steps - self._before.steps or int(reported)
+        counted = self._steps + step_counter.read().steps - self._before.steps
+        return counted or int(reported)
 
     def __enter__(self) -> None:
         self._began = time.thread_time()
@@ -54,16 +66,16 @@ class TrainingAudit:
             return
         self._before = step_counter.read()
         for owner in self._kind.__mro__:
-            for name in vars(owner).keys() & WATCHED:
+            for name in vars(owner).keys() & AUDITED:
                 member = vars(owner)[name]
-                setattr(owner, name, self._spy(name, member))
-                self._spies.callback(setattr, owner, name, member)
+                setattr(owner, name, self._wrapped(name, member))
+                self._wrappers.callback(setattr, owner, name, member)
 
     def __exit__(self, *_: object) -> None:
         self.seconds += time.thread_time() - self._began
         if self._built_in:
             return
-        self._spies.close()
+        self._wrappers.close()
         now = step_counter.read()
         self._steps += now.steps - self._before.steps
         if now.chosen_starts > self._before.chosen_starts:
@@ -71,20 +83,20 @@ class TrainingAudit:
 
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
-        """For scoring, which is none of the agent's doing."""
+        """Suspend the audit, so that scoring a checkpoint is not charged to the agent."""
         self.__exit__()
         try:
             yield
         finally:
             self.__enter__()
 
-    def _spy(self, name: str, member: Any) -> Any:
+    def _wrapped(self, name: str, member: Any) -> Any:
         """A method or a property that does what `member` does, and notes its caller."""
 
         def noting(function: Callable[..., Any]) -> Callable[..., Any]:
             @wraps(function)
             def noted(*arguments: Any, **options: Any) -> Any:
-                if what := _privilege(sys._getframe(1), name):
+                if what := _privileged_use(sys._getframe(1), name):
                     self.noticed.add(what)
                 return function(*arguments, **options)
 
@@ -95,8 +107,8 @@ class TrainingAudit:
         return noting(member)
 
 
-def _privilege(caller: FrameType, name: str) -> str | None:
-    """What it means that `caller` asks a system for `name`, unless any model-free agent does so."""
+def _privileged_use(caller: FrameType, name: str) -> str | None:
+    """How to report that `caller` used a system's member `name`, or None if that is harmless."""
     module = caller.f_globals.get("__name__", "")
     if module.startswith("cbm_envs."):
         return None
@@ -104,6 +116,6 @@ def _privilege(caller: FrameType, name: str) -> str | None:
         return "cbm_baselines"
     if module.startswith("cbm_agents."):
         return "the structured agent" if module.startswith("cbm_agents.structured.") else None
-    if name in PRIVILEGED and not isinstance(caller.f_locals.get("self"), System | Simulator):
+    if name in MODEL_MEMBERS and not isinstance(caller.f_locals.get("self"), System | Simulator):
         return f"system.{name}"
     return None

@@ -37,10 +37,10 @@ def run_on_dask(work: Work, jobs: Sequence[Job], address: str) -> Outcomes:
 
 
 def _on_worker(work: Work, job: Job) -> Outcome:
-    """Each job checks its worker, which may have joined after the study began.
+    """Do a job on a Dask worker, after checking it: it may have joined after the study began.
 
-    It runs in a new process. The worker's own keeps modules that were edited since it imported
-    them, and its background threads draw from the global `random`.
+    The job runs in a new process. The worker's own process keeps stale copies of edited modules,
+    and its background threads draw from the global `random`.
     """
     from distributed import get_worker
 

@@ -1,11 +1,13 @@
-"""Having jobs done and storing their runs, for `cbm bench` and `cbm scale` alike."""
+"""Running jobs and storing their runs, for both `cbm bench` and `cbm scale`."""
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
+from cbm_envs.runtime.threads import n_cores
+from cbm_experiments.studies.cluster import run_on_dask
 from cbm_experiments.studies.execution import Outcome, Work, attempt
 from cbm_experiments.studies.folder import store_runs
 from cbm_experiments.studies.jobs import Entry, Failure, Job
@@ -15,32 +17,36 @@ from cbm_experiments.studies.rescoring import Gap
 Runner = Callable[[Work, Sequence[Job]], Outcomes]
 
 
-class Result(NamedTuple):
-    job: Job
-    outcome: Outcome
+def choose_runner(
+    scheduler: str | None, workers: int | None, local: Callable[..., Outcomes]
+) -> Runner:
+    """A Dask cluster if there is a `scheduler`, or else `local` with one worker a core."""
+    if scheduler:
+        return partial(run_on_dask, address=scheduler)
+    return partial(local, workers=workers or n_cores())
 
 
 def dispatch(
     entries: Sequence[Entry], folder: Path, runner: Runner, work: Work = attempt
-) -> list[Result]:
+) -> list[tuple[Job, Outcome]]:
     """Store and announce each run as soon as it ends. Returns the results in the order given."""
     if not entries:
         return []
     jobs, outcomes = [entry.job for entry in entries], {}
-    ladders = {job.name(): ladders for job, ladders in entries}
+    series_names = {job.name(): series_names for job, series_names in entries}
     with closing(runner(work, jobs)) as finished:
         for job, outcome in finished:
             name = job.name()
             if not isinstance(outcome, Failure):
-                outcome = replace(outcome, ladders=ladders[name])
+                outcome = replace(outcome, series_names=series_names[name])
                 store_runs(folder, [outcome])
             outcomes[name] = outcome
             print(f"[{len(outcomes)}/{len(jobs)}] {job.title}: {_news(outcome)}", flush=True)
-    return [Result(job, outcomes[job.name()]) for job in jobs]
+    return [(job, outcomes[job.name()]) for job in jobs]
 
 
 def _news(outcome: Outcome) -> str:
     if isinstance(outcome, Failure):
         return f"FAILED: {outcome.reason}"
     gaps = [f"{policy} {Gap.of(score, outcome)}" for policy, score in outcome.scores.items()]
-    return f"{outcome.declined or ', '.join(gaps)} ({outcome.seconds:.0f} s)"
+    return f"{outcome.not_applicable or ', '.join(gaps)} ({outcome.seconds:.0f} s)"

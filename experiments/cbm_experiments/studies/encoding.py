@@ -1,4 +1,4 @@
-"""Runs as JSON, in the format `cbm-run`. The fields are those of the records, by their types.
+"""Runs as JSON, in the format `cbm-run`. Its keys are the fields of `Run`, but for `KEYS`.
 
 Version 2 is a line of `runs.jsonl`. Version 1 is a file of its own, whose stem is the run's name,
 and has null for an infinite gap. Version 2 spells that "inf".
@@ -7,15 +7,21 @@ and has null for an infinite gap. Version 2 spells that "inf".
 import dataclasses
 import math
 from decimal import Decimal
-from functools import cache
-from types import NoneType, UnionType
-from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
+from typing import Any
 
+from pydantic import TypeAdapter, ValidationError
+
+from cbm_baselines import Score
+from cbm_experiments.studies.jobs import Job
 from cbm_experiments.studies.runs import Run
+from cbm_experiments.tables import to_json
 
 FORMAT, VERSION = "cbm-run", 2
 COUNTS = ("n_states", "n_joint_states")  # stored as text, since they may exceed any float
 RARE = ("model", "saved_as")  # stored only if there is one
+# The fields of `Run` that the format knows by another key.
+KEYS = {"series_names": "ladders", "reference_bounds": "standard", "not_applicable": "declined"}
+RUN_SCHEMA = TypeAdapter(Run)
 
 
 class LaterVersionError(ValueError):
@@ -23,11 +29,10 @@ class LaterVersionError(ValueError):
 
 
 def encode(run: Run) -> dict[str, Any]:
-    record: dict[str, Any] = {"format": FORMAT, "version": VERSION} | plain(run)
+    record: dict[str, Any] = {"format": FORMAT, "version": VERSION} | to_json(run)
     record |= {key: str(Decimal(record[key])) for key in COUNTS}  # `str` alone limits the digits
-    record = {key: value for key, value in record.items() if value or key not in RARE}
-    scores = [{"policy": policy} | score for policy, score in record["scores"].items()]
-    return record | {"scores": scores}
+    record["scores"] = [{"policy": policy} | score for policy, score in record["scores"].items()]
+    return {KEYS.get(key, key): value for key, value in record.items() if value or key not in RARE}
 
 
 def decode(record: Any, name: str | None = None) -> Run:
@@ -37,69 +42,41 @@ def decode(record: Any, name: str | None = None) -> Run:
     try:
         if (version := record["version"]) not in range(1, VERSION + 1):
             raise LaterVersionError(f"version {version!r}; this release reads 1 to {VERSION}")
-        counts = {key: int(Decimal(record[key])) for key in COUNTS}
-        scores = {score["policy"]: score for score in record["scores"]}
-        run: Run = typed(Run, {"name": name} | record | counts | {"scores": scores})
+        fields = {"name": name} | record | {key: int(Decimal(record[key])) for key in COUNTS}
+        fields |= {field: record[key] for field, key in KEYS.items() if key in record}
+        fields["scores"] = {x["policy"]: x | {"gap": _gap(x["gap"])} for x in record["scores"]}
+        fields["curve"] = [(steps, _gap(gap)) for steps, gap in record.get("curve", ())]
+        run = RUN_SCHEMA.validate_python(fields)
+        for kind, given in (
+            (Run, record),
+            (Job, record["job"]),
+            *((Score, x) for x in record["scores"]),
+        ):
+            _check_keys(kind, given)
         if run.map:
             run.map.unpack()
         if run.job.agent and not isinstance(run.settings["steps"], int):
             raise TypeError("steps must be a whole number")
+    except ValidationError as error:
+        first = error.errors()[0]
+        where = ".".join(KEYS.get(key, key) for key in map(str, first["loc"]))
+        raise ValueError(f"{where}: {first['msg']}") from None
     except (KeyError, TypeError, ArithmeticError) as error:
         raise ValueError(f"{type(error).__name__}: {error}") from None
     return run
 
 
-def plain(value: Any, *, null: bool = False) -> Any:
-    """`value` as strict JSON holds it. A number that is not finite becomes text, or else `null`."""
-    if dataclasses.is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    elif hasattr(value, "tolist"):  # NumPy's
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: plain(item, null=null) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item, null=null) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None if null else str(value)
-    return value
+def _gap(stored: Any) -> Any:
+    return math.inf if stored is None else stored
 
 
-_field_types = cache(get_type_hints)
+def _check_keys(kind: Any, given: dict[str, Any]) -> None:
+    """Refuse a key with one damaged byte, whose field would silently get its default.
 
-
-def typed(kind: Any, value: Any) -> Any:
-    """The inverse of `plain`, for a value of type `kind`. Raises a `TypeError` if it is not one."""
-    origin, parts = get_origin(kind), get_args(kind)
-    if origin in (Union, UnionType):  # a type, or None
-        (only,) = set(parts) - {NoneType}
-        return None if value is None else typed(only, value)
-    if origin is Literal:
-        return _checked(type(parts[0]), value)
-    if origin is dict:
-        return {key: typed(parts[1], item) for key, item in _checked(dict, value).items()}
-    if origin is list or parts[1:] == (...,):
-        return origin(typed(parts[0], item) for item in _checked(list, value))
-    if origin is tuple:
-        return tuple(typed(*pair) for pair in zip(parts, _checked(list, value), strict=True))
-    if hasattr(kind, "_fields"):  # a named tuple
-        return kind(*map(typed, _field_types(kind).values(), _checked(list, value)))
-    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        given, types = _checked(dict, value), _field_types(kind)
-        names = [x.name for x in dataclasses.fields(kind) if x.init and x.name in given]
-        for key in given.keys() - types.keys():  # a later release's, or one of ours with a bad byte
-            if any(_one_letter_apart(key, name) for name in types.keys() - given.keys()):
-                raise TypeError(f"the key {key!r} is damaged")
-        return kind(**{name: typed(types[name], given[name]) for name in names})
-    if kind is float:
-        return math.inf if value is None else float(value)
-    return value if kind is Any else _checked(kind, value)
-
-
-def _one_letter_apart(first: str, second: str) -> bool:
-    return len(first) == len(second) and sum(map(str.__ne__, first, second)) == 1
-
-
-def _checked(kind: type, value: Any) -> Any:
-    if not isinstance(value, kind):
-        raise TypeError(f"expected {kind.__name__}, got {value!r:.40}")
-    return value
+    Other unknown keys are a later release's, and are ignored.
+    """
+    known = {KEYS.get(field.name, field.name) for field in dataclasses.fields(kind)}
+    for key in given.keys() - known:
+        for absent in known - given.keys():
+            if len(key) == len(absent) and sum(map(str.__ne__, key, absent)) == 1:
+                raise ValueError(f"the key {key!r} is damaged")

@@ -28,7 +28,7 @@ from cbm_experiments.reading import model_digest
 from cbm_experiments.studies.agent_files import declaration_of, import_agent
 from cbm_experiments.studies.audit import TrainingAudit
 from cbm_experiments.studies.jobs import Failure, Job
-from cbm_experiments.studies.rescoring import standard_of
+from cbm_experiments.studies.rescoring import reference_bounds_of
 from cbm_experiments.studies.runs import CurvePoint, Run, SolverEffort
 from cbm_experiments.studies.scorer import Scorer, may_solve
 
@@ -67,7 +67,7 @@ def _execute(job: Job, save_in: Path | None, progress: bool | None) -> Run:
     system = system_of(env)
     run = Run(
         name=job.name(),
-        ladders=(),
+        series_names=(),
         job=job,
         settings=job.settings(),
         n_states=plan(system.cached_model, quick=True).n_states,
@@ -85,7 +85,9 @@ def _execute(job: Job, save_in: Path | None, progress: bool | None) -> Run:
     else:
         run = _with_baselines(run, scorer, progress)
     if run.scores:
-        run = replace(run, standard=standard_of(system), drifting=tuple(scorer.drifting))
+        run = replace(
+            run, reference_bounds=reference_bounds_of(system), drifting=tuple(scorer.drifting)
+        )
     finished = datetime.now(UTC).isoformat(timespec="seconds")
     return replace(run, seconds=round(time.perf_counter() - began, 3), finished=finished)
 
@@ -96,6 +98,7 @@ def _make(env_id: str, parameters: str) -> Any:
 
 
 def _with_baselines(run: Run, scorer: Scorer, progress: bool | None) -> Run:
+    """The run with the scores of the optimal policy and of each heuristic."""
     env, system, scores = scorer.env, scorer.system, {}
     best = optimum(system) if may_solve(system) else None
     if best is not None:
@@ -104,9 +107,9 @@ def _with_baselines(run: Run, scorer: Scorer, progress: bool | None) -> Run:
             best = solve(replace(system), cache=False, progress=progress)
         effort = SolverEffort(best.method, best.sweeps, best.seconds, best.exact)
         run = replace(run, solver=effort, map=scorer.map(best.policy))
-    if (standard := standard_of(system)).exact:
-        ends, rate = (standard.lower, standard.upper), standard.against[1]
-        scores["optimal"] = compare(rate, ends, "exact", standard, system.offset)
+    if (bounds := reference_bounds_of(system)).exact:
+        ends, rate = (bounds.lower, bounds.upper), bounds.against[1]
+        scores["optimal"] = compare(rate, ends, "exact", bounds, system.offset)
     elif best is not None:
         scores["grid optimal"] = scorer.score("grid optimal", best.policy)
     scores |= {name: scorer.score(name, policy) for name, policy in heuristics(env).items()}
@@ -116,28 +119,29 @@ def _with_baselines(run: Run, scorer: Scorer, progress: bool | None) -> Run:
 def _with_agent(
     run: Run, name: str, scorer: Scorer, save_in: Path | None, progress: bool | None
 ) -> Run:
+    """The run with the score and the learning curve of an agent that is trained here."""
     job, total = run.job, run.settings["steps"]
     run = replace(run, model_free=declaration_of(name))
-    watch, curve = TrainingAudit(name in AGENTS, type(scorer.system)), list[CurvePoint]()
+    audit, curve = TrainingAudit(name in AGENTS, type(scorer.system)), list[CurvePoint]()
 
-    def on_the_way(done: int, policy: Any) -> None:
-        """Scores along the way are only recorded: the policy that counts is the last."""
-        done = watch.steps_at(done)
+    def score_checkpoint(done: int, policy: Any) -> None:
+        """Add to the learning curve. The run's score is that of the final policy, not the best."""
+        done = audit.steps_at(done)
         if len(curve) < job.curve and done * (job.curve + 1) >= total * (len(curve) + 1):
-            with watch.paused():
-                curve.append(CurvePoint(done, scorer.glance(policy).gap))
+            with audit.paused():
+                curve.append(CurvePoint(done, scorer.quick_score(policy).gap))
 
     env = scorer.env
-    if name not in AGENTS:  # it may do as it likes to its env, which knows nothing of the optimum
+    if name not in AGENTS:  # a user's agent gets an env of its own, with no cached optimum
         env = gym.make(job.env_id, **job.env_parameters())
         os.chdir(import_agent(name).folder)
     try:
-        with watch:
+        with audit:
             policy = train(
-                env, name, steps=total, seed=job.seed, progress=progress, callback=on_the_way
+                env, name, steps=total, seed=job.seed, progress=progress, callback=score_checkpoint
             )
     except UnsuitableError as error:
-        return replace(run, declined=str(error).strip() or f"{name} declines")
+        return replace(run, not_applicable=str(error).strip() or f"{name} is not applicable")
     if save_in is not None and isinstance(policy, Agent):
         run = replace(run, saved_as=_save(policy, save_in, run))
     score, picture = scorer.score(name, policy), scorer.map(policy)
@@ -146,16 +150,16 @@ def _with_agent(
     return replace(
         run,
         scores={name: score},
-        train_seconds=round(watch.seconds, 2),
-        steps_taken=watch.steps,
-        noticed=tuple(sorted(watch.noticed)),
-        curve=(*curve, CurvePoint(watch.steps or total, score.gap)),
+        train_seconds=round(audit.seconds, 2),
+        steps_taken=audit.steps,
+        noticed=tuple(sorted(audit.noticed)),
+        curve=(*curve, CurvePoint(audit.steps or total, score.gap)),
         map=picture,
     )
 
 
 def _save(agent: Agent, folder: Path, run: Run) -> str | None:
-    """Another version of a user's agent gets another file."""
+    """Save the agent and return its file's name, which differs between versions of its code."""
     name = "-".join(filter(None, [run.name, run.source])) + ".safetensors"
     try:
         agent.save(folder / name)

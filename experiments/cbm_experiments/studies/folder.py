@@ -17,7 +17,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from cbm_envs.runtime.files import atomic_file, locked, require_writable, write_text
-from cbm_experiments.reading import read_text
+from cbm_experiments.reading import read_utf8
 from cbm_experiments.studies.encoding import FORMAT, LaterVersionError, decode, encode
 from cbm_experiments.studies.jobs import Entry
 from cbm_experiments.studies.runs import Run
@@ -66,9 +66,9 @@ def read_runs(folder: Path) -> dict[str, Run]:
 
 
 def store_runs(folder: Path, runs: Iterable[Run]) -> None:
-    """Add runs. One takes another's place only if no ladder or suite loses by it.
+    """Add runs. One replaces a stored run only if no scaling series or suite loses a result.
 
-    The file is replaced in one step, so a kill loses nothing. Several processes may share it.
+    The file is replaced atomically, so a kill loses nothing. Several processes may share it.
     """
     if not (runs := list(runs)):
         return
@@ -85,9 +85,10 @@ def store_runs(folder: Path, runs: Iterable[Run]) -> None:
 
 
 def resume(folder: Path, entries: Sequence[Entry], former: Collection[str] = ()) -> list[Entry]:
-    """The entries that have no run yet, or none that was scored as their suite says.
+    """The entries still to do: those with no stored run, or none scored as their suite says.
 
-    The runs of the others join their ladders, and leave only the study's own `former` ones.
+    The stored runs of the other entries are added to those entries' scaling series. They are
+    removed only from `former` series, which this study had before it was edited.
     """
     if not folder.is_dir():
         return list(entries)
@@ -95,47 +96,51 @@ def resume(folder: Path, entries: Sequence[Entry], former: Collection[str] = ())
         runs = read_runs(folder)
         pairs = list(zip(entries, _runs_of(entries, runs, folder), strict=True))
         taken = {run.name for _, run in pairs if run}
-        # A ladder that the study no longer has was renamed, unless some of its runs stay behind.
-        behind = {x for run in runs.values() if run.name not in taken for x in run.ladders}
-        leaving = {*former} - behind.difference(*(entry.ladders for entry in entries))
+        # A series that the study no longer has was renamed, unless some of its runs stay behind.
+        behind = {x for run in runs.values() if run.name not in taken for x in run.series_names}
+        leaving = {*former} - behind.difference(*(entry.series_names for entry in entries))
         moved = []
         for entry, run in pairs:
-            if run and (now := {*run.ladders} - leaving | {*entry.ladders}) != {*run.ladders}:
-                order = dict.fromkeys(x for x in run.ladders + entry.ladders if x in now)
-                moved.append(replace(run, ladders=tuple(order)))
+            if run and (now := {*run.series_names} - leaving | {*entry.series_names}) != {
+                *run.series_names
+            }:
+                order = dict.fromkeys(x for x in run.series_names + entry.series_names if x in now)
+                moved.append(replace(run, series_names=tuple(order)))
         if moved:
             _write(folder, _with([line for _, line in _lines(folder)], moved))
     return [entry for entry, run in pairs if run is None]
 
 
 def _runs_of(entries: Iterable[Entry], runs: dict[str, Run], folder: Path) -> Iterator[Run | None]:
-    """For each entry the run that is already on its ladders, or else the latest, if it has any."""
+    """For each entry, the stored run in its scaling series, or else the latest, or else None."""
     by_name: dict[str, list[Run]] = {}
     for run in runs.values():
         by_name.setdefault(run.job_name, []).append(run)
     # Format 1 gave users' own systems other default settings, and so their jobs other names.
-    single_component_relaxation = [
-        runs[path.stem] for path in _single_files(folder) if path.stem in runs
-    ]
-    by_job = {(run.job.title, run.job.steps): [run] for run in single_component_relaxation}
-    for job, ladders in entries:
+    format_1 = [runs[path.stem] for path in _single_files(folder) if path.stem in runs]
+    by_job = {(run.job.title, run.job.steps): [run] for run in format_1}
+    for job, series_names in entries:
         found = by_name.get(job.name()) or by_job.get((job.title, job.steps), [])
         found = [run for run in found if job.scoring_steps in (None, run.job.scoring_steps)]
-        yield max(found, key=lambda x: (len({*ladders} & {*x.ladders}), x.finished), default=None)
+        yield max(
+            found,
+            key=lambda x: (len({*series_names} & {*x.series_names}), x.finished),
+            default=None,
+        )
 
 
-def former_ladders(folder: Path, study: Path) -> set[str]:
-    """Those that this study file, and no other, had when it last ran in the folder."""
+def former_series(folder: Path, study: Path) -> set[str]:
+    """The scaling series that this study file, and no other, had when it last ran here."""
     studies = _studies(folder)
     return set(studies.pop(_key(folder, study), [])).difference(*studies.values())
 
 
-def record_ladders(folder: Path, study: Path, entries: Iterable[Entry]) -> None:
-    """For `former_ladders`, by which runs follow a ladder that is renamed."""
+def record_series(folder: Path, study: Path, entries: Iterable[Entry]) -> None:
+    """Record the study's scaling series, so that runs can follow one that is later renamed."""
     if folder.is_dir():
-        ladders = sorted({ladder for entry in entries for ladder in entry.ladders})
+        series_names = sorted({series for entry in entries for series in entry.series_names})
         with locked(folder / LOCK):
-            studies = _studies(folder) | {_key(folder, study): ladders}
+            studies = _studies(folder) | {_key(folder, study): series_names}
             write_text(folder / STUDIES, json.dumps(studies, indent=1) + "\n")
 
 
@@ -144,25 +149,26 @@ def _key(folder: Path, study: Path) -> str:
 
 
 def _studies(folder: Path) -> dict[str, list[str]]:
-    with contextlib.suppress(OSError, ValueError):  # without it, runs only stay on more ladders
+    with contextlib.suppress(OSError, ValueError):  # without it, runs only stay in more series
         return dict(json.loads((folder / STUDIES).read_bytes()))
     return {}
 
 
 def _replaces(new: Run, old: Run) -> bool:
+    """Whether `new` serves every suite and scaling series that `old` does, with the same code."""
     return (
         old.job.scoring_steps in (None, new.job.scoring_steps)
         and old.source == new.source
-        and {*old.ladders} <= {*new.ladders}
+        and {*old.series_names} <= {*new.series_names}
     )
 
 
 def _lines(folder: Path) -> list[tuple[int, str]]:
-    """With their numbers. Bytes that are not UTF-8 are escaped, and `_write` puts them back."""
+    """The numbered lines of `runs.jsonl`. Invalid bytes are escaped; `_write` restores them."""
     if not (folder / RUNS).exists():
         return []
-    text, _ = read_text(folder / RUNS, MAX_BYTES, errors="surrogateescape")
-    lines = enumerate(text.split("\n"), 1)
+    text = read_utf8(folder / RUNS, MAX_BYTES, errors="surrogateescape")
+    lines = enumerate(re.split("\r\n?|\n", text.rstrip("\x1a")), 1)
     parts = ((n, x.strip("\ufeff \t")) for n, line in lines for x in BETWEEN_RUNS.split(line))
     return [(number, part) for number, part in parts if part]
 
@@ -173,7 +179,7 @@ def _write(folder: Path, lines: list[str]) -> None:
 
 
 def _with(lines: list[str], runs: list[Run]) -> list[str]:
-    """The `runs` in place of any of their names. All other lines stay as they are."""
+    """The lines with `runs` added, replacing any of the same name. The others are unchanged."""
     new = {run.name: json.dumps(encode(run), allow_nan=False) for run in runs}
     return [*(line for line in lines if not _one_of(line, new)), *new.values()]
 
@@ -187,6 +193,7 @@ def _find(folder: Path, lines: list[str], name: str) -> Run | None:
 
 
 def _one_of(line: str, names: Collection[str]) -> Run | None:
+    """The run on this line, if it is whole and has one of the `names`."""
     with contextlib.suppress(ValueError):  # searching is far quicker than parsing
         if any(name in line for name in names) and (run := _parse(line)).name in names:
             return run

@@ -19,9 +19,14 @@ CURVE = 4  # scores during training, unless a study says otherwise
 
 @dataclass(frozen=True)
 class Job:
-    """`agent=None` stands for the optimum and the heuristics. `curve` counts scores in training.
+    """One system, and either one agent with one seed or the baselines.
 
-    A job of a suite has its `scoring_steps`. Others are scored as precisely as is affordable.
+    Attributes:
+        agent: None for the baselines: the optimal policy and the heuristics.
+        steps: The training budget, or None for the agent's default.
+        curve: The number of checkpoints that are scored during training.
+        scoring_steps: The length of a simulated score, which a suite fixes. If None, scores are as
+            precise as is affordable.
     """
 
     env_id: str
@@ -43,11 +48,11 @@ class Job:
 
     @cached_property
     def model_files(self) -> ModelFiles:
-        """As they were when the job was first named. They travel with it, and are what it uses."""
+        """The model files as first read. They travel with the job, so later edits do not count."""
         return read_model_files(self.parameters)
 
     def env_parameters(self) -> dict[str, Any]:
-        """Those with which its envs are made."""
+        """The parameters with which its envs are made, naming copies of the model files."""
         return with_copies(self.parameters, self.model_files)
 
     def settings(self) -> dict[str, Any]:
@@ -58,7 +63,7 @@ class Job:
         return settings | ({"steps": self.steps} if self.steps else {})
 
     def name(self) -> str:
-        """A name, fit for a file, that changes with everything that bears on the policy."""
+        """A file name that includes a hash of everything that affects the trained policy."""
         identity = [self.env_id, self.parameters, self.agent, self.seed, self.settings()]
         identity += [hashlib.sha256(content).hexdigest() for _, content in self.model_files]
         digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:10]
@@ -80,10 +85,10 @@ def suite_job(
 
 
 class Entry(NamedTuple):
-    """A job, and the ladders of a study on which it stands. A suite finds its runs without."""
+    """A job, and the names of the scaling series that it belongs to. A suite needs none."""
 
     job: Job
-    ladders: tuple[str, ...]
+    series_names: tuple[str, ...]
 
 
 class Failure(NamedTuple):

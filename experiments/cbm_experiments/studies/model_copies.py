@@ -12,7 +12,7 @@ from cbm_experiments.reading import ModelFiles
 
 
 def with_copies(parameters: dict[str, Any], files: ModelFiles) -> dict[str, Any]:
-    """The `parameters`, with `model_file` naming copies of `files` that last as long as we do."""
+    """The `parameters`, with `model_file` naming copies of `files` that last until exit."""
     if not files:
         return parameters
     paths = [_copy(*file) for file in files]

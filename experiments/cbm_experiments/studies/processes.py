@@ -18,7 +18,7 @@ WORKER_BYTES = 10**8  # the least that a worker takes, with NumPy and Numba load
 def run_in_processes(
     work: Work, jobs: Sequence[Job], workers: int, *, one_thread: bool = True
 ) -> Outcomes:
-    """A process that dies takes only its own job along, and is replaced."""
+    """Run jobs on a pool of processes. One that dies fails only its own job, and is replaced."""
     n = min(workers, len(jobs))
     require_memory(n * WORKER_BYTES, f"{n} workers", "Ask for fewer --workers.")
     waiting, pool, running = deque(jobs), dict[int, Worker](), dict[Worker, Job]()
@@ -41,10 +41,11 @@ def run_in_processes(
 
 
 def run_baselines_first(work: Work, jobs: Sequence[Job], workers: int) -> Outcomes:
-    """For someone who is waiting: processes only for users' agents, and to train side by side.
+    """Run jobs for an interactive command, starting processes only where they are needed.
 
-    The rest runs here, where a long solve has every core and fills the cache for the agents. With
-    `CBM_DEBUG` a user's agent may run here too, since a debugger needs the terminal.
+    Those are for users' agents, and for training in parallel. The rest runs in this process, where
+    a long solve has every core and fills the cache for the agents. With `CBM_DEBUG` a user's agent
+    may run here too, since a debugger needs the terminal.
     """
     baselines, training = [x for x in jobs if not x.agent], [x for x in jobs if x.agent]
     yield from ((job, work(job)) for job in baselines)

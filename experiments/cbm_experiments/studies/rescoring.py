@@ -1,4 +1,10 @@
-"""Comparing runs with what is known of the optimum today, which may be more than when they ran."""
+"""Recomputing stored runs' gaps against today's reference bounds, which may be tighter.
+
+The reference bounds L <= g* <= U enclose the optimal average cost g*. L is a proven lower bound and
+U is the cost of the best known policy; they coincide if the system is solved. A policy of cost g
+has the gap (g - g*) / |g* - c|, where c is the system's constant `offset`. A run stores g, so its
+gap follows from new bounds without training or simulating again.
+"""
 
 import math
 import statistics
@@ -19,9 +25,13 @@ TOLERANCE = 1e-6  # the solver's
 
 
 class Gap(NamedTuple):
-    """`value` is to the optimum if that is `solved`, and else to the best known policy.
+    """An optimality gap, as a fraction.
 
-    The true gap is from `least` to `most`, sampling error included.
+    Attributes:
+        value: The gap to the optimum if `solved`, and otherwise to the best known policy.
+        least: The least that the true gap can be, allowing for sampling noise.
+        most: The most that it can be, likewise.
+        solved: Whether the optimum is known.
     """
 
     value: float
@@ -51,49 +61,51 @@ class Gap(NamedTuple):
 NO_GAP = Gap(math.inf, math.inf, math.inf, True)  # of a run that gave no policy
 
 
-def standard_of(system: System) -> ReferenceBounds:
+def reference_bounds_of(system: System) -> ReferenceBounds:
     found = reference(system)
     return ReferenceBounds(found.lower, found.upper, found.exact, found.upper_error)
 
 
 def to_best_known(gap: float, score: Score, run: Run) -> float:
-    """A `gap` to the reference of `score`, as one to the optimum or else the best known policy."""
+    """Convert a `gap` to the reference of `score` into one to the best known policy."""
     if score.reference != "lower bound":
         return gap
-    assert run.standard is not None
-    upper = run.standard.upper
+    assert run.reference_bounds is not None
+    upper = run.reference_bounds.upper
     rate = score.cost_rate if gap == score.gap else _rate(gap, score, run.offset)
     return relative_gap(rate - upper, upper - run.offset)
 
 
-def room(run: Run) -> float:
-    """How far the optimum may lie below the best known policy, as a share of that one's cost."""
-    assert run.standard is not None
-    lower, upper, exact, _ = run.standard
+def bracket_width(run: Run) -> float:
+    """How far the optimum may lie below the best known policy, as a fraction of its cost."""
+    assert run.reference_bounds is not None
+    lower, upper, exact, _ = run.reference_bounds
     return 0.0 if exact else relative_gap(upper - lower, upper - run.offset)
 
 
 def up_to_date(runs: Iterable[Run]) -> list[Run]:
-    """The runs with their gaps to the shipped references, or else to those that they had."""
+    """The runs, rescored against the shipped reference bounds, or else against their own."""
     groups: dict[tuple[str, str | None], list[Run]] = {}
     for run in runs:
         groups.setdefault((run.job.system, run.model), []).append(run)
     found = []
     for group in groups.values():
         system = _built_in_system(group[0])
-        today = standard_of(system) if system is not None and shipped(system) else None
+        today = reference_bounds_of(system) if system is not None and shipped(system) else None
         for run in group:
-            if run.scores and run.standard is None:  # stored before runs kept these
-                run = replace(run, standard=_implied(run, group), offset=_offset(run, system))
+            if run.scores and run.reference_bounds is None:  # stored before runs kept these
+                run = replace(
+                    run, reference_bounds=_implied(run, group), offset=_offset(run, system)
+                )
                 if run.job.agent in AGENTS:
                     run = replace(run, model_free=run.job.agent != "structured")
-            standard = today or run.standard
-            found.append(_compared(run, standard) if standard and run.scores else run)
+            bounds = today or run.reference_bounds
+            found.append(_compared(run, bounds) if bounds and run.scores else run)
     return found
 
 
 def _built_in_system(run: Run) -> System | None:
-    """Never a user's own: reading a file of results must not import what the file names."""
+    """The run's system if it is built in. Reading results must never import a user's module."""
     if not (run.job.env_id.startswith("cbm/") and run.job.env_id in registered_ids()):
         return None
     if run.model:  # its file may hold another fit by now
@@ -104,27 +116,32 @@ def _built_in_system(run: Run) -> System | None:
         return None
 
 
-def _compared(run: Run, standard: ReferenceBounds) -> Run:
+def _compared(run: Run, bounds: ReferenceBounds) -> Run:
+    """The run with its scores and its learning curve recomputed against `bounds`."""
     then = next(iter(run.scores.values()))
     scores = {
-        name: compare(x.cost_rate, x.interval, x.method, standard, run.offset)
+        name: compare(x.cost_rate, x.interval, x.method, bounds, run.offset)
         for name, x in run.scores.items()
     }
-    curve, (_, rate) = run.curve, standard.against
+    curve, (_, rate) = run.curve, bounds.against
     if rate != then.reference_rate:
         excesses = [(x.steps, _rate(x.gap, then, run.offset) - rate) for x in curve]
         curve = tuple(CurvePoint(n, relative_gap(x, rate - run.offset)) for n, x in excesses)
-    return replace(run, standard=standard, scores=scores, curve=curve)
+    return replace(run, reference_bounds=bounds, scores=scores, curve=curve)
 
 
 def _rate(gap: float, score: Score, offset: float) -> float:
+    """The average cost that has this `gap` to the reference of `score`."""
     if math.isinf(gap):
         return gap
     return score.reference_rate + gap * abs(score.reference_rate - offset)
 
 
 def _implied(run: Run, group: list[Run]) -> ReferenceBounds:
-    """What its scores tell. Above a lower bound, the best known is the best in its `group`."""
+    """The reference bounds of a run that stored none, inferred from its scores.
+
+    If it was scored against a lower bound, the upper bound is the best score in its `group`.
+    """
     score = next(iter(run.scores.values()))
     rate = score.reference_rate
     if score.reference == "optimum":
@@ -140,7 +157,7 @@ def _implied(run: Run, group: list[Run]) -> ReferenceBounds:
 
 
 def _offset(run: Run, system: System | None) -> float:
-    """Without the system, one that gives the stored gaps."""
+    """The system's offset or, without the system, one that reproduces the stored gaps."""
     if system is not None:
         return system.offset
     scores = (x for x in run.scores.values() if 0 < abs(x.gap) < math.inf)

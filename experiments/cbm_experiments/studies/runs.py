@@ -27,7 +27,7 @@ class SolverEffort:
 
 @dataclass(frozen=True)
 class PackedMap:
-    """A `PolicyMap` with each column of codes as one string, which keeps the record small."""
+    """A `PolicyMap` with each column of actions as one string, which keeps the record small."""
 
     axes: tuple[str, str]
     names: tuple[str, ...]
@@ -46,7 +46,7 @@ class PackedMap:
 
 
 class CurvePoint(NamedTuple):
-    """Its gap is to the same reference as the run's score."""
+    """A point of a learning curve. Its gap is to the same reference as the run's score."""
 
     steps: int
     gap: float
@@ -54,36 +54,42 @@ class CurvePoint(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Run:
-    """What came of a job.
+    """The result of a job.
 
-    name: the job's, at the time. In a folder, other runs of one job end in `~2`, `~3` and so on.
-    ladders: those of the study on which it stands.
-    settings: the agent's, with its budget as `steps`.
-    n_states: those that the solver lists, which may be counts. `n_joint_states` are the env's.
-    scores: by the policy's name: the optimum and each heuristic, or the one agent.
-    standard, offset: what was known of the optimum, and the part of a rate that gaps leave out.
-    drifting: the policies whose simulated scores had not forgotten their start.
-    declined: why the agent cannot take the system, in which case there is no score.
-    train_seconds: of one core, without the scores of the `curve`. `seconds` is the whole job's.
-    steps_taken: in training, if any were seen.
-    model_free: what the agent declares, if anything. `noticed` is what it was seen to use besides.
-    source: a digest of the file that holds a user's agent. `model` is one of the model files.
-    saved_as: the name of the file that holds the trained agent, if it was saved.
-    map: of the optimal policy or the agent, where the system has one.
+    Attributes:
+        name: The job's name. In a folder, further runs of one job end in `~2`, `~3` and so on.
+        series_names: The scaling series that it belongs to.
+        settings: The agent's settings, with its budget as `steps`.
+        n_states: The states that the solver lists, after any symmetry reduction.
+        n_joint_states: The states of the env.
+        scores: By the policy's name: the optimal policy and each heuristic, or the one agent.
+        reference_bounds: The bounds on the optimal cost that it was scored against.
+        offset: The constant part of every average cost, which gaps leave out.
+        drifting: The policies whose simulated cost still depended on the initial state.
+        not_applicable: Why the agent cannot take this system, in which case there is no score.
+        train_seconds: The CPU time of training, without scoring the `curve`.
+        steps_taken: The steps that training was seen to take, if any.
+        model_free: What the agent declares, if anything.
+        noticed: The privileged information that the training audit saw it use.
+        source: A hash of the file that holds a user's agent.
+        model: A hash of the model files, if the system has any.
+        saved_as: The name of the file that holds the trained agent, if it was saved.
+        map: A picture of the optimal policy or the agent's, where the system has one.
+        seconds: The wall-clock time of the whole job.
     """
 
     name: str
-    ladders: tuple[str, ...]
+    series_names: tuple[str, ...]
     job: Job
     settings: dict[str, Any]
     n_states: int
     n_joint_states: int
     caveat: str
     scores: dict[str, Score]
-    standard: ReferenceBounds | None = None
+    reference_bounds: ReferenceBounds | None = None
     offset: float = 0.0
     drifting: tuple[str, ...] = ()
-    declined: str | None = None
+    not_applicable: str | None = None
     solver: SolverEffort | None = None
     train_seconds: float | None = None
     steps_taken: int | None = None
@@ -100,7 +106,7 @@ class Run:
 
     @property
     def system(self) -> str:
-        """Its job's, told apart from one with another fit in the same model file."""
+        """The system's label, with a hash that tells apart fits stored under one file name."""
         return self.job.system + f" (fit {self.model})" * bool(self.model)
 
     @property

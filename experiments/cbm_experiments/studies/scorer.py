@@ -17,14 +17,14 @@ from cbm_experiments.studies.jobs import Job
 from cbm_experiments.studies.runs import PackedMap
 from cbm_experiments.suites.suite import FEWEST_SCORING_STEPS
 
-# Of a sweep: solves of about a minute for a study, and of a few seconds for a suite.
+# The most work per sweep of a solve: about a minute in all for a study, and seconds for a suite.
 STUDY_WORK, SUITE_WORK = 2 * 10**9, 10**8
 CURVE_SHARE = 8  # a point of a learning curve gets this many times fewer steps
 SUITE_SEEDS = 2**32  # and up, which no agent trains on
 
 
 def may_solve(system: System, work: int = STUDY_WORK) -> bool:
-    """Where the optimum is shipped, a solve only makes scores steadier, so it must be short."""
+    """Whether to solve. With a shipped optimum that only reduces variance, so it must be quick."""
     return shipped(system) is None or plan(system.cached_model, quick=True).work <= work
 
 
@@ -36,6 +36,7 @@ class Scorer:
         self.drifting: list[str] = []
 
     def score(self, name: str, entry: Any) -> Score:
+        """The final score. If its simulation drifted, `name` is added to `drifting`."""
         steps = self._job.scoring_steps
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DriftWarning)
@@ -47,8 +48,8 @@ class Scorer:
                 warnings.warn(warning.message, stacklevel=2)
         return score
 
-    def glance(self, entry: Any) -> Score:
-        """A quick score, for a learning curve."""
+    def quick_score(self, entry: Any) -> Score:
+        """A score from a shorter simulation, for a learning curve."""
         steps = max((self._job.scoring_steps or DEFAULT_STEPS) // CURVE_SHARE, FEWEST_SCORING_STEPS)
         with warnings.catch_warnings():  # these runs are short on purpose
             warnings.simplefilter("ignore", DriftWarning)
@@ -61,22 +62,23 @@ class Scorer:
         return None
 
     def _evaluate(self, entry: Any, steps: int | None, tabulate_up_to: int) -> Score:
+        """Evaluate exactly if there are at most `tabulate_up_to` states, and else by simulation."""
         env, policy = self._env_and_policy(entry)
-        method = self._steadiest_method()
+        method = self._least_variance_method()
         # Plain simulation is the noisiest method, so it gets a longer run.
         steps = steps or (FINE_STEPS if method == "simulation" else DEFAULT_STEPS)
-        # With a seed for each run, the spread of a suite's runs includes the luck of their scores.
+        # With a seed for each run, the spread of a suite's runs includes their sampling noise.
         seed = SUITE_SEEDS + self._job.seed if self._job.scoring_steps else 0
         size = plan(self.system.cached_model, counts=is_symmetric(policy), quick=True).n_states
-        if size > tabulate_up_to:
-            return evaluate(env, policy, method=method, steps=steps, seed=seed)
-        if method == "advantage":
-            return evaluate(env, policy, steps=steps, seed=seed)
-        with contextlib.suppress(ValueError):  # "auto" would solve, if this did not apply
-            return evaluate(env, policy, method="exact")
+        if size <= tabulate_up_to:
+            if method == "advantage":  # the optimum is at hand, so "auto" costs no solve
+                return evaluate(env, policy, steps=steps, seed=seed)
+            with contextlib.suppress(ValueError):  # the policy cannot be tabulated
+                return evaluate(env, policy, method="exact")
         return evaluate(env, policy, method=method, steps=steps, seed=seed)
 
-    def _steadiest_method(self) -> str:
+    def _least_variance_method(self) -> str:
+        """The simulation method with the best control variate that is affordable."""
         work = SUITE_WORK if self._job.scoring_steps else STUDY_WORK
         solves = self.system.fidelity == "exact" and may_solve(self.system, work)
         solution = optimum(self.system) if solves else None

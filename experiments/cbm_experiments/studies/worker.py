@@ -23,7 +23,7 @@ EXIT_SECONDS = 5  # for a worker's exit handlers; a thread that an agent left ma
 
 
 class Worker:
-    """Does one call at a time. `slot` is the line of its progress bar."""
+    """A child process that does one call at a time. `slot` is the line of its progress bar."""
 
     def __init__(self, slot: int = 0, *, one_thread: bool = False) -> None:
         context = multiprocessing.get_context("spawn")
@@ -70,7 +70,7 @@ class Worker:
 
     @staticmethod
     def finished(workers: Iterable["Worker"]) -> list["Worker"]:
-        """Those of some busy workers that have a result, after a short wait for one."""
+        """Those of the busy `workers` that have a result or have died, after a short wait."""
         pipes = {worker: worker._pipe for worker in workers}
         ready = wait(list(pipes.values()), POLL_SECONDS)
         # A dead worker's pipe stays open for as long as a process that it forked lives.
@@ -122,7 +122,7 @@ def _leave_with_parent() -> None:
 
 
 def use_one_thread() -> None:
-    """For a worker, which has one core. What the user has set stands."""
+    """Limit this process to one thread, unless the user's environment variables say otherwise."""
     if not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & os.environ.keys():
         threadpool_limits(1)  # NumPy's BLAS is loaded, and no longer reads the variables
     for name in ("CBM_THREADS", "OMP_NUM_THREADS"):

@@ -1,6 +1,9 @@
-"""Summing up gaps `[task, seed]`, in which a run without a policy is infinite.
+"""Aggregate statistics of an agent's optimality gaps, given as an array `[task, seed]`.
 
-Every figure here can only get worse when a gap grows. So leaving out a run never helps.
+These are the interquartile mean (IQM), its stratified bootstrap interval and the performance
+profile of Agarwal et al. (2021), "Deep reinforcement learning at the edge of the statistical
+precipice". A run that gave no policy has an infinite gap. Each statistic is monotone in every gap,
+so leaving out a run never improves it.
 """
 
 import numpy as np
@@ -16,7 +19,7 @@ def interquartile_mean(gaps: Array) -> float:
 
 
 def bootstrap_interval(gaps: Array) -> tuple[float, float] | None:
-    """The central 95% of interquartile means, with each task's seeds drawn anew. It needs two."""
+    """A 95% percentile interval of the IQM, resampling seeds within tasks. None for one seed."""
     n_tasks, n_seeds = gaps.shape
     if n_seeds < 2:
         return None
@@ -30,7 +33,7 @@ def bootstrap_interval(gaps: Array) -> tuple[float, float] | None:
 
 
 def profile(gaps: Array, limits: Array) -> Array:
-    """The share of runs whose gap is at most each of `limits`."""
+    """The performance profile: the fraction of runs whose gap is at most each of `limits`."""
     return np.asarray(np.searchsorted(np.sort(gaps, axis=None), limits, "right") / gaps.size)
 
 

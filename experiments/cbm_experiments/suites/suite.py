@@ -8,18 +8,21 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import Field
 
 from cbm_envs.parameters import unknown
 from cbm_envs.runtime.files import locked, write_text
 from cbm_experiments.parameters import label, printable
-from cbm_experiments.plans import check_system, id_table, only, plan_file, read_seeds, read_steps
-from cbm_experiments.reading import model_digest, read_model_files, read_text
+from cbm_experiments.plans import Schema, Seeds, Steps, check_system, toml_file, whole_number
+from cbm_experiments.reading import model_digest, read_model_files, read_utf8
 
 FORMAT, VERSION = "cbm-suite", 1
 DATA = Path(__file__).parent / "data"
 SCORING_STEPS, FEWEST_SCORING_STEPS = 256_000, 2_560
 NAME_BYTES = 240  # of the 255 that a file's name may have
+ScoringSteps = Annotated[int, whole_number("scoring_steps", FEWEST_SCORING_STEPS)]
 # The tasks of `core-v1` that were selected because heuristics do badly on them.
 SELECTED = (
     "cbm/LoadSharing5-Instance2-v0",
@@ -36,7 +39,7 @@ class DamagedSuiteWarning(UserWarning):
 
 @dataclass(frozen=True)
 class Task:
-    """`model` is a digest of its model files, if it has any."""
+    """A system, and the steps for which policies are scored on it. `model` hashes its files."""
 
     env_id: str
     parameters: dict[str, Any]
@@ -63,8 +66,23 @@ class Suite:
         return len(self.tasks) * len(self.seeds)
 
 
+class _TaskTable(Schema):
+    id: str
+    parameters: dict[str, Any] = Field(default={})
+    scoring_steps: ScoringSteps | None = None
+
+
+class _SuiteFile(Schema):
+    format: str = FORMAT
+    version: int = VERSION
+    steps: Steps
+    seeds: Seeds = (0, 1, 2, 3, 4)
+    scoring_steps: ScoringSteps = SCORING_STEPS
+    tasks: list[_TaskTable] = Field(min_length=1)
+
+
 def built_in() -> dict[str, Path]:
-    """Each one's folder, by its name. A name without a version stands for the latest."""
+    """The built-in suites' folders, by name. A name without a version means the latest."""
     folders = sorted(DATA.glob("*-v*"), key=lambda path: int(path.name.rpartition("-v")[2]))
     return {path.name.rpartition("-v")[0]: path for path in folders} | {x.name: x for x in folders}
 
@@ -82,9 +100,9 @@ def find_suite(name: str, beside: Path = Path()) -> Suite:
 
 
 def store_suite(folder: Path, suite: Suite) -> None:
-    """Keep it with its runs, so that a report knows which are missing.
+    """Store a suite beside its runs, so that a report knows which runs are missing.
 
-    If another suite is stored under its name, as an earlier trial is, it becomes `NAME-2`.
+    If a different suite is stored under its name, such as an earlier trial, it becomes `NAME-2`.
     """
     tasks = [
         {"id": x.env_id, "parameters": x.parameters, "scoring_steps": x.scoring_steps}
@@ -106,7 +124,7 @@ def store_suite(folder: Path, suite: Suite) -> None:
 
 
 def stored_suites(folder: Path) -> Iterator[Suite]:
-    """Their ids are not looked up, since a user's own systems need not be here."""
+    """The suites in a folder of runs. Ids are not checked: a user's system may not be here."""
     for path in sorted((folder / "suites").glob("*.json"), key=lambda path: path.stem):
         try:
             yield _stored(path)
@@ -115,7 +133,7 @@ def stored_suites(folder: Path) -> Iterator[Suite]:
 
 
 def _stored(path: Path) -> Suite:
-    text = read_text(path, 10**7)[0]
+    text = read_utf8(path, 10**7)
     try:
         document = json.loads(text)
         models = document.pop("models", None)
@@ -131,7 +149,7 @@ def _with_models(suite: Suite, models: list[str | None]) -> Suite:
 
 
 def _read(path: Path, name: str) -> Suite:
-    with plan_file(path) as document:
+    with toml_file(path) as document:
         suite = _suite(name, document)
         for number, task in enumerate(suite.tasks, 1):
             try:
@@ -148,24 +166,11 @@ def _suite(name: str, document: dict[str, Any]) -> Suite:
             f"it has format {found[0]!r}, version {found[1]!r}; this release reads {FORMAT!r}, "
             f"version {VERSION}"
         )
-    only(document, ("format", "version", "steps", "seeds", "scoring_steps", "tasks"))
-    if "steps" not in document:
-        raise ValueError("it needs steps, the budget of each run")
-    steps = read_steps("steps", document["steps"])
-    listed = document.get("tasks")
-    if not isinstance(listed, list) or not listed:
-        raise ValueError("it needs tasks, a list of ids or tables")
-    common = {"scoring_steps": document.get("scoring_steps", SCORING_STEPS)}
-    tasks = tuple(_task(common | id_table("task", x, ("scoring_steps",))) for x in listed)
+    file = _SuiteFile.parse(document)
+    tasks = [Task(x.id, x.parameters, x.scoring_steps or file.scoring_steps) for x in file.tasks]
     for i, task in enumerate(tasks):
         if any((x.env_id, x.parameters) == (task.env_id, task.parameters) for x in tasks[:i]):
             raise ValueError(f"task {i + 1}, {task.title}, is listed twice")
-    seeds = read_seeds(document.get("seeds", 5))
-    if not seeds or len(set(seeds)) < len(seeds):
-        raise ValueError(f"seeds must be one or more different seeds, got {list(seeds)}")
-    return Suite(name, steps, seeds, tasks)
-
-
-def _task(table: dict[str, Any]) -> Task:
-    steps = read_steps("scoring_steps", table["scoring_steps"], FEWEST_SCORING_STEPS)
-    return Task(table["id"], table["parameters"], steps)
+    if not file.seeds or len(set(file.seeds)) < len(file.seeds):
+        raise ValueError(f"seeds must be one or more different seeds, got {list(file.seeds)}")
+    return Suite(name, file.steps, file.seeds, tuple(tasks))

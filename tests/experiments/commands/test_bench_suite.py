@@ -24,7 +24,7 @@ import os
 import gymnasium as gym
 from cbm_agents import UnsuitableError
 
-def steady(env, steps, seed, report_policy=lambda done, policy: None):
+def honest(env, steps, seed, report_policy=lambda done, policy: None):
     envs = gym.make_vec(env.spec, num_envs=steps // 10)
     levels = envs.reset(seed=seed)[0]
     for done in range(1, 11):
@@ -33,16 +33,16 @@ def steady(env, steps, seed, report_policy=lambda done, policy: None):
     return lambda levels: levels >= 3 + seed
 
 def greedy(env, steps, seed):
-    return steady(env, steps * (1 + seed), seed)
+    return honest(env, steps * (1 + seed), seed)
 
 def picky(env, steps, seed):
     if env.spec.kwargs["penalty"] == 30:
         raise UnsuitableError("too hard")
-    if env.spec.kwargs["penalty"] == 60 and seed == 1 and os.path.exists("unlucky"):
-        raise KeyError("no luck")
+    if env.spec.kwargs["penalty"] == 60 and seed == 1 and os.path.exists("fail"):
+        raise KeyError("broken")
     return lambda levels: levels >= 3 + seed
 
-steady.model_free = greedy.model_free = True
+honest.model_free = greedy.model_free = True
 """
 
 
@@ -53,40 +53,40 @@ def gaps_at(*thresholds):
 
 @pytest.fixture
 def bench(cbm, in_process):
-    Path("entrants.py").write_text(AGENTS)
+    Path("candidates.py").write_text(AGENTS)
     Path("small.toml").write_text(f"steps = 100\nseeds = 2\ntasks = [{TASKS}]")
 
     def run(agents, *words, suite="small.toml"):
-        names = ",".join(f"entrants:{name}" for name in agents.split())
+        names = ",".join(f"candidates:{name}" for name in agents.split())
         return cbm("bench", "--suite", suite, "--agent", names, "--workers", 1, *words)
 
     yield run
-    sys.modules.pop("entrants", None)
+    sys.modules.pop("candidates", None)
 
 
 def test_a_suite_gives_one_number_resumes_and_is_reported(bench, cbm):
-    status, data, _ = bench("steady greedy", "--json")
-    steady, greedy = data["agents"]
+    status, data, _ = bench("honest greedy", "--json")
+    honest, greedy = data["agents"]
     expected = trim_mean(gaps_at(3, 4), 0.25, axis=None)
-    assert (status, data["ran"], steady["kind"]) == (0, 16, "model-free")
-    assert steady["interval"][0] < steady["iqm"] == pytest.approx(expected)
-    assert [x["gap"] for x in steady["tasks"]] == pytest.approx([sum(x) / 2 for x in gaps_at(3, 4)])
-    assert (steady["over_budget"], greedy["over_budget"]) == (False, True)
+    assert (status, data["ran"], honest["kind"]) == (0, 16, "model-free")
+    assert honest["interval"][0] < honest["iqm"] == pytest.approx(expected)
+    assert [x["gap"] for x in honest["tasks"]] == pytest.approx([sum(x) / 2 for x in gaps_at(3, 4)])
+    assert (honest["over_budget"], greedy["over_budget"]) == (False, True)
     assert [run["steps_taken"] for run in greedy["tasks"][0]["runs"]] == [100, 200]
-    assert bench("steady greedy", "--json")[1] == data | {"ran": 0}
+    assert bench("honest greedy", "--json")[1] == data | {"ran": 0}
 
-    text = bench("greedy steady")[1]
+    text = bench("greedy honest")[1]
     assert f"{expected:.2%}" in text
     assert text.index("8 of 8") < text.index("200, OVER BUDGET")
     assert "over budget in 4 of 8 runs" in text
     assert "has changed" not in text
-    Path("entrants.py").write_text(AGENTS + "# better")
-    assert "has changed since 8 of these runs" in bench("steady")[1]
+    Path("candidates.py").write_text(AGENTS + "# better")
+    assert "has changed since 8 of these runs" in bench("honest")[1]
 
     found = {
         x.agent: x for x in standings(suites.find_suite("small.toml"), load(Path("runs/small")))
     }
-    steps, means = zip(*found["entrants:steady"].curve(), strict=True)
+    steps, means = zip(*found["candidates:honest"].curve(), strict=True)
     first, second = (trim_mean(gaps_at(at, at), 0.25, axis=None) for at in (1, 2))
     assert steps == (20, 40, 60, 80, 100)
     assert means == pytest.approx([first, first, second, second, expected])
@@ -98,15 +98,22 @@ def test_a_suite_gives_one_number_resumes_and_is_reported(bench, cbm):
     assert (len(rows), sum(row["over_budget"] == "True" for row in rows)) == (16, 4)
 
 
-def test_runs_that_decline_or_fail_count_as_the_worst(bench):
-    Path("unlucky").touch()
+def test_runs_that_are_not_applicable_or_fail_count_as_the_worst(bench):
+    Path("fail").touch()
     status, text, _ = bench("picky")
     assert status == 1
-    for words in ("declines", "infinite (1 of 2)", "5 of 8", "too hard", "no luck", "not counted"):
+    for words in (
+        "not applicable",
+        "infinite (1 of 2)",
+        "5 of 8",
+        "too hard",
+        "broken",
+        "not counted",
+    ):
         assert words in " ".join(text.split())
     assert "picky.model_free = True" in text
     assert bench("picky", "--json")[1]["agents"][0]["iqm"] is None
-    Path("unlucky").unlink()
+    Path("fail").unlink()
     status, data, _ = bench("picky", "--json")
     (found,) = data["agents"]
     assert (status, data["ran"], found["runs_scored"], found["kind"]) == (0, 1, 6, "undeclared")
@@ -114,14 +121,14 @@ def test_runs_that_decline_or_fail_count_as_the_worst(bench):
 
 
 def test_other_terms_are_a_trial_and_other_scoring_steps_are_other_runs(bench):
-    data = bench("steady", "--seeds", 1, "--json")[1]
+    data = bench("honest", "--seeds", 1, "--json")[1]
     assert (data["suite"], data["agents"][0]["interval"]) == ("small-trial", None)
-    assert "This is a trial" in bench("steady", "--seeds", 1)[1]
-    assert bench("steady", "--steps", 100, "--json")[1]["ran"] == 4
+    assert "This is a trial" in bench("honest", "--seeds", 1)[1]
+    assert bench("honest", "--steps", 100, "--json")[1]["ran"] == 4
     Path("small.toml").write_text(
         f"steps = 100\nseeds = 1\nscoring_steps = 9000\ntasks = [{TASKS}]"
     )
-    assert bench("steady", "--json")[1]["ran"] == 4
+    assert bench("honest", "--json")[1]["ran"] == 4
 
 
 def test_a_studys_results_are_shipped_and_stand_beside_a_users(bench, cbm, monkeypatch):
@@ -130,7 +137,7 @@ def test_a_studys_results_are_shipped_and_stand_beside_a_users(bench, cbm, monke
     shutil.copy("small.toml", home / "suite.toml")
     monkeypatch.setattr(suites, "DATA", Path("data"))
     Path("study.toml").write_text("""
-        agents = ["entrants:steady"]
+        agents = ["candidates:honest"]
         suite = [{ name = "core" }]
         ladder = [{ name = "x", rungs = ["cbm/LoadSharing-v0"], agents = [] }]
     """)
@@ -138,12 +145,12 @@ def test_a_studys_results_are_shipped_and_stand_beside_a_users(bench, cbm, monke
     core, runs = suites.find_suite("core"), load(Path("runs/study"))
     (home / "runs.jsonl").write_text(to_ship(Path("runs/study"), core))
 
-    picky, steady, rule = bench("picky", "--json", suite="core")[1]["agents"]
-    assert [x["shipped"] for x in (picky, steady, rule)] == [False, True, True]
-    assert steady["iqm"] == pytest.approx(trim_mean(gaps_at(3, 4), 0.25, axis=None))
-    assert (rule["agent"], rule["kind"]) == ("best rule", "told more")
-    assert 0 <= rule["iqm"] < steady["iqm"]
-    assert "entrants:steady (shipped)" in cbm("bench", "--suite", "core", "--agent", "none")[1]
+    picky, honest, rule = bench("picky", "--json", suite="core")[1]["agents"]
+    assert [x["shipped"] for x in (picky, honest, rule)] == [False, True, True]
+    assert honest["iqm"] == pytest.approx(trim_mean(gaps_at(3, 4), 0.25, axis=None))
+    assert (rule["agent"], rule["kind"]) == ("best rule", "told more")  # JSON for privileged
+    assert 0 <= rule["iqm"] < honest["iqm"]
+    assert "candidates:honest (shipped)" in cbm("bench", "--suite", "core", "--agent", "none")[1]
     assert "(shipped)" not in bench("picky", "--out", "runs/core-v1")[1]  # the same, but not ours
     assert headline(runs, core).rows[-1][2] == f"{rule['iqm']:.2%}"
-    assert f"| model-free | {steady['iqm']:.2%} |" in result_sections(runs)["suite"]
+    assert f"| model-free | {honest['iqm']:.2%} |" in result_sections(runs)["suite"]

@@ -19,7 +19,7 @@ CURVES = (lambda x: 0.6 / (1 + np.exp((45 - x) / 10)), lambda x: 0.004 * x)
 
 
 def simulate(path, days, seed=0, missed=0.0):
-    """Tubes with known laws, written without the package. Returns their replacements."""
+    """Tubes with known dynamics, written without the package. Returns their replacements."""
     rng, lines = np.random.default_rng(seed), ["day,a,b"]
     pressure, age, replacements = np.zeros(2), np.zeros(2), np.zeros(2, int)
     for day in range(days):
@@ -36,7 +36,7 @@ def simulate(path, days, seed=0, missed=0.0):
 
 
 @pytest.mark.parametrize("missed", [0, 0.15])
-def test_known_laws_are_recovered(tmp_path, missed):
+def test_known_dynamics_are_recovered(tmp_path, missed):
     replacements = simulate(tmp_path / "x.csv", 3650, missed=missed)
     records = [found.record for found in fit(read_readings(tmp_path / "x.csv"))]
     assert [x["replacements"] for x in records] == replacements.tolist()

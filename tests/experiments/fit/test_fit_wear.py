@@ -11,14 +11,14 @@ from cbm_envs import WearProcess
 from cbm_envs.processes.distributions import DISTRIBUTIONS
 from cbm_experiments.fit import PoorFitWarning, fit_wear
 from cbm_experiments.fit.records import records_of
-from cbm_experiments.fit.wear.likelihood import Hidden
-from cbm_experiments.fit.wear.moments import Guess
+from cbm_experiments.fit.wear.likelihood import NoisyLikelihood
+from cbm_experiments.fit.wear.moments import Parameters
 from cbm_experiments.fit.wear.paths import find_paths
 
-each_law = pytest.mark.parametrize("process", DISTRIBUTIONS)
+each_process = pytest.mark.parametrize("process", DISTRIBUTIONS)
 
 
-def law(process, shape, scale, gaps):
+def distribution(process, shape, scale, gaps):
     if process == "gamma":
         return stats.gamma(shape * gaps, scale=scale)
     mean, lam = shape * scale * gaps, shape**2 * scale * gaps**2
@@ -29,21 +29,21 @@ def simulate(process="gamma", shape=4.0, size=(12, 8), seed=0, uneven=True):
     """Times and wear `[reading, unit]`, with a scale of 0.5."""
     rng = np.random.default_rng(seed)
     gaps = rng.uniform(0.3, 1.7, size) if uneven else np.ones(size)
-    rises = law(process, shape, 0.5, gaps).rvs(random_state=rng)
-    return (np.vstack([np.zeros(size[1]), x.cumsum(axis=0)]) for x in (gaps, rises))
+    increments = distribution(process, shape, 0.5, gaps).rvs(random_state=rng)
+    return (np.vstack([np.zeros(size[1]), x.cumsum(axis=0)]) for x in (gaps, increments))
 
 
 def covers(fit, **truth):
     return [fit.intervals[k][0] <= value <= fit.intervals[k][1] for k, value in truth.items()]
 
 
-@each_law
+@each_process
 def test_the_estimate_and_its_interval_are_scipys(process):
     time, wear = simulate(process)
-    gaps, rises = np.diff(time, axis=0), np.diff(wear, axis=0)
+    gaps, increments = np.diff(time, axis=0), np.diff(wear, axis=0)
 
     def cost(shape, scale):
-        return -law(process, shape, scale, gaps).logpdf(rises).sum()
+        return -distribution(process, shape, scale, gaps).logpdf(increments).sum()
 
     options = {"xatol": 1e-8, "fatol": 1e-10}
     best = optimize.minimize(
@@ -59,23 +59,23 @@ def test_the_estimate_and_its_interval_are_scipys(process):
 
 def test_the_inverse_gaussians_intervals_are_its_exact_ones():
     time, wear = simulate("inverse-gaussian", size=(5, 6), uneven=False)
-    rises, fit = (
+    increments, fit = (
         np.diff(wear, axis=0).ravel(),
         fit_wear(None, "inverse-gaussian", time=time, value=wear),
     )
-    mean, spread = rises.mean(), np.sum(1 / rises - 1 / rises.mean())
+    mean, spread = increments.mean(), np.sum(1 / increments - 1 / increments.mean())
     reach = stats.t.ppf(0.975, 29) * np.sqrt(mean * spread / (30 * 29))
     assert fit.to_dict()["lambda"] == pytest.approx(30 / spread)
     assert fit.intervals["rate"] == pytest.approx(mean / (1 + np.array([reach, -reach])), rel=2e-3)
 
 
-@each_law
-def test_auto_finds_the_law(process):
+@each_process
+def test_auto_finds_the_process(process):
     time, wear = simulate(process, shape=1, size=(30, 10))
     assert fit_wear(time=time, value=wear).model.process == process
 
 
-@each_law
+@each_process
 @pytest.mark.parametrize(("noise", "step"), [(0, 1), (0.3, 0), (0.3, 0.5)])
 def test_the_likelihood_of_hidden_wear_is_an_average_over_true_paths(process, noise, step):
     time, seen = np.array([0, 0.6, 2, 2.5]), np.array([0, 1, 1, 2.0])
@@ -83,8 +83,8 @@ def test_the_likelihood_of_hidden_wear_is_an_average_over_true_paths(process, no
     rng = np.random.default_rng(0)
     n = 400_000
     first = rng.uniform(-step / 2, step / 2, n) + noise * rng.standard_normal(n)
-    rises = law(process, 1.5, 0.5, np.diff(time)).rvs((n, 3), random_state=rng)
-    errors = seen[1:] - first[:, None] - rises.cumsum(axis=1)
+    increments = distribution(process, 1.5, 0.5, np.diff(time)).rvs((n, 3), random_state=rng)
+    errors = seen[1:] - first[:, None] - increments.cumsum(axis=1)
     if step:
         edges = stats.norm.cdf([errors - step / 2, errors + step / 2], scale=noise or 1e-9)
         densities = (edges[1] - edges[0]) / step
@@ -92,8 +92,8 @@ def test_the_likelihood_of_hidden_wear_is_an_average_over_true_paths(process, no
         densities = stats.norm.pdf(errors, scale=noise)
     paths = find_paths(records_of(time, seen), "rising")
     paths = type(paths)(paths.records, paths.begins, step or 1e-4, "rising")
-    at = Guess(0.75, 1.5, noise)
-    found = np.exp(Hidden(paths, at)(DISTRIBUTIONS[process], at))
+    at = Parameters(0.75, 1.5, noise)
+    found = np.exp(NoisyLikelihood(paths, at)(DISTRIBUTIONS[process], at))
     assert found == pytest.approx(densities.prod(axis=1).mean(), rel=0.03)
 
 
@@ -110,8 +110,8 @@ def test_rounding_and_noise_do_not_bias_the_fit(process, shape, noise, step):
     time, wear = simulate(process, shape, size=(100, 20), uneven=False)
     wear = wear + np.random.default_rng(1).normal(0, noise, wear.shape)
     wear = np.round(wear / step) * step if step else wear
-    fit, rises = fit_wear(time=time, value=wear, process=process), np.diff(wear, axis=0)
-    assert (fit.n_zero, fit.n_negative) == ((rises == 0).sum(), (rises < 0).sum())
+    fit, increments = fit_wear(time=time, value=wear, process=process), np.diff(wear, axis=0)
+    assert (fit.n_zero, fit.n_negative) == ((increments == 0).sum(), (increments < 0).sum())
     assert f"{fit.n_zero:,} zero, {fit.n_negative:,} negative" in str(fit)
     assert (fit.model.shape, fit.model.scale) == pytest.approx((shape, 0.5), rel=0.15)
     assert (fit.noise, fit.n_replacements) == (pytest.approx(noise, rel=0.1), 0)

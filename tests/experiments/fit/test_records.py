@@ -1,6 +1,7 @@
 """One reader for every layout."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pytest
@@ -80,6 +81,20 @@ def test_units_read_at_times_of_their_own_are_told_apart(tmp_path):
     rows = [f"{'AB'[i % 2]},{i},{i / 10}" for i in range(20)]
     assert read(tmp_path, "\n".join(["operator name,day,x", *rows])).names == ["x"]
     assert read(tmp_path, "unit,day,x\n7,0,0\n7,2,1\n7,3,4").names == ["x"]
+
+
+@pytest.mark.parametrize("name", ["Kältebox", "años", "wear (µm)", "“a” at 20 °C", "труба"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "code page"]
+)
+def test_names_survive_every_encoding(tmp_path, name, encoding):
+    given = "cp1251" if name == "труба" and encoding == "code page" else None
+    text = LAYOUTS["long"].replace("\n1,", f"\n{name},").replace("\n", "\r\n")
+    (tmp_path / "x.csv").write_bytes(text.encode(encoding.replace("code page", given or "cp1252")))
+    found = read_records(tmp_path / "x.csv", Wanted(), Spelling(given))
+    assert found.names == ["2", "10", unicodedata.normalize("NFKC", name)]
+    assumed = any("Windows-1252" in note for note in found.notes)
+    assert assumed == (encoding == "code page" and not given)
 
 
 def test_units_are_chosen_by_name(tmp_path):

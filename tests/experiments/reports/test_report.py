@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from cbm_experiments.reports.scaling import gather, load
+from cbm_experiments.reports.scaling import group_by_series, load
 from cbm_experiments.reports.study_report import every_score, summary
 from cbm_experiments.studies.folder import read_runs, store_runs
 
@@ -38,7 +38,9 @@ def test_format_1_of_runs_is_reported_and_users_text_stays_text(cbm):
 
 
 def test_both_layouts_give_one_report():
-    old, new = (every_score(gather(load(DATA / name)).items()) for name in ("runs-v1", "runs-v2"))
+    old, new = (
+        every_score(group_by_series(load(DATA / name)).items()) for name in ("runs-v1", "runs-v2")
+    )
     assert old == new
     assert len(new.rows) == 5
 
@@ -57,5 +59,5 @@ def test_a_median_is_over_seeds_and_never_mixes_budgets(tmp_path):
         )
 
     store_runs(tmp_path, [run(0, 0.1, 1), run(1, 0.9, 1), run(2, 0.2, 1), run(0, 0.05, 2)])
-    header, (row,) = summary(gather(load(tmp_path))["x"])
+    header, (row,) = summary(group_by_series(load(tmp_path))["x"])
     assert (header[-2:], row[-2:]) == (["ppo", "ppo #2"], ["20.00%", "5.00%"])

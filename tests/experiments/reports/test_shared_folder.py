@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from cbm_experiments.reports import study_report
 from cbm_experiments.reports.document import Heading, as_markdown
 from cbm_experiments.reports.drawing import render
-from cbm_experiments.reports.scaling import every_rung, gather, load
+from cbm_experiments.reports.scaling import all_sizes, group_by_series, load
 from cbm_experiments.suites.suite import DamagedSuiteWarning, stored_suites
 from cbm_experiments.tables import spreadsheet
 
@@ -49,7 +49,8 @@ def run(cbm, in_process, monkeypatch):
     return run
 
 
-def test_each_command_only_adds_to_the_report(run):
+def test_each_command_only_adds_to_the_report(run, monkeypatch):
+    monkeypatch.setattr(study_report.Picture, "draw", lambda _: None)
     before = set()
     for line in [
         "scale a.toml",
@@ -63,11 +64,11 @@ def test_each_command_only_adds_to_the_report(run):
         assert before < (before := run(line)), line
     assert {row[0] for row in before} == {"a", "b", "bench", "s", "t", "s-trial", "s-trial-2"}
     assert run("scale a.toml") == run(f"{ON_SUITE} s.toml --steps 30") == before
-    (rung,) = every_rung(gather(load(Path("out"))))
-    assert [[row.seed for row in line.rows] for line in rung.agents] == [[0, 1]]
+    (size,) = all_sizes(group_by_series(load(Path("out"))))
+    assert [[row.seed for row in line.rows] for line in size.agents] == [[0, 1]]
 
 
-def test_a_study_file_that_is_used_again_for_less_leaves_its_old_ladder_whole(run):
+def test_a_study_file_that_is_used_again_for_less_leaves_its_old_series_whole(run):
     before = run("scale a.toml")
     shutil.copy("b.toml", "a.toml")
     assert before < run("scale a.toml")

@@ -45,7 +45,7 @@ def test_the_ends_are_to_the_best_known_policies_and_to_the_bounds(ours, agent):
 
 def test_without_lower_bounds_the_range_has_no_upper_end(ours):
     runs = [
-        _compared(run, run.standard._replace(lower=-math.inf, exact=False))
+        _compared(run, run.reference_bounds._replace(lower=-math.inf, exact=False))
         for run in ours["ppo"].runs
     ]
     standing = standing_of(CORE, "ppo", runs)
@@ -57,6 +57,6 @@ def test_the_rules_are_also_shown_without_the_tasks_selected_against_them(ours, 
     unselected = gaps_from_cost_rates(ours["best rule"], "upper")[[2, 3, 4, 5, 7]]
     text = " ".join(cbm("bench", "--suite", "core", "--agent", "none")[1].split())
     assert "Tasks: 10, 5 selected to be hard for rules" in text
-    assert f"5 unselected tasks told more {100 * trim_mean(unselected, 0.25, None):.2f} to" in text
+    assert f"5 unselected tasks privileged {100 * trim_mean(unselected, 0.25, None):.2f} to" in text
     assert "to the proven lower bounds" in text
     assert "selected" not in suite_report.terms(replace(CORE, tasks=CORE.tasks[2:6]))

@@ -74,7 +74,7 @@ def test_the_table_after_the_caption_of_figure_1_is_not_the_optimum():
 def bridge_component(kind, waits, company):
     """Cycle, inspections and failures per cycle, year by year on the states (class, years).
 
-    `company` holds the yearly chances that no other component is inspected, that only the other
+    `company` has yearly probabilities that no other component is inspected, that only the other
     type is, and that its own type is. The fourth class is always repaired.
     """
     width, spread = ((4, 0.6), (5, 1.0))[kind]

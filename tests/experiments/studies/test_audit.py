@@ -24,15 +24,15 @@ from cbm_experiments.studies.jobs import Job
 ID = "cbm_envs:cbm/LoadSharing-v0"
 
 
-def watched(use):
-    watch, env = TrainingAudit(built_in=False, kind=LoadSharing), gym.make(ID)
+def audited(use):
+    audit, env = TrainingAudit(built_in=False, kind=LoadSharing), gym.make(ID)
     before = [dict(vars(kind)) for kind in (System, LoadSharing)]
-    with watch:
+    with audit:
         use(env)
     assert all(
         old.items() <= vars(x).items() for old, x in zip(before, (System, LoadSharing), strict=True)
     )
-    return watch
+    return audit
 
 
 def walk(env):
@@ -62,8 +62,8 @@ def walk(env):
     ],
 )
 def test_steps_are_counted_wherever_they_are_taken(make, copies):
-    watch = watched(lambda env: walk(make(env)))
-    assert (watch.steps, watch.noticed) == (7 * copies, set())
+    audit = audited(lambda env: walk(make(env)))
+    assert (audit.steps, audit.noticed) == (7 * copies, set())
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -90,8 +90,8 @@ class OwnSystem(LoadSharing):
     ],
 )
 def test_what_an_env_does_not_show_is_noticed(use, noticed):
-    watch = watched(use)
-    assert (watch.steps, watch.noticed) == (None, {noticed} - {None})
+    audit = audited(use)
+    assert (audit.steps, audit.noticed) == (None, {noticed} - {None})
 
 
 @pytest.fixture
@@ -108,16 +108,16 @@ def test_what_is_noticed_goes_before_what_is_declared(run_of):
         return solve(env).policy
 
     peeks.model_free = True
-    assert kind_of([run_of(peeks)]) == "told more"
+    assert kind_of([run_of(peeks)]) == "privileged"
     peeks.model_free = "yes"
     assert "model_free must be True or False" in run_of(peeks).reason
 
 
 def test_our_agents_count_the_steps_that_are_seen():
     run = attempt(Job(ID, {}, "dqn", 0, 1000))
-    watch = watched(lambda env: train(env, "dqn", steps=1000))
-    assert (run.steps_taken, watch.noticed, kind_of([run])) == (watch.steps, set(), "model-free")
-    assert watch.steps == 1024
+    audit = audited(lambda env: train(env, "dqn", steps=1000))
+    assert (run.steps_taken, audit.noticed, kind_of([run])) == (audit.steps, set(), "model-free")
+    assert audit.steps == 1024
 
 
 def test_a_policy_is_scored_in_the_env_that_comes_with_it(run_of):

@@ -5,7 +5,7 @@ import json
 import math
 import shutil
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cbm_baselines import Score
-from cbm_experiments.studies.encoding import decode, encode, plain, typed
+from cbm_experiments.studies.encoding import decode, encode
 from cbm_experiments.studies.folder import DamagedRunWarning, read_runs, resume, store_runs
 from cbm_experiments.studies.jobs import Entry, Job
 
@@ -52,7 +51,7 @@ def test_both_formats_open_whole():
 @given(gap=st.floats(allow_nan=False), text=st.text(), digits=st.integers(0, 9000))
 def test_a_run_survives_strict_json(gap, text, digits):
     scores = {text: replace(PPO.scores["ppo"], gap=np.float64(gap), interval=(-math.inf, math.inf))}
-    run = replace(PPO, scores=scores, ladders=(text,), n_joint_states=10**digits + 1)
+    run = replace(PPO, scores=scores, series_names=(text,), n_joint_states=10**digits + 1)
     same = decode(json.loads(json.dumps(encode(run), allow_nan=False))) == run
     assert same
 
@@ -64,24 +63,22 @@ def test_format_1_has_null_for_an_infinite_gap():
     assert run.scores["ppo"].gap == run.curve[0].gap == math.inf
 
 
-def test_a_new_field_is_stored_and_old_runs_get_its_default():
-    @dataclass(frozen=True)
-    class Richer(Score):
-        bracket: tuple[float, float] | None = None
-
-    old = typed(Richer, plain(PPO.scores["ppo"]))
-    assert old.bracket is None
-    new = replace(old, bracket=(-math.inf, 0.5))
-    assert typed(Richer, json.loads(json.dumps(plain(new), allow_nan=False))) == new
+def test_a_field_that_old_runs_lack_is_stored_and_they_get_its_default():
+    assert PPO.scores["ppo"].value_interval is None
+    scores = {"ppo": replace(PPO.scores["ppo"], value_interval=(-math.inf, 0.5))}
+    run = replace(PPO, scores=scores, not_applicable="why", series_names=("\udcff",))
+    record = json.loads(json.dumps(encode(run), allow_nan=False))
+    assert (record["declined"], record["ladders"], record["standard"]) == ("why", ["\udcff"], None)
+    assert decode(record) == run
 
 
 @pytest.mark.parametrize("layout", ["runs-v1", "runs-v2"])
-def test_a_stored_study_resumes_and_follows_its_ladders(cbm, layout):
+def test_a_stored_study_resumes_and_follows_its_series(cbm, layout):
     shutil.copytree(DATA / layout, "runs")
-    for ladder in ("x", "renamed"):
-        Path("study.toml").write_text(STUDY.format(ladder))
+    for series in ("x", "renamed"):
+        Path("study.toml").write_text(STUDY.format(series))
         assert cbm("scale", "study.toml", "--out", "runs", "--json")[1]["ran"] == 0
-        expected = {run.name: replace(run, ladders=(ladder,)) for run in (BASELINES, PPO)}
+        expected = {run.name: replace(run, series_names=(series,)) for run in (BASELINES, PPO)}
         assert read_runs(Path("runs")) == expected
     for path in (DATA / layout).glob("*.json"):
         assert (Path("runs") / path.name).read_bytes() == path.read_bytes()
@@ -101,7 +98,7 @@ def test_storing_changes_one_line_and_keeps_even_damaged_ones(tmp_path):
     path = tmp_path / "runs.jsonl"
     first, second = path.read_text().splitlines()
     foreign, torn = first[:-1] + ', "unheard of": 1}', second[:200]
-    path.write_text("\r\n".join([foreign, second, torn]), "utf-16")
+    path.write_text("\r\n".join([foreign, second, torn]), "utf-8-sig")
     store_runs(tmp_path, [again := replace(PPO, seconds=9.0)])
     assert set(path.read_text().splitlines()) == {foreign, torn, json.dumps(encode(again))}
     with pytest.warns(DamagedRunWarning, match="runs.jsonl, line 2"):
@@ -118,6 +115,15 @@ def test_a_run_with_a_bad_field_is_left_out(tmp_path, damage):
         assert read_runs(tmp_path) == {}
 
 
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_a_file_in_wide_characters_is_refused_and_left_alone(tmp_path, encoding):
+    content = json.dumps(encode(PPO)).encode(encoding)
+    (tmp_path / "runs.jsonl").write_bytes(content)
+    with pytest.raises(ValueError, match=r"runs\.jsonl holds UTF-16.*Save the file as UTF-8"):
+        store_runs(tmp_path, [BASELINES])
+    assert (tmp_path / "runs.jsonl").read_bytes() == content
+
+
 def test_a_later_format_is_refused(tmp_path):
     (tmp_path / "runs.jsonl").write_text(json.dumps(encode(PPO) | {"version": 99}))
     with pytest.raises(ValueError, match="line 1, has format version 99"):
@@ -125,7 +131,7 @@ def test_a_later_format_is_refused(tmp_path):
 
 
 def test_a_line_in_a_code_page_is_left_out_and_never_rewritten(tmp_path):
-    line = json.dumps(encode(replace(PPO, ladders=("размер",))), ensure_ascii=False)
+    line = json.dumps(encode(replace(PPO, series_names=("размер",))), ensure_ascii=False)
     (tmp_path / "runs.jsonl").write_text(line, "cp1251")
     store_runs(tmp_path, [BASELINES])
     with pytest.warns(DamagedRunWarning, match="not UTF-8"):
@@ -147,7 +153,7 @@ def test_one_bad_byte_costs_one_run(tmp_path, byte):
         assert runs == intact or byte in b"7x"  # which may make another number, or another word
 
 
-@pytest.mark.parametrize("key", ["agent", "offset", "steps"])
+@pytest.mark.parametrize("key", ["agent", "offset", "steps", "standard", "gap_range"])
 def test_a_damaged_key_is_not_taken_for_a_missing_one(tmp_path, key):
     line = json.dumps(encode(PPO)).replace(f'"{key}"', f'"x{key[1:]}"')
     (tmp_path / "runs.jsonl").write_text(line)
@@ -166,7 +172,7 @@ def test_a_file_system_without_flock(tmp_path, monkeypatch):
 
     monkeypatch.setattr("fcntl.flock", refuse)
     store_runs(tmp_path, [PPO])
-    assert resume(tmp_path, [Entry(PPO.job, PPO.ladders)]) == []
+    assert resume(tmp_path, [Entry(PPO.job, PPO.series_names)]) == []
 
 
 def test_an_interrupted_write_loses_nothing(tmp_path, monkeypatch):

@@ -11,7 +11,7 @@ import pytest
 from cbm_baselines import Reference, ThresholdPolicy, evaluate
 from cbm_baselines.evaluation.score import ReferenceBounds, compare
 from cbm_experiments.reports.rows import rows_of
-from cbm_experiments.studies import execution, scorer
+from cbm_experiments.studies import execution, rescoring, scorer
 from cbm_experiments.studies.folder import read_runs, store_runs
 from cbm_experiments.studies.jobs import Job
 from cbm_experiments.studies.rescoring import up_to_date
@@ -36,12 +36,14 @@ def ship(monkeypatch):
     execution._make.cache_clear()
 
 
-def stored_run(standard, offset=0.0):
+def stored_run(reference_bounds, offset=0.0):
     """It costs 110 +- 1, and cost 140 on the way."""
-    score = compare(110.0, (109.0, 111.0), "control", standard, offset)
-    early = compare(140.0, (140.0, 140.0), "control", standard, offset)
+    score = compare(110.0, (109.0, 111.0), "control", reference_bounds, offset)
+    early = compare(140.0, (140.0, 140.0), "control", reference_bounds, offset)
     curve = CurvePoint(1, early.gap), CurvePoint(2, score.gap)
-    return replace(PPO, scores={"ppo": score}, standard=standard, offset=offset, curve=curve)
+    return replace(
+        PPO, scores={"ppo": score}, reference_bounds=reference_bounds, offset=offset, curve=curve
+    )
 
 
 @pytest.mark.parametrize("offset", [0.0, -20.0])
@@ -66,9 +68,11 @@ def test_without_a_shipped_bracket_a_run_keeps_its_own(ship):
 def test_a_run_from_before_brackets_gets_one_and_imports_nothing(ship):
     ship(1.0, 2.0)
     run = stored_run(ReferenceBounds(80.0, 105.0, False), -20.0)
-    old = replace(run, standard=None, offset=0.0, job=Job("no_such_module:my/X-v0", {}, "ppo"))
+    old = replace(
+        run, reference_bounds=None, offset=0.0, job=Job("no_such_module:my/X-v0", {}, "ppo")
+    )
     (now,) = up_to_date([old])
-    assert (now.standard, now.offset) == ((80, 110, False, 1), pytest.approx(-20))
+    assert (now.reference_bounds, now.offset) == ((80, 110, False, 1), pytest.approx(-20))
     assert now.scores["ppo"].gap_range == pytest.approx((0, 0.31))
 
 

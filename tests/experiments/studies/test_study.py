@@ -18,6 +18,7 @@ from cbm_agents.training import AGENTS as AGENT_NAMES
 from cbm_envs.registry import SCALING_SERIES
 from cbm_experiments.studies.cluster import run_on_dask
 from cbm_experiments.studies.execution import attempt
+from cbm_experiments.studies.folder import read_runs
 from cbm_experiments.studies.jobs import Job
 from cbm_experiments.studies.study_file import read_study
 from cbm_experiments.suites.suite import find_suite
@@ -48,7 +49,7 @@ def hungry(env, steps, seed):
     time.sleep(120)
 
 def raises(env, steps, seed):
-    raise KeyError("no luck")
+    raise KeyError("broken")
 
 def dies(env, steps, seed):
     os._exit(1)
@@ -115,7 +116,7 @@ def test_a_killed_study_resumes_with_nothing_lost_or_repeated(cbm, study):
     assert cbm("scale", "study.toml", "--json")[1]["ran"] == 0
 
 
-def test_a_study_goes_seed_by_seed_and_does_what_a_suite_shares_once(study):
+def test_a_study_goes_seed_by_seed_and_does_what_a_suite_shares_once(study, in_process):
     Path("small.toml").write_text(
         'steps = 70\nseeds = 2\ntasks = ["cbm/Fleet4-v0", "cbm/Tubes-v0"]'
     )
@@ -129,7 +130,7 @@ def test_a_study_goes_seed_by_seed_and_does_what_a_suite_shares_once(study):
     entries, (suite,) = read_study(Path("study.toml"))
     seeds = [job.seed for job, _ in entries]
     assert seeds == sorted(seeds)
-    shared = {job.title for job, ladders in entries if ladders and job.scoring_steps}
+    shared = {job.title for job, series_names in entries if series_names and job.scoring_steps}
     good = [f"trial_agents:good seed {seed}" for seed in (0, 1)]
     assert shared == {f"cbm/Fleet4-v0 {who}" for who in ["baselines", *good]}
     assert len(entries) == 2 * (1 + 2 * 3) + 2 + 2 * suite.size - 3
@@ -141,8 +142,13 @@ def test_the_published_study_leaves_no_cell_empty():
     assert set(suite["agents"]) >= AGENT_NAMES.keys()
     assert set(plan["agents"]) >= AGENT_NAMES.keys() - {"dqn"}
     assert plan["steps"]["ppo"] == find_suite(suite["name"]).steps  # or no run would be shared
-    assert all({"name": name} in plan["ladder"] for name in SCALING_SERIES)  # each to its top rung
-    assert {ladder["name"] for ladder in plan["ladder"]} >= SCALING_SERIES.keys()
+    assert all({"name": name} in plan["scaling_series"] for name in SCALING_SERIES)  # each in full
+
+
+def test_the_published_runs_keep_their_names():
+    folder = Path(__file__).parents[3] / "experiments"
+    entries = read_study(folder / "study.toml").entries
+    assert {job.name() for job, _ in entries} == read_runs(folder / "results" / "study").keys()
 
 
 def test_a_failed_run_does_not_end_the_rest(cbm, study):
@@ -270,12 +276,35 @@ def test_a_dask_job_has_a_process_a_key_and_a_memory_limit_of_its_own(cluster, t
     assert worker.poll() is None
 
 
-@pytest.mark.filterwarnings("ignore::cbm_experiments.plans.AssumedEncodingWarning")
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
-def test_study_files_saved_on_windows(study, encoding):
+def test_study_files_saved_on_windows_are_read_or_refused(study, in_process, encoding):
     expected, text = read_study(Path("study.toml")), Path("study.toml").read_text("utf-8")
     Path("study.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
-    assert read_study(Path("study.toml")) == expected
+    if encoding == "utf-8-sig":
+        assert read_study(Path("study.toml")) == expected
+    else:
+        with pytest.raises(ValueError, match=r"study\.toml.*Save the file as UTF-8"):
+            read_study(Path("study.toml"))
+
+
+def test_settings_are_inherited_under_either_spelling_of_the_keys(tmp_path):
+    text = """
+        agents = ["dqn"]
+        steps = 1e3
+        [[ladder]]
+        name = "x"
+        seeds = [5]
+        rungs = ["cbm/Fleet4-v0", { id = "cbm/Fleet8-v0", steps = { dqn = 7 }, curve = 0 }]
+    """
+    expected = [
+        Job("cbm/Fleet4-v0"),
+        Job("cbm/Fleet8-v0"),
+        Job("cbm/Fleet4-v0", {}, "dqn", 5, 1000, 4),
+        Job("cbm/Fleet8-v0", {}, "dqn", 5, 7, 0),
+    ]
+    for spelt in (text, text.replace("ladder", "scaling_series").replace("rungs", "sizes")):
+        (tmp_path / "s.toml").write_text(spelt)
+        assert read_study(tmp_path / "s.toml").entries == [(job, ("x",)) for job in expected]
 
 
 @pytest.mark.parametrize(
@@ -287,11 +316,14 @@ def test_study_files_saved_on_windows(study, encoding):
         ("seeds = 4", "seeds = 1e4\n" + '[[ladder]]\nname = "fleet"\n' * 3, "100,000 runs"),
         ("seeds = 4", "seeds = ", "line 3"),
         ("rate =", "rat =", "Did you mean 'rate'"),
-        ("rungs", "# rungs", "unknown ladder"),
+        ("rungs", "# rungs", "unknown scaling series"),
+        ("rungs", 'sizes = ["cbm/Fleet4-v0"]\nrungs', "ladder 1 sizes"),
+        ("seeds = 4", "steps = { ppo = true }", "steps ppo: steps must be a number"),
+        ("{ id =", "{ agents = 3, id =", "ladder 1 rungs 1 agents"),
         (":good", ":god", "god"),
     ],
 )
-def test_a_bad_study_is_refused_before_anything_runs(cbm, study, old, new, named):
+def test_a_bad_study_is_refused_before_anything_runs(cbm, study, in_process, old, new, named):
     Path("study.toml").write_text(Path("study.toml").read_text("utf-8").replace(old, new), "utf-8")
     status, _, err = cbm("scale", "study.toml")
     assert status == 2

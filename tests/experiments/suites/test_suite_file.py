@@ -36,7 +36,7 @@ def test_a_name_without_a_version_is_the_latest(monkeypatch, tmp_path):
     ("old", "new", "named"),
     [
         ("version = 1", "version = 2", "version 2"),
-        ("\nsteps = 1000", "", "needs steps"),
+        ("\nsteps = 1000", "", "steps: Field required"),
         ("\nsteps = 1000", "\nsteps = 0", "steps must be at least 1"),
         ("seeds = 2", "seed = 2", "Did you mean 'seeds'"),
         ("seeds = 2", "seeds = [1, 1]", "different seeds"),
@@ -45,7 +45,7 @@ def test_a_name_without_a_version_is_the_latest(monkeypatch, tmp_path):
         ("= 8000", "= 8", "scoring_steps must be at least"),
         ("scale", "scal", "task 2: .*Did you mean 'scale'"),
         ('"cbm/LoadSharing-v0",', '"cbm/Fleet4-v0", "cbm/Fleet4-v0",', "task 2.*twice"),
-        ('"cbm/LoadSharing-v0",', "3,", "a task is an id"),
+        ('"cbm/LoadSharing-v0",', "3,", "tasks 1: expected an id or a table, got 3"),
     ],
 )
 def test_a_bad_suite_is_refused_by_name(tmp_path, old, new, named):

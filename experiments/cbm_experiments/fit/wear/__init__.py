@@ -1,1 +1,5 @@
-"""Fitting a gamma or inverse Gaussian process: from paths, by likelihood, to a checked result."""
+"""Fitting a gamma or inverse Gaussian degradation process to readings.
+
+`paths` finds the increments, and `moments` gives a starting point. `estimation` maximises the
+`likelihood`, `intervals` profiles it, and `checks` tests the goodness of fit.
+"""

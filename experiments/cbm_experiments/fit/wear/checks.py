@@ -1,6 +1,7 @@
-"""Where readings depart from the fitted process.
+"""Goodness-of-fit tests: a trend with age, differences between units, outliers and the shape.
 
-A departure is a problem when chance does not explain it, and it is large enough to matter.
+A departure from the fitted process is reported if it is both significant and large enough to
+matter.
 """
 
 import math
@@ -11,7 +12,7 @@ import numpy as np
 from cbm_envs.interface import Array
 from cbm_envs.processes.distributions import DISTRIBUTIONS
 from cbm_experiments.fit.wear.estimation import Estimate
-from cbm_experiments.fit.wear.likelihood import Hidden
+from cbm_experiments.fit.wear.likelihood import NoisyLikelihood
 from cbm_experiments.fit.wear.paths import Paths
 
 LEVEL = 0.001  # of each test
@@ -24,32 +25,32 @@ class Finding(NamedTuple):
 
 
 class Residuals:
-    """The rises less their means, with the variances of wear and of a reading's error."""
+    """The increments less their means, with the variance of a reading's error."""
 
     def __init__(self, paths: Paths, found: Estimate) -> None:
-        self.paths, self.law, self.best = paths, DISTRIBUTIONS[found.process], found.best
-        self.step = paths.resolution if isinstance(found.likelihood, Hidden) else 0.0
+        self.paths, self.distribution, self.best = paths, DISTRIBUTIONS[found.process], found.best
+        self.step = paths.resolution if isinstance(found.likelihood, NoisyLikelihood) else 0.0
         self.error = self.best.noise**2 + self.step**2 / 12
-        self.values = paths.rises - self.best.rate * paths.gaps
+        self.values = paths.increments - self.best.rate * paths.gaps
         self.ages = paths.since_begin(paths.records.time)[paths.ends] - paths.gaps / 2
 
     def ranks(self) -> Array:
-        """For a sample of the rises, the chance of a smaller one. Uniform if the law holds."""
+        """The probability integral transform of some increments: uniform if the fit holds."""
         paths, rng = self.paths, np.random.default_rng(0)
-        some = slice(None, None, -(-len(paths.rises) // MAX_SCORES))
-        k, rises = self.best.shape * paths.gaps[some, None], paths.rises[some, None]
+        some = slice(None, None, -(-len(paths.increments) // MAX_SCORES))
+        k, increments = self.best.shape * paths.gaps[some, None], paths.increments[some, None]
         step = paths.resolution  # even where the likelihood can ignore it, as ties would mislead
         if not self.error and step**2 < 1e-4 * self.best.variance * paths.gaps.min():
-            return np.asarray(self.law.below(k, rises / self.best.scale)[:, 0])
+            return np.asarray(self.distribution.below(k, increments / self.best.scale)[:, 0])
         from scipy.special import ndtri
 
-        # A rounded rise stands for a range of ranks, within which one is drawn.
+        # A rounded increment stands for a range of ranks, within which one is drawn.
         evenly = (np.arange(64) + rng.random((len(k), 1))) / 64
         errors = step * rng.permuted(evenly, axis=1)
         errors += math.sqrt(2) * self.best.noise * ndtri(evenly)
         low, high = (
-            self.law.below(k, np.maximum(x + errors, 0) / self.best.scale).mean(axis=1)
-            for x in (rises - step, rises)
+            self.distribution.below(k, np.maximum(x + errors, 0) / self.best.scale).mean(axis=1)
+            for x in (increments - step, increments)
         )
         return np.asarray(low + (high - low) * rng.random(len(low)))
 
@@ -64,7 +65,7 @@ def _trend(residuals: Residuals) -> Finding | None:
     from scipy.stats import t
 
     paths = residuals.paths
-    # A life that was cut short may have ended because of its last rise, which is then high.
+    # A life that was cut short may have ended because of its last increment, which is then high.
     age, last = paths.since_begin(paths.records.time), np.append(paths.begins[1:], True)
     cut = last & (age < np.quantile(age[last], 0.9) * 0.999)
     cut[paths.replaced - 1] = True
@@ -75,20 +76,20 @@ def _trend(residuals: Residuals) -> Finding | None:
     life = np.unique(paths.life[ends], return_inverse=True)[1]
     spans = np.bincount(life, gaps)
     ages = ages - (np.bincount(life, ages * gaps) / spans)[life]
-    spare, spread = len(gaps) - len(spans) - 1, (ages**2) @ gaps
-    if spare < 2:
+    dof, spread = len(gaps) - len(spans) - 1, (ages**2) @ gaps
+    if dof < 2:
         return None
     slope = ages @ values / spread
     left = values - gaps * ((np.bincount(life, values) / spans)[life] + slope * ages)
     wear = residuals.best.variance
-    unexplained = np.sum(left**2 / (wear * gaps + 2 * residuals.error)) / spare
-    if residuals.step > residuals.best.noise:  # rounding errors persist, so rises understate them
+    unexplained = np.sum(left**2 / (wear * gaps + 2 * residuals.error)) / dof
+    if residuals.step > residuals.best.noise:  # rounding errors persist, and so seem smaller
         unexplained = max(unexplained, 1)
     on_errors = np.bincount(np.append(ends, ends - 1), np.append(ages, -ages))
     variance = unexplained * (wear * spread + residuals.error * on_errors @ on_errors) / spread**2
     # The rates at the start and end of an evenly read life, as shares of the mean.
     change = slope * math.sqrt(12 * spread / gaps.sum()) / residuals.best.rate
-    if abs(slope) <= t.isf(LEVEL / 2, spare) * math.sqrt(variance) or abs(change) < 0.2:
+    if abs(slope) <= t.isf(LEVEL / 2, dof) * math.sqrt(variance) or abs(change) < 0.2:
         return None
     return Finding(
         f"wear {'speeds up' if slope > 0 else 'slows down'} with age: over a life its rate changes "
@@ -98,7 +99,7 @@ def _trend(residuals: Residuals) -> Finding | None:
 
 
 def _units_differ(residuals: Residuals) -> Finding | None:
-    """Compare the units' total rises with what the process allows."""
+    """A chi-squared test of the units' total wear against the variance that the process allows."""
     from scipy.stats import chi2, t
 
     paths, best = residuals.paths, residuals.best
@@ -108,7 +109,9 @@ def _units_differ(residuals: Residuals) -> Finding | None:
         return None
     n_lives = np.bincount(unit, paths.begins[paths.ends - 1])
     scatter = np.sum(totals**2 / (best.variance * spans + 2 * residuals.error * n_lives))
-    heavy = 1 + np.mean(residuals.law.kurtosis / (best.shape * spans)) / 2  # than normal tails
+    heavy = (
+        1 + np.mean(residuals.distribution.kurtosis / (best.shape * spans)) / 2
+    )  # than normal tails
     if scatter / heavy <= chi2.isf(LEVEL, (n - 1) / heavy):
         return None
     spread = math.sqrt((scatter - n + 1) * best.variance / spans.sum()) / best.rate
@@ -116,37 +119,39 @@ def _units_differ(residuals: Residuals) -> Finding | None:
         return None
     half = t.ppf(0.975, n - 1) * math.sqrt(totals @ totals * n / (n - 1)) / spans.sum()
     return Finding(
-        f"units differ in their rates by about {spread:.0%}, beyond chance, and the process pools "
-        "them. Lives vary more than it says, and its intervals are too narrow: from unit to unit, "
-        f"that of the rate is {max(best.rate - half, 0):.4g} to {best.rate + half:.4g}",
+        f"units differ in their rates by about {spread:.0%}, more than sampling noise, and the "
+        "process pools them. Lives vary more than it says, and its intervals are too narrow: from "
+        "unit to unit, that of the rate is "
+        f"{max(best.rate - half, 0):.4g} to {best.rate + half:.4g}",
         serious=spread > 0.3,
     )
 
 
 def _outliers(residuals: Residuals) -> Finding | None:
+    """Increments in a far tail of the fitted distribution, with a Bonferroni correction."""
     from scipy.special import ndtri
 
-    paths, best, law = residuals.paths, residuals.best, residuals.law
+    paths, best, distribution = residuals.paths, residuals.best, residuals.distribution
     k, level = best.shape * paths.gaps, LEVEL / 2 / len(paths.gaps)
     slack = residuals.step - math.sqrt(2) * best.noise * ndtri(level)
-    least, most = (np.maximum(paths.rises + x, 0) / best.scale for x in (-slack, slack))
-    probabilities = np.minimum(law.above(k, least), law.below(k, most))
+    least, most = (np.maximum(paths.increments + x, 0) / best.scale for x in (-slack, slack))
+    probabilities = np.minimum(distribution.above(k, least), distribution.below(k, most))
     if not (odd := probabilities < level).any():
         return None
     return Finding(
         f"{paths.records.where(paths.ends[odd])}: the change up to this reading is one that the "
-        "law all but rules out, and it sways the fit. Check it"
+        "process all but rules out, and it sways the fit. Check it"
     )
 
 
 def _shape(residuals: Residuals) -> Finding | None:
-    """Kolmogorov and Smirnov's test. With fitted parameters, its 2% level is about 0.1%."""
+    """The Kolmogorov-Smirnov test. With fitted parameters, its nominal 2% level is about 0.1%."""
     from scipy.stats import kstest
 
     test = kstest(residuals.ranks(), "uniform")
     if test.pvalue > 0.02 or test.statistic < 0.05:
         return None
     return Finding(
-        "the increments are not distributed as the law says: their distribution functions differ "
-        f"by up to {test.statistic:.2f}"
+        "the increments are not distributed as the process says: their distribution functions "
+        f"differ by up to {test.statistic:.2f}"
     )

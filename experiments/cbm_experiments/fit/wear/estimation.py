@@ -1,4 +1,8 @@
-"""Maximum likelihood: which errors the readings have, and the best parameters under each law."""
+"""Maximum-likelihood estimates under each process, after choosing a model of the readings' errors.
+
+Readings are taken as exact, as rounded, or as noisy and rounded. Noise is accepted if readings
+fall, or if a likelihood-ratio test supports it. Searches run over the logarithms of the parameters.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -8,21 +12,27 @@ import numpy as np
 
 from cbm_envs.interface import Array
 from cbm_envs.processes.distributions import DISTRIBUTIONS
-from cbm_experiments.fit.wear.likelihood import MAX_CELLS, Exact, Hidden, Lattice, Likelihood
-from cbm_experiments.fit.wear.moments import Guess, first_guess
+from cbm_experiments.fit.wear.likelihood import (
+    MAX_CELLS,
+    ExactLikelihood,
+    Lattice,
+    Likelihood,
+    NoisyLikelihood,
+)
+from cbm_experiments.fit.wear.moments import Parameters, first_guess
 from cbm_experiments.fit.wear.paths import Paths
 
 MAX_WORK = 300_000
-# Twice the log-likelihood ratios that chance passes once in 100, and once in 20.
+# Critical values at 1% and 5% of the likelihood-ratio test for noise, whose null is on a boundary.
 NOISE_EVIDENCE, NOISE_HINT = 5.4, 2.7
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A point is the logarithms of the rate, the shape and, if it was sought, the noise."""
+    """A fitted process. A `point` is the logarithms of its rate, shape and, if estimated, noise."""
 
     process: str
-    best: Guess
+    best: Parameters
     likelihood: Likelihood
     seeks_noise: bool = False
 
@@ -31,11 +41,12 @@ class Estimate:
         return np.log(self.best[: 3 if self.seeks_noise else 2])
 
     def cost(self, point: Array) -> float:
-        point = point.clip(self.point - 20, self.point + 20)  # a flat cost lets searches stray
+        """The negative log-likelihood."""
+        point = point.clip(self.point - 20, self.point + 20)  # a flat cost lets searches diverge
         return -self.likelihood(DISTRIBUTIONS[self.process], self.at(point))
 
-    def at(self, point: Array) -> Guess:
-        return Guess(*np.exp(point).tolist(), *self.best[len(point) :])
+    def at(self, point: Array) -> Parameters:
+        return Parameters(*np.exp(point).tolist(), *self.best[len(point) :])
 
     @property
     def log_likelihood(self) -> float:
@@ -47,46 +58,48 @@ class Estimate:
 
     @property
     def rough_errors(self) -> Array:
-        """About the standard errors of a point, as a scale for searches."""
+        """Approximate standard errors of a point, which scale the searches."""
         gaps = self.likelihood.paths.gaps
         errors = [(self.best.shape * gaps.sum()) ** -0.5, *[2 / math.sqrt(len(gaps))] * 2]
         return np.clip(errors[: len(self.point)], 1e-4, 0.5)
 
 
 def estimate(paths: Paths, processes: Sequence[str], noise: float | None) -> list[Estimate]:
-    """An estimate per law, all on the same readings. `noise` is None if it is not known."""
+    """An estimate per process, all from the same readings. `noise` is None if it is unknown."""
     guess, evidence = first_guess(paths)
-    if noise == 0 and (fell := paths.rises < 0).any():
+    if noise == 0 and (fell := paths.increments < 0).any():
         raise ValueError(f"{paths.records.where(paths.ends[fell])}: wear falls, so noise is not 0")
     noisy = evidence > 2 * NOISE_EVIDENCE if noise is None else noise > 0
-    if (paths.rises > 0).all() and not noisy and not _is_coarse(paths, guess):
+    if (paths.increments > 0).all() and not noisy and not _is_coarse(paths, guess):
         if noise is None and evidence > NOISE_HINT:
             paths.records.notes.append(
                 f"readings were taken as exact, but hint at noise of deviation {guess.noise:.2g}, "
                 f"with which the shape is about {guess.shape:.3g}. If you know it, give --noise"
             )
-        return [_of_exact(process, Exact(paths), guess) for process in processes]
+        return [_from_exact(process, ExactLikelihood(paths), guess) for process in processes]
     if noise is not None:
         guess = guess._replace(noise=noise)
-        paths = _affordable(paths, guess)
-        return [_of_hidden(process, paths, guess, False) for process in processes]
+        paths = _thinned(paths, guess)
+        return [_from_noisy(process, paths, guess, False) for process in processes]
     return _with_unknown_noise(paths, processes, guess)
 
 
-def _with_unknown_noise(paths: Paths, processes: Sequence[str], guess: Guess) -> list[Estimate]:
+def _with_unknown_noise(
+    paths: Paths, processes: Sequence[str], guess: Parameters
+) -> list[Estimate]:
     # Falls prove noise, though the moments may miss it.
-    falls = paths.rises[paths.rises < 0]
+    falls = paths.increments[paths.increments < 0]
     least = math.sqrt(np.mean(falls**2)) / 2 if len(falls) else 0
     if least and _drift(paths) < 3 * guess.noise:
         raise ValueError(f"{paths.records.labels.value!r} shows no wear beyond its noise")
     floor = Lattice.finest(paths, guess) / 2
     noisy = guess._replace(noise=max(guess.noise, least or floor))
-    paths = _affordable(paths, noisy)
+    paths = _thinned(paths, noisy)
     found = []
     for process in processes:
-        best = _of_hidden(process, paths, noisy, True)
-        if not (paths.rises < 0).any():
-            rounded = _of_hidden(process, paths, guess._replace(noise=0), False)
+        best = _from_noisy(process, paths, noisy, True)
+        if not (paths.increments < 0).any():
+            rounded = _from_noisy(process, paths, guess._replace(noise=0), False)
             if 2 * (best.log_likelihood - rounded.log_likelihood) < NOISE_EVIDENCE:
                 best = rounded
         found.append(best)
@@ -100,14 +113,14 @@ def _drift(paths: Paths) -> float:
     return float(ages @ worn / np.linalg.norm(ages))
 
 
-def _is_coarse(paths: Paths, guess: Guess) -> bool:
+def _is_coarse(paths: Paths, guess: Parameters) -> bool:
     """Whether rounding makes a tenth of the variance. Times noted at set levels are not rounded."""
     at_set_levels = len(np.unique(paths.gaps)) > len(paths.gaps) / 2
     return not at_set_levels and paths.resolution**2 / 6 > guess.variance * paths.gaps.mean() / 10
 
 
-def _of_exact(process: str, likelihood: Exact, guess: Guess) -> Estimate:
-    """Under both laws the best rate is the total rise over the total time, as in `guess`."""
+def _from_exact(process: str, likelihood: ExactLikelihood, guess: Parameters) -> Estimate:
+    """Search the shape only: for both processes the best rate is total wear over total time."""
     from scipy.optimize import minimize_scalar
 
     def cost(change: float) -> float:
@@ -116,13 +129,13 @@ def _of_exact(process: str, likelihood: Exact, guess: Guess) -> Estimate:
         )
 
     change = minimize_scalar(cost, bounds=(-40, 15), options={"xatol": 1e-8}).x
-    return Estimate(process, Guess(guess.rate, guess.shape * math.exp(change)), likelihood)
+    return Estimate(process, Parameters(guess.rate, guess.shape * math.exp(change)), likelihood)
 
 
-def _of_hidden(process: str, paths: Paths, guess: Guess, seeks_noise: bool) -> Estimate:
-    """Search near the guess, and again on a new lattice if that led far from it."""
+def _from_noisy(process: str, paths: Paths, guess: Parameters, seeks_noise: bool) -> Estimate:
+    """Search near the guess, and again on a new lattice if the optimum is far from it."""
     for _ in range(5):
-        start = Estimate(process, guess, Hidden(paths, guess), seeks_noise)
+        start = Estimate(process, guess, NoisyLikelihood(paths, guess), seeks_noise)
         reach = np.array([[-2, 2], [-3, 2], [-1.5, 0.5]])[: len(start.point)]
         point, _ = minimise(start.cost, start.point, start.rough_errors, reach, 0.003)
         guess = start.at(point)
@@ -132,7 +145,7 @@ def _of_hidden(process: str, paths: Paths, guess: Guess, seeks_noise: bool) -> E
         if Lattice.span(paths, guess) > 20 * MAX_CELLS * Lattice.finest(paths, guess):
             break  # no spread of the wear shows through the errors
         faint = guess.noise < Lattice.finest(paths, guess) / 5
-        if seeks_noise and faint and (paths.rises >= 0).all():
+        if seeks_noise and faint and (paths.increments >= 0).all():
             break  # nor any noise
     return Estimate(process, guess, start.likelihood, seeks_noise)
 
@@ -156,21 +169,21 @@ def minimise(
     return start + scales * found.x, float(found.fun)
 
 
-def _affordable(paths: Paths, guess: Guess) -> Paths:
-    """Every so many readings, if the lattice cannot resolve single rises or there are too many.
+def _thinned(paths: Paths, guess: Parameters) -> Paths:
+    """Every k-th reading, if they are too many or the lattice cannot resolve single increments.
 
-    What is left is still the same process with the same errors, so the likelihood stays right.
+    What is left is the same process with the same errors, so the likelihood stays right.
     """
     n_readings, lengths = len(paths.begins), np.bincount(paths.life)
     place = paths.since_begin(np.arange(n_readings))
     last = place == lengths[paths.life] - 1
     blur = (Lattice.span(paths, guess) / MAX_CELLS / Lattice.finest(paths, guess)) ** 2
-    most = max(1, len(paths.rises) // max(8 * len(lengths), 200))
+    most = max(1, len(paths.increments) // max(8 * len(lengths), 200))
     every, every_life = min(math.ceil(blur), most), 1
     while True:
         kept = paths.take(((place % every == 0) | last) & (paths.life % every_life == 0))
         excess = 8 * len(kept.begins) / MAX_WORK
-        if excess <= 1 and (excess := Hidden(kept, guess).work / MAX_WORK) <= 1:
+        if excess <= 1 and (excess := NoisyLikelihood(kept, guess).work / MAX_WORK) <= 1:
             break
         if every < most:
             every = min(math.ceil(every * min(excess, 2)), most)
@@ -178,7 +191,7 @@ def _affordable(paths: Paths, guess: Guess) -> Paths:
             every_life = math.ceil(every_life * min(excess, 2))
         else:
             every *= 2
-    if len(kept.rises) < len(paths.rises):
+    if len(kept.increments) < len(paths.increments):
         paths.records.notes.append(
             f"the readings are many, or close together beside their errors, so the likelihood "
             f"uses {len(kept.begins):,} of the {n_readings:,}, evenly spread"

@@ -1,4 +1,4 @@
-"""The picture of a fitted process: the paths, the rate by age, and the law of the rises."""
+"""The picture of a fitted process: the paths, the rate by age, and a Q-Q plot of the increments."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ def wear_figure(residuals: Residuals, title: str) -> Figure:
     _rates(axes[1], residuals)
     axes[1].set(title="Rate by age", xlabel=f"age ({unit})", ylabel="wear per unit of time")
     _scores(axes[2], residuals)
-    axes[2].set(title="Increments, as normal scores", xlabel="under the law", ylabel="seen")
+    axes[2].set(title="Increments, as normal scores", xlabel="fitted", ylabel="observed")
     for ax in axes:
         ax.locator_params(nbins=5)
     figure.suptitle(title)
@@ -53,7 +53,9 @@ def _quantile(residuals: Residuals, times: Array, probability: float) -> Array:
     from scipy.optimize import brentq
 
     def one(k: Any) -> Any:  # Markov's inequality gives the upper end
-        return brentq(lambda x: residuals.law.below(k, x) - probability, 0, k / (1 - probability))
+        return brentq(
+            lambda x: residuals.distribution.below(k, x) - probability, 0, k / (1 - probability)
+        )
 
     return np.array([one(k) * residuals.best.scale for k in residuals.best.shape * times])
 
@@ -64,7 +66,7 @@ def _rates(ax: Any, residuals: Residuals) -> None:
     which = np.unique(np.searchsorted(edges, residuals.ages), return_inverse=True)[1]
     spans = np.bincount(which, paths.gaps)
     ages, rates = (
-        np.bincount(which, x) / spans for x in (residuals.ages * paths.gaps, paths.rises)
+        np.bincount(which, x) / spans for x in (residuals.ages * paths.gaps, paths.increments)
     )
     runs = np.bincount(which, np.append(True, (np.diff(which) != 0) | (np.diff(paths.ends) > 1)))
     errors = np.sqrt(best.variance * spans + 2 * residuals.error * runs) / spans

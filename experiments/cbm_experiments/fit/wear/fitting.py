@@ -24,7 +24,19 @@ from cbm_experiments.fit.wear.result import WearFit
 
 
 class PoorFitWarning(UserWarning):
-    """The readings depart from the fitted process in a way that matters."""
+    """The readings depart from the fitted process enough to mislead a policy built on it.
+
+    Example:
+        >>> import warnings
+        >>> from cbm_experiments.fit import PoorFitWarning, fit_wear
+        >>> times = range(20)
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     fit = fit_wear(time=times, value=[t**2 / 7 for t in times], noise=0)
+        >>> caught[0].category is PoorFitWarning
+        True
+        >>> fit.warnings[0].partition(":")[0]
+        'wear speeds up with age'
+    """
 
 
 def fit_wear(
@@ -42,10 +54,42 @@ def fit_wear(
     date_order: str | None = None,
     decimal: str | None = None,
 ) -> WearFit:
-    """Fit a "gamma" or "inverse-gaussian" process by maximum likelihood, or choose by AIC.
+    """Fit a gamma or inverse Gaussian degradation process to readings, by maximum likelihood.
 
-    With a `path`, the arguments are the options of `cbm fit`. Without one, `time`, `value` and
-    `unit` are arrays with an entry per reading; or `value` is `[time, unit]`. NaN is missing.
+    The readings come from a CSV file or from arrays. They may be taken at uneven times, be rounded
+    or noisy, and span replacements.
+
+    Args:
+        path: A CSV file, with a row per reading or a column per unit. None to give arrays.
+        process: "gamma", "inverse-gaussian", or "auto" for the one with the lower AIC.
+        unit: Which unit each reading is of: a column's name, or an array.
+        time: The times of the readings: a column's name, or an array of numbers or dates.
+        value: The readings: a column's name, or an array `[reading]` or `[time, unit]` in which
+            NaN is missing. Columns that are not named are found from the file's header.
+        columns: The names of the units to fit from a file. By default all.
+        direction: "rising" or "falling", as a unit wears. By default found from the readings.
+        start: A new unit's reading. By default estimated from the first readings.
+        noise: The standard deviation of a reading's error. By default estimated.
+        encoding: The file's encoding, if it is neither Unicode nor Windows-1252.
+        date_order: "dmy" or "mdy", for dates that can be read either way.
+        decimal: "." or ",", for numbers that can be read either way.
+
+    Returns:
+        The fitted process, with confidence intervals and notes on what was assumed.
+
+    Raises:
+        ValueError: If an argument is invalid, the file is ambiguous or malformed, or the readings
+            show no random wear. The message names the argument, or the file and line.
+
+    Warns:
+        PoorFitWarning: If the process fits the readings badly.
+
+    Example:
+        >>> from cbm_experiments.fit import fit_wear
+        >>> wear = [0.0, 0.83, 2.11, 2.57, 4.02, 4.96, 6.0]
+        >>> fit = fit_wear(process="gamma", time=[0, 2, 4, 6, 8, 10, 12], value=wear, noise=0)
+        >>> round(fit.model.rate, 3), fit.n_increments
+        (0.5, 6)
     """
     if process not in [*DISTRIBUTIONS, "auto"]:
         raise ValueError(f"process must be one of {[*DISTRIBUTIONS, 'auto']}, got {process!r}")
@@ -69,14 +113,9 @@ def fit_wear(
             "give a path, with unit, time and value as names of columns; or no path, and arrays "
             "as in fit_wear(time=..., value=..., unit=...)"
         )
+    processes = list(DISTRIBUTIONS) if process == "auto" else [process]
     try:
-        fit = _fit(
-            records,
-            list(DISTRIBUTIONS) if process == "auto" else [process],
-            direction,
-            start,
-            noise,
-        )
+        fit = _fit(records, processes, direction, start, noise)
     except ValueError as error:
         raise ValueError(f"{path}: {error}" if path else str(error)) from None
     for text in fit.warnings:
@@ -123,9 +162,9 @@ def _fit(
         noise=best.noise,
         resolution=residuals.step,
         n_units=len(np.unique(paths.records.unit[paths.ends])),
-        n_increments=len(paths.rises) + paths.n_copies,
-        n_zero=int((paths.rises == 0).sum()) + paths.n_copies,
-        n_negative=int((paths.rises < 0).sum()),
+        n_increments=len(paths.increments) + paths.n_copies,
+        n_zero=int((paths.increments == 0).sum()) + paths.n_copies,
+        n_negative=int((paths.increments < 0).sum()),
         n_replacements=len(paths.replaced),
         notes=notes + [each.text for each in departures if not each.serious],
         warnings=problems,

@@ -1,4 +1,13 @@
-"""95% confidence intervals, by profile likelihood."""
+"""95% confidence intervals, by profile likelihood.
+
+With l the log-likelihood, the interval of a quantity q is the set of values x for which
+
+    2 * (max l - max {l : q = x}) <= n * log(1 + t**2 / d),
+
+where n counts the increments, and t is the 97.5% quantile of Student's distribution with d degrees
+of freedom. The coverage is approximate. Where standard errors are small, the Wald interval in the
+logarithms takes its place.
+"""
 
 import itertools
 import math
@@ -16,13 +25,13 @@ NARROW = 0.07  # below this standard error the profile is a parabola, for all th
 
 
 def intervals(found: Estimate, names: list[str]) -> dict[str, tuple[float, float]]:
-    """A bound that the readings do not give is 0 or infinite."""
+    """Each named quantity's interval. An end that the readings do not bound is 0 or infinite."""
     from scipy.stats import t
 
     # This limit is exact for the mean of normal draws, and tends to chi-squared's 3.84.
-    n = len(found.likelihood.paths.rises)
-    spare = max(n - len(found.point) + 1, 1)
-    limit = math.sqrt(n * math.log1p(t.ppf(0.975, spare) ** 2 / spare))
+    n = len(found.likelihood.paths.increments)
+    dof = max(n - len(found.point) + 1, 1)
+    limit = math.sqrt(n * math.log1p(t.ppf(0.975, dof) ** 2 / dof))
     covariance = _covariance(found)
     narrow = covariance[0, 0] < NARROW**2 > covariance[1, 1]
     bounds = {}
@@ -30,7 +39,7 @@ def intervals(found: Estimate, names: list[str]) -> dict[str, tuple[float, float
         weights = np.array([*QUANTITIES[name], 0][: len(covariance)], float)
         error = math.sqrt(weights @ covariance @ weights)
         low, high = (
-            limit * error if narrow else _reach(found, side * weights, covariance, limit)
+            limit * error if narrow else _profile_limit(found, side * weights, covariance, limit)
             for side in (-1, 1)
         )
         middle = weights @ found.point
@@ -39,7 +48,7 @@ def intervals(found: Estimate, names: list[str]) -> dict[str, tuple[float, float
 
 
 def _covariance(found: Estimate) -> Array:
-    """The inverse of the cost's curvature. Where that is flat, the variance is 1."""
+    """The inverse of the observed information. In a flat direction the variance is capped at 1."""
     point, steps = found.point, np.diag(found.rough_errors / 4)
     curvature = np.zeros(steps.shape)
     for i, j in itertools.combinations_with_replacement(range(len(point)), 2):
@@ -50,7 +59,7 @@ def _covariance(found: Estimate) -> Array:
     return np.asarray(axes / np.maximum(sizes, 1) @ axes.T)
 
 
-def _reach(found: Estimate, weights: Array, covariance: Array, limit: float) -> float:
+def _profile_limit(found: Estimate, weights: Array, covariance: Array, limit: float) -> float:
     """How far `weights @ point` can rise before the root of the deviance passes `limit`."""
     from scipy.optimize import brentq
 

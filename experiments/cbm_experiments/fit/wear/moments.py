@@ -1,4 +1,4 @@
-"""A first estimate from means and covariances alone, which holds under either law."""
+"""A starting point by quasi-likelihood, from means and covariances, which both processes share."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,11 @@ import numpy as np
 
 from cbm_experiments.fit.wear.paths import Paths
 
-MAX_RISES = 200_000
+MAX_INCREMENTS = 200_000
 
 
-class Guess(NamedTuple):
-    """A process, and the `noise`: the deviation of a reading's error before rounding."""
+class Parameters(NamedTuple):
+    """A process's parameters, and `noise`: the standard deviation of a reading's error."""
 
     rate: float
     shape: float
@@ -22,22 +22,24 @@ class Guess(NamedTuple):
 
     @property
     def variance(self) -> float:
-        """Of the wear, per unit of time."""
+        """The variance of the wear, per unit of time."""
         return self.rate * self.scale
 
 
-def first_guess(paths: Paths) -> tuple[Guess, float]:
-    """With the evidence that readings have errors, as twice a logarithm of a likelihood ratio.
+def first_guess(paths: Paths) -> tuple[Parameters, float]:
+    """Rough parameters, and the likelihood-ratio statistic for the presence of errors.
 
-    An error adds to one rise what it takes from the next. So the rises have a tridiagonal
-    covariance, and are taken as normal here to find the errors' share in it.
+    An error adds to one increment what it takes from the next. So the increments have a tridiagonal
+    covariance, and are treated as normal here to estimate the errors' share of it.
     """
     from scipy.linalg import cho_solve_banded, cholesky_banded
     from scipy.optimize import minimize_scalar
 
-    rate = float(paths.rises.sum() / paths.gaps.sum())
-    gaps, rises, ends = (x[:MAX_RISES] for x in (paths.gaps, paths.rises, paths.ends))
-    left, joined, gap = rises - rate * gaps, np.diff(ends, append=0) == 1, gaps.mean()
+    rate = float(paths.increments.sum() / paths.gaps.sum())
+    gaps, increments, ends = (
+        x[:MAX_INCREMENTS] for x in (paths.gaps, paths.increments, paths.ends)
+    )
+    left, joined, gap = increments - rate * gaps, np.diff(ends, append=0) == 1, gaps.mean()
 
     def fitted(ratio: float) -> tuple[float, float]:
         """The deviance and the variance per mean gap, if the errors' variance is `ratio` of it."""
@@ -45,9 +47,9 @@ def first_guess(paths: Paths) -> tuple[Guess, float]:
         variance = float(left @ cho_solve_banded((factor, True), left)) / len(left) or 1e-300
         return len(left) * np.log(variance) + 2 * np.log(factor[0]).sum(), variance
 
-    per_life = len(paths.rises) / paths.begins.sum()
+    per_life = len(paths.increments) / paths.begins.sum()
     limits = (-7, np.log(3 * per_life))  # wear that errors hide even over a life is not sought
     best = minimize_scalar(lambda x: fitted(np.exp(x))[0], bounds=limits, options={"xatol": 0.05})
     deviance, variance = fitted(np.exp(best.x))
     noise = np.sqrt(max(variance * np.exp(best.x) - paths.resolution**2 / 12, 0))
-    return Guess(rate, rate**2 * gap / variance, float(noise)), fitted(0)[0] - deviance
+    return Parameters(rate, rate**2 * gap / variance, float(noise)), fitted(0)[0] - deviance

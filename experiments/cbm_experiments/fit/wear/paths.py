@@ -1,4 +1,4 @@
-"""From readings to paths of wear: their direction, their replacements and their slips."""
+"""From readings to degradation paths: finding their direction, replacements and outliers."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,7 +10,7 @@ from cbm_envs.interface import Array
 from cbm_envs.processes.process import DIRECTIONS
 from cbm_experiments.fit.records import Records
 
-MIN_RISES = 3
+MIN_INCREMENTS = 3
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,8 @@ class Paths:
     """Readings in order, with their sign turned so that wear rises.
 
     A life runs from a unit's first reading, or the first after a replacement, and `begins` marks
-    those. `gaps`, `rises` and `ends` have an entry for each two neighbours within a life.
+    those. For each two consecutive readings of a life, `gaps` is the time between them,
+    `increments` the change, and `ends` the index of the later one.
     """
 
     records: Records
@@ -36,9 +37,9 @@ class Paths:
         return np.asarray(np.diff(self.records.time)[self.ends - 1])
 
     @cached_property
-    def rises(self) -> Array:
-        rises = np.diff(self.records.value)[self.ends - 1]
-        return np.where(abs(rises) < self.resolution / 2, 0, rises)
+    def increments(self) -> Array:
+        increments = np.diff(self.records.value)[self.ends - 1]
+        return np.where(abs(increments) < self.resolution / 2, 0, increments)
 
     @cached_property
     def life(self) -> Array:
@@ -58,10 +59,10 @@ class Paths:
 
 
 def find_paths(records: Records, direction: str | None) -> Paths:
-    """What had to be assumed is added to the records' notes."""
+    """The paths in `records`. Whatever had to be assumed is added to the records' notes."""
     given = _split_restarts(records)
     records = given.in_order()
-    _require_rises(int((np.diff(records.unit) == 0).sum()))
+    _require_increments(int((np.diff(records.unit) == 0).sum()))
     if records.simultaneous().mean() > 0.4:  # too many to be readings before and after replacements
         _refuse_clashes(records, records.simultaneous())
     if direction is None:
@@ -70,9 +71,9 @@ def find_paths(records: Records, direction: str | None) -> Paths:
             records.notes.append("readings fall as the units wear. If not, give --direction rising")
     records = replace(given, value=DIRECTIONS[direction] * given.value).in_order()
     resolution = find_resolution(records.value)
-    if (slips := _slips(records, resolution)).any():
-        records.notes.append(f"{records.where(slips)}: left out, as far from both neighbours")
-        records = records.take(~slips)
+    if (outliers := _outliers(records, resolution)).any():
+        records.notes.append(f"{records.where(outliers)}: left out, as far from both neighbours")
+        records = records.take(~outliers)
     fell = _replacements(records, resolution)
     _refuse_clashes(records, records.simultaneous() & ~fell)
     begins = np.append(True, fell | (np.diff(records.unit) != 0))
@@ -85,15 +86,15 @@ def find_paths(records: Records, direction: str | None) -> Paths:
     paths = _without_copies(paths)
     if (alone := np.bincount(records.unit)[records.unit] == 1).any():
         records.notes.append(f"{records.where(alone)}: left out, as the only reading of its unit")
-    _require_rises(len(paths.rises))
-    if len(paths.rises) < 3 * fell.sum():
+    _require_increments(len(paths.increments))
+    if len(paths.increments) < 3 * fell.sum():
         records.notes.append(
             "lives have few readings, so a replacement may leave no fall and go unseen, which "
             "lowers the rate. To be sure, give each life a unit's name of its own"
         )
-    if paths.rises.sum() <= 0:
+    if paths.increments.sum() <= 0:
         raise ValueError(f"{records.labels.value!r} is not {direction} over time, so shows no wear")
-    if np.ptp(paths.rises / paths.gaps) < 1e-6 * paths.rises.sum() / paths.gaps.sum():
+    if np.ptp(paths.increments / paths.gaps) < 1e-6 * paths.increments.sum() / paths.gaps.sum():
         raise ValueError(
             f"{records.labels.value!r} changes as evenly as a clock, so has no randomness to fit"
         )
@@ -101,8 +102,8 @@ def find_paths(records: Records, direction: str | None) -> Paths:
 
 
 def _without_copies(paths: Paths) -> Paths:
-    """Exact repeats among rises that are nowhere near zero are neither rounding nor noise."""
-    same, sizes = paths.rises == 0, abs(paths.rises[paths.rises != 0])
+    """Drop repeated readings if no other increment is near zero: they were copied, not measured."""
+    same, sizes = paths.increments == 0, abs(paths.increments[paths.increments != 0])
     if not same.any() or len(sizes) < 10 or np.median(sizes) < 20 * paths.resolution:
         return paths
     if (sizes < np.median(sizes) / 10).sum() > min(same.sum(), len(sizes) / 50):
@@ -115,10 +116,10 @@ def _without_copies(paths: Paths) -> Paths:
     return replace(paths.take(kept), n_copies=int(same.sum()))
 
 
-def _require_rises(n: int) -> None:
-    if n < MIN_RISES:
+def _require_increments(n: int) -> None:
+    if n < MIN_INCREMENTS:
         raise ValueError(
-            f"found {n} increment(s) between readings of one unit; at least {MIN_RISES} are "
+            f"found {n} increment(s) between readings of one unit; at least {MIN_INCREMENTS} are "
             "needed. Are --unit and --time the right columns?"
         )
 
@@ -150,7 +151,7 @@ def _split_restarts(records: Records) -> Records:
 
 
 def _direction(records: Records) -> str:
-    """The way that most changes go. Noise hides it between neighbours, but not further apart."""
+    """The direction of most changes. Noise may hide it at short lags, so longer ones are tried."""
     value, unit = records.value, records.unit
     for lag in 2 ** np.arange(int(np.log2(len(value) - 1)) + 1):
         signs = np.sign(value[lag:] - value[:-lag])[unit[lag:] == unit[:-lag]]
@@ -184,25 +185,27 @@ class _Changes:
     def __init__(self, records: Records, resolution: float) -> None:
         self.same = np.diff(records.unit) == 0
         self.gaps = np.diff(records.time) * self.same
-        self.rises = np.diff(records.value) * self.same
-        gaps, rises = self.gaps[self.gaps > 0], self.rises[self.gaps > 0]
-        _require_rises(len(gaps))
-        rate = max(0.0, float(np.median(rises / gaps)))
-        self.spread = max(1.4826 * float(np.median(abs(rises - rate * gaps))), resolution / 2)
+        self.increments = np.diff(records.value) * self.same
+        gaps, increments = self.gaps[self.gaps > 0], self.increments[self.gaps > 0]
+        _require_increments(len(gaps))
+        rate = max(0.0, float(np.median(increments / gaps)))
+        self.spread = max(1.4826 * float(np.median(abs(increments - rate * gaps))), resolution / 2)
         self.typical_gap = float(np.median(gaps))
         expected = rate * np.minimum(self.gaps, self.typical_gap)
-        self.plunges = (self.rises < -resolution / 2) & (expected - self.rises > 6 * self.spread)
+        self.plunges = (self.increments < -resolution / 2) & (
+            expected - self.increments > 6 * self.spread
+        )
 
 
-def _slips(records: Records, resolution: float) -> Array:
-    """Single readings that lie between a plunge and a leap, which cancel."""
+def _outliers(records: Records, resolution: float) -> Array:
+    """Single readings between a large fall and a large rise that cancel."""
     changes = _Changes(records, resolution)
-    rises = changes.rises
-    if not (rises > 0).any():
+    increments = changes.increments
+    if not (increments > 0).any():
         return np.zeros(len(records.unit), bool)
-    high = max(6 * changes.spread, 2 * np.quantile(rises[rises > 0], 0.9, method="lower"))
-    leaps = rises > high * np.maximum(changes.gaps / changes.typical_gap, 1)
-    cancel = rises[:-1] + rises[1:] > -3 * changes.spread
+    high = max(6 * changes.spread, 2 * np.quantile(increments[increments > 0], 0.9, method="lower"))
+    leaps = increments > high * np.maximum(changes.gaps / changes.typical_gap, 1)
+    cancel = increments[:-1] + increments[1:] > -3 * changes.spread
     peak = np.append(leaps[:-1] & changes.plunges[1:] & cancel, False)
     dip = np.append(changes.plunges[:-1] & leaps[1:] & cancel, False)
     return np.append(False, peak | (dip & ~np.append(False, peak[:-1])))
@@ -211,12 +214,12 @@ def _slips(records: Records, resolution: float) -> Array:
 def _replacements(records: Records, resolution: float) -> Array:
     """Falls that noise does not explain."""
     changes = _Changes(records, resolution)
-    falls, up = -changes.rises, changes.rises > 0
+    falls, up = -changes.increments, changes.increments > 0
     lowest = np.full(len(records.names), np.inf)
     np.minimum.at(lowest, records.unit, records.value)
     worn = records.value - lowest[records.unit]
     # With few readings per life a replacement is no outlier. It is a long fall to about new.
-    in_a_gap = changes.gaps * changes.rises[up].sum() / (changes.gaps[up].sum() or 1)
+    in_a_gap = changes.gaps * changes.increments[up].sum() / (changes.gaps[up].sum() or 1)
     to_new = worn[1:] <= np.maximum(worn[:-1] / 2, 1.5 * in_a_gap)
     long = to_new & (falls > max(np.quantile(worn, 0.9) / 4, 2.5 * resolution))
     fell = falls > resolution / 2

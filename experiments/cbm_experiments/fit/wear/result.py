@@ -1,6 +1,5 @@
 """What a fit of a wear process gives: as an object, as text and as a file."""
 
-import math
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +8,7 @@ from cbm_envs.processes.process import FORMAT
 from cbm_envs.runtime.extras import require_extra
 from cbm_envs.runtime.model_files import FilePath
 from cbm_experiments.fit.wear.checks import Residuals
-from cbm_experiments.tables import table
+from cbm_experiments.tables import table, to_json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,17 +16,30 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class WearFit:
-    """A fitted process, and how far it can be trusted.
+    """A fitted degradation process, and how far it can be trusted. Print it for a summary.
 
-    model: the `WearProcess`.
-    intervals: 95% intervals of `shape`, `scale`, `rate` and, for the inverse Gaussian, `lambda`.
-    log_likelihood: of the increments.
-    aic: by law tried.
-    noise: the deviation of a reading's error; 0 if none was found.
-    resolution: the step of rounding that was allowed for; 0 if readings were taken as exact.
-    n_units, n_increments, n_zero, n_negative, n_replacements: counts.
-    notes: what was assumed or left out.
-    warnings: the ways in which the law fits badly.
+    Attributes:
+        model: The fitted `WearProcess`.
+        intervals: 95% confidence intervals of `shape`, `scale`, `rate` and, for the inverse
+            Gaussian process, `lambda`.
+        log_likelihood: The log-likelihood of the increments.
+        aic: Akaike's information criterion of each process that was tried.
+        noise: The standard deviation of a reading's error; 0 if none was found.
+        resolution: The step of rounding that was allowed for; 0 if readings were taken as exact.
+        n_units: The number of units with two or more readings.
+        n_increments: The number of increments between consecutive readings.
+        n_zero: How many of those are zero.
+        n_negative: How many are negative.
+        n_replacements: The number of replacements that were detected.
+        notes: What was assumed or left out.
+        warnings: The ways in which the process fits badly.
+
+    Example:
+        >>> from cbm_experiments.fit import fit_wear
+        >>> fit = fit_wear(time=range(6), value=[0, 0.83, 2.11, 2.57, 4.02, 5], noise=0)
+        >>> low, high = fit.intervals["rate"]
+        >>> low < fit.model.rate < high
+        True
     """
 
     model: WearProcess
@@ -46,20 +58,57 @@ class WearFit:
     _residuals: Residuals = field(repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """As stored, and as `--json` prints it. An unbounded end of an interval is None."""
+        """The fit as it is stored, and as `cbm fit --json` prints it.
+
+        Returns:
+            The process's fields and the fit's. An unbounded end of an interval is None.
+
+        Example:
+            >>> from cbm_experiments.fit import fit_wear
+            >>> fit = fit_wear(time=range(6), value=[0, 0.83, 2.11, 2.57, 4.02, 5], noise=0)
+            >>> round(fit.to_dict()["rate"], 3)
+            1.0
+        """
         about = {k: v for k, v in vars(self).items() if k not in ("model", "_residuals")}
-        about["intervals"] = {
-            name: [end if math.isfinite(end) else None for end in ends]
-            for name, ends in self.intervals.items()
-        }
+        about["intervals"] = to_json(self.intervals, null=True)
         return asdict(self.model) | self._estimates() | about
 
     def save(self, path: FilePath) -> None:
-        """Write the file that `model_file=` and `WearProcess.load` open."""
+        """Write the JSON file that `model_file=` and `WearProcess.load` open.
+
+        Args:
+            path: The file to write, or to replace atomically.
+
+        Raises:
+            OSError: If it cannot be written.
+
+        Example:
+            >>> import tempfile
+            >>> from cbm_envs import WearProcess
+            >>> from cbm_experiments.fit import fit_wear
+            >>> fit = fit_wear(time=range(6), value=[0, 0.83, 2.11, 2.57, 4.02, 5], noise=0)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     fit.save(f"{folder}/wear.json")
+            ...     WearProcess.load(f"{folder}/wear.json") == fit.model
+            True
+        """
         FORMAT.write(path, self.to_dict())
 
     def plot(self) -> "Figure":
-        """The paths and the fit."""
+        """Draw the readings against the fit.
+
+        Returns:
+            A figure of three panels: the paths, the rate by age, and a Q-Q plot of the increments.
+
+        Raises:
+            ImportError: If Matplotlib is not installed.
+
+        Example:
+            >>> from cbm_experiments.fit import fit_wear
+            >>> fit = fit_wear(time=range(6), value=[0, 0.83, 2.11, 2.57, 4.02, 5], noise=0)
+            >>> fit.plot().axes[0].get_title()
+            'Paths'
+        """
         require_extra("fit", "matplotlib")
         from cbm_experiments.fit.wear.figure import wear_figure
 
