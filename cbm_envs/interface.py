@@ -56,15 +56,6 @@ from cbm_envs.simulators.noisy import NoisySimulator
 from cbm_envs.simulators.stack import SimulatorStack
 from cbm_envs.system import System, per_system, same_system, share_results, system_of, systems_of
 
-# Methods under the names of functions.
-expected_penalty, forecast = NoisyModel.expected_penalty, NoisyModel.forecast
-renewal_step, wear_distributions = RenewalModel.decide, ComponentModel.wear_distributions
-
-
-def step_distribution(model: Model, observations: Array, actions: Array) -> StepDistribution:
-    return model.step_distribution(observations, actions)
-
-
 __all__ = [
     "INSPECT",
     "NOTHING",
@@ -95,15 +86,10 @@ __all__ = [
     "TableModel",
     "Wear",
     "departure_at",
-    "expected_penalty",
-    "forecast",
     "per_system",
     "problem_of",
-    "renewal_step",
     "same_system",
     "share_results",
-    "step_distribution",
     "system_of",
     "systems_of",
-    "wear_distributions",
 ]

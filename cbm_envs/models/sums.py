@@ -50,20 +50,20 @@ class Sums:
             raise ValueError(f"terms must be [level] or [interval, level, sum], got {terms.shape}")
         return terms[None, :, None] if terms.ndim == 1 else terms
 
-    def totals(self, positions: Sequence[int], levels: Array, waits: Array) -> Array:
+    def totals(self, positions: Sequence[int], levels: Array, intervals: Array) -> Array:
         """`[n, sum]`: the terms of the components at `positions`, whose levels are the columns."""
         total = np.zeros((len(levels), self.table(positions[0]).shape[2]))
         for position, own in zip(positions, levels.T, strict=True):
             table = self.table(position)
-            total += table[np.minimum(waits, len(table) - 1), own]
+            total += table[np.minimum(intervals, len(table) - 1), own]
         return total
 
-    def function(self, levels: Array, waits: Array) -> Array:
+    def function(self, levels: Array, intervals: Array) -> Array:
         """The cost of levels `[n, component]`, to give to a `SharedCost` along with these sums."""
-        return self(self.totals(range(levels.shape[1]), levels, waits), waits)
+        return self(self.totals(range(levels.shape[1]), levels, intervals), intervals)
 
-    def __call__(self, sums: Array, waits: Array) -> Array:
-        costs = real_numbers("outer", self.outer(sums, waits))
+    def __call__(self, sums: Array, intervals: Array) -> Array:
+        costs = real_numbers("outer", self.outer(sums, intervals))
         if costs.shape != (len(sums),) or not np.isfinite(costs).all():
             raise ValueError("outer must give one finite number per row of sums")
         return costs

@@ -90,7 +90,7 @@ class NoisySimulator(NoiseDrivenSimulator):
     ) -> Array:
         outcome = np.empty((2 + len(self.parts), len(state)))
         scratch = np.empty((3, self.n + 1 + self.n_levels))
-        _step(state, actions, noise, outcome, scratch, *tables, variants)
+        _step(state, actions, noise, outcome, scratch, variants, *tables)
         return outcome
 
     def observation_space(self) -> spaces.Space[Any]:
@@ -130,11 +130,11 @@ def _step(
     noise: Array,
     outcome: Array,
     scratch: Array,
+    variants: Array | None,
     all_moves: Array,
     all_readings: Array,
     all_by_level: Array,
     all_shared: Array,
-    variants: Array | None,
 ) -> None:
     """Charge each copy's expected cost, draw its next levels and readings, and apply Bayes' rule.
 

@@ -199,7 +199,7 @@ class _GeometricSimulator(NoiseDrivenSimulator):
         outcome = np.empty((6, len(state)))
         if tables is None:  # compiled code cannot call SciPy
             outcome[DURATION], tables = self._life.age_at(1 - noise[:, LIFE_DRAW]), self._tables
-        _step(state, actions, noise, outcome, *tables, variants)
+        _step(state, actions, noise, outcome, variants, *tables)
         return outcome
 
     def masks(self, observations: Array) -> Array:
@@ -231,10 +231,10 @@ def _step(
     actions: Array,
     noise: Array,
     outcome: Array,
+    variants: Array | None,
     units: Array,
     all_levels: Array,
     all_events: Array,
-    variants: Array | None,
 ) -> None:
     """Advance `counts[env, event]`, where event 0 is a preventive action and s a failure of type s.
 
