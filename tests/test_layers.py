@@ -33,7 +33,7 @@ LAYERS = {
     "cbm_baselines.bounds": "* lagrangian pomdp continuous methods",
     "cbm_agents": "settings agent vec_env model_free ppo dqn scalable structured training",
     "cbm_experiments": (
-        "parameters tables reading brackets plans suites studies reports "
+        "parameters tables reading brackets config_files suites studies reports "
         "fit datasets reproduce commands cli __main__"
     ),
     "cbm_experiments.fit": "* wear",
