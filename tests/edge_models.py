@@ -31,10 +31,12 @@ def edge_model(seed, edge, structure):
     """`structure` is "waits", "counted", "inspected", "monotone", "convex" or "concave"."""
     rng = np.random.default_rng(seed)
     counted, inspected = structure == "counted", structure == "inspected"
-    n_waits = 2 if structure == "waits" else 1
+    n_intervals = 2 if structure == "waits" else 1
 
     def component(n):
-        probabilities = edge_wear(rng, edge, n, (2 if inspected else n_waits, 3 if counted else 1))
+        probabilities = edge_wear(
+            rng, edge, n, (2 if inspected else n_intervals, 3 if counted else 1)
+        )
         if inspected:  # it ages by one level while it is not looked at
             probabilities[0, 0] = np.eye(n)[np.minimum(np.arange(n) + 1, n - 1)]
         return Component(
@@ -66,25 +68,28 @@ def edge_model(seed, edge, structure):
         parts,
         setup_cost=edge_costs(rng, edge),
         inspection_setup_cost=edge_costs(rng, edge),
-        waits=np.sqrt(edge_costs(rng, edge, 2)).tolist() if n_waits > 1 else None,
+        waits=np.sqrt(edge_costs(rng, edge, 2)).tolist() if n_intervals > 1 else None,
         **{} if inspected else {"state_cost" if counted else "running_cost": cost},
     )
 
 
-def dense_of(model):
-    """A model of `edge_model`, state by state."""
+def dense_of(model, repair_cost=None):
+    """A model of `edge_model`, state by state. With a `repair_cost`, option 2 removes one level."""
     parts, n = model.components, len(model.components)
     states = list(itertools.product(*map(range, model.sizes)))
     bits = list(itertools.product((0, 1), repeat=n))
+    options = itertools.product(range(3 if repair_cost else 2), repeat=n)
     choices = bits if model.inspected else [(j,) * n for j in range(len(model.durations))]
-    actions = list(itertools.product(bits, choices))
+    actions = list(itertools.product(options, choices))
     moves = np.zeros((len(states), len(actions), len(states)))
     costs, durations = np.zeros((2, len(states), len(actions)))
     for (s, x), (a, (asked, choice)) in itertools.product(enumerate(states), enumerate(actions)):
-        replaced = [asked[i] or parts[i].forced[x[i]] for i in range(n)]
-        y, wait = [x[i] * (not replaced[i]) for i in range(n)], choice[0] * (not model.inspected)
+        replaced = [asked[i] == 1 or parts[i].forced[x[i]] for i in range(n)]
+        repaired = [asked[i] == 2 and x[i] > 0 and not replaced[i] for i in range(n)]
+        y = [x[i] * (not replaced[i]) - repaired[i] for i in range(n)]
+        interval = choice[0] * (not model.inspected)
         loads, rows = [parts[i].load[y[i]] for i in range(n)], []
-        cost = model.setup_cost * any(replaced)
+        cost = model.setup_cost * any(replaced + repaired) + sum(repaired) * (repair_cost or 0)
         for i, part in enumerate(parts):
             cost += replaced[i] * part.replacement_cost[x[i]] + part.running_cost[y[i]]
             rows.append(part.wear.probabilities[choice[i], sum(loads) - loads[i], y[i]])
@@ -92,9 +97,9 @@ def dense_of(model):
             cost += model.inspection_setup_cost * any(choice)
             cost += sum(part.inspection_cost * bit for part, bit in zip(parts, choice, strict=True))
         for shared, levels in ((model.state_cost, x), (model.running_cost, y)):
-            cost += shared(np.array([levels]), wait)[0] if shared else 0
+            cost += shared(np.array([levels]), interval)[0] if shared else 0
         moves[s, a], costs[s, a] = reduce(np.kron, rows), cost
-        durations[s, a] = model.durations[wait]
+        durations[s, a] = model.durations[interval]
     return Dense(np.array(states), np.arange(len(actions)), moves, costs, durations)
 
 

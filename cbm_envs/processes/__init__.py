@@ -1,1 +1,1 @@
-"""Continuous wear that only grows: its laws, and a process as `cbm fit` stores it."""
+"""Continuous wear: its increment distributions, a fitted process, and the structure of a system."""

@@ -1,7 +1,8 @@
-"""The laws of a rise in wear, measured in units of the process's scale.
+"""The distribution of an increment of wear, in units of the process's scale.
 
-Over a time t the rise has mean and variance `k = shape * t`, under either law. So `shape` and
-`scale` mean the same for both, and the laws differ in their tails alone.
+Over a time t the increment has mean and variance `k = shape * t`, for the gamma process and for the
+inverse Gaussian process alike. So `shape` and `scale` mean the same for both, and the two differ in
+their tails alone.
 """
 
 import abc
@@ -12,9 +13,9 @@ from cbm_envs.arrays import Array
 
 
 class IncrementDistribution(abc.ABC):
-    """Arguments broadcast against each other. `x` is a rise, and is never negative."""
+    """Arguments broadcast against each other. `x` is an increment, and is never negative."""
 
-    kurtosis: float  # the excess, at k = 1; it falls with k
+    kurtosis: float  # the excess kurtosis at k = 1; it is proportional to 1 / k
     unimodal = False  # whether the density has one peak at every k, which lower bounds need
 
     @abc.abstractmethod
@@ -23,37 +24,37 @@ class IncrementDistribution(abc.ABC):
 
     @abc.abstractmethod
     def below(self, k: Array, x: Array) -> Array:
-        """The chance of rising by at most `x`."""
+        """The distribution function: the probability of an increment of at most `x`."""
 
     @abc.abstractmethod
     def above(self, k: Array, x: Array) -> Array:
-        """The chance of rising by more than `x`, accurate far into the tail."""
+        """The survival function, which is accurate far into the tail."""
 
     @abc.abstractmethod
     def shortfall(self, k: Array, x: Array) -> Array:
-        """The mean of `max(x - rise, 0)`."""
+        """The mean of `max(x - increment, 0)`."""
 
     @abc.abstractmethod
     def excess(self, k: Array, x: Array) -> Array:
-        """The mean of `max(rise - x, 0)`."""
+        """The mean of `max(increment - x, 0)`."""
 
     @abc.abstractmethod
     def draw(self, k: Array, scale: Array, rng: np.random.Generator) -> Array:
-        """Random rises, times `scale`."""
+        """Random increments, times `scale`."""
 
     @abc.abstractmethod
     def split(self, k: Array, x: Array, rng: np.random.Generator) -> Array:
-        """The random share of a known rise `x` that came in the first of two halves, each `k`."""
+        """Sample the bridge: the fraction of an increment `x` in the first of two halves of `k`."""
 
     def on_lattice(self, k: Array, steps: Array, width: float) -> Array:
-        """The chance of rising `steps` cells of a `width`, from anywhere in a cell alike.
+        """The probability of advancing `steps` cells of a `width`, from a uniform point in a cell.
 
-        That keeps the mean rise, however wide the cells. The last axis of `steps` counts up by 1.
+        That preserves the mean, however wide the cells. The last axis of `steps` counts up by 1.
         """
         padded = np.concatenate([steps[..., :1] - 1, steps, steps[..., -1:] + 1], axis=-1)
         k, x = np.broadcast_arrays(k, padded * width)
-        # It is a second difference of either function. The smaller loses no digits in the tails,
-        # and the kink from changing over at the mean is put back.
+        # It is the second difference of `shortfall` or of `excess`. Using the smaller avoids
+        # cancellation in the tails; `kink` corrects for switching between them at the mean.
         smaller, low, high = np.zeros(x.shape), (x > 0) & (x < k), x >= k
         smaller[low] = self.shortfall(k[low], x[low])
         smaller[high] = self.excess(k[high], x[high])
@@ -62,6 +63,8 @@ class IncrementDistribution(abc.ABC):
 
 
 class Gamma(IncrementDistribution):
+    """With shape k and scale 1."""
+
     kurtosis, unimodal = 6, True
 
     def log_density(self, k: Array, x: Array) -> Array:
@@ -124,7 +127,7 @@ class InverseGaussian(IncrementDistribution):
         return np.asarray(scale * rng.wald(k, k**2))
 
     def split(self, k: Array, x: Array, rng: np.random.Generator) -> Array:
-        # For a share u, k (2u - 1) / sqrt(x u (1 - u)) is a standard normal variable.
+        # For a fraction u, k (2u - 1) / sqrt(x u (1 - u)) is a standard normal variable.
         z = rng.standard_normal(x.shape) * np.sqrt(x)
         return np.asarray((1 + z / np.hypot(2 * k, z)) / 2)
 

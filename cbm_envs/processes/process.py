@@ -1,4 +1,4 @@
-"""A process of wear on the scale of its readings, and the file that stores it."""
+"""A degradation process in the units of its readings, and the file that stores it."""
 
 import dataclasses
 from typing import Any, Self
@@ -16,14 +16,26 @@ DIRECTIONS = {"rising": 1, "falling": -1}
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class WearProcess:
-    """Wear with independent rises, of mean `shape * scale * t` and variance `shape * scale**2 * t`.
+    """A gamma or inverse Gaussian degradation process, as `cbm fit --process` estimates it.
 
-    process: "gamma" or "inverse-gaussian".
-    shape: per unit of time.
-    scale: in the unit of the readings.
-    start: what a new unit reads.
-    direction: whether readings are "rising" or "falling" as the unit wears.
-    time_unit: such as "hours", or empty if unknown.
+    Its increments are independent. Over a time t they have the mean `shape * scale * t` and the
+    variance `shape * scale**2 * t`.
+
+    Args:
+        process: "gamma" or "inverse-gaussian".
+        shape: Per unit of time.
+        scale: In the unit of the readings.
+        start: The reading of a new unit.
+        direction: Whether readings are "rising" or "falling" as the unit wears.
+        time_unit: Such as "hours", or empty if unknown.
+
+    Raises:
+        ValueError: If an argument is out of range.
+
+    Example:
+        >>> from cbm_envs import WearProcess
+        >>> WearProcess(process="gamma", shape=2, scale=0.25).rate
+        0.5
     """
 
     process: str
@@ -45,7 +57,28 @@ class WearProcess:
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
-        """Open a file from `cbm fit --process`."""
+        """Open a file from `cbm fit --process`.
+
+        Args:
+            path: The JSON file.
+
+        Returns:
+            The fitted process.
+
+        Raises:
+            ValueError: If the file cannot be read, or does not hold a valid process.
+
+        Example:
+            >>> from cbm_envs import WearProcess
+            >>> import json, pathlib, tempfile
+            >>> stored = {"format": "cbm-wear-model", "version": 1, "process": "gamma", "shape": 2}
+            >>> stored |= {"scale": 0.25, "start": 0, "direction": "rising", "time_unit": "days"}
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     path = pathlib.Path(folder, "wear.json")
+            ...     _ = path.write_text(json.dumps(stored))
+            ...     WearProcess.load(path).rate
+            0.5
+        """
         document = FORMAT.read(path)
         names = [field.name for field in dataclasses.fields(cls)]
         if missing := [name for name in names if name not in document]:
@@ -61,7 +94,23 @@ class WearProcess:
         return self.shape * self.scale
 
     def margin(self, failure_threshold: float) -> float:
-        """The wear from new to failure. `failure_threshold` is the reading at which units fail."""
+        """The amount of wear from new to failure.
+
+        Args:
+            failure_threshold: The reading at which a unit fails.
+
+        Returns:
+            Its distance from a new unit's reading.
+
+        Raises:
+            ValueError: If wear does not lead towards that reading.
+
+        Example:
+            >>> from cbm_envs import WearProcess
+            >>> pad = WearProcess(process="gamma", shape=2, scale=1, start=12, direction="falling")
+            >>> pad.margin(3)
+            9.0
+        """
         reading: float = check_number("failure_threshold", failure_threshold, at_least=None)
         margin = DIRECTIONS[self.direction] * (reading - self.start)
         if margin <= 0:
@@ -72,20 +121,33 @@ class WearProcess:
         return margin
 
     def wear(self, failure_threshold: float, n_levels: int, interval: Any) -> Wear:
-        """The `Wear` over an `interval` of time, or over each of a model's waits.
+        """Discretise the process, for use in a `Component`.
 
-        The last level is failure, and the others are equal bins. A unit is taken to be anywhere
-        in its bin, which keeps the mean rate on any grid. Coarse bins add to the variance.
+        A unit's wear is taken to be uniform within its bin. That preserves the mean rate on any
+        grid, but coarse bins add to the variance.
+
+        Args:
+            failure_threshold: The reading at which a unit fails.
+            n_levels: The last level is failure, and the others are equal bins.
+            interval: The length of a step, or a list of a model's inspection intervals.
+
+        Returns:
+            The transition probabilities between levels, for each interval.
+
+        Raises:
+            ValueError: If an argument is out of range.
+
+        Example:
+            >>> from cbm_envs import WearProcess
+            >>> wear = WearProcess(process="gamma", shape=1, scale=1).wear(2, 3, interval=1)
+            >>> wear.probabilities.ravel().round(2).tolist()  # of advancing 0, 1 and 2 levels
+            [0.37, 0.4, 0.23]
         """
         n_levels = check_number("n_levels", n_levels, at_least=2, whole=True)
         k = self.shape * np.array(check_list("interval", interval, above=0))[:, None]
         require_table(len(k) * n_levels, "n_levels")
         width = self.margin(failure_threshold) / self.scale / (n_levels - 1)
-        probabilities = DISTRIBUTIONS[self.process].on_lattice(k, np.arange(n_levels - 1), width)
-        probabilities = np.column_stack(
-            [probabilities, np.maximum(1 - probabilities.sum(axis=1), 0)]
-        )
-        probabilities = probabilities[
-            :, None, None, :
-        ]  # by choice; the same at every load and level
+        working = DISTRIBUTIONS[self.process].on_lattice(k, np.arange(n_levels - 1), width)
+        failing = np.maximum(1 - working.sum(axis=1), 0)
+        probabilities = np.column_stack([working, failing])[:, None, None]  # at any load and level
         return Wear(np.broadcast_to(np.arange(n_levels), probabilities.shape), probabilities)

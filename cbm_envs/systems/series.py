@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear, require_table
 from cbm_envs.parameters import custom, is_list, parameter, per_item
 from cbm_envs.processes.distributions import DISTRIBUTIONS, IncrementDistribution
+from cbm_envs.processes.hidden_wear import BinnedProcess, IndependentIncrements
 from cbm_envs.runtime.compiler import compiled
 from cbm_envs.runtime.memory import require_memory
 from cbm_envs.simulators.base import Simulator
@@ -21,35 +22,12 @@ from cbm_envs.system import Case, System
 from cbm_envs.systems import families
 from cbm_envs.systems.series_file import with_model
 
-# Of the numbers that size the wear, so that no square of a product or ratio of two overflows.
+# Limits on the parameters of wear, so that no square of a product or ratio of two overflows.
 _MAGNITUDE: dict[str, Any] = {"above": 0, "at_least": 1e-50, "at_most": 1e50}
 
 
-class _Grid(NamedTuple):
-    """A component's process and its levels. Wear is in units of the scale."""
-
-    law: IncrementDistribution
-    shape: float
-    margin: float  # the failure threshold
-    n_levels: int
-
-    @property
-    def edges(self) -> Array:
-        """Each working level's upper edge."""
-        return np.linspace(0, self.margin, self.n_levels - 1)
-
-    @property
-    def points(self) -> Array:
-        """The point from which each working level is left."""
-        return np.append(0, (self.edges[1:] + self.edges[:-1]) / 2)
-
-    def levels_of(self, n_finer: int) -> Array:
-        """The level that holds the upper edge of each level of a finer grid."""
-        return np.ceil(np.arange(n_finer) * (self.n_levels - 2) / (n_finer - 2)).astype(np.int64)
-
-
 def _check_levels(name: str, value: Any, system: "Series") -> int | tuple[int, ...]:
-    """One number where all components agree."""
+    """The numbers of levels, as a single number if all components have the same."""
     counts = per_item(name, value, system, "n_components", at_least=3, at_most=100_000, whole=True)
     return counts[0] if len(set(counts)) == 1 else counts
 
@@ -67,36 +45,47 @@ def _check_process(name: str, value: Any, system: "Series") -> tuple[str, ...]:
 class Series(System):
     """Components in series. The system is down from the first failure until the next inspection.
 
-    A step replaces components, waits for the chosen interval and inspects them all. Wear over a
-    time t is gamma with shape `shape * t`. A failed component is replaced whatever its bit says.
-    Steps differ in length: train with `CostRateReward`.
+    A step replaces components, lets the chosen inspection interval pass, and inspects them all.
+    Wear over a time t is gamma distributed with shape `shape * t`. A failed component is replaced
+    whatever its bit says. Steps differ in length (a semi-Markov decision process): train with
+    `CostRateReward`.
 
     Observation: the level of each component. Level 0 is no wear at all, the last is failure, and
     those between are equal bins.
-    Action: one replace bit per component, then `j` to wait `(j + 1) * interval_step`.
+    Action: one replace bit per component, then `j` for an interval of `(j + 1) * interval_step`.
     Parts of the cost: `setup`, `preventive`, `corrective`, `inspection`, `downtime`.
 
-    Parameters, with the paper's symbols (* takes one number or one per component):
+    Args:
         n_components: 2 in the paper.
-        n_levels: * M.
-        shape: * a, per unit of time.
-        scale: * xi.
-        failure_threshold: * L.
+        n_levels: M. One or one per component.
+        shape: a, per unit of time. One or one per component.
+        scale: xi. One or one per component.
+        failure_threshold: L. One or one per component.
         inspection_cost: C_i, per step.
         downtime_cost: c_d, per unit of time.
         setup_cost: C_s, once per step with any replacement.
-        preventive_cost: * C_p.
-        corrective_cost: * C_c.
-        interval_step: Delta_ID.
+        preventive_cost: C_p. One or one per component.
+        corrective_cost: C_c. One or one per component.
+        interval_step: Delta_ID, the shortest inspection interval.
         n_intervals: N_I.
-        dynamics: "grid" is the model that is solved, in which each level is left from its midpoint
+        dynamics: "grid" is the model that is solved, in which wear is at the midpoint of its bin
             and downtime is charged at its expectation. "continuous" is the process itself.
-        process: * "gamma" as in the paper, or "inverse-gaussian" with the same mean and variance.
-        model_file: * a file from `cbm fit --process`, which sets `process`, `shape` and `scale`.
+        process: "gamma" as in the paper, or "inverse-gaussian" with the same mean and variance.
+            One or one per component.
+        model_file: A file from `cbm fit --process`, which sets `process`, `shape` and `scale`.
             `failure_threshold` is then a reading, and `n_levels`, `interval_step` and `horizon`
-            have defaults that suit the mean life.
-        instance: draws unequal components and their costs, by number.
-        horizon: time per episode.
+            have defaults that suit the mean life. One or one per component.
+        instance: Draws unequal components and their costs, by number.
+        horizon: Time per episode.
+
+    Raises:
+        ValueError: If a parameter is out of range, or `model_file` is not a fitted process.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> env = gym.make("cbm_envs:cbm/Series-v0", n_components=3, n_levels=7)
+        >>> env.observation_space.nvec.tolist(), env.action_space.nvec.tolist()
+        ([7, 7, 7], [2, 2, 2, 15])
     """
 
     _family = families.SERIES
@@ -130,6 +119,7 @@ class Series(System):
 
     @property
     def intervals(self) -> Array:
+        """The inspection intervals that can be chosen."""
         return self.interval_step * np.arange(1, self.n_intervals + 1)
 
     @property
@@ -137,24 +127,21 @@ class Series(System):
         return "exact" if self.dynamics == "grid" else "approximate"
 
     def model(self) -> ComponentModel:
-        # Only the threshold in units of the scale matters.
-        margins = np.divide(self.failure_threshold, self.scale).tolist()
-        laws = [DISTRIBUTIONS[name] for name in self.process]
-        grids = list(map(_Grid, laws, self.shape, margins, self.level_counts))
-        survival = cache(partial(self._survival, grids))
+        processes = self._processes()
+        survival = cache(partial(self._survival, processes))
 
         def downtime(levels: Array, waits: Array) -> Array:
-            share_down = _share_down(np.ascontiguousarray(levels), waits.copy(), *survival())
-            return np.asarray(self.downtime_cost * self.intervals[waits] * share_down)
+            fraction = _fraction_down(np.ascontiguousarray(levels), waits.copy(), *survival())
+            return np.asarray(self.downtime_cost * self.intervals[waits] * fraction)
 
         def of_logs(sums: Array, waits: Array) -> Array:
-            share_down = -np.expm1(sums) @ survival()[2]
-            return np.asarray(self.downtime_cost * self.intervals[waits] * share_down)
+            fraction = -np.expm1(sums) @ survival()[2]
+            return np.asarray(self.downtime_cost * self.intervals[waits] * fraction)
 
         logs = Sums(lambda i: survival()[1][survival()[0][i]], of_logs, "concave")
-        # Whatever its nodes, the rule is a weighted sum of 1 - exp(sum of log reliabilities).
+        # Whatever its nodes, the quadrature is a weighted sum of 1 - exp(sum of log reliabilities).
         cost = SharedCost("downtime", downtime, monotone=True, symmetric=True, sums=logs)
-        parts = share(self._component, grids, self.preventive_cost, self.corrective_cost)
+        parts = share(self._component, processes, self.preventive_cost, self.corrective_cost)
         return ComponentModel(
             parts,
             setup_cost=self.setup_cost,
@@ -166,64 +153,75 @@ class Series(System):
     def simulator(self) -> Simulator:
         return super().simulator() if self.dynamics == "grid" else _ContinuousSimulator(self)
 
-    def _component(self, grid: _Grid, preventive: float, corrective: float) -> Component:
+    def hidden_wear_structure(self) -> IndependentIncrements | None:
+        """The continuous dynamics, from which bounds are computed; None on the grid."""
+        model = self.cached_model.expect(ComponentModel)
+        structure = IndependentIncrements(model, self._processes(), self.downtime_cost)
+        return structure if self.dynamics == "continuous" else None
+
+    def _processes(self) -> tuple[BinnedProcess, ...]:
+        thresholds = np.divide(self.failure_threshold, self.scale).tolist()
+        distributions = [DISTRIBUTIONS[name] for name in self.process]
+        return tuple(map(BinnedProcess, distributions, self.shape, thresholds, self.level_counts))
+
+    def _component(self, process: BinnedProcess, preventive: float, corrective: float) -> Component:
         return Component(
-            wear=partial(self._wear, grid),
-            replacement_cost=np.append(np.full(grid.n_levels - 1, preventive), corrective),
+            wear=partial(self._wear, process),
+            replacement_cost=np.append(np.full(process.n_levels - 1, preventive), corrective),
             must_replace=True,
         )
 
-    def _wear(self, grid: _Grid) -> Wear:
-        """Equation (4)."""
-        require_table(self.n_intervals * grid.n_levels**2, "n_levels or n_intervals")
-        edges, points = grid.edges, grid.points
-        # Distances repeat along the diagonals, and the law is the costly part.
-        cell = edges[1] / 2
-        halves = np.rint(np.maximum(edges - points[:, None], 0) / cell).astype(np.int64)
-        distances = cell * np.arange(halves.max() + 1)
-        beyond = grid.law.above(grid.shape * self.intervals[:, None], distances)
-        matrices = np.zeros((self.n_intervals, grid.n_levels, grid.n_levels))
+    def _wear(self, process: BinnedProcess) -> Wear:
+        """The transition matrix of each interval: the paper's equation (4)."""
+        require_table(self.n_intervals * process.n_levels**2, "n_levels or n_intervals")
+        # The distribution function is costly, and distances repeat along the diagonals.
+        half_bin = process.edges[1] / 2
+        ahead = np.maximum(process.edges - process.midpoints[:, None], 0)
+        halves = np.rint(ahead / half_bin).astype(np.int64)
+        distances = half_bin * np.arange(halves.max() + 1)
+        beyond = process.distribution.above(process.shape * self.intervals[:, None], distances)
+        matrices = np.zeros((self.n_intervals, process.n_levels, process.n_levels))
         matrices[:, :-1] = np.maximum(-np.diff(beyond[:, halves], prepend=1, append=0), 0)
         matrices[:, -1, -1] = 1
         return Wear.from_matrices(matrices)
 
-    def _survival(self, grids: list[_Grid]) -> tuple[Array, Array, Array]:
-        """Equations (6) and (7), as the last three arguments of `_share_down`.
+    def _survival(self, processes: tuple[BinnedProcess, ...]) -> tuple[Array, Array, Array]:
+        """The paper's equations (6) and (7), as the last three arguments of `_fraction_down`.
 
         The Gauss-Legendre rule that is found here defines the grid's cost of downtime, for its
         simulator and its solver alike. No bound on the continuous process uses it.
         """
         from scipy.special import roots_legendre
 
-        most, counts = max(self.level_counts), Counter(grids)
+        most, counts = max(self.level_counts), Counter(processes)
         previous = np.inf
         for n_nodes in 2 ** np.arange(3, 13):
             nodes, weights = roots_legendre(n_nodes)
             n_entries = (len(counts) + 1) * self.n_intervals * most * int(n_nodes)
-            require_memory(
-                32 * n_entries, "The table of downtime", "Use fewer levels or intervals."
-            )
-            # The end of the wait is no node, and serves only the check for sudden falls.
+            require_memory(32 * n_entries, "The downtime table", "Use fewer levels or intervals.")
+            # The end of the interval is not a node. It serves only the check for sudden falls.
             times = self.intervals[:, None, None] * (np.append(nodes, 1) + 1) / 2
             tables, all_alike = {}, np.ones(1)
-            for grid, count in counts.items():
-                left = grid.margin - grid.points
-                tables[grid] = np.zeros((self.n_intervals, most, n_nodes + 1))
-                tables[grid][:, : len(left)] = grid.law.below(grid.shape * times, left[:, None])
-                all_alike = all_alike * tables[grid][:, grid.levels_of(most)] ** count
+            for process, count in counts.items():
+                left = process.threshold - process.midpoints[:, None]
+                table = tables[process] = np.zeros((self.n_intervals, most, n_nodes + 1))
+                table[:, : len(left)] = process.distribution.below(process.shape * times, left)
+                # The level that holds the upper edge of each level of the finest grid.
+                own_levels = np.ceil(np.arange(most) * (process.n_levels - 2) / (most - 2))
+                all_alike = all_alike * table[:, own_levels.astype(np.int64)] ** count
             # The sharpest integrands: one component alone, and all equally worn.
             stack = np.array([*tables.values(), all_alike])
             integrals = stack[..., :-1] @ weights
-            # Two rules also agree on a fall that lies wholly between the nodes of both.
+            # Two quadratures also agree on a fall that lies wholly between the nodes of both.
             falls = -np.diff(stack, prepend=1)
             for own, n_levels in zip(falls, [*(x.n_levels for x in tables), most], strict=True):
                 own[:, n_levels - 1 :] = 0  # failed from the start
             sudden = (falls > 0.5) & (np.diff(nodes, prepend=-1, append=1) / 2 > 1e-7)
             if abs(integrals - previous).max() < 1e-7 and not sudden.any():
-                numbers = {grid: i for i, grid in enumerate(tables)}
+                numbers = {process: i for i, process in enumerate(tables)}
                 with np.errstate(divide="ignore"):
                     logs = np.log(np.ascontiguousarray(stack[:-1, ..., :-1]))
-                return np.array([numbers[grid] for grid in grids]), logs, weights / 2
+                return np.array([numbers[process] for process in processes]), logs, weights / 2
             previous = integrals
         raise ValueError(
             "shape is too large for the intervals: downtime cannot be integrated, as a life is too "
@@ -232,12 +230,12 @@ class Series(System):
 
 
 @compiled
-def _share_down(levels: Array, waits: Array, kinds: Array, logs: Array, weights: Array) -> Array:
-    """The expected share of each wait for which the system is down, by quadrature.
+def _fraction_down(levels: Array, waits: Array, kinds: Array, logs: Array, weights: Array) -> Array:
+    """The expected fraction of each interval for which the system is down, by quadrature.
 
     `logs[kind, interval, level, node]` is the logarithm of a component's reliability.
     """
-    shares, total = np.zeros(len(levels)), np.empty(len(weights))
+    fractions, total = np.zeros(len(levels)), np.empty(len(weights))
     for row in range(len(levels)):
         total[:] = 0
         for i in range(len(kinds)):
@@ -245,22 +243,21 @@ def _share_down(levels: Array, waits: Array, kinds: Array, logs: Array, weights:
             for node in range(len(weights)):
                 total[node] += own[node]
         for node in range(len(weights)):
-            shares[row] += weights[node] * (1 - np.exp(total[node]))
-    return shares
+            fractions[row] += weights[node] * (1 - np.exp(total[node]))
+    return fractions
 
 
 class _ContinuousSimulator(ComponentSimulator):
-    """The state is the wear in units of the failure threshold. Prices come from the model."""
+    """The state is the wear in units of the failure threshold. Actions cost as in the model."""
 
     def __init__(self, system: Series) -> None:
-        assert isinstance(system.cached_model, ComponentModel)
-        super().__init__(system.cached_model)
+        super().__init__(system.cached_model.expect(ComponentModel))
         self.system = system
         self._shape = np.array(system.shape)
         self._scale = np.divide(system.scale, system.failure_threshold)
         self._bins = np.array(system.level_counts) - 2.0
         process = np.array(system.process)
-        self._users = {
+        self._components_of = {
             DISTRIBUTIONS[name]: process == name for name in dict.fromkeys(system.process)
         }
 
@@ -271,40 +268,43 @@ class _ContinuousSimulator(ComponentSimulator):
         return np.asarray(np.minimum(np.ceil(state * self._bins), self._bins + 1), np.int64)
 
     def restore(self, observations: Array) -> Array:
-        """The wear is the middle of its bin, from which the model too leaves a level."""
+        """The wear is the middle of its bin, as the model also assumes."""
         return np.asarray(np.maximum(observations - 0.5, 0) / (self.observation_sizes - 2))
 
     def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
         decision = self.decide(self.observe(state), actions)
         outcome = decision.outcome
-        wait = outcome[1]
+        interval = outcome[1]
         before = np.where(decision.levels == 0, 0, state)
-        up = wait.copy()
-        for law, own in self._users.items():
+        uptime = interval.copy()
+        for distribution, own in self._components_of.items():
             # A gamma draw with a small shape can underflow, and level 0 means no wear at all.
-            rise = law.draw(self._shape[own] * wait[:, None], self._scale[own], rng)
-            state[:, own] = before[:, own] + np.maximum(rise, 1e-300)
+            increment = distribution.draw(
+                self._shape[own] * interval[:, None], self._scale[own], rng
+            )
+            state[:, own] = before[:, own] + np.maximum(increment, 1e-300)
             envs, components = failed = ((state > 1) & own).nonzero()
             if len(envs):
                 ends = before[failed], state[failed]
-                np.minimum.at(up, envs, self._failure(law, components, ends, wait[envs], rng))
-        outcome[-1] = self.system.downtime_cost * (wait - up)
+                times = self._failure_times(distribution, components, ends, interval[envs], rng)
+                np.minimum.at(uptime, envs, times)
+        outcome[-1] = self.system.downtime_cost * (interval - uptime)
         outcome[0] = outcome[2:].sum(axis=0)
         return outcome
 
-    def _failure(
+    def _failure_times(
         self,
-        law: IncrementDistribution,
+        distribution: IncrementDistribution,
         components: Array,
         ends: tuple[Array, Array],
-        wait: Array,
+        interval: Array,
         rng: np.random.Generator,
     ) -> Array:
-        """When wear passed the threshold, by bisecting its bridge between the `ends` of a wait."""
-        (low, high), early, late = ends, np.zeros(len(wait)), wait
+        """When wear passed the threshold, by bisecting the bridge between an interval's `ends`."""
+        (low, high), early, late = ends, np.zeros(len(interval)), interval
         shape, scale = self._shape[components], self._scale[components]
         for _ in range(20):
-            first = law.split(shape * (late - early) / 2, (high - low) / scale, rng)
+            first = distribution.split(shape * (late - early) / 2, (high - low) / scale, rng)
             middle, when = low + (high - low) * first, (early + late) / 2
             crossed = middle > 1
             low, early = np.where(crossed, low, middle), np.where(crossed, early, when)

@@ -12,21 +12,30 @@ from cbm_envs.processes.distributions import DISTRIBUTIONS
 from cbm_envs.processes.process import WearProcess
 
 LEVELS = (12, 22, 32, 42, 52, 72, 102)
-AIM, TOLERATED = 0.02, 0.05  # errors of the grid's mean rate
-LONGEST_WAIT, EPISODE = 1.25, 200  # in mean lives
+TARGET_ERROR, TOLERATED_ERROR = 0.02, 0.05  # relative errors in the mean wear rate of the grid
+LONGEST_INTERVAL, EPISODE = 1.25, 200  # in mean lives
 
 
 class CoarseGridWarning(UserWarning):
-    """The levels are too coarse for a fitted process: on the grid it wears at another rate."""
+    """The levels are too coarse for a fitted process: on the grid it wears at another rate.
+
+    Example:
+        To refuse such a grid, turn the warning into an error:
+
+        >>> import warnings
+        >>> from cbm_envs import CoarseGridWarning
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", CoarseGridWarning)
+    """
 
 
 def with_model(
     files: Any, given: dict[str, Any], n_components: int, n_intervals: int
 ) -> dict[str, Any]:
-    """The parameters `given`, with those that the files set. The counts are the defaults.
+    """The parameters `given`, with those that the files set.
 
-    The paper's intervals, levels and horizon mean nothing in a file's units, so theirs follow
-    from the mean life.
+    `n_components` and `n_intervals` are the defaults. The paper's intervals, levels and horizon
+    mean nothing in a file's units, so their defaults are derived from the mean life.
     """
     if isinstance(files, str) and "," in files and not os.path.exists(files):
         files = files.split(",")
@@ -45,27 +54,25 @@ def with_model(
     life = min(margin / model.rate for model, margin in zip(models, margins, strict=True))
     n_intervals = given.get("n_intervals", n_intervals)
     n_intervals = check_number("n_intervals", n_intervals, at_least=1, at_most=10_000, whole=True)
-    step = given.get("interval_step", float(f"{LONGEST_WAIT * life / n_intervals:.2g}"))
+    step = given.get("interval_step", float(f"{LONGEST_INTERVAL * life / n_intervals:.2g}"))
     intervals = check_number("interval_step", step, above=0) * np.arange(1, n_intervals + 1)
     kinds = list(zip(models, margins, strict=True))
     enough = {kind: _enough_levels(*kind, intervals) for kind in set(kinds)}
     levels = given.get("n_levels", [enough[kind] for kind in kinds])
     levels = check_list("n_levels", levels, at_least=3, at_most=100_000, whole=True)
     grids = set(zip(kinds, _each("n_levels", levels, n), strict=True))
-    if (error := max(_rate_error(*kind, count, intervals) for kind, count in grids)) > TOLERATED:
+    error = max(_rate_error(*kind, count, intervals) for kind, count in grids)
+    if error > TOLERATED_ERROR:
         warnings.warn(
             f"on this grid the fitted process wears at a rate that is up to {error:.0%} off, which "
             "an optimal policy will exploit. Raise n_levels or interval_step",
             CoarseGridWarning,
             stacklevel=2,
         )
-    defaults = {
-        "n_levels": levels,
-        "interval_step": step,
-        "horizon": float(f"{EPISODE * life:.2g}"),
-    }
-    laws = {name: [getattr(x, name) for x in models] for name in ("process", "shape", "scale")}
-    return defaults | given | laws | {"n_components": n, "failure_threshold": margins}
+    horizon = float(f"{EPISODE * life:.2g}")
+    defaults = {"n_levels": levels, "interval_step": step, "horizon": horizon}
+    fitted = {name: [getattr(x, name) for x in models] for name in ("process", "shape", "scale")}
+    return defaults | given | fitted | {"n_components": n, "failure_threshold": margins}
 
 
 def _each(name: str, values: Any, n: int) -> list[Any]:
@@ -75,22 +82,20 @@ def _each(name: str, values: Any, n: int) -> list[Any]:
 
 
 def _enough_levels(model: WearProcess, margin: float, intervals: Array) -> int:
-    """The fewest that keep the rate, with three to a standard deviation of a whole life's wear."""
+    """The fewest that preserve the mean rate, with three bins per deviation of a life's wear."""
     deviation = np.sqrt(margin * model.scale)
     fine = (n for n in LEVELS if margin / (n - 2) <= deviation / 3)
-    return next((n for n in fine if _rate_error(model, margin, n, intervals) <= AIM), LEVELS[-1])
+    accurate = (n for n in fine if _rate_error(model, margin, n, intervals) <= TARGET_ERROR)
+    return next(accurate, LEVELS[-1])
 
 
 def _rate_error(model: WearProcess, margin: float, n_levels: int, intervals: Array) -> float:
-    """The largest relative error of a mean rise, up to failure, from leaving bins at midpoints.
+    """The largest relative error in a mean increment, if wear is rounded to the middle of its bin.
 
-    A rise of less than half a bin is lost, so under short waits a unit may hardly age at all.
+    An increment below half a bin is lost, so under short intervals a unit may hardly age at all.
     """
-    law, k, top = (
-        DISTRIBUTIONS[model.process],
-        model.shape * intervals[:20],
-        np.array(margin / model.scale),
-    )
-    width = top / (n_levels - 2)
-    on_grid = width * law.above(k[:, None], width * (np.arange(n_levels - 2) + 0.5)).sum(axis=1)
-    return float(abs(on_grid / (top - law.shortfall(k, top)) - 1).max())
+    increment, k = DISTRIBUTIONS[model.process], model.shape * intervals[:20]
+    threshold = np.array(margin / model.scale)
+    width = threshold / (n_levels - 2)
+    on_grid = width * increment.above(k[:, None], width * (np.arange(n_levels - 2) + 0.5)).sum(1)
+    return float(abs(on_grid / (threshold - increment.shortfall(k, threshold)) - 1).max())

@@ -1,7 +1,7 @@
 """Tubes that speed up each other's fouling (Rasmekomen and Parlikad 2016)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Literal, Self
 
@@ -12,6 +12,7 @@ from cbm_envs.models.components import Component, ComponentModel, SharedCost, sh
 from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear, require_table
 from cbm_envs.parameters import alternating, check_list, custom, is_list, parameter
+from cbm_envs.processes.hidden_wear import CoupledDrift
 from cbm_envs.simulators.base import Simulator, bit_masks
 from cbm_envs.system import Case, System
 from cbm_envs.systems.tubes_file import read_model
@@ -63,32 +64,41 @@ class Tubes(System):
     tomorrow, and cleaning is possible only on the day of one. That case has no exact solution.
     Parts of the cost: `setup`, `preventive`, `corrective`, `loss`, and `inspection` if any.
 
-    Parameters, with the paper's symbols (* takes one number or one per tube; defaults are the
-    paper's two tubes, in turn):
-        n_components: M.
-        rate: * Pa per day.
-        spread: * its standard deviation.
-        rate_growth: * extra Pa per day for each Pa of the tube's own pressure.
-        safety_limit: * W, in Pa.
-        preventive_cost: * c_pr.
-        corrective_cost: * c_cr.
-        preventive_residual: * xi_p, the pressure in Pa that preventive cleaning leaves.
-        corrective_residual: * xi_c, likewise.
-        setup_cost: once per day with any cleaning; the paper has none.
-        interaction: f; per tube, pressures and extra Pa per day, joined by straight lines and level
+    Args:
+        n_components: M. Defaults alternate between the paper's two tubes.
+        rate: Pa per day. One or one per tube.
+        spread: Its standard deviation. One or one per tube.
+        rate_growth: Extra Pa per day for each Pa of the tube's own pressure. One or one per tube.
+        safety_limit: W, in Pa. One or one per tube.
+        preventive_cost: c_pr. One or one per tube.
+        corrective_cost: c_cr. One or one per tube.
+        preventive_residual: xi_p, the pressure in Pa that preventive cleaning leaves. One or one
+            per tube.
+        corrective_residual: xi_c, likewise.
+        setup_cost: Once per day with any cleaning; the paper has none.
+        interaction: f; per tube, pressures and extra Pa per day, interpolated linearly and constant
             beyond the ends. By default a stand-in.
-        interaction_scale: multiplies the curves; 0 makes the tubes independent.
+        interaction_scale: Multiplies the curves; 0 makes the tubes independent.
         loss: h; a function from pressures `[n, tube]` to the day's loss `[n]`. By default a
             stand-in: `loss_scale * M * u**2`, where u is the mean of pressure over safety limit.
-        loss_scale: of the stand-in.
-        benefit: earned per tube and day. Gaps are measured without it.
-        inspection_cost: c_in; 0 means watched daily.
-        max_wait: the most days between costly inspections.
+        loss_scale: Of the stand-in.
+        benefit: Earned per tube and day. Gaps are measured without it.
+        inspection_cost: c_in; 0 means observed daily.
+        max_wait: The longest interval between costly inspections, in days.
         grid_step: Pa per level.
-        dynamics: "grid" is the model that is solved. "continuous" keeps the pressure unrounded.
-        model_file: a file from `cbm fit`, which sets `n_components`, `rate`, `spread`,
+        dynamics: "grid" is the model that is solved. "continuous" does not round the pressure.
+        model_file: A file from `cbm fit`, which sets `n_components`, `rate`, `spread`,
             `rate_growth` and `interaction`.
         horizon: tau, days per episode.
+
+    Raises:
+        ValueError: If a parameter is out of range, or `model_file` is not a model of tubes.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> env = gym.make("cbm_envs:cbm/Tubes-v0", grid_step=10, inspection_cost=50)
+        >>> env.observation_space.nvec.tolist(), env.action_space
+        ([16, 13, 100], MultiBinary(3))
     """
 
     n_components: int = parameter(2, at_least=1, at_most=10_000, whole=True)
@@ -158,12 +168,10 @@ class Tubes(System):
     @cached_property
     def tops(self) -> Array:
         """Each tube's last level: the first grid point above its limit."""
-        return np.asarray(
-            (np.array(self.safety_limit) / self.grid_step + 1e-9).astype(np.int64) + 1
-        )
+        return np.array([int(limit / self.grid_step + 1e-9) + 1 for limit in self.safety_limit])
 
     def mean_rise(self, tube: int, own: Any, others: Any) -> Array:
-        """Equations (7) and (8), given a tube's pressure and the sum of the others'."""
+        """A tube's mean daily rise (equations 7 and 8), from its pressure and the others' sum."""
         extra = np.interp(others / max(1, self.n_components - 1), *self.interaction[tube])
         extra = extra * self.interaction_scale * (self.n_components > 1)
         mean: Array = np.maximum(self.rate[tube] + self.rate_growth[tube] * own + extra, 0)
@@ -184,10 +192,10 @@ class Tubes(System):
         return loss
 
     def grid_rise(self, mean: Array, spread: Any) -> tuple[Array, Array]:
-        """Rises in levels, and their chances `[..., 6]`, for a mean and a deviation in Pa.
+        """Rises in levels, and their probabilities `[..., 6]`, for a mean and a deviation in Pa.
 
-        Rounding up or down at random keeps the mean. If that leaves variance to spare, a symmetric
-        step adds it. On a coarse grid, rounding alone is noisier than the tubes.
+        Stochastic rounding preserves the mean. If its variance is too low, a symmetric random step
+        adds the rest. On a coarse grid, rounding alone is noisier than the tubes.
         """
         # Unseen pressures with `rate_growth` grow exponentially, past what an integer holds.
         base, up = np.divmod(np.minimum(mean / self.grid_step, MAX_RISE), 1)
@@ -230,6 +238,37 @@ class Tubes(System):
     def simulator(self) -> Simulator:
         return super().simulator() if self.fidelity == "exact" else _PressureSimulator(self)
 
+    def hidden_wear_structure(self) -> CoupledDrift | None:
+        """The dynamics of the hidden pressures, if any, from which bounds are computed."""
+        if self.fidelity == "exact":
+            return None
+        return CoupledDrift(
+            model=self.cached_model.expect(ComponentModel),
+            grid_step=self.grid_step,
+            limits=np.array(self.safety_limit),
+            costs=np.array([self.preventive_cost, self.corrective_cost]),
+            residuals=np.array([self.preventive_residual, self.corrective_residual]),
+            mean_increment=self.mean_rise,
+            growth=self.rate_growth,
+            knots=[pressures for pressures, _ in self.interaction],
+            deviations=self.spread,
+            grid_increment=self.grid_rise if self.dynamics == "grid" else None,
+            loss=self.daily_loss,
+            offset=self.offset,
+            loss_scale=self.loss_scale if self.loss is None else None,
+            inspection_cost=self.inspection_cost,
+            max_interval=self.max_wait,
+            fully_observed=self._fully_observed,
+        )
+
+    def _fully_observed(self, factor: float) -> ComponentModel:
+        return replace(
+            self,
+            safety_limit=tuple(factor * limit for limit in self.safety_limit),
+            loss=lambda pressures: self.daily_loss(pressures) - self.offset,
+            setup_cost=self.setup_cost + self.inspection_cost,
+        ).model()
+
     def _component(self, tube: int) -> Component:
         levels = np.arange(self.tops[tube] + 1)
         over = levels == levels[-1]
@@ -261,8 +300,8 @@ class _PressureSimulator(Simulator):
     def __init__(self, system: Tubes) -> None:
         self.system = system
         self.n = system.n_components
-        self.watched = system.inspection_cost == 0
-        hidden = not self.watched
+        self.observed_daily = system.inspection_cost == 0
+        hidden = not self.observed_daily
         self.observation_sizes = np.array([*(system.tops + 1), *[system.max_wait] * hidden])
         self.action_sizes = np.full(self.n + hidden, 2)
         self.parts = ("setup", "preventive", "corrective", "loss", *["inspection"] * hidden)
@@ -296,7 +335,7 @@ class _PressureSimulator(Simulator):
         pressure[cleaned] = np.minimum(pressure, left)[cleaned]
         seen[cleaned] = self._levels(pressure)[cleaned]
         inspect = np.ones(len(state), bool)
-        if not self.watched:
+        if not self.observed_daily:
             inspect = (actions[:, n] > 0) | (days == system.max_wait - 1)
         parts = [
             system.setup_cost * cleaned.any(axis=1),
@@ -313,7 +352,7 @@ class _PressureSimulator(Simulator):
 
     def masks(self, observations: Array) -> Array:
         over = observations[:, : self.n] == self.system.tops
-        if self.watched:
+        if self.observed_daily:
             return bit_masks(over, np.zeros_like(over))
         days = observations[:, self.n :]
         due = days == self.system.max_wait - 1
@@ -331,12 +370,9 @@ class _PressureSimulator(Simulator):
             rise: Array = mean + spread * rng.standard_normal(mean.shape)
             return rise
         jumps, probabilities = self.system.grid_rise(mean, spread)
-        picks = (probabilities.cumsum(axis=-1)[..., :-1] <= rng.random((*mean.shape, 1))).sum(
-            axis=-1
-        )
-        return np.asarray(
-            np.take_along_axis(jumps, picks[..., None], axis=-1)[..., 0] * self.system.grid_step
-        )
+        below = probabilities.cumsum(axis=-1)[..., :-1] <= rng.random((*mean.shape, 1))
+        drawn = np.take_along_axis(jumps, below.sum(axis=-1, keepdims=True), axis=-1)
+        return np.asarray(drawn[..., 0] * self.system.grid_step)
 
 
 CASES = [

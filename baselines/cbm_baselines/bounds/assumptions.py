@@ -1,9 +1,9 @@
-"""What a bound may assume of shared costs: only what has been proven at every state.
+"""Verifying what shared costs declare: a bound assumes only what holds at every state.
 
-The built-in systems' declarations hold by construction. A user's are checked on states that stand
-for all (`covering.py`). A convex or concave cost is then replaced by the broken line through its
-values at the sums that can occur. That line has the curvature at all real sums and is nowhere above
-the cost, so a bound may use it at sums where the user's function was never checked.
+The built-in systems' declarations hold by construction. A user's are checked on representative
+states (`covering.py`). A convex or concave cost is then replaced by a piecewise linear function
+through its values at the sums that can occur. That function has the declared curvature on the whole
+real line and is nowhere above the cost, so a bound may evaluate it at any sum.
 """
 
 from dataclasses import replace
@@ -14,8 +14,8 @@ import numpy as np
 from cbm_baselines.bounds.covering import Covering, UnverifiableError
 from cbm_envs.interface import Array, ComponentModel, SharedCost, Sums
 
-ROUNDING = 1e-12  # of a cost, by which two that should be in order or equal may miss that
-MISFIT = 1e-9  # of the largest cost. A smaller one is taken off the cost; a larger one is refused.
+ROUNDING = 1e-12  # the relative error that is allowed in comparing two costs
+MISFIT = 1e-9  # of the largest cost. A smaller misfit is subtracted, and a larger one is refused.
 
 
 def shared_costs(model: ComponentModel) -> list[SharedCost]:
@@ -23,7 +23,7 @@ def shared_costs(model: ComponentModel) -> list[SharedCost]:
 
 
 def undeclared(model: ComponentModel) -> list[str]:
-    """The names of the shared costs that say too little about themselves to be split."""
+    """The names of the shared costs that declare too little to be decomposed."""
     return [cost.name for cost in shared_costs(model) if not (cost.monotone or curvature(cost))]
 
 
@@ -50,14 +50,15 @@ def verified(model: ComponentModel) -> ComponentModel:
         UnverifiableError: if a cost is left without any declaration that a bound can use.
         ValueError: if a state refutes a declaration.
     """
-    state, running = (
-        _verified(model, cost, n_waits) if cost and not cost.is_proven(model.components) else cost
-        for cost, n_waits in ((model.state_cost, 1), (model.running_cost, len(model.durations)))
-    )
+    state = _verified(model, model.state_cost, 1)
+    running = _verified(model, model.running_cost, len(model.durations))
     return replace(model, state_cost=state, running_cost=running)
 
 
-def _verified(model: ComponentModel, cost: SharedCost, n_waits: int) -> SharedCost:
+def _verified(model: ComponentModel, cost: SharedCost | None, n: int) -> SharedCost | None:
+    """The same for one cost, which depends on `n` inspection intervals."""
+    if cost is None or cost.is_proven(model.components):
+        return cost
     tables = [cost.sums.table(at) for at in range(len(model.sizes))] if cost.sums else []
     for table, size in zip(tables, model.sizes, strict=False):
         if table.shape[1] < size:
@@ -68,10 +69,8 @@ def _verified(model: ComponentModel, cost: SharedCost, n_waits: int) -> SharedCo
         raise UnverifiableError(
             f"the {cost.name} cost must be monotone, or convex or concave in one finite sum"
         )
-    coverings = [
-        Covering(model, cost, wait, n_waits, [x[min(wait, len(x) - 1), :, 0] for x in tables])
-        for wait in range(n_waits)
-    ]
+    terms = [[table[min(i, len(table) - 1), :, 0] for table in tables] for i in range(n)]
+    coverings = [Covering(model, cost, i, n, terms[i]) for i in range(n)]
     if not curvature(cost):
         for covering in coverings:
             _check_monotone(model, cost, covering)
@@ -81,7 +80,7 @@ def _verified(model: ComponentModel, cost: SharedCost, n_waits: int) -> SharedCo
 
 
 def _check_monotone(model: ComponentModel, cost: SharedCost, covering: Covering) -> None:
-    """Making one component new never raises it, and so neither does making several."""
+    """Renewing one component must never raise the cost; then neither does renewing several."""
     for position, levels in covering.neighbourhoods():
         renewed = covering.costs(levels)
         for level in range(1, model.sizes[position]):
@@ -91,7 +90,10 @@ def _check_monotone(model: ComponentModel, cost: SharedCost, covering: Covering)
 
 
 def _is_symmetric(model: ComponentModel, cost: SharedCost, covering: Covering) -> bool:
-    """A swap and a rotation generate all orders. False where it is neither proven nor refuted."""
+    """Whether symmetry is proven. It raises if a state refutes it.
+
+    A swap and a rotation generate all permutations, so only those are tried.
+    """
     kinds = [at for at in model.kinds.values() if len(at) > 1]
     proven = all(map(covering.treats_alike, kinds))
     if proven and not covering.is_exhaustive:
@@ -111,44 +113,44 @@ def _is_symmetric(model: ComponentModel, cost: SharedCost, covering: Covering) -
 def _verified_sums(cost: SharedCost, sums: Sums, coverings: list[Covering]) -> Sums:
     """Sums with the same terms, that are nowhere above the cost."""
     lines, excess = [], 0.0
-    for wait, covering in enumerate(coverings):
+    for interval, covering in enumerate(coverings):
         found = []
         for levels in covering.states():
-            waits = np.full(len(levels), wait)
-            own = sums.totals(range(levels.shape[1]), levels, waits)
-            found.append((own[:, 0], covering.costs(levels), sums(own, waits)))
+            intervals = np.full(len(levels), interval)
+            own = sums.totals(range(levels.shape[1]), levels, intervals)
+            found.append((own[:, 0], covering.costs(levels), sums(own, intervals)))
         totals, costs, declared = map(np.concatenate, zip(*found, strict=True))
         allowed = MISFIT * abs(costs).max()
         if abs(declared - costs).max() > allowed:
             raise _refuted(cost, "by sums that do not give its function's values")
         excess = max(excess, (declared - costs).max())
         if sums.curvature:
-            line = _BrokenLine.through(totals, costs, convex=sums.curvature == "convex")
+            line = _PiecewiseLinear.through(totals, costs, convex=sums.curvature == "convex")
             misfit = line(totals) - costs
             if abs(misfit).max() > allowed:
                 raise _refuted(cost, f"{sums.curvature} in its sums, but is not")
             lines.append(line._replace(heights=line.heights - misfit.max()))
 
-    def outer(totals: Array, waits: Array) -> Array:
+    def outer(totals: Array, intervals: Array) -> Array:
         if not lines:
-            return np.asarray(sums(totals, waits) - excess)
+            return np.asarray(sums(totals, intervals) - excess)
         costs = np.empty(len(totals))
-        for wait in np.unique(waits):
-            costs[waits == wait] = lines[wait](totals[waits == wait, 0])
+        for interval in np.unique(intervals):
+            costs[intervals == interval] = lines[interval](totals[intervals == interval, 0])
         return costs
 
     return replace(sums, outer=outer)
 
 
-class _BrokenLine(NamedTuple):
-    """A piecewise linear function, which goes straight on beyond its first and last knots."""
+class _PiecewiseLinear(NamedTuple):
+    """A piecewise linear function, which continues linearly beyond its first and last knots."""
 
     knots: Array
     heights: Array
     slopes: tuple[float, float]  # before and after them
 
     @classmethod
-    def through(cls, x: Array, y: Array, convex: bool) -> "_BrokenLine":
+    def through(cls, x: Array, y: Array, convex: bool) -> "_PiecewiseLinear":
         """The greatest convex minorant of the points, or their least concave majorant."""
         from scipy.optimize import isotonic_regression
 

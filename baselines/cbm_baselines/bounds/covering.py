@@ -1,9 +1,9 @@
-"""States that stand for all states of a model, as far as one shared cost can tell.
+"""Representative states, on which a declaration about a shared cost can be checked exhaustively.
 
 For a small model they are all its states. A large one needs a cost that reads its levels only
-through reductions over the components, such as sums and maxima, which `solving/pooling.py` watches
-for. States on which those agree cost the same. Dynamic programming over the components then lists
-one state for each value that the reductions and the declared sum can take together, to rounding.
+through reductions over the components, such as sums and maxima, which `dp/lumping.py` detects.
+States on which those agree have the same cost. Dynamic programming over the components then lists
+one state for each joint value of the reductions and the declared sum, up to rounding.
 """
 
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from cbm_baselines.dp.lumping import Pool, pools_of
 from cbm_baselines.dp.operators.base import chunks
 from cbm_envs.interface import Array, ComponentModel, SharedCost
 
-MAX_WORK = 2 * 10**7  # levels that are listed for one declaration, over all waits
+MAX_WORK = 2 * 10**7  # levels that are listed for one declaration, over all intervals
 LEVELS_AT_ONCE = 2**19
 DROPPED_BITS = 8  # of the 52 of a sum, so that the order of its terms does not matter
 
@@ -24,13 +24,16 @@ class UnverifiableError(ValueError):
 
 
 class Covering:
-    """Of one cost at one of its `n_waits`. `terms[position][level]` are those of a declared sum."""
+    """The representative states for one cost at one of `n` inspection intervals.
+
+    `terms[position][level]` are those of the sum that the cost declares, if any.
+    """
 
     def __init__(
-        self, model: ComponentModel, cost: SharedCost, wait: int, n_waits: int, terms: list[Array]
+        self, model: ComponentModel, cost: SharedCost, interval: int, n: int, terms: list[Array]
     ) -> None:
-        self._model, self._cost, self._wait = model, cost, wait
-        self._sizes, self._budget = np.array(model.sizes), MAX_WORK // n_waits
+        self._cost, self._interval = cost, interval
+        self._sizes, self._budget = np.array(model.sizes), MAX_WORK // n
         self.is_exhaustive = model.n_states * len(self._sizes) <= self._budget
         self._pools: list[Pool] | None = None
         if self.is_exhaustive:
@@ -38,7 +41,7 @@ class Covering:
         # Row l has every component at level l, or at its last.
         probe = np.minimum(np.arange(self._sizes.max())[:, None], self._sizes - 1)
         if not (terms and cost.sums and cost.function == cost.sums.function):
-            self._pools = pools_of(cost, probe, wait)
+            self._pools = pools_of(cost, probe, interval)
             if self._pools is None:
                 raise self._opaque()
         statistics = [x for pool in self._pools or [] for x in _statistics(pool)]
@@ -51,11 +54,11 @@ class Covering:
         self._is_sum = np.array([is_sum for _, is_sum in statistics])
 
     def states(self) -> Iterator[Array]:
-        """Rows of levels, some at a time. Every state has the cost and the sum of one of them."""
+        """Rows of levels, in batches. Every state has the cost and the sum of one of them."""
         return self._states(list(range(len(self._sizes))), self._budget)
 
     def neighbourhoods(self) -> Iterator[tuple[int, Array]]:
-        """A position, and rows that have it new and stand for all levels of the others."""
+        """A position, and rows in which it is new and that represent all levels of the others."""
         everyone = range(len(self._sizes))
         positions = list(everyone)
         if not self.is_exhaustive:  # of those that add the same to every statistic, one will do
@@ -66,18 +69,21 @@ class Covering:
                 yield position, levels
 
     def costs(self, levels: Array) -> Array:
-        """The cost of rows of levels, after checking that it pools them as it did the first."""
+        """The cost of rows of levels, after checking that it uses the same reductions on them."""
         if self._pools is not None:
-            pools, columns = pools_of(self._cost, levels, self._wait), np.arange(levels.shape[1])
+            pools, columns = (
+                pools_of(self._cost, levels, self._interval),
+                np.arange(levels.shape[1]),
+            )
             if pools is None or [x.name for x in pools] != [x.name for x in self._pools]:
                 raise self._opaque()
             for now, first in zip(pools, self._pools, strict=True):
                 if not np.array_equal(now.numbers, first.numbers[levels, columns]):
                     raise self._opaque()
-        return self._cost(levels, self._wait)
+        return self._cost(levels, self._interval)
 
     def treats_alike(self, positions: list[int]) -> bool:
-        """Whether `states` also stand for every reordering of the levels at these positions."""
+        """Whether `states` also represent every reordering of the levels at these positions."""
         return self.is_exhaustive or len(set(map(self._signature, positions))) == 1
 
     def _signature(self, position: int) -> bytes:
@@ -122,7 +128,7 @@ class Covering:
 
 
 def _statistics(pool: Pool) -> list[tuple[Array, bool]]:
-    """Tables whose sums (True) or maxima (False) over the components determine the pool."""
+    """Tables whose sums (True) or maxima (False) over the components determine the reduction."""
     name, numbers = pool.name, pool.numbers.astype(float)
     if name in ("sum", "mean"):
         return [(numbers, True)]

@@ -12,15 +12,16 @@ from scipy import integrate, special, stats
 
 from brute_force import Dense
 from cbm_baselines import lower_bound, reference
-from cbm_baselines.bounds.continuous import series, tubes
+from cbm_baselines.bounds.continuous import drift, increments
 from cbm_baselines.bounds.direct import solve_directly
 from cbm_baselines.bounds.lagrangian import block, inspected, low_memory
 from cbm_baselines.bounds.lagrangian.decomposition import split
 from cbm_baselines.bounds.pomdp.bracket import bracket
 from cbm_baselines.bounds.pomdp.decomposition import block_bound
-from cbm_baselines.bounds.pomdp.lagrangian_policy import PricedRule
+from cbm_baselines.bounds.pomdp.lagrangian_policy import LagrangianPolicy
 from cbm_baselines.dp.objective import Objective
 from cbm_envs import NoisyModel
+from cbm_envs.processes.hidden_wear import hidden_wear_of
 from cbm_envs.systems.series import Series
 from cbm_envs.systems.tubes import Tubes
 from edge_models import EDGES, dense_of, edge_costs, edge_model, edge_wear, optimal_costs
@@ -69,7 +70,7 @@ def test_whole_models_and_blocks_of_every_kind(edge, discount, structure, seed):
     with pytest.MonkeyPatch.context() as patch:  # the kinds of block that only large models get
         patch.setattr(low_memory, "MAX_CELLS", 0)
         patch.setattr(inspected, "DIRECT_UP_TO", 0)
-        patch.setattr(block, "is_counted", lambda _, kinds: len(kinds) > 1 and not model.inspected)
+        patch.setattr(block, "is_lumped", lambda _, kinds: len(kinds) > 1 and not model.inspected)
         for size in (2, 3):
             assert in_order(split(model, discount, 0.0, size).bound, best)
 
@@ -95,12 +96,12 @@ def test_multichain_tables(edge, discount, seed):
 @draws(1)
 @given(seed=SEEDS)
 def test_continuous_series_against_renewing_at_every_step(edge, discount, process, seed):
-    """The wait is longer than a life, or preventive replacement is free, so that rule is best."""
+    """The interval is longer than a life, or preventive replacement is free, so that is best."""
     rng = generator(seed + len(process), edge, discount)
     shape = 10 ** rng.uniform(
         *{"nearly deterministic": (3, 4.5), "very slow": (-7, -3)}.get(edge, (0, 1))
     )
-    scale, wait = rng.uniform(1, 2) / max(shape, 1), rng.uniform(0.5, 4)
+    scale, interval = rng.uniform(1, 2) / max(shape, 1), rng.uniform(0.5, 4)
     n, (down, corrective, step) = int(rng.integers(1, 3)), edge_costs(rng, edge, 3)
 
     def fails(t):
@@ -109,21 +110,21 @@ def test_continuous_series_against_renewing_at_every_step(edge, discount, proces
             return special.gammaincc(k, 1 / scale)
         return stats.invgauss.sf(1 / scale, 1 / k, scale=k**2)
 
-    life = min(1 / shape / scale, wait / 2)
-    points = np.clip(life * (1 + np.linspace(-0.2, 0.2, 9)), 0, wait)
+    life = min(1 / shape / scale, interval / 2)
+    points = np.clip(life * (1 + np.linspace(-0.2, 0.2, 9)), 0, interval)
     time_down = integrate.quad(
-        lambda t: 1 - (1 - fails(t)) ** n, 0, wait, points=points, epsabs=1e-14, epsrel=1e-9
+        lambda t: 1 - (1 - fails(t)) ** n, 0, interval, points=points, epsabs=1e-14, epsrel=1e-9
     )[0]
-    costs = step + down * time_down, n * corrective * fails(wait)
-    factor = (discount or 1) ** wait
-    best = (costs[0] + factor * costs[1]) / (1 - factor if discount else wait)
+    costs = step + down * time_down, n * corrective * fails(interval)
+    factor = (discount or 1) ** interval
+    best = (costs[0] + factor * costs[1]) / (1 - factor if discount else interval)
     system = Series(
         n_components=n,
         n_levels=3,
         shape=shape,
         scale=scale,
         failure_threshold=1,
-        interval_step=wait,
+        interval_step=interval,
         n_intervals=1,
         inspection_cost=step,
         downtime_cost=down,
@@ -133,7 +134,7 @@ def test_continuous_series_against_renewing_at_every_step(edge, discount, proces
         process=process,
         dynamics="continuous",
     )
-    model = series.optimistic_model(system, 8)
+    model = increments.optimistic_model(hidden_wear_of(system), 8)
     assert in_order(solve_directly(model, discount).bounds.lower, best)
     assert in_order(split(model, discount, 0.0, 1).bound, best)
     assert 0.98 * down * time_down - 1e-10 * down <= model.running_cost(np.zeros((1, n), int))[0]
@@ -142,18 +143,19 @@ def test_continuous_series_against_renewing_at_every_step(edge, discount, proces
 @draws(2)
 @given(seed=SEEDS)
 def test_a_continuous_tube_against_cleaning_at_its_limit(edge, discount, seed):
-    """Without a loss, and at one price, that rule is best. Rises are all but surely positive."""
+    """Without a loss, and at one cost, that rule is best. Rises are all but surely positive."""
     rng = generator(seed, edge, discount)
     rate = 10 ** rng.uniform(-2.5, -1.5) if edge == "very slow" else rng.uniform(0.7, 3)
     spread = rate * (10 ** rng.uniform(-9, -3) if edge == "nearly deterministic" else 0.1)
-    limit, price = rng.uniform(4, 8), edge_costs(rng, edge)
+    limit, cost = rng.uniform(4, 8), edge_costs(rng, edge)
     days = np.arange(1, 3 * limit / rate + 5)
     lasts = np.append(1, stats.norm.cdf(limit, rate * days, spread * np.sqrt(days)))
     renewal = -np.diff(lasts) @ (discount or 1) ** days
-    best = price * renewal / (1 - renewal) if discount else price / lasts.sum()
-    laws = {"n_components": 1, "rate": rate, "spread": spread, "safety_limit": limit}
-    costs = {"preventive_cost": price, "corrective_cost": price, "loss_scale": 0, "benefit": 0}
-    model = tubes.optimistic_model(Tubes(**laws, **costs, dynamics="continuous"), 0.25)
+    best = cost * renewal / (1 - renewal) if discount else cost / lasts.sum()
+    wear = {"n_components": 1, "rate": rate, "spread": spread, "safety_limit": limit}
+    costs = {"preventive_cost": cost, "corrective_cost": cost, "loss_scale": 0, "benefit": 0}
+    system = Tubes(**wear, **costs, dynamics="continuous")
+    model = drift.optimistic_model(hidden_wear_of(system), 0.25)
     assert in_order(solve_directly(model, discount).bounds.lower, best)
 
 
@@ -199,6 +201,6 @@ def test_beliefs(edge, discount, perfect, seed):
         patch.setattr("cbm_baselines.bounds.pomdp.bracket.WIDE", np.inf)
         patch.setattr(NoisyModel, "memory", 4.0)  # which bears only on the length of the search
         found = bracket(system.cached_model, objective, 1e-4)
-        rule = PricedRule(system.cached_model, Objective(0.5), 1.0)
+        rule = LagrangianPolicy(system.cached_model, Objective(0.5), 1.0)
         in_blocks = block_bound(system.cached_model, objective, rule, 30, 1e-3 * best, 1)[0]
     assert in_order(found.lower, best, found.upper) and in_order(in_blocks, best)

@@ -1,7 +1,6 @@
 """`lower_bound` chooses a method by structure, and says when there is none."""
 
 import itertools
-from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -13,7 +12,6 @@ from cbm_baselines.bounds.lagrangian.control_variate import controlled_costs
 from cbm_baselines.dp.markov_chain import MarkovChain
 from cbm_baselines.dp.operators.base import Criterion
 from cbm_baselines.dp.policy_evaluation import operator_for
-from cbm_envs.systems.series import Series
 from instances import SYSTEMS, instance, make, random_policy
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbm_baselines.LongestIntervalWarning")
@@ -38,13 +36,6 @@ def test_a_system_without_a_method_is_refused_with_the_reason():
     with pytest.raises(ValueError, match="effort must be above 0"):
         lower_bound(make("Series"), effort=0)
 
-    @dataclass(frozen=True, kw_only=True)
-    class Mine(Series):
-        """It may simulate anything."""
-
-    with pytest.raises(ValueError, match="no finite model"):
-        lower_bound(Mine(dynamics="continuous"))
-
 
 @given(seed=st.integers(0, 10**6))
 def test_a_multichain_table_is_bounded_by_the_best_of_all_its_policies(seed):
@@ -64,30 +55,30 @@ def test_a_multichain_table_is_bounded_by_the_best_of_all_its_policies(seed):
 
 @pytest.mark.parametrize("discount", [None, 0.8])
 @pytest.mark.parametrize("name", ["LoadSharing", "Series", "Tubes", "Bridge"])
-def test_steadied_costs_have_the_mean_of_the_costs(name, discount):
+def test_the_control_variate_preserves_the_mean_cost(name, discount):
     env, _ = instance(name, 4)
     system, policy = env.unwrapped.system, random_policy(env)
     operator, rng = operator_for(system, False, 10**5), np.random.default_rng(0)
     values = [rng.uniform(0, 50, size) for size in system.cached_model.sizes]
-    steadied, plain = controlled_costs(system, discount, values), operator.outcome
+    controlled, plain = controlled_costs(system, discount, values), operator.outcome
     cost = MarkovChain(operator, policy, Criterion.of(discount)).cost().middle
 
-    class Steadied:
+    class Controlled:
         def __getattr__(self, name):
             return getattr(operator, name)
 
         def outcome(self, shown, actions):
             post_states, _, durations = plain(shown, actions)
-            return post_states, steadied(shown, actions.astype(float)), durations
+            return post_states, controlled(shown, actions.astype(float)), durations
 
-    steady = MarkovChain(Steadied(), policy, Criterion.of(discount)).cost().middle
-    assert steady == pytest.approx(cost, 1e-6)
+    reduced = MarkovChain(Controlled(), policy, Criterion.of(discount)).cost().middle
+    assert reduced == pytest.approx(cost, 1e-6)
 
 
-def test_the_control_variate_steadies_coupled_wear():
+def test_the_control_variate_narrows_the_interval_under_coupled_wear():
     env, policy = make("Fleet4"), ThresholdPolicy(4, 3)
-    steady, plain = (
+    reduced, plain = (
         evaluate(env, policy, method=x, steps=40_000) for x in ("control", "simulation")
     )
-    assert steady.interval[0] <= evaluate(env, policy).cost_rate <= steady.interval[1]
-    assert np.ptp(steady.interval) < np.ptp(plain.interval)
+    assert reduced.interval[0] <= evaluate(env, policy).cost_rate <= reduced.interval[1]
+    assert np.ptp(reduced.interval) < np.ptp(plain.interval)

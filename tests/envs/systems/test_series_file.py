@@ -28,10 +28,10 @@ def step_from_new(dynamics, n):
 
 
 @pytest.mark.parametrize("dynamics", ["grid", "continuous"])
-def test_levels_and_downtime_follow_each_components_law(dynamics):
+def test_levels_and_downtime_follow_each_components_process(dynamics):
     levels, downtime = step_from_new(dynamics, 40_000)
-    for seen, law in zip(levels.T, (rise(3), stats.gamma(1.5, scale=0.5)), strict=True):
-        probabilities = np.diff(law.cdf([*np.linspace(0, 2, 11), np.inf]))
+    for seen, increment in zip(levels.T, (rise(3), stats.gamma(1.5, scale=0.5)), strict=True):
+        probabilities = np.diff(increment.cdf([*np.linspace(0, 2, 11), np.inf]))
         assert stats.chisquare(np.bincount(seen)[1:], probabilities * len(seen)).pvalue > 0.001
     up, _ = integrate.quad(lambda t: rise(t).cdf(2) * stats.gamma.cdf(2, t / 2, scale=0.5), 0, 3)
     assert downtime.mean() == pytest.approx(10 * (3 - up), abs=1e-5 + 4 * downtime.std() / 200)
@@ -42,9 +42,9 @@ def stored(folder, name="m.json", **changes):
     return folder / name
 
 
-def test_a_file_sets_the_law_and_a_threshold_is_a_reading(tmp_path):
-    laws = {"process": "inverse-gaussian", "shape": 0.02, "scale": 0.1}
-    falling = stored(tmp_path, start=100, direction="falling", **laws)
+def test_a_file_sets_the_process_and_a_threshold_is_a_reading(tmp_path):
+    fitted = {"process": "inverse-gaussian", "shape": 0.02, "scale": 0.1}
+    falling = stored(tmp_path, start=100, direction="falling", **fitted)
     rising = stored(tmp_path, "n.json", start=1, direction="rising", process="gamma")
     env = make("Series", model_file=f"{falling},{rising}", failure_threshold=[94, 4])
     system = env.unwrapped.system

@@ -1,1 +1,4 @@
-"""Lower bounds where wear is continuous, from finite models that cost no more."""
+"""Bounds, policies and a control variate for systems whose wear is continuous or hidden.
+
+Each method takes one of the structures in `cbm_envs.processes.hidden_wear`.
+"""

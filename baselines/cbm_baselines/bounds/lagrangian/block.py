@@ -1,311 +1,325 @@
-"""One subproblem of the Lagrangian decomposition in `splitting.py`: a few components on their own.
+"""A subproblem of the Lagrangian decomposition: a block of a few components, as an MDP.
 
-The block chooses its replacements, its inspections and its own copy of the coupling variables (the
-*signal*), and pays multipliers for what it shares.
+The block chooses its maintenance, its inspections and its own copy of the coupling variable. It
+pays Lagrange multipliers in place of the costs that it shares with other blocks.
 
-Inequality: its optimum is at least the least residual of one plain backup (Odoni's lower bound),
-with the values set to 0 at the start, so that under a discount this is the total from the start.
+Guarantee (proof in docs/guarantees.md): the subproblem's optimum is at least the least residual of
+one Bellman backup. The values are 0 at the start, so under a discount that bounds the total cost.
 
-Assumptions: its shares of set-up costs are not negative, as it may take part in a set-up without
-replacing anything. It lumps components only where `is_counted` finds that their wear never heals.
+Assumptions: its shares of set-up costs are non-negative, as it may join a set-up without doing any
+maintenance. Symmetry reduction is used only where `is_lumped` finds that wear never decreases.
+
+Source: Odoni (1969).
 """
 
 import itertools
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from cbm_baselines.bounds.lagrangian.multipliers import DRIFT, NEED, PART, TALLY, Prices, Pricing
-from cbm_baselines.bounds.lagrangian.setup_bound import read_needs
-from cbm_baselines.bounds.lagrangian.sizing import DIRECT_ALONE, DIRECT_UP_TO, is_counted
+from cbm_baselines.bounds.lagrangian.multipliers import DRIFT, FRACTION, LOAD, NEED, MultiplierBasis
+from cbm_baselines.bounds.lagrangian.options import options_of
+from cbm_baselines.bounds.lagrangian.setup_bound import need_feature
+from cbm_baselines.bounds.lagrangian.sizing import (
+    DIRECT_SINGLE,
+    DIRECT_UP_TO,
+    block_seconds,
+    is_lumped,
+)
 from cbm_baselines.bounds.lagrangian.state_spaces import Counts, Product, Space
 from cbm_baselines.dp.acceleration import Accelerator
 from cbm_baselines.dp.bracket import Bracket, ConvergenceError
 from cbm_baselines.dp.operators.base import Criterion
-from cbm_envs.interface import Array
+from cbm_envs.interface import NOTHING, Array
 
-LEAK = 1e-8  # a discount per step that lets policy iteration pass through multichain policies
+VANISHING_DISCOUNT = 1e-8  # per step; it lets policy iteration pass through multichain policies
 TOLERANCE, MAX_SWEEPS = 5e-5, 120
 
 
-class Alone(NamedTuple):
-    """A block of one, solved."""
+class SingleSolution(NamedTuple):
+    """The lower bound and the values of a subproblem of one component."""
 
     bound: float
     values: Array
 
 
-class _Offer(NamedTuple):
-    """For each state a total and, if asked for, where it leads: `mode * n_states + post`."""
-
-    totals: Array
-    leads: Array | None
-
-    @classmethod
-    def least_of(cls, totals: Array, choose: bool) -> "_Offer":
-        if not choose:
-            return cls(totals.min(axis=0), None)
-        leads = totals.argmin(axis=0) * totals.shape[1] + np.arange(totals.shape[1])
-        return cls(totals.take(leads), leads)
-
-    def at(self, states: Array) -> "_Offer":
-        return _Offer(self.totals[states], None if self.leads is None else self.leads[states])
-
-    def plus(self, costs: Array | float) -> "_Offer":
-        return _Offer(self.totals + costs, self.leads)
-
-    def or_cheaper(self, other: "_Offer") -> "_Offer":
-        if self.leads is None or other.leads is None:
-            return _Offer(np.minimum(self.totals, other.totals), None)
-        better = other.totals < self.totals
-        return _Offer(
-            np.minimum(self.totals, other.totals), np.where(better, other.leads, self.leads)
-        )
-
-
-class _Choice(NamedTuple):
-    """For each state: the residual of the best action, where that leads, and its mode."""
+class _Greedy(NamedTuple):
+    """The result of a backup. Each array has an entry per state."""
 
     residual: Array
+    options: Array  # [state, slot]: each component's maintenance option
     post_states: Array
     modes: Array
-    acts: Array  # whether it takes part in a set-up for replacements
+    joins: Array  # whether the block joins a set-up for maintenance
+
+
+class _GroupMinimum(NamedTuple):
+    """The minimisers within one group of components, from which the options are traced back."""
+
+    pays: Array  # [state]: whether to pay the group's set-up cost
+    options: dict[int, Array]  # by slot, `[state]`, if that cost is paid
 
 
 class Block:
-    """A mode is a signal and, if components are inspected, the set of those that are."""
+    """The subproblem for components of these `kinds`. A component's place in it is its *slot*.
 
-    def __init__(self, pricing: Pricing, kinds: tuple[int, ...]) -> None:
+    An action is a maintenance option per slot and a *mode*, which selects the transition matrix. A
+    mode is a value of the coupling variable and, if components are inspected, the set that is.
+    """
+
+    seconds = staticmethod(block_seconds)
+
+    def __init__(self, basis: MultiplierBasis, kinds: tuple[int, ...]) -> None:
         from scipy.sparse import vstack
 
-        self.pricing, self.criterion = pricing, pricing.criterion
-        model, coupling, positions = pricing.model, pricing.coupling, pricing.positions(kinds)
-        self.parts = parts = [model.components[position] for position in positions]
-        sets = np.array(list(itertools.product(range(1 + model.inspected), repeat=len(parts))))
-        self._inspects = sets.repeat(coupling.count, axis=0)
-        self._signals = np.tile(np.arange(coupling.count), len(sets))
-        self._waits = coupling.waits[self._signals]
+        self.basis, self.criterion = basis, basis.criterion
+        model, coupling, positions = basis.model, basis.coupling, basis.positions(kinds)
+        self.components = components = basis.components(kinds)
+        sets = np.array(list(itertools.product(range(1 + model.inspected), repeat=len(kinds))))
+        self._inspects = sets.repeat(coupling.count, axis=0)  # these three are by mode
+        self._couplings = np.tile(np.arange(coupling.count), len(sets))
+        self._intervals = coupling.waits[self._couplings]
         wears = [
-            vstack([coupling.wear(part, bit) for bit in bits.tolist()], format="csr")
-            for part, bits in zip(parts, sets.T, strict=True)
+            vstack([coupling.wear(component, bit) for bit in bits.tolist()], format="csr")
+            for component, bits in zip(components, sets.T, strict=True)
         ]
-        self.space: Space = Counts(wears, kinds) if is_counted(pricing, kinds) else Product(wears)
+        self.space: Space = Counts(wears, kinds) if is_lumped(basis, kinds) else Product(wears)
         self.levels = levels = self.space.levels
         state_cost = None if coupling.fix_state_cost else model.state_cost
-        self._before = pricing.readings(state_cost, positions, levels, 1)
-        self._after = pricing.readings(model.running_cost, positions, levels, coupling.n_waits)
-        # pools[slot]: whether it is in the system, and in each group.
-        pools = np.arange(1 + len(model.group_setup_cost))
-        self._pools = np.array([(pools == 0) | (pools == 1 + part.group) for part in parts])
-        self._replacements = [self._replacement(slot) for slot in range(len(parts))]
-        self._part = len(parts) / len(model.components)
-        if pricing.needs:
-            needs, keeps = [pricing.needs[x] for x in kinds], self.criterion.keep(model.durations)
-            self._after[NEED] = read_needs(needs, levels, self._part, keeps)
-        self._others_most = coupling.most - sum(coupling.tallies[at].max() for at in positions)
+        self._before = basis.features(state_cost, positions, levels, 1)
+        self._after = basis.features(model.running_cost, positions, levels, coupling.n_waits)
+        # [slot, set-up]: whether the component shares the system's set-up, and each group's.
+        setups = np.arange(1 + len(model.group_setup_cost))
+        self._shares = np.array([(setups == 0) | (setups == 1 + x.group) for x in components])
+        self._options = [self._options_by_state(slot) for slot in range(len(kinds))]
+        self._fraction = len(kinds) / len(model.components)
+        if basis.needs:
+            needs, factors = (
+                [basis.needs[x] for x in kinds],
+                self.criterion.discount_factor(model.durations),
+            )
+            self._after[NEED] = need_feature(needs, levels, self._fraction, factors)
+        loads = self._after[LOAD][0]
+        self._infeasible = partial(coupling.infeasible, positions, loads)  # too large to store
         self._own_costs = self._tabulate_own_costs()
-        tally = self._after[TALLY][0]
-        self._drifts = self.space.expect(tally) - tally if coupling.fix_state_cost else None
-        most = DIRECT_UP_TO if len(parts) > 1 else DIRECT_ALONE
-        self._is_direct = isinstance(self.space, Product) and len(levels) <= most
+        self._drifts = self.space.expect(loads) - loads if coupling.fix_state_cost else None
+        limit = DIRECT_UP_TO if len(kinds) > 1 else DIRECT_SINGLE
+        self._is_direct = isinstance(self.space, Product) and len(levels) <= limit
         self.values = np.zeros(len(levels))
         self._start = int(self.space.cells(0 * levels[:1])[0])
-        self._mass = 1.0 * (np.arange(len(levels)) == self._start)
+        self._distribution = 1.0 * (np.arange(len(levels)) == self._start)
 
-    def start_from(self, single_component_relaxation: list[Alone]) -> None:
+    def start_from(self, singles: list[SingleSolution]) -> None:
         """Begin with the sum of the components' own values."""
-        pairs = zip(single_component_relaxation, self.levels.T, strict=True)
-        self.values = np.sum([x.values[own] for x, own in pairs], axis=0)
+        pairs = zip(singles, self.levels.T, strict=True)
+        self.values = np.sum([single.values[levels] for single, levels in pairs], axis=0)
 
     def solve(self, vector: Array) -> float:
-        """A proven lower bound on its optimum at these prices, from the last plain backup."""
-        self._set_prices(vector)
-        weights = self.criterion.weight(self.pricing.model.durations)
+        """A proven lower bound on the optimum at this vector of multipliers."""
+        self._set_multipliers(vector)
+        weights = self.criterion.weight(self.basis.model.durations)
         if self._is_direct:
             self._iterate_policies()
         else:
             self._iterate_values(weights)
         self.values -= self.values[self._start]
-        self._choice = self._backup(self.criterion, choose=True)
-        if not np.isfinite(self._choice.residual).all():
+        self.greedy = self._backup(self.criterion, choose=True)
+        if not np.isfinite(self.greedy.residual).all():
             raise ConvergenceError("the values overflowed: scale the costs down")
-        # Prices may cancel within a cost, so rounding is judged by the largest of them too.
+        # Multipliers may cancel within a cost, so the largest counts towards rounding error too.
         sizes = np.append(self.values, self._largest_cost)
-        residual = np.append(self._choice.residual, self._choice.residual[0])
+        residual = np.append(self.greedy.residual, self.greedy.residual[0])
         return Bracket.of(residual, sizes, float(weights.min())).lower
 
-    def usage(self) -> Array:
-        """How much of each priced thing the last solve's policy uses: the bound's gradient."""
-        (_, post_states, modes, acts), vector = self._choice, self.pricing.new()
-        mass, used = self._occupancy(), self.pricing.view(vector)
-        replaced = self.levels != self.levels[post_states]
-        for task, taken in enumerate((replaced, self._inspects[modes] > 0)):
-            used.setups[task] = mass @ (taken @ self._pools)
-        used.setups[0, 0] = mass @ acts
-        coupling = self._signals[modes]
-        ways = (
-            (used.idle, ~acts, self.pricing.coupling.totals[coupling]),
-            (used.acting, acts, self._totals_before),
-        )
-        for out, taken, totals in ways:
-            for reading in (PART, TALLY):
-                amounts = mass * taken * self._before[reading][0]
-                out[reading] = np.bincount(totals, amounts, out.shape[1])
+    def supergradient(self) -> Array:
+        """Of the optimum in the multipliers: each feature's mean under the last greedy policy."""
+        (_, options, post_states, modes, joins), coupling = self.greedy, self.basis.coupling
+        vector, occupancy, couplings = self.basis.zeros(), self._occupancy(), self._couplings[modes]
+        means = self.basis.view(vector)
+        for task, done in enumerate((options != NOTHING, self._inspects[modes] > 0)):
+            means.setups[task] = occupancy @ (done @ self._shares)
+        means.setups[0, 0] = occupancy @ joins
+        idle, joining = (~joins, coupling.totals[couplings]), (joins, self._totals_before)
+        for out, (where, totals) in ((means.idle, idle), (means.joining, joining)):
+            for feature in (FRACTION, LOAD):
+                amounts = occupancy * where * self._before[feature][0]
+                out[feature] = np.bincount(totals, amounts, out.shape[1])
         if self._drifts is not None:
-            amounts = mass * self._drifts[modes, post_states]
-            used.after[DRIFT] = np.bincount(coupling, amounts, used.after.shape[1])
-        for reading, table in self._before.items():
-            used.before[reading] = (mass * table[0]).sum()
-        for reading, table in self._after.items():
-            read = np.broadcast_to(table, (self.pricing.coupling.n_waits, len(mass)))
-            amounts = mass * read[self._waits[modes], post_states]
-            used.after[reading] = np.bincount(coupling, amounts, used.after.shape[1])
+            amounts = occupancy * self._drifts[modes, post_states]
+            means.after[DRIFT] = np.bincount(couplings, amounts, coupling.count)
+        for feature, table in self._before.items():
+            means.before[feature] = (occupancy * table[0]).sum()
+        for feature, table in self._after.items():
+            by_interval = np.broadcast_to(table, (coupling.n_waits, len(occupancy)))
+            amounts = occupancy * by_interval[self._intervals[modes], post_states]
+            means.after[feature] = np.bincount(couplings, amounts, coupling.count)
         return vector
 
-    def _replacement(self, slot: int) -> tuple[Array, Array]:
-        """Where replacing one component leads from each state, and its price."""
-        part, after = self.parts[slot], self.levels.copy()
-        own = self.levels[:, slot]
-        after[:, slot] = part.replaced_to[own]
-        prices = np.where(part.replaceable, part.replacement_cost, np.inf)
-        return self.space.cells(after), prices[own]
-
-    def _barred(self, totals: Array) -> Array:
-        """`[total, state]`: infinite where the other components cannot make up that total tally."""
-        others = totals[:, None] - self._after[TALLY]
-        return np.where((others < 0) | (others > self._others_most), np.inf, 0)
+    def _options_by_state(self, slot: int) -> tuple[Array, Array]:
+        """One component's `Options.targets` and `costs`, for states of the block."""
+        targets, costs, _ = options_of(self.components[slot])
+        own, after, states = self.levels[:, slot], self.levels.copy(), []
+        for levels in targets:
+            after[:, slot] = levels[own]
+            states.append(self.space.cells(after))
+        return np.array(states), costs[:, own]
 
     def _tabulate_own_costs(self) -> Array:
-        """`[mode, post]`, infinite where a rule forbids it."""
-        model, coupling = self.pricing.model, self.pricing.coupling
-        costs = self._barred(coupling.totals[self._signals]) + self._part * model.step_cost
-        for part, own, bits in zip(self.parts, self.levels.T, self._inspects.T, strict=True):
-            costs += np.where(part.forced, np.inf, part.running_cost)[own]
+        """`[mode, post-decision state]`, infinite where the pair is infeasible."""
+        model, totals = self.basis.model, self.basis.coupling.totals[self._couplings]
+        costs = self._infeasible()[totals] + self._fraction * model.step_cost
+        for slot, component in enumerate(self.components):
+            levels = self.levels[:, slot]
+            costs += options_of(component).staying[levels]
             if model.inspected:
-                idle = np.where(part.must_inspect[own], np.inf, 0)
-                costs += np.where(bits[:, None], part.inspection_cost, idle)
+                skipping = np.where(component.must_inspect[levels], np.inf, 0)
+                costs += np.where(self._inspects[:, [slot]], component.inspection_cost, skipping)
         return costs
 
-    def _set_prices(self, vector: Array) -> None:
-        prices = self.pricing.view(vector)
-        self._setups = prices.setups[0]
-        self._state_costs = sum(prices.before[i] * table[0] for i, table in self._before.items())
-        self._set_costs_of_totals(prices)
-        inspecting = ((self._inspects > 0) @ self._pools) @ prices.setups[1]
+    def _set_multipliers(self, vector: Array) -> None:
+        basis, multipliers = self.basis, self.basis.view(vector)
+        self._setups = multipliers.setups[0]
+        self._state_costs = sum(multipliers.before[i] * x[0] for i, x in self._before.items())
+        self._joining_costs, self._totals_before = self._setups[0], 0 * self.levels[:, 0]
+        if basis.coupling.fix_state_cost:  # it then chooses the total load before maintenance too
+            loads = self._before[LOAD][0]
+            self._idle_costs = basis.state_costs(multipliers.idle, self._fraction, loads)
+            costs = basis.state_costs(multipliers.joining, self._fraction, loads)
+            costs += self._infeasible()
+            self._joining_costs = self._setups[0] + costs.min(axis=0)
+            self._totals_before = costs.argmin(axis=0)
+        inspecting = ((self._inspects > 0) @ self._shares) @ multipliers.setups[1]
         self._costs = self._own_costs + inspecting[:, None]
-        self._largest_cost = abs(vector).max() * (1 + self._after[TALLY].max())
-        for reading, table in self._after.items():
-            if (price := prices.after[reading]).any():
-                read = table[self._waits] if len(table) > 1 else table
-                self._costs += price[self._signals, None] * read
-                self._largest_cost += abs(price).max() * abs(table).max()
+        self._largest_cost = abs(vector).max() * (1 + self._after[LOAD].max())
+        for feature, table in self._after.items():
+            if (multiplier := multipliers.after[feature]).any():
+                by_mode = table[self._intervals] if len(table) > 1 else table
+                self._costs += multiplier[self._couplings, None] * by_mode
+                self._largest_cost += abs(multiplier).max() * abs(table).max()
         if self._drifts is not None:
-            self._costs += prices.after[DRIFT, self._signals, None] * self._drifts
+            self._costs += multipliers.after[DRIFT, self._couplings, None] * self._drifts
 
-    def _set_costs_of_totals(self, prices: Prices) -> None:
-        """What a step costs with a set-up and without one, for the total tally before it."""
-        coupling = self.pricing.coupling
-
-        def at_totals(price: Array) -> Array:
-            fixed = self._part * (coupling.state_costs + price[PART])
-            return np.asarray(fixed[:, None] + price[TALLY, :, None] * self._before[TALLY])
-
-        self._acting_costs, self._totals_before = self._setups[0], 0 * self.levels[:, 0]
-        if coupling.fix_state_cost:
-            costs = at_totals(prices.acting) + self._barred(np.arange(coupling.most + 1))
-            self._acting_costs = self._setups[0] + costs.min(axis=0)
-            self._totals_before, self._idle_costs = costs.argmin(axis=0), at_totals(prices.idle)
-
-    def _backup(self, criterion: Criterion, choose: bool) -> _Choice:
-        """One plain Bellman backup. Unless asked to `choose`, only the residual is filled in."""
-        coupling, durations = self.pricing.coupling, self.pricing.model.durations
-        totals, states = self.space.expect(self.values), np.arange(len(self.values))
+    def _backup(self, criterion: Criterion, choose: bool) -> _Greedy:
+        """One Bellman backup. Unless asked to `choose` actions, only the residual is filled in."""
+        durations, (n, n_slots) = self.basis.model.durations, self.levels.shape
+        q = self.space.expect(self.values)  # [mode, post-decision state]
         if criterion.discount < 1:
-            totals *= criterion.keep(durations)[self._waits, None]
-        totals += self._costs
-        best = _Choice(np.full(len(states), np.inf), 0 * states, 0 * states, states < 0)
-        for wait, own in enumerate(np.split(totals, len(durations))):
-            stay = _Offer.least_of(own, choose)
-            act = self._replace(stay)
-            if coupling.fix_state_cost:
+            q *= criterion.discount_factor(durations)[self._intervals, None]
+        q += self._costs
+        options, states = np.zeros((n, n_slots), np.int8), np.arange(n)
+        best = _Greedy(np.full(n, np.inf), options, 0 * states, 0 * states, states < 0)
+        for interval, own in enumerate(np.split(q, len(durations))):
+            idle, modes = _minimum(own, choose)
+            maintained, minima = self._minimise_maintenance(idle, choose)
+            joining, idle_modes = maintained + self._joining_costs, modes
+            if self.basis.coupling.fix_state_cost:
                 by_total = own.reshape(-1, *self._idle_costs.shape)
                 by_total += self._idle_costs
-                stay = _Offer.least_of(own, choose)
-            least = stay.or_cheaper(act.plus(self._acting_costs))
-            weight = criterion.weight(durations[wait])
-            residual = (self._state_costs + least.totals - self.values) / weight
-            if least.leads is not None:
-                better = residual < best.residual
-                leads = least.leads[better] + wait * own.size
-                best.modes[better], best.post_states[better] = np.divmod(leads, len(states))
-                best.acts[better] = (least.totals < stay.totals)[better]
+                idle, idle_modes = _minimum(own, choose)
+            weight = criterion.weight(durations[interval])
+            residual = (self._state_costs + np.minimum(idle, joining) - self.values) / weight
+            if choose and len(at := np.flatnonzero(residual < best.residual)):
+                best.joins[at] = joins = joining[at] < idle[at]
+                options[at], best.post_states[at] = self._trace_options(minima, at, joins)
+                mode = np.where(joins, modes[best.post_states[at]], idle_modes[at])
+                best.modes[at] = interval * len(own) + mode
             np.minimum(best.residual, residual, out=best.residual)
         return best
 
-    def _replace(self, stay: _Offer) -> _Offer:
-        """The minimum over all sets of replacements, one component at a time."""
-        for pool in np.flatnonzero(self._pools[:, 1:].any(axis=0)) + 1:
-            within = stay
-            # A replacement sorts counted components anew, which moves only the earlier slots.
-            for slot in np.flatnonzero(self._pools[:, pool])[::-1]:
-                targets, prices = self._replacements[slot]
-                within = within.or_cheaper(within.at(targets).plus(prices))
-            stay = stay.or_cheaper(within.plus(self._setups[pool]))
-        return stay
+    def _minimise_maintenance(self, q: Array, choose: bool) -> tuple[Array, list[_GroupMinimum]]:
+        """The minimum of cost plus `q[post-decision state]` over all options, a slot at a time."""
+        minima = []
+        for setup in np.flatnonzero(self._shares[:, 1:].any(axis=0)) + 1:
+            within, chosen = q, {}
+            # Maintenance sorts lumped components anew, which moves only the earlier slots.
+            for slot in np.flatnonzero(self._shares[:, setup])[::-1].tolist():
+                (targets, costs), chosen[slot] = self._options[slot], np.zeros(len(q), np.int8)
+                for option, candidate in enumerate(within[targets] + costs, start=1):
+                    if choose:
+                        chosen[slot][candidate < within] = option
+                    within = np.minimum(within, candidate)
+            within = within + self._setups[setup]
+            if choose:
+                minima.append(_GroupMinimum(within < q, chosen))
+            q = np.minimum(q, within)
+        return q, minima
+
+    def _trace_options(
+        self, minima: list[_GroupMinimum], states: Array, joins: Array
+    ) -> tuple[Array, Array]:
+        """The minimising options `[state, slot]`, and the post-decision states that they give."""
+        options = np.zeros((len(states), len(self.components)), np.int8)
+        for group in reversed(minima):
+            pays = joins & group.pays[states]
+            for slot, chosen in reversed(group.options.items()):
+                options[:, slot] = option = chosen[states] * pays
+                targets, _ = self._options[slot]
+                states = np.where(option == NOTHING, states, targets[option - 1, states])
+        return options, states
 
     def _iterate_values(self, weights: Array) -> None:
         accelerator = Accelerator(len(self.values), weights)
-        several = np.ptp(weights) > 0
+        unequal = np.ptp(weights) > 0
         for _ in range(MAX_SWEEPS):
-            residual, _, modes, _ = self._backup(self.criterion, choose=several)
-            bracket = Bracket.of(residual, self.values, float(weights.min()))
+            greedy = self._backup(self.criterion, choose=unequal)
+            bracket = Bracket.of(greedy.residual, self.values, float(weights.min()))
             if bracket.is_closed(TOLERANCE) or bracket.is_all_rounding:
                 return
-            pace = weights[self._waits[modes]] if several else None
-            accelerator.step(self.values, residual, bracket, pace)
+            chosen = weights[self._intervals[greedy.modes]] if unequal else None
+            accelerator.step(self.values, greedy.residual, bracket, chosen)
 
     def _iterate_policies(self) -> None:
-        leaky = self._leaky()
+        criterion = self._discounted()
         for _ in range(40):
-            choice = self._backup(leaky, choose=True)
-            if np.ptp(choice.residual) <= 1e-9 * abs(choice.residual).max():
+            greedy = self._backup(criterion, choose=True)
+            if np.ptp(greedy.residual) <= 1e-9 * abs(greedy.residual).max():
                 return
-            # The values change by those of a chain whose costs are the residuals.
-            weight = leaky.weight(self.pricing.model.durations)[self._waits[choice.modes]]
-            change = np.linalg.solve(self._equations(choice), weight * choice.residual)
+            # The values change by those of a Markov chain whose costs are the residuals.
+            weight = criterion.weight(self.basis.model.durations)[self._intervals[greedy.modes]]
+            change = np.linalg.solve(self._equations(greedy), weight * greedy.residual)
             self.values += change - change[self._start]
             if np.ptp(change) <= 1e-12 * np.ptp(self.values):
                 return
 
-    def _leaky(self) -> Criterion:
+    def _discounted(self) -> Criterion:
+        """The criterion, with a vanishing discount in place of the average cost."""
         if not self.criterion.per_time:
             return self.criterion
-        return Criterion((1 - LEAK) ** (1 / self.pricing.model.durations.max()))
+        return Criterion((1 - VANISHING_DISCOUNT) ** (1 / self.basis.model.durations.max()))
 
-    def _equations(self, choice: _Choice) -> Array:
-        """`I - keep * P`, with each step's weight added to the start's column."""
+    def _equations(self, greedy: _Greedy) -> Array:
+        """`I - discount factor * P`, with each step's weight added to the start's column."""
         assert isinstance(self.space, Product)
-        durations, leaky = self.pricing.model.durations[self._waits[choice.modes]], self._leaky()
-        matrix = self.space.rows(choice.modes, choice.post_states)
-        matrix *= -leaky.keep(durations)[:, None]
+        durations = self.basis.model.durations[self._intervals[greedy.modes]]
+        matrix, criterion = self.space.rows(greedy.modes, greedy.post_states), self._discounted()
+        matrix *= -criterion.discount_factor(durations)[:, None]
         matrix[np.diag_indices(len(matrix))] += 1
-        matrix[:, self._start] += leaky.weight(durations)
+        matrix[:, self._start] += criterion.weight(durations)
         return matrix
 
     def _occupancy(self) -> Array:
-        """Visits to each state, per unit of time or discounted in all."""
-        (_, post_states, modes, _), n = self._choice, len(self.values)
-        if self._is_direct:
-            return np.linalg.solve(self._equations(self._choice).T, np.arange(n) == self._start)
-        durations, mass = self.pricing.model.durations[self._waits[modes]], self._mass
+        """The greedy policy's visits to each state: per unit of time, or discounted in total."""
+        post_states, modes, n = self.greedy.post_states, self.greedy.modes, len(self.values)
+        if self._is_direct:  # under a discount this gives half, which affects only tightness
+            return np.linalg.solve(self._equations(self.greedy).T, np.arange(n) == self._start)
+        durations, mass = self.basis.model.durations[self._intervals[modes]], self._distribution
         for _ in range(MAX_SWEEPS):
-            kept, moved = mass * self.criterion.keep(durations), np.zeros(n)
-            for mode in np.flatnonzero(np.bincount(modes, kept) > 1e-7):
+            discounted, moved = mass * self.criterion.discount_factor(durations), np.zeros(n)
+            for mode in np.flatnonzero(np.bincount(modes, discounted) > 1e-7).tolist():
                 at = modes == mode
-                moved += self.space.push(np.bincount(post_states[at], kept[at], n), int(mode))
+                moved += self.space.push(np.bincount(post_states[at], discounted[at], n), mode)
             moved[self._start] += 1 - moved.sum()
             change = moved - mass
             mass += 0.7 * change
             if abs(change).sum() < 1e-3:
                 break
         return np.asarray(mass / (mass @ self.criterion.weight(durations)))
+
+
+def _minimum(q: Array, choose: bool) -> tuple[Array, Array]:
+    """The minimum of each column and, if asked to `choose`, the row at which it is attained."""
+    if not choose:
+        return q.min(axis=0), np.empty(0, np.int64)
+    rows = q.argmin(axis=0)
+    return q.take(rows * q.shape[1] + np.arange(q.shape[1])), rows

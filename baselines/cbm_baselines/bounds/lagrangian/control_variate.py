@@ -1,8 +1,8 @@
-"""A control variate for simulating components, from the values behind the lower bound.
+"""A control variate for simulating components, from the values of the Lagrangian subproblems.
 
-For any h, `cost + E h(next state) - h(state)` has the same long-run rate as the cost. With h the
-sum of the components' own relative values, the luck of wear cancels from it, rare failures
-included. Mostly the luck of sharing common costs is left.
+For any h, `cost + E h(next state) - h(state)` has the same average as the cost (proof in
+docs/guarantees.md). With h the sum of the components' own relative values, most of the sampling
+noise of wear cancels, including that of rare failures. What is left comes mainly from shared costs.
 """
 
 from collections.abc import Callable
@@ -30,46 +30,47 @@ def is_decomposable(system: System) -> bool:
 
 @per_system
 def single_component_relaxation(system: System, discount: float | None) -> Relaxation:
-    """Its components on their own. No declaration is verified, so this proves no bound."""
-    assert isinstance(system.cached_model, ComponentModel)
-    return relax(_declared_only(system.cached_model), discount, SECONDS, size=1)
+    """The subproblems of one component each. No declaration is verified, so this is no bound."""
+    model = _declared_only(system.cached_model.expect(ComponentModel))
+    return relax(model, discount, SECONDS, size=1)
 
 
 def controlled_costs(
     system: System, discount: float | None = None, values: list[Array] | None = None
 ) -> Callable[[Array, Array], Array]:
-    """A function of observations and actions that stands in for the cost of a step.
+    """A function of observations and actions that gives a step's cost with the control variate.
 
     Under a `discount` it has the same expected total from the all-new state. Each component's
-    `values` are by default those behind the bound; any others leave the mean as it is too.
+    `values` are by default those of its subproblem; any others also preserve the mean.
     """
-    model = system.cached_model
-    assert isinstance(model, ComponentModel)
+    model = system.cached_model.expect(ComponentModel)
     simulator, coupling = ComponentSimulator(model), CouplingVariable(model)
     alike: dict[tuple[int, int], list[int]] = {}
     values = values or single_component_relaxation(system, discount).values
-    for position, (part, own) in enumerate(zip(model.components, values, strict=True)):
-        alike.setdefault((id(part), id(own)), []).append(position)
+    for position, (kind, own) in enumerate(zip(model.components, values, strict=True)):
+        alike.setdefault((id(kind), id(own)), []).append(position)
     tables = []
     for at in alike.values():
-        part, own = model.components[at[0]], values[at[0]] - values[at[0]][0]
-        ahead = [coupling.wear(part, bit) @ own for bit in range(1 + model.inspected)]
+        kind, own = model.components[at[0]], values[at[0]] - values[at[0]][0]
+        ahead = [coupling.wear(kind, bit) @ own for bit in range(1 + model.inspected)]
         tables.append((at, own, np.reshape(ahead, (len(ahead), coupling.count, -1))))
 
     def costs(observations: Array, actions: Array) -> Array:
         levels = simulator.restore(observations)
         made = simulator.decide(levels, actions)
-        signal = made.wait * (coupling.most + 1) + simulator.flags("load", made.levels).sum(axis=1)
-        total, keep = made.outcome[0], (1 if discount is None else discount) ** made.outcome[1]
+        load = simulator.flags("load", made.levels).sum(axis=1)
+        value = (made.wait * (coupling.most + 1) + load)[:, None]  # of the coupling variable
+        total, factor = made.outcome[0], (1 if discount is None else discount) ** made.outcome[1]
         for at, own, ahead in tables:
-            expected = ahead[made.inspect[:, at].astype(int), signal[:, None], made.levels[:, at]]
-            total += keep * expected.sum(axis=1) - own[levels[:, at]].sum(axis=1)
+            expected = ahead[made.inspect[:, at].astype(int), value, made.levels[:, at]]
+            total += factor * expected.sum(axis=1) - own[levels[:, at]].sum(axis=1)
         return np.asarray(total)
 
     return costs
 
 
 def _declared_only(model: ComponentModel) -> ComponentModel:
+    """The model without the shared costs that cannot be decomposed."""
     state, running = (
         cost if cost and (cost.monotone or curvature(cost)) else None
         for cost in (model.state_cost, model.running_cost)

@@ -1,4 +1,4 @@
-"""What all components have in common at a step. Given that, they wear independently."""
+"""The coupling variable: given its value at a step, the components wear independently."""
 
 from functools import cached_property
 from typing import Any
@@ -10,10 +10,17 @@ from cbm_envs.interface import Array, Component, ComponentModel
 
 
 class CouplingVariable:
-    """A signal is a wait and the total *tally* after the action; they are numbered wait by wait.
+    """The inspection interval, together with the total load after maintenance.
 
-    The tally is the load. Without loads it is what the state cost counts, if it counts anything,
-    such as the components that work. Otherwise it is always 0.
+    In a model without loads, a component's load is taken to be what the state cost counts, if it
+    counts anything, such as whether the component works. Otherwise it is 0.
+
+    Attributes:
+        count: The number of values. They are numbered by interval, and then by total load.
+        n_waits: The number of inspection intervals.
+        tallies: Each component's load at each level.
+        most: The greatest total load.
+        fix_state_cost: Whether the total load before maintenance determines the state cost.
     """
 
     def __init__(self, model: ComponentModel) -> None:
@@ -23,43 +30,46 @@ class CouplingVariable:
         if counted and not model.total_load:
             self.tallies = counted
         self.fix_state_cost = bool(counted) and all(map(np.array_equal, counted, self.tallies))
-        self.most = sum(int(tally.max()) for tally in self.tallies)
+        self.most = sum(int(loads.max()) for loads in self.tallies)
         self.n_waits = len(model.durations)
         self.count = self.n_waits * (self.most + 1)
         self._matrices: dict[tuple[Component, int], Any] = {}
 
     @cached_property
     def waits(self) -> Array:
+        """The index of the inspection interval, for each value."""
         return np.arange(self.count) // (self.most + 1)
 
     @cached_property
     def totals(self) -> Array:
+        """The total load, for each value."""
         return np.arange(self.count) % (self.most + 1)
 
     def wear(self, component: Component, inspected: int) -> Any:
-        """The law of its next level, as a CSR array `[signal * level, level]`."""
+        """Its transition matrices, stacked as a CSR array `[value * level, next level]`."""
         from scipy.sparse import csr_array
 
         if (component, inspected) not in self._matrices:
-            n = component.n_levels
+            n, wear = component.n_levels, self.model.wear_of(component)
             others = np.maximum(self.totals[:, None] - component.load, 0)
-            targets, probabilities = self.model.wear_of(component).rows(
-                self.waits[:, None] + inspected,
-                others if self.model.total_load else 0,
-                np.arange(n),
-                n - 1,
-            )
+            choices, loads = self.waits[:, None] + inspected, others if self.model.total_load else 0
+            targets, probabilities = wear.rows(choices, loads, np.arange(n), n - 1)
             starts = np.arange(0, targets.size + 1, targets.shape[-1])
-            matrix = csr_array(
-                (probabilities.ravel(), targets.ravel(), starts), (self.count * n, n)
-            )
+            entries = probabilities.ravel(), targets.ravel(), starts
+            matrix = csr_array(entries, (self.count * n, n))
             matrix.eliminate_zeros()
             self._matrices[component, inspected] = matrix
         return self._matrices[component, inspected]
 
+    def infeasible(self, positions: list[int], loads: Array) -> Array:
+        """`[total, load]`: infinity where those not at `positions` cannot make up the total."""
+        others = np.arange(self.most + 1)[:, None] - loads
+        greatest = self.most - sum(self.tallies[at].max() for at in positions)
+        return np.where((others < 0) | (others > greatest), np.inf, 0)
+
     @cached_property
     def state_costs(self) -> Array:
-        """The state cost at each total tally before the action, if that fixes it; else zeros."""
+        """The state cost at each total load before maintenance, if that determines it; else 0."""
         cost, totals = self.model.state_cost, np.arange(self.most + 1)
         if self.fix_state_cost and cost and cost.sums:
             return cost.sums(totals[:, None].astype(float), 0 * totals)

@@ -1,13 +1,13 @@
-"""Low-memory blocks of tens of millions of states, for the decomposition in `splitting.py`.
+"""A subproblem of the Lagrangian decomposition for blocks of tens of millions of states.
 
-They take one value of the coupling variable (the *signal*) at a time, and tabulate no cost.
+It takes one value z of the coupling variable at a time, and tabulates no cost over all states.
 
-Inequality: that of `block.py`, Odoni's lower bound, from one plain backup in double precision.
-Single precision only proposes the values.
+Guarantee: that of `block.py`, from one Bellman backup in double precision. Single precision only
+proposes the values.
 
-Assumptions, which the constructor checks: one wait, no inspections, no shared running cost, and a
-state cost that the total tally fixes. Each cost is then a sum over the components, or a function of
-the block's tally.
+Assumptions, which the constructor checks: one inspection interval, no inspect bits, no shared
+running cost, and a state cost that the total load determines. Each cost is then a sum over the
+components, or a function of the block's load.
 """
 
 import math
@@ -15,9 +15,17 @@ from functools import reduce
 
 import numpy as np
 
-from cbm_baselines.bounds.lagrangian.block import Alone
-from cbm_baselines.bounds.lagrangian.multipliers import DRIFT, ONE, PART, TALLY, Prices, Pricing
-from cbm_baselines.bounds.lagrangian.sizing import MAX_CELLS, is_counted
+from cbm_baselines.bounds.lagrangian.block import SingleSolution
+from cbm_baselines.bounds.lagrangian.multipliers import (
+    DRIFT,
+    FRACTION,
+    LOAD,
+    ONE,
+    MultiplierBasis,
+    Multipliers,
+)
+from cbm_baselines.bounds.lagrangian.options import options_of
+from cbm_baselines.bounds.lagrangian.sizing import MAX_CELLS, is_lumped
 from cbm_baselines.dp.acceleration import Accelerator
 from cbm_baselines.dp.bracket import ROUNDING, Bracket, ConvergenceError
 from cbm_envs.interface import Array
@@ -31,71 +39,64 @@ Precision = type[np.float32] | type[np.float64]
 
 
 class LowMemoryBlock:
-    """It answers as a `Block` does, but has no gradient.
+    """It has the interface of a `Block`, without the supergradient.
 
     States are `[row, column]`: the first half of the components make the row.
     """
 
-    def __init__(self, pricing: Pricing, kinds: tuple[int, ...]) -> None:
-        if not self.applies(pricing, kinds):
-            raise ValueError("a low-memory block needs one wait, and only a state cost that counts")
-        model, coupling, positions = pricing.model, pricing.coupling, pricing.positions(kinds)
-        self.pricing, self.parts = pricing, [model.components[at] for at in positions]
-        self._keep = float(pricing.criterion.keep(model.durations)[0])
-        self._weight = float(pricing.criterion.weight(model.durations)[0])
-        self._part = len(kinds) / len(model.components)
-        self._wears = [
-            coupling.wear(part, 0).toarray().reshape(coupling.count, part.n_levels, -1)
-            for part in self.parts
-        ]
-        self._tallies = [coupling.tallies[at] for at in positions]
-        self._row_tallies, self._column_tallies = self._halves(self._tallies)
-        self._most = sum(int(tally.max()) for tally in self._tallies)
-        self.values = np.zeros((len(self._row_tallies), len(self._column_tallies)))
+    def __init__(self, basis: MultiplierBasis, kinds: tuple[int, ...]) -> None:
+        if not self.applies(basis, kinds):
+            raise ValueError("a low-memory block needs one interval, and a state cost that counts")
+        model, coupling, positions = basis.model, basis.coupling, basis.positions(kinds)
+        self.basis, self.components = basis, basis.components(kinds)
+        self._options = list(map(options_of, self.components))
+        self._discount = float(basis.criterion.discount_factor(model.durations)[0])
+        self._weight = float(basis.criterion.weight(model.durations)[0])
+        self._fraction = len(kinds) / len(model.components)
+        wears = (coupling.wear(component, 0).toarray() for component in self.components)
+        self._wears = [wear.reshape(coupling.count, -1, wear.shape[1]) for wear in wears]
+        self._loads = [coupling.tallies[at] for at in positions]
+        self._row_loads, self._column_loads = self._halves(self._loads)
+        self._range = np.arange(1 + sum(loads.max() for loads in self._loads))  # of its load
+        self._infeasible = coupling.infeasible(positions, self._range)
+        self.values = np.zeros((len(self._row_loads), len(self._column_loads)))
 
     @staticmethod
-    def applies(pricing: Pricing, kinds: tuple[int, ...]) -> bool:
-        model, coupling = pricing.model, pricing.coupling
+    def applies(basis: MultiplierBasis, kinds: tuple[int, ...]) -> bool:
+        model, coupling = basis.model, basis.coupling
         if model.inspected or model.running_cost or coupling.n_waits > 1 or len(kinds) < 2:
             return False
         return coupling.fix_state_cost
 
     @staticmethod
-    def suits(pricing: Pricing, kinds: tuple[int, ...]) -> bool:
-        large = LowMemoryBlock.n_states(pricing, kinds) * pricing.coupling.count > MAX_CELLS
-        return large and LowMemoryBlock.applies(pricing, kinds) and not is_counted(pricing, kinds)
+    def suits(basis: MultiplierBasis, kinds: tuple[int, ...]) -> bool:
+        large = math.prod(basis.sizes(kinds)) * basis.coupling.count > MAX_CELLS
+        return large and LowMemoryBlock.applies(basis, kinds) and not is_lumped(basis, kinds)
 
     @staticmethod
-    def n_states(pricing: Pricing, kinds: tuple[int, ...]) -> int:
-        return math.prod(pricing.model.sizes[at] for at in pricing.positions(kinds))
-
-    @staticmethod
-    def seconds(pricing: Pricing, kinds: tuple[int, ...]) -> float:
-        if (n_states := LowMemoryBlock.n_states(pricing, kinds)) > MAX_STATES:
+    def seconds(basis: MultiplierBasis, kinds: tuple[int, ...]) -> float:
+        if (n_states := math.prod(basis.sizes(kinds))) > MAX_STATES:
             return math.inf
-        n_levels = sum(pricing.model.sizes[at] for at in pricing.positions(kinds))
-        per_signal = n_states * (1e-9 * len(kinds) + 5e-11 * n_levels)
-        return TYPICAL_SWEEPS * pricing.coupling.count * per_signal
+        per_value = n_states * (1e-9 * len(kinds) + 5e-11 * sum(basis.sizes(kinds)))
+        return TYPICAL_SWEEPS * basis.coupling.count * per_value
 
-    def start_from(self, single_component_relaxation: list[Alone]) -> None:
-        self.values = np.add.outer(
-            *self._halves([single.values for single in single_component_relaxation])
-        )
+    def start_from(self, singles: list[SingleSolution]) -> None:
+        self.values = np.add.outer(*self._halves([single.values for single in singles]))
 
     def solve(self, vector: Array) -> float:
-        """A proven lower bound on its optimum at these prices, from one plain backup."""
-        prices = self.pricing.view(vector)
-        self._search(prices)
-        # Joint matrices make for longer sums, and prices may cancel within a cost.
+        """A proven lower bound on the optimum at this vector of multipliers."""
+        multipliers = self.basis.view(vector)
+        self._search(multipliers)
+        # Joint matrices make for longer sums, and multipliers may cancel within a cost.
         rounding = JOINED_UP_TO * ROUNDING
-        residual = self._residual(prices, np.float64)
+        residual = self._residual(multipliers, np.float64)
         bracket = Bracket.of(residual, self.values.ravel(), self._weight, rounding)
         if not math.isfinite(bracket.mean):
             raise ConvergenceError("the values overflowed: scale the costs down")
-        largest_cost = abs(vector).max() * (1 + self._most)
+        largest_cost = abs(vector).max() * len(self._range)
         return float(bracket.lower - rounding * largest_cost / self._weight)
 
-    def _search(self, prices: Prices) -> None:
+    def _search(self, multipliers: Multipliers) -> None:
         """Find values whose least residual is high. Single precision is twice as quick.
 
         The greatest residual may stall for hundreds of sweeps, long after the least has settled.
@@ -104,7 +105,7 @@ class LowMemoryBlock:
         accelerator = Accelerator(len(values), np.array([self._weight]), low_memory=True)
         lower, upper, last_gain = -math.inf, math.inf, 0
         for sweep in range(MAX_SWEEPS):
-            residual = self._residual(prices, np.float32)
+            residual = self._residual(multipliers, np.float32)
             bracket = Bracket.of(residual, values, self._weight, SEARCH_ROUNDING)
             if not math.isfinite(bracket.mean):
                 break
@@ -118,41 +119,44 @@ class LowMemoryBlock:
             accelerator.step(values, residual, bracket)
         self.values = best
 
-    def _residual(self, prices: Prices, precision: Precision) -> Array:
-        """One plain Bellman backup."""
+    def _residual(self, multipliers: Multipliers, precision: Precision) -> Array:
+        """One Bellman backup."""
         self.values -= self.values[0, 0]  # so that, with a discount, it bounds the start's total
-        acting, idle = self._least_over_signals(prices, self.values.astype(precision, copy=False))
-        self._replace(acting, prices.setups[0])
-        before = self._state_costs(prices.acting) + self._barred()
-        joining = self._by_row_tally(prices.setups[0, 0] + before.min(axis=0))
-        for row, tally in enumerate(self._row_tallies):
-            np.minimum(idle[row], acting[row] + joining[tally], out=idle[row])
+        values = self.values.astype(precision, copy=False)
+        maintained, idle = self._minimise_coupling(multipliers, values)
+        del values
+        self._minimise_maintenance(maintained, multipliers.setups[0])
+        before = self.basis.state_costs(multipliers.joining, self._fraction, self._range)
+        before += self._infeasible
+        joining = self._by_row_load(multipliers.setups[0, 0] + before.min(axis=0))
+        for row, load in enumerate(self._row_loads):
+            np.minimum(idle[row], maintained[row] + joining[load], out=idle[row])
         return np.asarray((idle - self.values) / self._weight).ravel()
 
-    def _least_over_signals(self, prices: Prices, values: Array) -> tuple[Array, Array]:
-        """What is to come after a set-up, and the whole total of a step without one."""
-        acting, idle, *buffers = (np.full_like(values, np.inf) for _ in range(4))
-        after = prices.after[:, :, None]
-        step = after[ONE] + self._part * (after[PART] + self.pricing.model.step_cost)
-        step = step + after[TALLY] * np.arange(self._most + 1) + self._barred()
-        state = self._state_costs(prices.idle)
-        for signal in range(self.pricing.coupling.count):
-            ahead = self._expect(values, signal, buffers)
-            of_rows, of_columns = self._own_costs(signal, prices.after[DRIFT, signal])
-            step_costs = (self._by_row_tally(step[signal]) + of_columns).astype(values.dtype)
-            state_costs = self._by_row_tally(state[signal]).astype(values.dtype)
-            for row, tally in enumerate(self._row_tallies):
-                totals = self._keep * ahead[row] + step_costs[tally] + float(of_rows[row])
-                np.minimum(acting[row], totals, out=acting[row])
-                np.minimum(idle[row], totals + state_costs[tally], out=idle[row])
-        return acting, idle
+    def _minimise_coupling(self, multipliers: Multipliers, values: Array) -> tuple[Array, Array]:
+        """The cost-to-go from each post-decision state after a set-up, and without one."""
+        maintained, idle, *buffers = (np.full_like(values, np.inf) for _ in range(4))
+        after = multipliers.after[:, :, None]
+        step = after[ONE] + self._fraction * (after[FRACTION] + self.basis.model.step_cost)
+        step = step + after[LOAD] * self._range + self._infeasible
+        state = self.basis.state_costs(multipliers.idle, self._fraction, self._range)
+        for z in range(self.basis.coupling.count):
+            ahead = self._expect(values, z, buffers)
+            of_rows, of_columns = self._own_costs(z, multipliers.after[DRIFT, z])
+            step_costs = (self._by_row_load(step[z]) + of_columns).astype(values.dtype)
+            state_costs = self._by_row_load(state[z]).astype(values.dtype)
+            for row, load in enumerate(self._row_loads):
+                totals = self._discount * ahead[row] + step_costs[load] + float(of_rows[row])
+                np.minimum(maintained[row], totals, out=maintained[row])
+                np.minimum(idle[row], totals + state_costs[load], out=idle[row])
+        return maintained, idle
 
-    def _expect(self, values: Array, signal: int, buffers: list[Array]) -> Array:
+    def _expect(self, values: Array, z: int, buffers: list[Array]) -> Array:
         """The expected values after wear, in one of two buffers."""
         matrices = [np.ones((1, 1))]
         for wear in self._wears:
-            joins = len(matrices[-1]) * len(wear[signal]) <= JOINED_UP_TO
-            matrices.append(np.kron(matrices.pop(), wear[signal]) if joins else wear[signal])
+            joins = len(matrices[-1]) * len(wear[z]) <= JOINED_UP_TO
+            matrices.append(np.kron(matrices.pop(), wear[z]) if joins else wear[z])
         found = values
         # Each product takes the last axis and puts it first, so all end up in their order.
         for turn, matrix in enumerate(reversed(matrices)):
@@ -160,43 +164,30 @@ class LowMemoryBlock:
             found = np.matmul(matrix.astype(out.dtype), found.reshape(-1, len(matrix)).T, out=out)
         return found.reshape(values.shape)
 
-    def _replace(self, totals: Array, setups: Array) -> None:
-        """Lower `totals` to the minimum over all sets of replacements, a component at a time."""
-        sizes = [part.n_levels for part in self.parts]
-        for group in {part.group for part in self.parts}:
-            within = totals + float(setups[1 + group])
-            for slot, part in enumerate(self.parts):
-                if part.group == group:
+    def _minimise_maintenance(self, q: Array, setups: Array) -> None:
+        """Lower `q` in place to the minimum over all options, one component at a time."""
+        sizes = [component.n_levels for component in self.components]
+        for group in {component.group for component in self.components}:
+            within = q + float(setups[1 + group])
+            for slot, (targets, costs, _) in enumerate(self._options):
+                if self.components[slot].group == group:
                     axis = within.reshape(math.prod(sizes[:slot]), sizes[slot], -1)
-                    replaced = axis.take(part.replaced_to, axis=1)
-                    replaced += np.where(part.replaceable, part.replacement_cost, np.inf)[:, None]
-                    np.minimum(axis, replaced, out=axis)
-            np.minimum(totals, within, out=totals)
+                    # All are gathered first, so that no option is applied on top of another.
+                    candidates = axis.take(targets, axis=1)
+                    candidates += costs[..., None]
+                    for candidate in candidates.swapaxes(0, 1):
+                        np.minimum(axis, candidate, out=axis)
+            np.minimum(q, within, out=q)
 
-    def _own_costs(self, signal: int, drift_price: float) -> tuple[Array, Array]:
-        """The costs that add up over components, after the action, for rows and for columns."""
-        costs = [
-            np.where(part.forced, np.inf, part.running_cost)
-            + drift_price * (wear[signal] @ tally - tally)
-            for part, wear, tally in zip(self.parts, self._wears, self._tallies, strict=True)
-        ]
-        return self._halves(costs)
+    def _own_costs(self, z: int, on_drift: float) -> tuple[Array, Array]:
+        """The post-decision costs that add up over the components, for rows and for columns."""
+        each = zip(self._options, self._wears, self._loads, strict=True)
+        return self._halves([x.staying + on_drift * (p[z] @ load - load) for x, p, load in each])
 
-    def _state_costs(self, price: Array) -> Array:
-        """`[total, tally]`: its part of the state cost, and the price of choosing that total."""
-        fixed = self._part * (self.pricing.coupling.state_costs + price[PART])
-        return np.asarray(fixed[:, None] + price[TALLY, :, None] * np.arange(self._most + 1))
-
-    def _barred(self) -> Array:
-        """`[total, tally]`: infinite where the other components cannot make up that total."""
-        most = self.pricing.coupling.most
-        others = np.arange(most + 1)[:, None] - np.arange(self._most + 1)
-        return np.where((others < 0) | (others > most - self._most), np.inf, 0)
-
-    def _by_row_tally(self, table: Array) -> Array:
-        """A function of the block's tally, as `[tally of the row, column]`."""
-        of_rows = np.arange(self._row_tallies.max() + 1)
-        return np.asarray(table[of_rows[:, None] + self._column_tallies])
+    def _by_row_load(self, table: Array) -> Array:
+        """A function of the block's load, as `[load of the row, column]`."""
+        of_rows = np.arange(self._row_loads.max() + 1)
+        return np.asarray(table[of_rows[:, None] + self._column_loads])
 
     def _halves(self, terms: list[Array]) -> tuple[Array, Array]:
         """The sum of each component's terms, for every row and for every column."""

@@ -1,24 +1,25 @@
-"""The Lagrange multipliers, or prices: what a block pays for all that it shares with the others.
+"""The Lagrange multipliers: what a subproblem pays in place of all that it shares with others.
 
-A block pays a price for each of a few *readings* of its own state and action. Prices are made of
-*columns*, so that whatever the columns' weights, the blocks together never pay more than the
-system does:
+A block pays a multiplier on each of a few *features* of its own state and action. The vector of
+multipliers is a weighted sum of basis vectors, or *columns*. For any weights that `project`
+returns, the blocks together pay no more than the system, in expectation (see docs/guarantees.md).
 
-- A *share* column is a cost that is never above the true one. The weights of those that stand for
-  one cost are not negative, and sum to 1 over the system.
-- A *transfer* column moves money between blocks, at certain signals. Its weights sum to 0.
-- A *slope* column charges a block for its tally, and pays it its part of the total. Over all blocks
-  that cancels, at any weight.
+- A *share* column is a cost that is nowhere above a shared cost. The weights of all columns for one
+  shared cost are non-negative, and sum to 1 over the system. A monotone cost is at least its value
+  with all other blocks new, a convex one is at least any tangent, and a concave one is split by
+  Jensen's inequality.
+- A *transfer* column dualises the constraint that all blocks choose the same value of the coupling
+  variable. Its weights sum to 0.
+- A *slope* column dualises the constraint that the blocks' loads add up to the total that they
+  chose. Its weight is free.
+- A *hinge* column is a potential-based shaping term, for a convex function of the total load. The
+  change that wear causes is bounded along a tangent, so its weight is non-negative.
 
-A state cost that the total tally fixes needs no column. Where nothing is replaced the signal tells
-it. For a set-up, a block chooses the total before it too, and slopes price both choices.
+A state cost that the total load determines needs no share column. At a step without maintenance,
+the coupling variable gives that total. A block that joins a set-up also chooses the total before
+it, and slope columns dualise both choices.
 
-- A *hinge* column then charges the change in a convex function of the total, which is no cost in
-  the long run. Wear's part of that change is taken along a tangent, so its weight is not negative.
-
-A monotone cost is at least its value with all other blocks new. A convex one is at least any
-tangent. A concave one is split by Jensen's inequality. All three assume a `verified` model, and
-`balanced` enforces the signs and sums of the weights.
+Assumption: the model is `verified`.
 """
 
 from typing import NamedTuple
@@ -29,49 +30,62 @@ from cbm_baselines.bounds.assumptions import curvature, exchangeable
 from cbm_baselines.bounds.lagrangian.coupling import CouplingVariable
 from cbm_baselines.bounds.lagrangian.setup_bound import Need
 from cbm_baselines.dp.operators.base import Criterion
-from cbm_envs.interface import Array, ComponentModel, SharedCost, Sums
+from cbm_envs.interface import Array, Component, ComponentModel, SharedCost, Sums
 
-# The readings: 1; the block's part of all components; its tally; a shared cost with all others new;
-# a concave cost were all others like the block, times its part; its terms of a convex cost's sum;
-# the expected change in its tally by wear; its part of the need for a set-up.
-ONE, PART, TALLY, AMONG_NEW, CONCAVE, TERMS, DRIFT, NEED = range(N_READINGS := 8)
+# The features of a block's state.
+ONE = 0  # the constant 1
+FRACTION = 1  # the block's fraction of all components
+LOAD = 2
+AMONG_NEW = 3  # a monotone shared cost, if all other components were new
+CONCAVE = 4  # FRACTION times a concave shared cost, if all other components were like the block's
+TERMS = 5  # the block's terms of the sum in a convex shared cost
+DRIFT = 6  # the expected change in its load by wear
+NEED = 7  # its part of the bound in `setup_bound.py`
+N_FEATURES = 8
 N_KNOTS, N_TANGENTS, N_HINGES = 9, 17, 16
 
 
-class Prices(NamedTuple):
-    """Views of one vector: prices, or how much of each thing a block uses per unit of time."""
+class Multipliers(NamedTuple):
+    """Views of a vector of multipliers, or of a supergradient with respect to them."""
 
-    setups: Array  # [replace or inspect, the system and then each group]
-    before: Array  # [reading], of the state before the action
-    after: Array  # [reading, signal]
-    idle: Array  # [reading, total tally], at a step without a set-up for replacements
-    acting: Array  # [reading, total tally before the action], at a step with one
+    setups: Array  # [maintenance or inspection, the system and then each group]
+    before: Array  # [feature], of the state before maintenance
+    after: Array  # [feature, value of the coupling variable], of the post-decision state
+    idle: Array  # [feature, total load], at a step without a set-up for maintenance
+    joining: Array  # [feature, total load before maintenance], at a step with one
 
 
 class _Column(NamedTuple):
-    """`kinds` each have a weight of their own, per component. Without any, there is one for all."""
+    """Each of the `kinds` has its own weight, per component. Without any, all blocks have one."""
 
-    prices: Array
-    budget: str
+    vector: Array
+    budget: str  # columns with the same name have one constraint on the sum of their weights
     kinds: list[int]
 
 
-class Pricing:
-    """A model's columns. Their weights are one vector, whose entries have these properties."""
+class MultiplierBasis:
+    """A model's columns, and the constraints on their weights.
+
+    Attributes:
+        kinds: The positions of each set of exchangeable components.
+        counts: For each weight, how many times it counts in its budget.
+        is_share, is_slope, is_positive: For each weight, its type and whether its sign is fixed.
+        budgets: Sets of weights whose sum is fixed, at 1 for shares and at 0 for transfers.
+    """
 
     def __init__(self, model: ComponentModel, criterion: Criterion) -> None:
         self.criterion = criterion
         self.model, self.coupling, self.kinds = model, CouplingVariable(model), exchangeable(model)
         n_setups, coupling = 2 * (1 + len(model.group_setup_cost)), self.coupling
         lengths = np.array([1, coupling.count, coupling.most + 1, coupling.most + 1])
-        self._ends = np.cumsum([n_setups, *N_READINGS * lengths])
-        self.prices_needs = bool(model.setup_cost) and not (model.inspected or coupling.most)
+        self._ends = np.cumsum([n_setups, *N_FEATURES * lengths])
+        self.uses_needs = bool(model.setup_cost) and not (model.inspected or coupling.most)
         self.needs: list[Need] = []  # by kind, once they are known
         self._everyone = list(range(len(self.kinds)))
         self._columns: list[_Column] = []
         self._add_setups()
         self._add_shared_costs()
-        self._add_signals()
+        self._add_coupling()
         entries = [(i, kind) for i, x in enumerate(self._columns) for kind in x.kinds or [-1]]
         self._column, self._kind = np.array(entries, np.int64).reshape(-1, 2).T
         names = [self._columns[i].budget for i in self._column]
@@ -85,22 +99,24 @@ class Pricing:
             if budget not in ("slope", "hinge")
         ]
 
-    def new(self) -> Array:
+    def zeros(self) -> Array:
         return np.zeros(self._ends[-1])
 
-    def view(self, vector: Array) -> Prices:
+    def view(self, vector: Array) -> Multipliers:
         setups, before, *tables = np.split(vector, self._ends[:-1])
-        return Prices(setups.reshape(2, -1), before, *(x.reshape(N_READINGS, -1) for x in tables))
+        return Multipliers(
+            setups.reshape(2, -1), before, *(x.reshape(N_FEATURES, -1) for x in tables)
+        )
 
     def first_weights(self) -> Array:
         """Each cost's first column bears all of it, in equal shares."""
         weights = np.zeros(len(self._column))
         for at in self.budgets:
             weights[at] = self.is_share[at] & (self._column[at] == self._column[at[0]])
-        return self.balanced(weights)
+        return self.project(weights)
 
-    def balanced(self, weights: Array) -> Array:
-        """Weights near these that keep every budget. A bound is valid for no others."""
+    def project(self, weights: Array) -> Array:
+        """Nearby weights that meet every constraint. The bound is valid only for such weights."""
         weights = np.where(self.is_positive, np.maximum(weights, 0), weights)
         for at in self.budgets:
             total = self.counts[at] @ weights[at]
@@ -111,7 +127,7 @@ class Pricing:
         return weights
 
     def units(self, step_cost: float) -> Array:
-        """A natural step in each weight, for a system that spends `step_cost` a step."""
+        """The scale of each weight, for a system that spends `step_cost` a step."""
         n = len(self.model.components)
         shares = np.where(self._kind < 0, 1, 1 / n)
         others = np.where(self.is_slope, 1 / max(1, self.coupling.most), 1 / n)
@@ -125,61 +141,68 @@ class Pricing:
         return rivals or bool(self.is_slope.any())
 
     def of_block(self, kinds: tuple[int, ...]) -> tuple[Array, Array]:
-        """The weights that bear on a block of these kinds, and their prices `[weight, price]`."""
+        """The weights that affect a block of these kinds, and its multipliers per unit of each."""
         times = np.append(np.bincount(kinds, minlength=len(self.kinds)), 1)[self._kind]
         at = np.flatnonzero(times)
-        columns = [self._columns[i].prices for i in self._column[at]]
-        return at, times[at, None] * np.array(columns).reshape(len(at), len(self.new()))
+        columns = [self._columns[i].vector for i in self._column[at]]
+        return at, times[at, None] * np.array(columns).reshape(len(at), len(self.zeros()))
 
     def positions(self, kinds: tuple[int, ...]) -> list[int]:
-        """Components that can stand for a block of these kinds."""
+        """The positions of components that represent a block of these kinds."""
         return [self.kinds[kind][kinds[:slot].count(kind)] for slot, kind in enumerate(kinds)]
 
-    def readings(
-        self, cost: SharedCost | None, positions: list[int], levels: Array, n_waits: int
+    def components(self, kinds: tuple[int, ...]) -> list[Component]:
+        return [self.model.components[position] for position in self.positions(kinds)]
+
+    def sizes(self, kinds: tuple[int, ...]) -> list[int]:
+        return [component.n_levels for component in self.components(kinds)]
+
+    def state_costs(self, multipliers: Array, fraction: float, loads: Array) -> Array:
+        """`[total, load]`: a block's part of the state cost, and its multipliers on that total."""
+        fixed = fraction * (self.coupling.state_costs + multipliers[FRACTION])
+        return np.asarray(fixed[:, None] + multipliers[LOAD, :, None] * loads)
+
+    def features(
+        self, cost: SharedCost | None, positions: list[int], levels: Array, n_intervals: int
     ) -> dict[int, Array]:
-        """Those that a cost's columns price, `[wait, state]`, for a block at `levels`."""
+        """The features for a cost's columns, as `[interval, state]`, for a block at `levels`."""
         n = len(self.model.components)
-        part = len(positions) / n
-        tally = sum(self.coupling.tallies[at][x] for at, x in zip(positions, levels.T, strict=True))
-        found = {ONE: np.ones((1, 1)), PART: np.full((1, 1), part), TALLY: np.array([tally], float)}
+        fraction, loads = len(positions) / n, self.coupling.tallies
+        load = np.sum([loads[at][own] for at, own in zip(positions, levels.T, strict=True)], axis=0)
+        found = {ONE: np.ones((1, 1)), FRACTION: np.array([[fraction]]), LOAD: 1.0 * load[None]}
         if cost is None:
             return found
+        feature = {"convex": TERMS, "concave": CONCAVE, None: AMONG_NEW}[curvature(cost)]
 
-        def read(own: Array, waits: Array) -> Array:
-            if cost.sums is None or not curvature(cost):
+        def evaluate(own: Array, interval: int) -> Array:
+            intervals = np.full(len(own), interval)
+            if cost.sums is None or feature == AMONG_NEW:
                 everyone = np.zeros((len(own), n), np.int64)
                 everyone[:, positions] = own
-                return cost(everyone, waits)
-            sums = cost.sums.totals(positions, own, waits)
-            return (
-                sums[:, 0] if curvature(cost) == "convex" else part * cost.sums(sums / part, waits)
-            )
+                return cost(everyone, intervals)
+            sums = cost.sums.totals(positions, own, intervals)
+            if feature == TERMS:
+                return sums[:, 0]
+            return fraction * cost.sums(sums / fraction, intervals)
 
-        pieces = np.array_split(levels, 1 + len(levels) * n // 2**19)
-        table = [
-            np.concatenate([read(own, np.full(len(own), wait)) for own in pieces])
-            for wait in range(n_waits)
-        ]
-        reading = {"convex": TERMS, "concave": CONCAVE, None: AMONG_NEW}[curvature(cost)]
-        return found | {reading: np.array(table)}
+        batches = np.array_split(levels, 1 + len(levels) * n // 2**19)
+        table = [np.concatenate([evaluate(x, i) for x in batches]) for i in range(n_intervals)]
+        return found | {feature: np.array(table)}
 
-    def _add(self, budget: str, kinds: list[int] | None = None) -> Prices:
-        self._columns.append(_Column(self.new(), budget, kinds or []))
-        return self.view(self._columns[-1].prices)
+    def _add(self, budget: str, kinds: list[int] | None = None) -> Multipliers:
+        self._columns.append(_Column(self.zeros(), budget, kinds or []))
+        return self.view(self._columns[-1].vector)
 
     def _add_setups(self) -> None:
         model = self.model
         groups = [model.components[at[0]].group for at in self.kinds]
-        costs = np.column_stack(
-            [[model.setup_cost, model.inspection_setup_cost], model.group_setups]
-        )
-        for task, pool in np.argwhere(costs).tolist():
-            if kinds := [kind for kind, group in enumerate(groups) if pool in (0, 1 + group)]:
-                self._add(f"share of set-up {task} {pool}", kinds).setups[task, pool] = costs[
-                    task, pool
-                ]
-        if self.prices_needs:
+        of_system = [model.setup_cost, model.inspection_setup_cost]
+        costs = np.column_stack([of_system, model.group_setups])
+        for task, setup in np.argwhere(costs).tolist():
+            if kinds := [kind for kind, group in enumerate(groups) if setup in (0, 1 + group)]:
+                column = self._add(f"share of set-up {task} {setup}", kinds)
+                column.setups[task, setup] = costs[task, setup]
+        if self.uses_needs:
             self._add("share of set-up 0 0").after[NEED] = model.setup_cost
 
     def _add_shared_costs(self) -> None:
@@ -196,68 +219,68 @@ class Pricing:
             if curvature(cost) == "concave":
                 getattr(self._add(budget), when)[CONCAVE] = 1
             elif cost.sums and curvature(cost) == "convex":
-                waits = coupling.waits if when == "after" else np.zeros(1, np.int64)
+                intervals = coupling.waits if when == "after" else np.zeros(1, np.int64)
                 for place in sorted(np.linspace(0, 1, N_TANGENTS), key=lambda x: abs(x - 0.4)):
-                    tangent = self._tangent(cost.sums, waits, place)
-                    prices = getattr(self._add(budget), when).reshape(N_READINGS, -1)
-                    prices[PART], prices[TERMS] = tangent.height, tangent.slope
+                    tangent = self._tangent(cost.sums, intervals, place)
+                    column = getattr(self._add(budget), when).reshape(N_FEATURES, -1)
+                    column[FRACTION], column[TERMS] = tangent.height, tangent.slope
             else:
                 getattr(self._add(budget, self._everyone), when)[AMONG_NEW] = 1
 
     def _add_totals_before(self) -> None:
         coupling, totals = self.coupling, np.arange(self.coupling.most + 1)
         costs, ranks = np.unique(coupling.state_costs, return_inverse=True)
-        for when, hats in (("idle", _hats(totals)), ("acting", _hats(totals) + _hats(ranks))):
+        for when, hats in (("idle", _hats(totals)), ("joining", _hats(totals) + _hats(ranks))):
             for hat in hats:
-                prices = getattr(self._add("slope"), when)
-                prices[TALLY], prices[PART] = hat, -hat * totals
-        keeps = self.criterion.keep(self.model.durations)[coupling.waits]
-        start = sum(tally[0] for tally in coupling.tallies)
+                column = getattr(self._add("slope"), when)
+                column[LOAD], column[FRACTION] = hat, -hat * totals
+        factors = self.criterion.discount_factor(self.model.durations)[coupling.waits]
+        start = sum(loads[0] for loads in coupling.tallies)
         cheapest = totals[coupling.state_costs == costs[0]]
         places = np.linspace(0, 1, N_HINGES) ** 1.5 * np.ptp(cheapest)
-        for bend in np.unique(cheapest[0] + places.round()):
-            hinge = np.maximum(bend - totals, 0) - max(bend - start, 0)
-            prices = self._add("hinge")
-            prices.idle[PART] = prices.acting[PART] = -hinge
-            prices.after[PART] = keeps * hinge[coupling.totals]
-            prices.after[DRIFT] = -keeps * (coupling.totals <= bend)
+        for knot in np.unique(cheapest[0] + places.round()):
+            hinge = np.maximum(knot - totals, 0) - max(knot - start, 0)
+            column = self._add("hinge")
+            column.idle[FRACTION] = column.joining[FRACTION] = -hinge
+            column.after[FRACTION] = factors * hinge[coupling.totals]
+            column.after[DRIFT] = -factors * (coupling.totals <= knot)
 
     def _add_moving_tangent(self, sums: Sums) -> None:
-        """The tangent where the total tally suggests that the sum lies."""
+        """The tangent where the total load suggests that the sum lies."""
         coupling = self.coupling
         tangent = self._tangent(sums, coupling.waits, coupling.totals / coupling.most)
         # A slope column on top leaves a block nothing to gain by choosing a far tangent.
         slope = -tangent.slope * tangent.span / coupling.most
-        prices = self._add("share after").after
-        prices[TERMS], prices[TALLY] = tangent.slope, slope
-        prices[PART] = tangent.height - slope * coupling.totals
+        column = self._add("share after").after
+        column[TERMS], column[LOAD] = tangent.slope, slope
+        column[FRACTION] = tangent.height - slope * coupling.totals
 
-    def _tangent(self, sums: Sums, waits: Array, place: Array | float) -> "_Tangent":
+    def _tangent(self, sums: Sums, intervals: Array, place: Array | float) -> "_Tangent":
         """A line under a convex cost, touching it at a `place` from 0 to 1 in its sum's range."""
         tables = [sums.table(position)[..., 0] for position in range(len(self.model.components))]
         low = sum(table.min() for table in tables)
         span = sum(table.max() for table in tables) - low or 1.0
         step = 1e-4 * span
-        point = low + span * np.clip(place, 1e-4, 1 - 1e-4) + np.zeros(len(waits))
-        left, middle, right = (sums((point + i * step)[:, None], waits) for i in (-1, 0, 1))
+        point = low + span * np.clip(place, 1e-4, 1 - 1e-4) + np.zeros(len(intervals))
+        left, middle, right = (sums((point + i * step)[:, None], intervals) for i in (-1, 0, 1))
         # A chord lies above a convex function only between its ends, by less than this.
         excess = abs(left - 2 * middle + right) + 1e-10 * abs(middle)
         slope = (right - left) / (2 * step)
         return _Tangent((left + right) / 2 - excess - slope * point, slope, span)
 
-    def _add_signals(self) -> None:
+    def _add_coupling(self) -> None:
         coupling = self.coupling
         for which in (coupling.waits, coupling.totals):
             for hat in _hats(which):
                 if len(self.kinds) > 1:
                     self._add(f"transfer {len(self._columns)}", self._everyone).after[ONE] = hat
                 if which is coupling.totals:
-                    prices = self._add("slope").after
-                    prices[TALLY], prices[PART] = hat, -hat * coupling.totals
+                    column = self._add("slope").after
+                    column[LOAD], column[FRACTION] = hat, -hat * coupling.totals
 
 
 def _hats(numbers: Array) -> list[Array]:
-    """A basis of broken lines over whole `numbers` from 0. It is empty if they are all 0."""
+    """The piecewise linear hat basis, at integers from 0. It is empty if they are all 0."""
     knots = np.linspace(0, numbers.max(), min(N_KNOTS, numbers.max() + 1))
     return [np.interp(numbers, knots, peak) for peak in np.eye(len(knots)) if len(knots) > 1]
 

@@ -1,14 +1,16 @@
-"""A set-up cost that is nearly always paid, because components come to need it independently.
+"""A tighter treatment of a set-up cost that is paid at nearly every step.
 
-Shares treat blocks as if they all needed a set-up at the same steps. But give each level any *need*
-from 0 to the set-up cost. Then
+Fixed shares let all blocks choose their set-ups as if they needed them at the same steps, although
+they wear independently. So give each level of each component any *need* from 0 to 1. Then
 
-    set-up paid >= the greatest need of any component - the needs of those left as they are.
+    1 if there is a set-up, else 0 >= greatest need before maintenance - sum of the needs after it.
 
-The first term can be charged a step early, at its expectation. That is a concave function of the
-logarithms of each component's chance to stay below each need, so blocks can split it by Jensen's
-inequality. That assumes components that wear independently at each wait: `Pricing.prices_needs`
-rules out loads and inspections.
+The first term is charged a step early, at its expectation. That is a concave function of sums of
+log-probabilities over the components, so Jensen's inequality splits it among the blocks (proof in
+docs/guarantees.md).
+
+Assumption: components wear independently given the inspection interval. `uses_needs` of the basis
+therefore rules out loads and inspect bits.
 """
 
 from typing import NamedTuple
@@ -16,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_baselines.bounds.lagrangian.coupling import CouplingVariable
+from cbm_baselines.bounds.lagrangian.options import options_of
 from cbm_baselines.dp.operators.base import Criterion
 from cbm_envs.interface import Array, Component
 
@@ -23,33 +26,35 @@ N_STEPS = 6  # between no need and the whole set-up cost
 
 
 class Need(NamedTuple):
-    """One kind of component's, in units of the set-up cost."""
+    """The need for a set-up of one kind of component, from 0 to 1."""
 
     now: Array  # [level]
-    logs: Array  # [wait, level, step]: of the chance that the next need is below that step
+    logs: Array  # [interval, level, step]: log P(the next need is at most that step)
 
 
 def need_of(
-    part: Component, coupling: CouplingVariable, criterion: Criterion, values: Array, rate: float
+    kind: Component, coupling: CouplingVariable, criterion: Criterion, values: Array, rate: float
 ) -> Need:
-    """What waiting would lose, by its values on its own. Leaving it then gains it nothing."""
-    model, wear = coupling.model, coupling.wear(part, 0)
+    """The advantage of maintenance by the component's own values, over the set-up cost."""
+    model, wear = coupling.model, coupling.wear(kind, 0)
     durations = model.durations[:, None]
-    ahead = criterion.keep(durations) * (wear @ values).reshape(len(durations), -1)
-    stay = part.running_cost + (ahead - rate * criterion.weight(durations)).min(axis=0)
-    loss = np.where(part.replaceable, stay - stay[part.replaced_to] - part.replacement_cost, 0)
-    steps = np.floor(N_STEPS * np.where(part.forced, 1, loss / model.setup_cost).clip(0, 1))
+    ahead = criterion.discount_factor(durations) * (wear @ values).reshape(len(durations), -1)
+    stay = kind.running_cost + (ahead - rate * criterion.weight(durations)).min(axis=0)
+    targets, costs, staying = options_of(kind)
+    advantage = (stay - stay[targets] - costs).max(axis=0)
+    needs = np.where(np.isinf(staying), 1, advantage / model.setup_cost).clip(0, 1)
+    steps = np.floor(N_STEPS * needs)
     below = wear @ (steps[:, None] <= np.arange(N_STEPS))
     with np.errstate(divide="ignore"):
         return Need(steps / N_STEPS, np.log(below).reshape(len(durations), -1, N_STEPS))
 
 
-def read_needs(needs: list[Need], levels: Array, part: float, keeps: Array) -> Array:
-    """`[wait, state]`: a block's part of the bound above, at `levels` after the action."""
+def need_feature(needs: list[Need], levels: Array, fraction: float, factors: Array) -> Array:
+    """`[interval, post-decision state]`: a block's part of the bound, given discount `factors`."""
     pairs = list(zip(needs, levels.T, strict=True))
-    left = sum(need.now[own] for need, own in pairs)
-    table = np.empty((len(keeps), len(levels)))
-    for wait, keep in enumerate(keeps):
-        logs = sum(need.logs[wait, own] for need, own in pairs)
-        table[wait] = -keep * part * np.expm1(logs / part).mean(axis=1) - left
+    remaining = sum(need.now[own] for need, own in pairs)
+    table = np.empty((len(factors), len(levels)))
+    for interval, factor in enumerate(factors):
+        logs = sum(need.logs[interval, own] for need, own in pairs)
+        table[interval] = -factor * fraction * np.expm1(logs / fraction).mean(axis=1) - remaining
     return table

@@ -1,4 +1,4 @@
-"""A block's states, and its wear in every mode at once."""
+"""A block's state space, and expectations over its wear in every mode at once."""
 
 import abc
 import math
@@ -12,7 +12,7 @@ from cbm_envs.interface import Array, Component, ComponentModel, Wear
 
 
 class Space(abc.ABC):
-    """`wears[slot]` is a CSR array `[mode * level, level]`."""
+    """`wears[slot]` has a component's transition matrices, as CSR `[mode * level, next level]`."""
 
     levels: Array  # [state, slot]
 
@@ -31,7 +31,7 @@ class Space(abc.ABC):
 
     @abc.abstractmethod
     def push(self, mass: Array, mode: int) -> Array:
-        """Where wear takes `mass`."""
+        """The distribution after wear, from the distribution `mass`."""
 
     @cached_property
     def matrices(self) -> list[Array]:
@@ -40,7 +40,7 @@ class Space(abc.ABC):
 
 
 class Product(Space):
-    """An axis per component."""
+    """The product of the components' levels, with an axis for each."""
 
     def __init__(self, wears: list[Any]) -> None:
         super().__init__(wears)
@@ -75,47 +75,47 @@ class Product(Space):
         return mass.ravel()
 
     def rows(self, modes: Array, states: Array) -> Array:
-        """The laws of the next state, as a dense matrix."""
+        """The transition probabilities from these post-decision states, as a dense matrix."""
         rows = np.ones((len(states), 1))
         for wear, size, own in zip(self.wears, self.sizes, self.levels[states].T, strict=True):
-            laws = wear[modes * size + own].toarray()
-            rows = (rows[:, :, None] * laws[:, None]).reshape(len(states), -1)
+            factor = wear[modes * size + own].toarray()
+            rows = (rows[:, :, None] * factor[:, None]).reshape(len(states), -1)
         return rows
 
 
 class Counts(Space):
-    """Exchangeable components are counted, and listed by rising level. Wear must never heal."""
+    """Symmetry reduction: exchangeable components are sorted by level. Wear must not decrease."""
 
     def __init__(self, wears: list[Any], kinds: tuple[int, ...]) -> None:
         super().__init__(wears)
-        parts = {
+        components = {
             kind: Component(wear=Wear.from_matrices(matrix), replacement_cost=np.zeros(size))
             for kind, matrix, size in zip(kinds, self.matrices, self.sizes, strict=True)
         }
-        model = ComponentModel([parts[kind] for kind in kinds], waits=[1.0] * self.n_modes)
-        self._form = CountOperator(model)
-        self.levels = self._form.levels(np.arange(self._form.n_states))
+        model = ComponentModel([components[kind] for kind in kinds], waits=[1.0] * self.n_modes)
+        self._operator = CountOperator(model)
+        self.levels = self._operator.levels(np.arange(self._operator.n_states))
 
     @staticmethod
-    def n_states(groups: list[tuple[int, int]]) -> int:
-        """For each kind, `groups` has its numbers of components and of levels."""
-        return math.prod(math.comb(n + size - 1, n) for n, size in groups)
+    def n_states(counts: list[tuple[int, int]]) -> int:
+        """For each kind, `counts` has its numbers of components and of levels."""
+        return math.prod(math.comb(n + size - 1, n) for n, size in counts)
 
     @staticmethod
-    def seconds(groups: list[tuple[int, int]]) -> float:
-        passes = sum(math.comb(size, 2) * (2 + n / size) for n, size in groups)
-        return 5e-5 + 0.7e-9 * Counts.n_states(groups) * passes
+    def seconds(counts: list[tuple[int, int]]) -> float:
+        passes = sum(math.comb(size, 2) * (2 + n / size) for n, size in counts)
+        return 5e-5 + 0.7e-9 * Counts.n_states(counts) * passes
 
     def cells(self, levels: Array) -> Array:
-        return self._form.cells(levels)
+        return self._operator.cells(levels)
 
     def expect(self, values: Array) -> Array:
         ahead = np.empty((self.n_modes, len(values)))
         for mode, out in enumerate(ahead):
-            self._form.expect(values, mode, out)
+            self._operator.expect(values, mode, out)
         return ahead
 
     def push(self, mass: Array, mode: int) -> Array:
         out = np.zeros(len(mass))
-        self._form.push(mass, mode, out)
+        self._operator.push(mass, mode, out)
         return out

@@ -1,4 +1,4 @@
-"""Blocks never bound above the optimum, whatever the structure, the size and the prices."""
+"""The Lagrangian bound is at most the optimum, for any structure, block size and multipliers."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from cbm_baselines import solve
 from cbm_baselines.bounds.lagrangian import block, inspected
 from cbm_baselines.bounds.lagrangian.decomposition import split
-from cbm_baselines.bounds.lagrangian.multipliers import Pricing
+from cbm_baselines.bounds.lagrangian.multipliers import MultiplierBasis
 from cbm_baselines.bounds.lagrangian.partitions import patterns_of
 from cbm_baselines.bounds.lagrangian.state_spaces import Counts
 from cbm_baselines.dp.operators.base import Criterion
@@ -52,25 +52,25 @@ def test_no_split_of_a_built_in_system_exceeds_its_optimum(name, seed, discount)
 @settings(max_examples=6)
 @given(seed=SEEDS, discount=DISCOUNTS, loads=st.sampled_from(["none", "working"]))
 def test_a_block_of_all_pays_no_more_than_the_system_at_any_weights(cost, seed, discount, loads):
-    """Tuning may never try the weights at which a column would overcharge."""
+    """The bundle method may never try the weights at which a column would overcharge."""
     system = random_system(seed, modes="waits", loads=loads, state_cost=cost, running_cost=cost)
-    pricing = Pricing(system.cached_model, Criterion.of(discount))
-    kinds = tuple(kind for kind, at in enumerate(pricing.kinds) for _ in at)
-    weights = np.random.default_rng(seed).uniform(0, 3, len(pricing.first_weights()))
-    at, columns = pricing.of_block(kinds)
-    bound = block.Block(pricing, kinds).solve(pricing.balanced(weights)[at] @ columns)
+    basis = MultiplierBasis(system.cached_model, Criterion.of(discount))
+    kinds = tuple(kind for kind, at in enumerate(basis.kinds) for _ in at)
+    weights = np.random.default_rng(seed).uniform(0, 3, len(basis.first_weights()))
+    at, columns = basis.of_block(kinds)
+    bound = block.Block(basis, kinds).solve(basis.project(weights)[at] @ columns)
     assert bound <= least_cost(system, discount)
 
 
 @pytest.mark.parametrize("discount", [None, 0.9])
 @pytest.mark.parametrize("name", ["Fleet4", "Series3"])
-def test_counted_blocks_reach_the_optimum(name, discount):
+def test_blocks_with_symmetry_reduction_reach_the_optimum(name, discount):
     system = make(
         name, **{"n_components": 6} if name == "Fleet4" else {"n_components": 7, "n_levels": 4}
     )
     model = system.unwrapped.system.cached_model
     n, least = len(model.components), least_cost(system, discount)
-    assert isinstance(block.Block(Pricing(model, Criterion()), (0,) * n).space, Counts)
+    assert isinstance(block.Block(MultiplierBasis(model, Criterion()), (0,) * n).space, Counts)
     assert least * (1 - 1e-3) <= split(model, discount, 0.0, n).bound <= least
     assert least * 0.75 <= split(model, discount, 0.2, n - 1).bound <= least
 
@@ -81,10 +81,10 @@ def test_planes_of_inspected_components_reach_the_optimum(seed, discount, counts
     given = instance("Bridge", seed)[0].unwrapped.system.parameters()
     system = make("Bridge", **given | {"counts": counts, "max_wait": 3}).unwrapped.system
     least, kinds = least_cost(system, discount), tuple(range(len(system.cached_model.kinds)))
-    pricing = Pricing(system.cached_model, Criterion.of(discount))
-    kinds = tuple(kind for kind in kinds for _ in pricing.kinds[kind])
-    at, columns = pricing.of_block(kinds)
-    bound = inspected.InspectedBlock(pricing, kinds).solve(pricing.first_weights()[at] @ columns)
+    basis = MultiplierBasis(system.cached_model, Criterion.of(discount))
+    kinds = tuple(kind for kind in kinds for _ in basis.kinds[kind])
+    at, columns = basis.of_block(kinds)
+    bound = inspected.InspectedBlock(basis, kinds).solve(basis.first_weights()[at] @ columns)
     assert least * (1 - 2e-3) <= bound <= least
 
 
@@ -94,8 +94,8 @@ def test_the_bound_is_tight_without_common_costs_and_its_shares_are_tuned():
     assert bound == pytest.approx(solve(free).cost_rate, 1e-6)
     # Equal halves of the common set-up costs, by hand.
     halves = {"setup_cost": 500, "inspection_setup_cost": 75, "inspection_cost": [1125, 725]}
-    prices = np.array(free.unwrapped.system.repair_cost) - 500
-    alone = [make("Bridge", counts=c, repair_cost=prices, **halves) for c in ([1, 0], [0, 1])]
+    costs = np.array(free.unwrapped.system.repair_cost) - 500
+    alone = [make("Bridge", counts=c, repair_cost=costs, **halves) for c in ([1, 0], [0, 1])]
     bound = split(make("Bridge2").unwrapped.system.cached_model, None, 1, size=1).bound
     assert bound > sum(solve(env).upper for env in alone) + 1
 
@@ -104,10 +104,10 @@ def test_the_bound_is_tight_without_common_costs_and_its_shares_are_tuned():
 @pytest.mark.parametrize("grouped", [False, True])
 def test_every_component_counts_once_among_the_blocks(grouped, counts, size):
     setups = {"type_setup_cost": 500 * grouped, "type_inspection_setup_cost": 0}
-    pricing = Pricing(
+    basis = MultiplierBasis(
         make("Bridge", counts=counts, **setups).unwrapped.system.cached_model, Criterion()
     )
-    patterns = patterns_of(pricing, size)
+    patterns = patterns_of(basis, size)
     each = np.array([np.bincount(kinds, minlength=len(counts)) for kinds in patterns])
     assert list(patterns.values()) @ each == pytest.approx(counts)
     assert (each <= counts).all() and each.sum(axis=1).max() <= size and min(patterns.values()) > 0

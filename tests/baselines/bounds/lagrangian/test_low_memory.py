@@ -1,4 +1,4 @@
-"""Blocks that take one signal at a time agree with plain ones, and never exceed the optimum."""
+"""Low-memory subproblems agree with ordinary ones, and never exceed the optimum."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from cbm_baselines import lower_bound, solve
 from cbm_baselines.bounds.lagrangian import low_memory
 from cbm_baselines.bounds.lagrangian.block import Block
 from cbm_baselines.bounds.lagrangian.decomposition import split
-from cbm_baselines.bounds.lagrangian.multipliers import Pricing
+from cbm_baselines.bounds.lagrangian.multipliers import MultiplierBasis
 from cbm_baselines.dp.operators.base import Criterion
 from cbm_envs.registry import make_system
 from cbm_envs.runtime import memory
@@ -23,13 +23,13 @@ def test_it_agrees_with_a_plain_block_at_any_weights(loads, seed, discount, size
     system = random_system(
         seed, modes="plain", loads=loads, state_cost="counted", running_cost="none"
     )
-    pricing = Pricing(system.cached_model, Criterion.of(discount))
-    kinds = tuple(kind for kind, at in enumerate(pricing.kinds) for _ in at)[-size:]
-    weights = np.random.default_rng(seed).uniform(0, 3, len(pricing.first_weights()))
-    at, columns = pricing.of_block(kinds)
-    prices = pricing.balanced(weights)[at] @ columns
-    plain = Block(pricing, kinds).solve(prices)
-    assert low_memory.LowMemoryBlock(pricing, kinds).solve(prices) == pytest.approx(plain, 3e-4)
+    basis = MultiplierBasis(system.cached_model, Criterion.of(discount))
+    kinds = tuple(kind for kind, at in enumerate(basis.kinds) for _ in at)[-size:]
+    weights = np.random.default_rng(seed).uniform(0, 3, len(basis.first_weights()))
+    at, columns = basis.of_block(kinds)
+    multipliers = basis.project(weights)[at] @ columns
+    plain = Block(basis, kinds).solve(multipliers)
+    assert low_memory.LowMemoryBlock(basis, kinds).solve(multipliers) == pytest.approx(plain, 3e-4)
 
 
 @pytest.mark.parametrize("discount", [None, 0.9])
