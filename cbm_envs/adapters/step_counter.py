@@ -23,7 +23,7 @@ _own: memoryview | None = None
 _reader: int | None = None  # the process that made the folder
 
 
-class Tally(NamedTuple):
+class Counts(NamedTuple):
     """Steps of single copies, and resets to a state that the caller chose."""
 
     steps: int
@@ -37,7 +37,7 @@ def add(what: int, n: int) -> None:
     _own[what] += n
 
 
-def read() -> Tally:
+def read() -> Counts:
     """The totals since the first call. Counting then stays on, as a fork server outlives a run."""
     global folder, _own, _reader
     # A folder that was inherited is not ours to read: other workers add to it too.
@@ -46,7 +46,7 @@ def read() -> Tally:
         _own, _reader = None, os.getpid()
         atexit.register(_remove, folder, _reader)
     files = [path.read_bytes().ljust(N_BYTES, b"\0") for path in Path(folder).iterdir()]
-    return Tally(*np.frombuffer(b"".join(files), np.int64).reshape(-1, 2).sum(axis=0).tolist())
+    return Counts(*np.frombuffer(b"".join(files), np.int64).reshape(-1, 2).sum(axis=0).tolist())
 
 
 def _open() -> memoryview:

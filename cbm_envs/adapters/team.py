@@ -160,6 +160,7 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
             ValueError: If an agent is missing or unknown.
 
         Example:
+            >>> from cbm_envs.multi_agent import ComponentTeam
             >>> import numpy as np
             >>> team = ComponentTeam("cbm/LoadSharing-v0", observe="own")
             >>> team.central_policy(lambda own: own[:, 0] >= 3)(np.array([[4, 1]])).tolist()

@@ -33,9 +33,9 @@ class ComponentPOMDP(NamedTuple):
     The last reading stands for no reading at all.
     """
 
-    moves: Array  # [action, level, next level], the transition probabilities
+    transitions: Array  # [action, level, next level], the transition probabilities
     readings: Array  # [action, next level, reading], the observation probabilities
-    prices: Array  # [action, level], the cost of the action itself
+    action_costs: Array  # [action, level], the cost of the action itself
     running: Array  # [action, level], the expected running cost
     failed: Array  # [level], 0 or 1
     start: Array  # [level], the initial belief
@@ -43,17 +43,17 @@ class ComponentPOMDP(NamedTuple):
     @property
     def costs(self) -> Array:
         """The component's own cost of a step, `[action, level]`."""
-        return np.asarray(self.prices + self.running)
+        return np.asarray(self.action_costs + self.running)
 
     @property
     def risks(self) -> Array:
         """The probability of being failed at the next step, `[action, level]`."""
-        return np.asarray(np.einsum("...axy,...y->...ax", self.moves, self.failed))
+        return np.asarray(np.einsum("...axy,...y->...ax", self.transitions, self.failed))
 
     @property
     def branches(self) -> Array:
         """`[action, reading, level, next level]`: the joint probability of reading and level."""
-        return np.asarray(np.einsum("...axy,...ayz->...azxy", self.moves, self.readings))
+        return np.asarray(np.einsum("...axy,...ayz->...azxy", self.transitions, self.readings))
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,12 +118,14 @@ class NoisyModel(FactoredModel):
 
     @property
     def settling_steps(self) -> int:
-        return round(80 * self.memory)
+        return round(80 * self.longest_sojourn)
 
     @cached_property
     def longest_life(self) -> float:
         parts = (self.parts[positions[0]] for positions in self.kinds.values())
-        return max(steps_to_failure(x.moves[NOTHING], x.failed > 0, x.start > 0) for x in parts)
+        return max(
+            steps_to_failure(x.transitions[NOTHING], x.failed > 0, x.start > 0) for x in parts
+        )
 
     @cached_property
     def penalties(self) -> Array:
@@ -137,9 +139,9 @@ class NoisyModel(FactoredModel):
         return int(np.flatnonzero(np.diff(self.penalties)).max(initial=0)) + 1
 
     @cached_property
-    def memory(self) -> float:
+    def longest_sojourn(self) -> float:
         """The longest mean sojourn time in a level that can be left, clipped to 4 to 500 steps."""
-        stays = np.concatenate([part.moves[NOTHING].diagonal() for part in self.parts])
+        stays = np.concatenate([part.transitions[NOTHING].diagonal() for part in self.parts])
         return float(np.clip(1 / (1 - stays[stays < 1].max(initial=0)), 4, 500))
 
     @cached_property
@@ -162,7 +164,7 @@ class NoisyModel(FactoredModel):
     def forecast(self, beliefs: Array, actions: Array) -> Forecast:
         """Bayes' rule: the readings and beliefs that can follow `actions [n, component]`."""
         pomdp, at = self.stacked, (np.arange(len(self.sizes)), actions.astype(np.int64))
-        predicted = np.einsum("nix,nixy->niy", beliefs, pomdp.moves[at])
+        predicted = np.einsum("nix,nixy->niy", beliefs, pomdp.transitions[at])
         joint = predicted[:, :, None] * pomdp.readings[at].swapaxes(-1, -2)
         totals = joint.sum(axis=-1)
         return Forecast(totals, joint / np.where(totals > 0, totals, 1)[..., None])
@@ -227,9 +229,9 @@ class NoisyModel(FactoredModel):
             table[:, : given.shape[1]] = given
             table[:, -1] = given.shape[1] == 0
         return ComponentPOMDP(
-            moves=effects @ np.array([plain, plain, inspected]),
+            transitions=effects @ np.array([plain, plain, inspected]),
             readings=readings,
-            prices=costs,
+            action_costs=costs,
             running=effects @ kind.running_cost,
             failed=kind.failed.astype(float),
             start=kind.start,

@@ -84,6 +84,7 @@ class Wear:
             ValueError: If a row is not a probability distribution.
 
         Example:
+            >>> from cbm_envs import Wear
             >>> Wear.from_increments([0.5, 0.5]).matrices(0, [0], 2)[0].tolist()
             [[0.5, 0.5], [0.0, 1.0]]
         """
@@ -108,6 +109,7 @@ class Wear:
             ValueError: If a matrix is not square, or a row is not a probability distribution.
 
         Example:
+            >>> from cbm_envs import Wear
             >>> Wear.from_matrices([[0.5, 0.5], [0, 1]]).jumps[0, 0, 0].tolist()
             [0, 1]
         """

@@ -40,10 +40,10 @@ class NoisySimulator(NoiseDrivenSimulator):
         if pomdp.running.any():
             self.parts += ("running",)
         penalties = model.penalties[: model.worst_count + 1]
-        failed = np.broadcast_to(pomdp.failed[:, None], pomdp.prices.shape)
-        by_level = np.stack([pomdp.prices, pomdp.running, failed], axis=-1)
+        failed = np.broadcast_to(pomdp.failed[:, None], pomdp.action_costs.shape)
+        by_level = np.stack([pomdp.action_costs, pomdp.running, failed], axis=-1)
         shared = np.array([model.setup_cost, len(penalties), *penalties], float)
-        self.tables = pomdp.moves[None], pomdp.readings[None], by_level[None], shared[None]
+        self.tables = pomdp.transitions[None], pomdp.readings[None], by_level[None], shared[None]
 
     def start(self, n: int) -> Array:
         """Hidden levels are drawn by the first step. Levels in view are their likeliest."""

@@ -114,6 +114,7 @@ def fleet(n: int) -> dict[str, Any]:
         Keywords for `gym.make`.
 
     Example:
+        >>> from cbm_envs import fleet
         >>> fleet(4)
         {'n_components': 4, 'rate': 1.4, 'min_working': 2, 'setup_cost': 8}
     """
@@ -130,6 +131,7 @@ def mixed_fleet(n: int) -> dict[str, Any]:
         Keywords for `gym.make`.
 
     Example:
+        >>> from cbm_envs import mixed_fleet
         >>> [round(rate, 2) for rate in mixed_fleet(2)["rate"]]
         [0.49, 0.91]
     """

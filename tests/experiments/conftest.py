@@ -10,7 +10,8 @@ def in_process(monkeypatch, tmp_path):
     def run_here(work, jobs, workers, **_):
         return ((job, work(job)) for job in jobs)
 
-    for module in ("studies.processes", "commands.scale"):
+    # In this order: a module that is first imported after the patch would keep it for good.
+    for module in ("commands.scale", "studies.processes"):
         monkeypatch.setattr(f"cbm_experiments.{module}.run_in_processes", run_here)
     monkeypatch.setattr("cbm_experiments.studies.agent_files.call_in_worker", lambda call: call())
     yield

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from cbm_baselines import evaluate, heuristics, solve
-from cbm_baselines.bounds.lagrangian.decomposition import split
+from cbm_baselines.bounds.lagrangian.decomposition import lagrangian_bound
 from cbm_envs.interface import ComponentModel
 from cbm_envs.registry import latest_id, make_system
 from tools.benchmark.solving import Row
@@ -33,7 +33,7 @@ def estimators(name: str, heuristic: str, estimator: str) -> Row:
 def bound(name: str, size: int) -> Row:
     system = make_system(latest_id(name))
     assert isinstance(system.cached_model, ComponentModel)
-    found = split(system.cached_model, None, 2.0, size).bound
+    found = lagrangian_bound(system.cached_model, None, 2.0, size).bound
     return {"bound": found, "optimum": solve(system).cost_rate, "offset": system.offset}
 
 

@@ -12,7 +12,7 @@ from cbm_baselines.bounds.direct import (
     solve_directly,
 )
 from cbm_baselines.bounds.lagrangian.coupling import CouplingVariable
-from cbm_baselines.bounds.lagrangian.decomposition import MIN_ROUNDS, obstacle, split
+from cbm_baselines.bounds.lagrangian.decomposition import MIN_ROUNDS, lagrangian_bound, obstacle
 from cbm_baselines.bounds.lagrangian.sizing import single_seconds
 from cbm_baselines.bounds.pomdp.bracket import bracket_of
 from cbm_baselines.dp.objective import Objective
@@ -117,7 +117,7 @@ def _of_model(model: Model, discount: float | None, seconds: float) -> Bound:
     if reason := obstacle(model):
         return Bound(-math.inf, reason)
     try:
-        found = split(model, discount, seconds)
+        found = lagrangian_bound(model, discount, seconds)
     except UnverifiableError as error:
         return Bound(-math.inf, str(error))
     return Bound(found.bound, f"blocks of {found.size}")

@@ -92,8 +92,6 @@ class BellmanIteration:
             return self._decisions
         return self._greedy(self.values, self.criterion)
 
-    best_post_states = best_decisions
-
     def _greedy(self, values: Array, criterion: Criterion) -> Array:
         decisions = self.operator.empty_decisions()
         self.operator.backup(values, criterion, self.residual, decisions)

@@ -89,7 +89,7 @@ def plan(model: Model, *, counts: bool = True, quick: bool = False) -> Plan:
         work = n * model.probabilities.size
         return Plan("lattice", n, n_bytes, work, partial(RenewalOperator, model))
     if isinstance(model, NoisyModel):
-        work = 20 * n * math.prod(n_useful_actions(part.moves) for part in model.parts)
+        work = 20 * n * math.prod(n_useful_actions(part.transitions) for part in model.parts)
         n_bytes = 8 * n * (8 + len(model.sizes)) + history_bytes(n, False)
         return Plan("repairs", n, n_bytes, work, partial(RandomRepairOperator, model))
     return _factored_plan(model.expect(ComponentModel), counts, quick)

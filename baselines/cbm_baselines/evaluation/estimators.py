@@ -46,7 +46,7 @@ def choose_estimator(
         return _belief_control_variate(simulator, control_for(system, objective), objective)
     if method != "simulation" and objective.is_long_run and has_control_variate(system):
         costs = controlled_costs(system)
-        return Estimator("control", lambda steps: costs(steps.shown, steps.actions))
+        return Estimator("control", lambda steps: costs(steps.observations, steps.actions))
     if method == "control":
         raise ValueError("method='control' needs the long run, and components on a grid")
     return Estimator("simulation", lambda steps: steps.costs)
@@ -83,10 +83,12 @@ def _regret_estimator(solution: Solution, objective: Objective) -> Estimator:
     regrets = _regrets_by_time(solution, objective) if objective.horizon else None
 
     def measure(steps: Steps) -> Array:
-        found = regrets(steps) if regrets else solution._advantages(steps.shown, steps.actions)
+        found = (
+            regrets(steps) if regrets else solution._advantages(steps.observations, steps.actions)
+        )
         first = steps.numbers == 0
         if not objective.is_long_run and first.any():  # it may be another start than the optimum's
-            found[first] += values[operator.index(steps.shown[first])] - (lower + upper) / 2
+            found[first] += values[operator.index(steps.observations[first])] - (lower + upper) / 2
         if np.isnan(found).any():
             raise ValueError(
                 "the runs met states that the start cannot reach: use method='simulation'"
@@ -111,11 +113,11 @@ def _regrets_by_time(solution: Solution, objective: Objective) -> Measure:
     ahead = [operator.lookahead(row) for row in values[1:]]
 
     def regrets(steps: Steps) -> Array:
-        post_states, totals, _ = operator.outcome(steps.shown, steps.actions)
+        post_states, totals, _ = operator.outcome(steps.observations, steps.actions)
         times = np.minimum(steps.numbers, horizon - 1)
         order = np.argsort(times, kind="stable")
         for at in np.split(order, np.flatnonzero(np.diff(times[order])) + 1) if len(order) else ():
             totals[at] += discount * ahead[times[at[0]]](post_states[at])
-        return np.asarray(np.maximum(totals - values[times, operator.index(steps.shown)], 0))
+        return np.asarray(np.maximum(totals - values[times, operator.index(steps.observations)], 0))
 
     return regrets

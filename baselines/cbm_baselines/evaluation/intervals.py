@@ -84,7 +84,7 @@ def largest_event(
 def _swapped(system: System, seen: Steps, rng: np.random.Generator) -> Steps:
     actions = rng.permutation(seen.actions)
     if system.cached_model.has_forbidden_actions:
-        masks = system.cached_simulator.masks(seen.shown)
+        masks = system.cached_simulator.masks(seen.observations)
         allowed = masks[np.arange(len(actions)), actions[:, 0].astype(int)]
         actions = np.where(allowed[:, None], actions, seen.actions)
     outcome = system.cached_simulator.step(seen.states.copy(), actions, rng)
@@ -93,7 +93,7 @@ def _swapped(system: System, seen: Steps, rng: np.random.Generator) -> Steps:
 
 def _unlikely_states(system: System, seen: Steps, rng: np.random.Generator) -> Array:
     """Distinct states that can follow the steps seen, those that were not seen first."""
-    _, distinct = np.unique(_keys(seen.shown), return_index=True)
+    _, distinct = np.unique(_keys(seen.observations), return_index=True)
     starts = seen.where(np.resize(distinct, 2 * KEPT))
     model, states = system.cached_model, starts.states
     if isinstance(model, TableModel):
@@ -103,7 +103,7 @@ def _unlikely_states(system: System, seen: Steps, rng: np.random.Generator) -> A
         system.cached_simulator.step(states, starts.actions, TiltedGenerator(rng.bit_generator))
     # Continuous wear makes every state a new one, so states are told apart by what they show.
     keys, distinct = np.unique(_keys(system.cached_simulator.observe(states)), return_index=True)
-    order = np.argsort(np.isin(keys, _keys(seen.shown)) + rng.random(len(keys)))
+    order = np.argsort(np.isin(keys, _keys(seen.observations)) + rng.random(len(keys)))
     return np.asarray(states[distinct[order[:N_PROBES]]])
 
 

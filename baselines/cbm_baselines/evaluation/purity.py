@@ -62,7 +62,9 @@ def why_not_a_function(
     def repeats(steps: Steps, batches: Any) -> bool:
         """Each batch is asked at its first step's number, which only a timed policy is told."""
         return all(
-            np.array_equal(policy(steps.shown[at], int(steps.numbers[at[0]])), steps.actions[at])
+            np.array_equal(
+                policy(steps.observations[at], int(steps.numbers[at[0]])), steps.actions[at]
+            )
             for at in batches
         )
 

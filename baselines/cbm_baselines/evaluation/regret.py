@@ -14,7 +14,7 @@ from cbm_baselines.evaluation.stack import lock_of
 from cbm_baselines.references import optimum
 from cbm_baselines.simulation.estimators import DEFAULT_STEPS, after_warm_up
 from cbm_baselines.simulation.rollouts import N_COPIES
-from cbm_baselines.simulation.time_scale import LIVES_NEEDED, DriftWarning, steps_per_life
+from cbm_baselines.simulation.time_scale import LIVES_NEEDED, DriftWarning
 from cbm_envs.interface import Array, System, system_of
 from cbm_envs.parameters import check_number
 
@@ -123,14 +123,14 @@ def worst_states(
 def _worst_states(adapter: PolicyAdapter, top: int, steps: int, seed: int) -> list[Loss]:
     system, schedule = adapter.system, adapter.schedule(steps)
     solution, show = _exact_solution(system), system.cached_simulator.show
-    if schedule.length < LIVES_NEEDED * steps_per_life(system):
+    if schedule.length < LIVES_NEEDED * system.cached_model.steps_per_life():
         message = f"this system wears too slowly for steps={steps:,} to tell long-run shares"
         warnings.warn(message, DriftWarning, stacklevel=3)
     mistakes, regrets = [], []
     for taken, _ in after_warm_up(adapter.runs(schedule, seed), schedule):
-        regret = solution.regret(show(taken.shown), show(taken.actions))
+        regret = solution.regret(show(taken.observations), show(taken.actions))
         wrong = regret > solution.upper - solution.lower
-        mistakes.append(np.hstack([taken.shown, taken.actions.astype(np.int64)])[wrong])
+        mistakes.append(np.hstack([taken.observations, taken.actions.astype(np.int64)])[wrong])
         regrets.append(regret[wrong])
     rows, which, counts = np.unique(
         np.vstack(mistakes), axis=0, return_inverse=True, return_counts=True

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cbm_baselines.papers.bridge_component import Indicators, Limits, Single
+from cbm_baselines.papers.bridge_component import Indicators, Limits, SingleComponent
 from cbm_envs.interface import Array, Policy, system_of
 from cbm_envs.parameters import check_number
 from cbm_envs.systems.bridge import Bridge
@@ -101,9 +101,9 @@ def decompose(
         raise ValueError(f"stop must be one of {STOPPING_RULES}, got {stop!r}")
     check_number("tolerance", tolerance, above=0)
     max_rounds = check_number("max_rounds", max_rounds, whole=True)
-    components = [Single(system, kind) for kind in range(system.n_types)]
+    components = [SingleComponent(system, kind) for kind in range(system.n_types)]
     upper = [component.optimise() for component in components]
-    indicators = list(map(Single.indicators, components, upper))
+    indicators = list(map(SingleComponent.indicators, components, upper))
     total = float(np.dot(system.counts, [row.cost_rate for row in indicators]))
     result = Decomposition(system, upper, indicators, total, 0.0, 0, False)
     for rounds in range(1, max_rounds + 1):
@@ -111,8 +111,8 @@ def decompose(
         probabilities = _discount_probabilities(system, _frequencies(result.indicators))
         for component, own in zip(components, probabilities, strict=True):
             component.probabilities = own
-        limits = list(map(Single.optimise, components, upper))
-        indicators = list(map(Single.indicators, components, limits))
+        limits = list(map(SingleComponent.optimise, components, upper))
+        indicators = list(map(SingleComponent.indicators, components, limits))
         correction = _correction(system, _frequencies(indicators))
         total = float(np.dot(system.counts, [row.cost_rate for row in indicators])) + correction
         pairs = zip(limits, result.limits, strict=True)

@@ -32,7 +32,7 @@ class Indicators(NamedTuple):
     availability: float
 
 
-class Single:
+class SingleComponent:
     """One component, which meets each discount with `probabilities[repair or inspect, 3]` a year.
 
     The embedded chain of this semi-Markov process is the level after an inspection and any repair.

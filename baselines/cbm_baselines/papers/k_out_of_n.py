@@ -10,7 +10,7 @@ from cbm_baselines.dp.objective import Objective
 from cbm_baselines.heuristic_policies.belief_policies import FilterPolicy, hidden_model
 from cbm_baselines.heuristic_policies.local_search import coordinate_descent, search_rate
 from cbm_baselines.heuristic_policies.thresholds import ThresholdPolicy
-from cbm_baselines.simulation.belief_rollouts import Information, rule_cost
+from cbm_baselines.simulation.belief_rollouts import Information, simulate_on_beliefs
 from cbm_envs.interface import INSPECT, NOTHING, REPAIR, Array, NoisyModel, System, system_of
 from cbm_envs.parameters import check_number
 
@@ -101,12 +101,14 @@ def best_inspect_and_repair(
     """
     system = system_of(env)
     model, objective = hidden_model(system), Objective.checked(system, discount, horizon)
-    n, longest = len(model.sizes), round(1.5 * model.memory)
+    n, longest = len(model.sizes), round(1.5 * model.longest_sojourn)
 
     @cache
     def cost(settings: tuple[int, ...]) -> float:
         rule = InspectAndRepair(model, *settings)
-        return rule_cost(model, objective, rule, TUNING_WORK // (n + 1), seed=1, tuning=True).mean
+        return simulate_on_beliefs(
+            model, objective, rule, TUNING_WORK // (n + 1), seed=1, tuning=True
+        ).mean
 
     found = [
         coordinate_descent(

@@ -69,7 +69,7 @@ def policy_iteration(env: Any) -> tuple[Policy, float]:
     if not search.iterate_policies():
         search.run()
     rate = (search.bracket.lower + search.bracket.upper) / 2
-    return OptimalPolicy(system, operator, search.best_post_states()[None]), rate
+    return OptimalPolicy(system, operator, search.best_decisions()[None]), rate
 
 
 @dataclass(frozen=True, eq=False)

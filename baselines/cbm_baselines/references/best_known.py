@@ -8,6 +8,8 @@ import contextlib
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from cbm_baselines.bounds.continuous.methods import hidden_wear_policies
 from cbm_baselines.bounds.lagrangian.control_variate import (
     is_decomposable,
@@ -29,7 +31,7 @@ from cbm_baselines.references.learning import EXPLORING_ITERATIONS, learn
 from cbm_baselines.references.measuring import Cost, measure
 from cbm_baselines.references.network import Network, NetworkPolicy, NetworkRule
 from cbm_baselines.references.solvable import optimum
-from cbm_baselines.simulation.belief_rollouts import rule_cost
+from cbm_baselines.simulation.belief_rollouts import simulate_on_beliefs
 from cbm_envs.interface import ComponentModel, Policy, System
 
 # Policies are tuned on seeds 0 and 1, and ranked on a third. The winner is measured on a fourth, so
@@ -82,7 +84,9 @@ def _on_beliefs(
     if trained:
         rule, steps = NetworkRule(trained, ends.guide), measuring_steps(system, effort)
         model, control = hidden_model(system), ends.guide.control
-        cost = Cost(*rule_cost(model, objective, OnBeliefs(rule), steps, MEASURING_SEED, control))
+        cost = Cost(
+            *simulate_on_beliefs(model, objective, OnBeliefs(rule), steps, MEASURING_SEED, control)
+        )
         if cost.value + cost.error < ends.upper - ends.upper_error:  # beyond sampling noise
             return BestKnown(TRAINED, belief_policy(system, rule), cost)
     cost = Cost(ends.upper, ends.upper_error)
@@ -127,7 +131,13 @@ def _learnt(system: System, discount: float | None, effort: float) -> list[Polic
     relaxation = single_component_relaxation(system, discount)
     last = max(3, round(10 * effort**0.5))
     length = max(10, math.ceil(60 * effort**0.5 * min(1, 20 / len(model.components)) ** 0.5))
-    policies = list(learn(system, relaxation.values, relaxation.bound, discount, last, length))
+    iterations = learn(system, relaxation.values, relaxation.bound, discount, last, length)
+    policies = [next(iterations)]
+    try:
+        with np.errstate(over="raise"):
+            policies += iterations
+    except FloatingPointError:  # the features are in single precision, which huge values exceed
+        return [policies[0]]
     # Each iteration estimates the average cost of the policy before it.
     cheapest = min(range(1, last), key=lambda done: float(policies[done + 1].values.cost_rate))
     return [policies[done] for done in sorted({0, cheapest, min(EXPLORING_ITERATIONS, last), last})]

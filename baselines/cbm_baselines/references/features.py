@@ -58,7 +58,9 @@ def with_embeddings(separable: GreedyPolicy, visited: Array, rng: np.random.Gene
     centre, n = np.mean(sums, axis=0) / std, len(std)
     standardised = sums / std - centre
     weights = rng.standard_normal((N_UNITS, n)) / (1 + np.arange(n) / 4)
-    if rows.coupling.fix_state_cost:  # it is steep in the next total, so some units predict that
+    if (
+        rows.coupling.determines_state_cost
+    ):  # it is steep in the next total, so some units predict that
         totals = (rows.wear @ contributions)[visited].sum(axis=1)
         weights[: N_UNITS // 4] = np.linalg.lstsq(standardised, totals - totals.mean())[0]
     inputs = standardised @ weights.T

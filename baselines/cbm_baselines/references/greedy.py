@@ -81,7 +81,7 @@ class PostDecisionRows:
         self.numbering = Numbering(
             actions=actions._replace(costs=actions.costs + actions.running_costs),
             first_rows=np.cumsum([0] + [wear.shape[0] for wear in wears])[kind_of],
-            contributions=np.concatenate([coupling.tallies[at] for at in self.positions]),
+            contributions=np.concatenate([coupling.contributions[at] for at in self.positions]),
             n_totals=coupling.most + 1,
             n_couplings=coupling.count,
         )
@@ -121,7 +121,7 @@ class GreedyPolicy:
         # No component is paired with itself.
         own -= ((embeddings @ values.quadratic) * embeddings).sum(axis=1)
         contributions = rows.numbering.contributions
-        counted = rows.coupling.fix_state_cost and contributions.max() == 1
+        counted = rows.coupling.determines_state_cost and contributions.max() == 1
         state_costs = rows.coupling.state_costs if counted else np.zeros(0)
         self.row_values = RowValues(
             own, embeddings.astype(np.float32), rows.wear @ contributions, state_costs

@@ -69,5 +69,5 @@ def _step_costs(system: System, policy: Policy, discount: float | None) -> Measu
     if has_control_variate(system):
         values = policy.own_values() if isinstance(policy, GreedyPolicy) else None
         controlled = controlled_costs(system, discount, values)
-        return lambda steps: controlled(steps.shown, steps.actions)
+        return lambda steps: controlled(steps.observations, steps.actions)
     return hidden_wear_control_variate(system, discount, optimum) or (lambda steps: steps.costs)

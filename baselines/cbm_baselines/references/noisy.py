@@ -1,12 +1,12 @@
 """What scoring needs beyond `reference` in a POMDP: finite horizons, and a control variate."""
 
 from cbm_baselines.bounds.pomdp.bracket import bracket_of
-from cbm_baselines.bounds.pomdp.policy import endless
+from cbm_baselines.bounds.pomdp.policy import without_horizon
 from cbm_baselines.dp.objective import Objective
 from cbm_baselines.references.lookup import reference
-from cbm_baselines.references.storage import guide_of
+from cbm_baselines.references.storage import belief_policy_of
 from cbm_baselines.references.table import End, shipped, upper_end
-from cbm_baselines.simulation.belief_rollouts import Control
+from cbm_baselines.simulation.control_variate import ControlVariate
 from cbm_envs.interface import System
 
 
@@ -19,9 +19,9 @@ def ends_to_horizon(system: System, objective: Objective) -> tuple[End, End]:
     return lower, upper_end(lower, End(found.upper, found.upper_method, error=found.upper_error))
 
 
-def control_for(system: System, objective: Objective) -> Control:
+def control_for(system: System, objective: Objective) -> ControlVariate:
     """A control variate from an upper bound that is shipped, or that the score needs anyway."""
-    discount = endless(objective).discount
+    discount = without_horizon(objective).discount
     if objective.horizon and not shipped(system, discount):
         return bracket_of(system, objective, 1.0).guide.control
-    return guide_of(reference(system, discount).policy).control
+    return belief_policy_of(reference(system, discount).policy).control

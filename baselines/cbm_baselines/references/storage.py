@@ -51,7 +51,7 @@ def _stored_rule(policy: Policy) -> UpperBoundPolicy | NetworkRule:
     return rule
 
 
-def guide_of(policy: Policy) -> UpperBoundPolicy:
+def belief_policy_of(policy: Policy) -> UpperBoundPolicy:
     """The policy whose values give a control variate to a stored policy on beliefs."""
     rule = _stored_rule(policy)
     return rule.guide if isinstance(rule, NetworkRule) else rule

@@ -26,7 +26,6 @@ class Information(NamedTuple):
 
 
 Rule = Callable[[Information], Array]
-Control = ControlVariate
 
 
 class Cost(NamedTuple):
@@ -44,7 +43,7 @@ def step_weights(model: NoisyModel, objective: Objective, tuning: bool = False) 
     if objective.is_long_run:
         # After a warm-up, a smooth window, which favours no phase of a periodic policy.
         slowest = 0 if tuning else min(model.longest_life / 4, LONGEST_MEMORY)
-        memory = math.ceil(max(model.memory, slowest))
+        memory = math.ceil(max(model.longest_sojourn, slowest))
         window = np.hanning(24 * memory)
         return np.concatenate([np.zeros(4 * memory), window / window.sum()])
     discount = objective.criterion.discount
@@ -52,7 +51,7 @@ def step_weights(model: NoisyModel, objective: Objective, tuning: bool = False) 
     return np.asarray(discount ** np.arange(length))
 
 
-def rule_cost(
+def simulate_on_beliefs(
     model: NoisyModel,
     objective: Objective,
     rule: Rule,

@@ -12,7 +12,7 @@ import numpy as np
 
 from cbm_baselines.dp.objective import Objective
 from cbm_baselines.simulation.rollouts import N_COPIES, Schedule, Steps, run_batch
-from cbm_baselines.simulation.time_scale import LIVES_NEEDED, LIVES_WANTED, steps_per_life
+from cbm_baselines.simulation.time_scale import LIVES_NEEDED, LIVES_WANTED
 from cbm_envs.interface import Array, Policy, Simulator, System
 
 DEFAULT_STEPS = 512_000
@@ -78,7 +78,7 @@ def estimate_long_run(
     """
 
     def plan(step_duration: float | None) -> Schedule:
-        life = steps_per_life(system, step_duration)
+        life = system.cached_model.steps_per_life(step_duration)
         fewest_runs = schedule_of(1, step_duration).n_runs
         total = steps
         if fewest_runs * LIVES_NEEDED * life <= most_steps:
@@ -88,7 +88,7 @@ def estimate_long_run(
     schedule = plan(None)
     found = estimate_rate(runs_of(schedule), schedule, measure)
     step_duration = found.exposure / (schedule.n_runs * _window(schedule))
-    life = steps_per_life(system, step_duration)
+    life = system.cached_model.steps_per_life(step_duration)
     longer = plan(step_duration)
     if schedule.length < LIVES_WANTED / 2 * life and longer.length > schedule.length:
         schedule, found = longer, estimate_rate(runs_of(longer), longer, measure)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_baselines.dp.objective import Objective
-from cbm_baselines.simulation.time_scale import LIVES_WANTED, steps_per_life
+from cbm_baselines.simulation.time_scale import LIVES_WANTED
 from cbm_envs.interface import Array, System
 
 N_COPIES, FEWEST_COPIES, MOST_EPISODES = 256, 16, 2**15
@@ -26,7 +26,7 @@ class Steps(NamedTuple):
     numbers: Array  # within the run, from 0
     elapsed: Array  # time since the run began
     states: Array  # the simulator's own
-    shown: Array  # the observations
+    observations: Array  # the observations
     actions: Array
     costs: Array
     durations: Array
@@ -59,7 +59,8 @@ class Schedule(NamedTuple):
         if objective.is_long_run:
             # Many, for speed; but fewer and longer for a system that is slow to forget its start.
             wanted = max(
-                system.settling_steps, LIVES_WANTED * steps_per_life(system, step_duration)
+                system.settling_steps,
+                LIVES_WANTED * system.cached_model.steps_per_life(step_duration),
             )
             n_runs = min(max(int(steps / wanted), FEWEST_COPIES), most)
             return cls(n_runs, max(10, steps // n_runs))

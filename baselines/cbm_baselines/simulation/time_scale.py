@@ -5,8 +5,6 @@ policy has a longer renewal cycle. Runs that start new and last L lives, average
 windows, are biased by at most about 1 / L**2 of what a cycle costs, even if wear is deterministic.
 """
 
-from cbm_envs.interface import System
-
 LIVES_WANTED = 20  # the length of run that is aimed at
 LIVES_NEEDED = 5  # the least for which a confidence interval is given
 
@@ -22,8 +20,3 @@ class DriftWarning(RuntimeWarning):
         >>> with warnings.catch_warnings():
         ...     warnings.simplefilter("error", DriftWarning)
     """
-
-
-def steps_per_life(system: System, step_duration: float | None = None) -> float:
-    """A life in steps of this mean duration, by default the longest that there is."""
-    return system.cached_model.steps_per_life(step_duration)

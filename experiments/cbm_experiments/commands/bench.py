@@ -9,8 +9,8 @@ from pathlib import Path
 from cbm_envs.runtime.files import write_text
 from cbm_experiments.commands import Output
 from cbm_experiments.commands.bench_suite import run_suite
+from cbm_experiments.config_files import check_runs, check_system, read_seeds
 from cbm_experiments.parameters import parse_settings
-from cbm_experiments.plans import check_runs, check_system, read_seeds
 from cbm_experiments.reports import bench_report
 from cbm_experiments.reports.notes import notes
 from cbm_experiments.reports.rows import Row, rows_of

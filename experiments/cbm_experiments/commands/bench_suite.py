@@ -10,7 +10,7 @@ from pathlib import Path
 
 from cbm_envs.runtime.files import write_text
 from cbm_experiments.commands import Output
-from cbm_experiments.plans import check_runs, read_seeds
+from cbm_experiments.config_files import check_runs, read_seeds
 from cbm_experiments.reports import suite_report
 from cbm_experiments.reports.notes import notes
 from cbm_experiments.reports.rows import UNDECLARED

@@ -8,7 +8,6 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from cbm_envs.runtime.extras import require_extra
 from cbm_experiments.fit import cells, measures, names
 from cbm_experiments.fit.cells import Column
 from cbm_experiments.reading import read_bytes
@@ -37,7 +36,6 @@ class Table(NamedTuple):
 
 def read_text(path: Path, encoding: str | None) -> tuple[str, str]:
     """A file's text with plain newlines, and the encoding that was detected."""
-    require_extra("fit", "charset_normalizer")
     from charset_normalizer import from_bytes
 
     candidates = UNICODE + ([encoding] if encoding else OTHER_ENCODINGS)

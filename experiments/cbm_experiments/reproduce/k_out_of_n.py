@@ -8,7 +8,7 @@ from cbm_baselines import reference
 from cbm_baselines.dp.objective import Objective
 from cbm_baselines.heuristic_policies.belief_policies import hidden_model
 from cbm_baselines.papers.k_out_of_n import inspect_and_repair
-from cbm_baselines.simulation.belief_rollouts import rule_cost
+from cbm_baselines.simulation.belief_rollouts import simulate_on_beliefs
 from cbm_envs.registry import make_system
 from cbm_experiments.reproduce.finding import AGREES, UNEXPLAINED, Finding, compare
 
@@ -53,10 +53,10 @@ def findings() -> Iterator[Finding]:
         system = make_system(f"cbm/KOutOfN-{name}-v0")
         model = hidden_model(system)
         # Without readings every run is the same, so this one is exact.
-        idle = rule_cost(model, EVALUATED, lambda known: 0 * known.actions, 0, seed=0)
+        idle = simulate_on_beliefs(model, EVALUATED, lambda known: 0 * known.actions, 0, seed=0)
         yield compare(f"{name}: doing nothing", printed.nothing, idle.mean, 0.01)
         rule = inspect_and_repair(system, *printed.settings).rule
-        cost = rule_cost(model, EVALUATED, rule, STEPS, seed=0)
+        cost = simulate_on_beliefs(model, EVALUATED, rule, STEPS, seed=0)
         within = 1.5 * math.hypot(cost.error, THEIR_ERROR * printed.heuristic)
         figure = f"{name}: heuristic {printed.settings}"
         yield compare(figure, printed.heuristic, cost.mean, within, SIMULATED)

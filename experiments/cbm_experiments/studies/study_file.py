@@ -14,7 +14,7 @@ from pydantic import Field
 
 from cbm_envs.parameters import unknown
 from cbm_envs.registry import SCALING_SERIES
-from cbm_experiments import plans
+from cbm_experiments import config_files
 from cbm_experiments.studies.agent_files import check_agents
 from cbm_experiments.studies.jobs import CURVE, Entry, Job, suite_job
 from cbm_experiments.suites.suite import Suite, find_suite
@@ -27,9 +27,9 @@ class Study(NamedTuple):
     suites: list[Suite]
 
 
-class _Agents(plans.Schema):
+class _Agents(config_files.Schema):
     agents: list[str] = Field(default=["ppo"])
-    curve: Annotated[int, plans.whole_number("curve", 0, 1000)] = CURVE
+    curve: Annotated[int, config_files.whole_number("curve", 0, 1000)] = CURVE
 
     def inheriting(self, outer: "_Training") -> Self:
         """This table, with the settings that it omits taken from the enclosing one."""
@@ -39,8 +39,8 @@ class _Agents(plans.Schema):
 
 
 class _Training(_Agents):
-    seeds: plans.Seeds = (0, 1, 2)
-    steps: dict[str, plans.Steps] | plans.Steps | None = None
+    seeds: config_files.Seeds = (0, 1, 2)
+    steps: dict[str, config_files.Steps] | config_files.Steps | None = None
 
 
 class _SuiteTable(_Agents):
@@ -64,7 +64,7 @@ class _StudyFile(_Training):
 
 def read_study(path: Path) -> Study:
     """The study's jobs, checked and without repeats."""
-    with plans.toml_file(path) as document:
+    with config_files.toml_file(path) as document:
         study = _StudyFile.parse(document)
         if not (study.scaling_series or study.suite):
             raise ValueError("it needs at least one [[scaling_series]] or [[suite]] table")
@@ -75,8 +75,8 @@ def read_study(path: Path) -> Study:
             for size in _sizes(series.inheriting(study)):
                 parts.append(_size_entries(series.name, size))
                 with_budget += size.steps if isinstance(size.steps, dict) else []
-        entries = list(islice(chain(*parts), plans.MOST_RUNS + 1))
-        plans.check_runs(len(entries))
+        entries = list(islice(chain(*parts), config_files.MOST_RUNS + 1))
+        config_files.check_runs(len(entries))
         check_agents([*(job.agent for job, _ in entries if job.agent is not None), *with_budget])
         return Study(sorted(_merged(entries), key=lambda entry: entry.job.seed), suites)
 
@@ -111,7 +111,7 @@ def _sizes(series: _SeriesTable) -> list[_SizeTable]:
 
 
 def _size_entries(series: str, size: _SizeTable) -> Iterator[Entry]:
-    plans.check_system(size.id, size.parameters)
+    config_files.check_system(size.id, size.parameters)
     yield Entry(Job(size.id, size.parameters), (series,))
     for agent in size.agents:
         steps = size.steps.get(agent) if isinstance(size.steps, dict) else size.steps

@@ -14,8 +14,8 @@ from pydantic import Field
 
 from cbm_envs.parameters import unknown
 from cbm_envs.runtime.files import locked, write_text
+from cbm_experiments.config_files import Schema, Seeds, Steps, check_system, toml_file, whole_number
 from cbm_experiments.parameters import label, printable
-from cbm_experiments.plans import Schema, Seeds, Steps, check_system, toml_file, whole_number
 from cbm_experiments.reading import model_digest, read_model_files, read_utf8
 
 FORMAT, VERSION = "cbm-suite", 1

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from cbm_baselines import UnprovenSymmetryWarning, lower_bound, reference, solve
 from cbm_baselines.bounds import covering
 from cbm_baselines.bounds.assumptions import verified
-from cbm_baselines.bounds.lagrangian.decomposition import split
+from cbm_baselines.bounds.lagrangian.decomposition import lagrangian_bound
 from cbm_baselines.dp import symmetry
 from cbm_envs import Component, ComponentModel, SharedCost, Sums, Wear
 from cbm_envs.registry import make_system
@@ -37,7 +37,7 @@ def test_a_cost_that_is_concave_only_where_it_can_be_reached():
     loss = SharedCost("loss", lambda x, waits: outer((x @ weights)[:, None], waits), sums=sums)
     part = Component(wear=Wear.from_increments([0.5, 0.5]), replacement_cost=[900, 900])
     model = ComponentModel([part] * 40, running_cost=loss)
-    assert 80 < split(model, None, 0.1, 1).bound <= 100
+    assert 80 < lagrangian_bound(model, None, 0.1, 1).bound <= 100
 
 
 def test_a_cost_that_is_convex_only_where_it_can_be_reached():
@@ -47,7 +47,7 @@ def test_a_cost_that_is_convex_only_where_it_can_be_reached():
     sums = Sums(lambda _: range(3), outer, "convex")
     model = many(SharedCost("drag", sums.function, sums=sums), 3)
     least = solve(Given(given=model)).upper
-    assert 0.7 * least < split(model, None, 0.1, 1).bound <= least
+    assert 0.7 * least < lagrangian_bound(model, None, 0.1, 1).bound <= least
 
 
 def test_a_false_claim_of_symmetry_leaves_the_optimum_right():
@@ -149,7 +149,7 @@ def test_a_subclass_that_changes_the_loss_is_not_trusted():
             return super().daily_loss(pressures) / 2
 
     with pytest.raises(ValueError, match="the loss cost is declared by sums"):
-        split(Cheaper(grid_step=10).cached_model, None, 0.0, 1)
+        lagrangian_bound(Cheaper(grid_step=10).cached_model, None, 0.0, 1)
 
 
 def test_an_optimum_that_rests_on_unproven_symmetry_is_no_exact_reference(monkeypatch):

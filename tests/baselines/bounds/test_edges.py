@@ -15,7 +15,7 @@ from cbm_baselines import lower_bound, reference
 from cbm_baselines.bounds.continuous import drift, increments
 from cbm_baselines.bounds.direct import solve_directly
 from cbm_baselines.bounds.lagrangian import block, inspected, low_memory
-from cbm_baselines.bounds.lagrangian.decomposition import split
+from cbm_baselines.bounds.lagrangian.decomposition import lagrangian_bound
 from cbm_baselines.bounds.pomdp.bracket import bracket
 from cbm_baselines.bounds.pomdp.decomposition import block_bound
 from cbm_baselines.bounds.pomdp.lagrangian_policy import LagrangianPolicy
@@ -66,13 +66,13 @@ def test_whole_models_and_blocks_of_every_kind(edge, discount, structure, seed):
     assert in_order(whole.lower, best, whole.upper)
     assert in_order(found.lower, best, found.upper + 2.5 * found.upper_error)
     for size in (2, 3):
-        assert in_order(split(model, discount, 0.05, size).bound, best)
+        assert in_order(lagrangian_bound(model, discount, 0.05, size).bound, best)
     with pytest.MonkeyPatch.context() as patch:  # the kinds of block that only large models get
         patch.setattr(low_memory, "MAX_CELLS", 0)
         patch.setattr(inspected, "DIRECT_UP_TO", 0)
         patch.setattr(block, "is_lumped", lambda _, kinds: len(kinds) > 1 and not model.inspected)
         for size in (2, 3):
-            assert in_order(split(model, discount, 0.0, size).bound, best)
+            assert in_order(lagrangian_bound(model, discount, 0.0, size).bound, best)
 
 
 @draws(3)
@@ -136,7 +136,7 @@ def test_continuous_series_against_renewing_at_every_step(edge, discount, proces
     )
     model = increments.optimistic_model(hidden_wear_of(system), 8)
     assert in_order(solve_directly(model, discount).bounds.lower, best)
-    assert in_order(split(model, discount, 0.0, 1).bound, best)
+    assert in_order(lagrangian_bound(model, discount, 0.0, 1).bound, best)
     assert 0.98 * down * time_down - 1e-10 * down <= model.running_cost(np.zeros((1, n), int))[0]
 
 

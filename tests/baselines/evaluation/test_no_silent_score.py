@@ -19,7 +19,6 @@ from cbm_baselines.evaluation.intervals import KEPT, Sample
 from cbm_baselines.evaluation.tilting import TiltedGenerator
 from cbm_baselines.references.measuring import measure
 from cbm_baselines.simulation.rollouts import Schedule, run_batch
-from cbm_baselines.simulation.time_scale import steps_per_life
 from cbm_envs import (
     Component,
     ComponentModel,
@@ -61,10 +60,10 @@ def ageing(rise, n_levels=4, **options):
 def test_the_time_scale_is_the_longest_mean_life(rise):
     components = [ageing(rise, inspection_cost=0), ageing(1.0, inspection_cost=0)]
     for model in (ComponentModel(components), NoisyModel(components)):
-        assert steps_per_life(system_with(model)) == pytest.approx(3 / rise)
+        assert model.steps_per_life() == pytest.approx(3 / rise)
     matrix = np.diag([1 - rise] * 3 + [1]) + np.diag([rise] * 3, 1)
     table = make("Tabular", transitions=matrix[:, None], costs=np.ones((4, 1)))
-    assert steps_per_life(table.unwrapped.system) == pytest.approx(3 / rise)
+    assert table.unwrapped.system.cached_model.steps_per_life() == pytest.approx(3 / rise)
 
 
 def test_runs_grow_with_the_time_scale():

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 from cbm_baselines import WithMemory, evaluate, heuristics, reference, solve
-from cbm_baselines.bounds.pomdp.alpha_vectors import Planner
+from cbm_baselines.bounds.pomdp.alpha_vectors import JointPOMDP
 from cbm_baselines.bounds.pomdp.controller_bound import prove
 from cbm_baselines.dp.objective import Objective
 from cbm_baselines.papers.k_out_of_n import best_inspect_and_repair, inspect_and_repair
 from cbm_baselines.references import shipped
-from cbm_baselines.references.storage import guide_of
+from cbm_baselines.references.storage import belief_policy_of
 from cbm_envs.multi_agent import ComponentTeam
 from cbm_envs.registry import make_system, registered_ids
 from cbm_experiments.reproduce.k_out_of_n import PUBLISHED
@@ -37,7 +37,7 @@ def test_shipped_plans_prove_their_upper_end_again(name, discount):
     system = make_system(f"cbm/KOutOfN-{name}-v0")
     found = reference(system, discount)
     bound = prove(
-        Planner(system.cached_model), Objective(discount), guide_of(found.policy).recipe
+        JointPOMDP(system.cached_model), Objective(discount), belief_policy_of(found.policy).recipe
     ).bound
     assert bound == pytest.approx(found.upper, 2e-6)
 

@@ -7,7 +7,7 @@ import torch
 from cbm_agents import train
 from cbm_baselines.references.best_known import TRAINED, best_known
 from cbm_baselines.references.network import Network, NetworkPolicy
-from cbm_baselines.references.storage import guide_of, load_policy, store_policy
+from cbm_baselines.references.storage import belief_policy_of, load_policy, store_policy
 from cbm_envs.registry import make_system
 from instances import visited
 
@@ -38,9 +38,11 @@ def test_on_beliefs_it_must_beat_the_lagrangian_policy_and_then_keeps_its_values
     lagrangian = best_known(system, None, 0.01, network)
     assert lagrangian.name == "a price on failure"
 
-    monkeypatch.setattr("cbm_baselines.references.best_known.rule_cost", lambda *_: (1.0, 0.1))
+    monkeypatch.setattr(
+        "cbm_baselines.references.best_known.simulate_on_beliefs", lambda *_: (1.0, 0.1)
+    )
     name, policy, _ = best_known(system, None, 0.01, network)
     store_policy(policy, tmp_path / "policy.npz")
     loaded, observations = load_policy(system, tmp_path / "policy.npz"), visited(system, 100)
     assert name == TRAINED and (loaded(observations) == agent(observations)).all()
-    assert guide_of(loaded).recipe == guide_of(lagrangian.policy).recipe
+    assert belief_policy_of(loaded).recipe == belief_policy_of(lagrangian.policy).recipe

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from cbm_baselines.bounds.pomdp.alpha_vectors import AlphaVectorPolicy, Planner
+from cbm_baselines.bounds.pomdp.alpha_vectors import AlphaVectorPolicy, JointPOMDP
 from cbm_baselines.bounds.pomdp.control_variate import AlphaVectorControlVariate
-from cbm_baselines.bounds.pomdp.lagrangian_policy import PricedRule
+from cbm_baselines.bounds.pomdp.lagrangian_policy import LagrangianPolicy
 from cbm_baselines.dp.objective import Objective
 from cbm_baselines.heuristic_policies.control_variate import AdditiveControlVariate
 from cbm_baselines.simulation.control_variate import controlled_cost
@@ -57,11 +57,11 @@ def test_ahead_is_the_expectation_of_now_for_beliefs(lagrangian):
     system, objective = Noisy(seed=2), Objective(0.8)
     model, joint = system.cached_model, Joint(system)
     if lagrangian:
-        control = PricedRule(model, objective, 10)
+        control = LagrangianPolicy(model, objective, 10)
     else:
         alphas = np.random.default_rng(0).random((9, model.n_states))
         policy = AlphaVectorPolicy(model.sizes, np.arange(9), alphas)
-        control = AlphaVectorControlVariate(Planner(model), objective, policy)
+        control = AlphaVectorControlVariate(JointPOMDP(model), objective, policy)
     for action, moves, readings in zip(joint.actions, joint.moves, joint.readings, strict=True):
         posteriors = (joint.start @ moves * readings.T).reshape(-1, *model.sizes)
         probabilities = posteriors.sum(axis=(1, 2))

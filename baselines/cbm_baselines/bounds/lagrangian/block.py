@@ -86,7 +86,7 @@ class Block:
         ]
         self.space: Space = Counts(wears, kinds) if is_lumped(basis, kinds) else Product(wears)
         self.levels = levels = self.space.levels
-        state_cost = None if coupling.fix_state_cost else model.state_cost
+        state_cost = None if coupling.determines_state_cost else model.state_cost
         self._before = basis.features(state_cost, positions, levels, 1)
         self._after = basis.features(model.running_cost, positions, levels, coupling.n_waits)
         # [slot, set-up]: whether the component shares the system's set-up, and each group's.
@@ -103,7 +103,7 @@ class Block:
         loads = self._after[LOAD][0]
         self._infeasible = partial(coupling.infeasible, positions, loads)  # too large to store
         self._own_costs = self._tabulate_own_costs()
-        self._drifts = self.space.expect(loads) - loads if coupling.fix_state_cost else None
+        self._drifts = self.space.expect(loads) - loads if coupling.determines_state_cost else None
         limit = DIRECT_UP_TO if len(kinds) > 1 else DIRECT_SINGLE
         self._is_direct = isinstance(self.space, Product) and len(levels) <= limit
         self.values = np.zeros(len(levels))
@@ -182,7 +182,9 @@ class Block:
         self._setups = multipliers.setups[0]
         self._state_costs = sum(multipliers.before[i] * x[0] for i, x in self._before.items())
         self._joining_costs, self._totals_before = self._setups[0], 0 * self.levels[:, 0]
-        if basis.coupling.fix_state_cost:  # it then chooses the total load before maintenance too
+        if (
+            basis.coupling.determines_state_cost
+        ):  # it then chooses the total load before maintenance too
             loads = self._before[LOAD][0]
             self._idle_costs = basis.state_costs(multipliers.idle, self._fraction, loads)
             costs = basis.state_costs(multipliers.joining, self._fraction, loads)
@@ -213,7 +215,7 @@ class Block:
             idle, modes = _minimum(own, choose)
             maintained, minima = self._minimise_maintenance(idle, choose)
             joining, idle_modes = maintained + self._joining_costs, modes
-            if self.basis.coupling.fix_state_cost:
+            if self.basis.coupling.determines_state_cost:
                 by_total = own.reshape(-1, *self._idle_costs.shape)
                 by_total += self._idle_costs
                 idle, idle_modes = _minimum(own, choose)
@@ -301,9 +303,11 @@ class Block:
     def _occupancy(self) -> Array:
         """The greedy policy's visits to each state: per unit of time, or discounted in total."""
         post_states, modes, n = self.greedy.post_states, self.greedy.modes, len(self.values)
-        if self._is_direct:  # under a discount this gives half, which affects only tightness
-            return np.linalg.solve(self._equations(self.greedy).T, np.arange(n) == self._start)
         durations, mass = self.basis.model.durations[self._intervals[modes]], self._distribution
+        if self._is_direct:
+            mass = np.linalg.solve(self._equations(self.greedy).T, np.arange(n) == self._start)
+            scale = 1 if self.criterion.per_time else mass @ self.criterion.weight(durations)
+            return np.asarray(mass / scale)
         for _ in range(MAX_SWEEPS):
             discounted, moved = mass * self.criterion.discount_factor(durations), np.zeros(n)
             for mode in np.flatnonzero(np.bincount(modes, discounted) > 1e-7).tolist():

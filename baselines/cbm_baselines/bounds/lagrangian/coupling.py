@@ -18,19 +18,21 @@ class CouplingVariable:
     Attributes:
         count: The number of values. They are numbered by interval, and then by total load.
         n_waits: The number of inspection intervals.
-        tallies: Each component's load at each level.
+        contributions: Each component's load at each level.
         most: The greatest total load.
-        fix_state_cost: Whether the total load before maintenance determines the state cost.
+        determines_state_cost: Whether the total load before maintenance determines the state cost.
     """
 
     def __init__(self, model: ComponentModel) -> None:
         self.model = model
-        self.tallies = [component.load for component in model.components]
+        self.contributions = [component.load for component in model.components]
         counted = self._counted_by_state_cost()
         if counted and not model.total_load:
-            self.tallies = counted
-        self.fix_state_cost = bool(counted) and all(map(np.array_equal, counted, self.tallies))
-        self.most = sum(int(loads.max()) for loads in self.tallies)
+            self.contributions = counted
+        self.determines_state_cost = bool(counted) and all(
+            map(np.array_equal, counted, self.contributions)
+        )
+        self.most = sum(int(loads.max()) for loads in self.contributions)
         self.n_waits = len(model.durations)
         self.count = self.n_waits * (self.most + 1)
         self._matrices: dict[tuple[Component, int], Any] = {}
@@ -64,14 +66,14 @@ class CouplingVariable:
     def infeasible(self, positions: list[int], loads: Array) -> Array:
         """`[total, load]`: infinity where those not at `positions` cannot make up the total."""
         others = np.arange(self.most + 1)[:, None] - loads
-        greatest = self.most - sum(self.tallies[at].max() for at in positions)
+        greatest = self.most - sum(self.contributions[at].max() for at in positions)
         return np.where((others < 0) | (others > greatest), np.inf, 0)
 
     @cached_property
     def state_costs(self) -> Array:
         """The state cost at each total load before maintenance, if that determines it; else 0."""
         cost, totals = self.model.state_cost, np.arange(self.most + 1)
-        if self.fix_state_cost and cost and cost.sums:
+        if self.determines_state_cost and cost and cost.sums:
             return cost.sums(totals[:, None].astype(float), 0 * totals)
         return np.zeros(len(totals))
 

@@ -62,7 +62,7 @@ def obstacle(model: ComponentModel) -> str | None:
     return None
 
 
-def split(
+def lagrangian_bound(
     model: ComponentModel, discount: float | None, seconds: float, size: int | None = None
 ) -> Relaxation:
     """A proven bound. It raises if what the shared costs declare is false or cannot be verified."""

@@ -55,7 +55,7 @@ class LowMemoryBlock:
         self._fraction = len(kinds) / len(model.components)
         wears = (coupling.wear(component, 0).toarray() for component in self.components)
         self._wears = [wear.reshape(coupling.count, -1, wear.shape[1]) for wear in wears]
-        self._loads = [coupling.tallies[at] for at in positions]
+        self._loads = [coupling.contributions[at] for at in positions]
         self._row_loads, self._column_loads = self._halves(self._loads)
         self._range = np.arange(1 + sum(loads.max() for loads in self._loads))  # of its load
         self._infeasible = coupling.infeasible(positions, self._range)
@@ -66,7 +66,7 @@ class LowMemoryBlock:
         model, coupling = basis.model, basis.coupling
         if model.inspected or model.running_cost or coupling.n_waits > 1 or len(kinds) < 2:
             return False
-        return coupling.fix_state_cost
+        return coupling.determines_state_cost
 
     @staticmethod
     def suits(basis: MultiplierBasis, kinds: tuple[int, ...]) -> bool:

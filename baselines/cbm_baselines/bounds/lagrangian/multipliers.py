@@ -167,7 +167,7 @@ class MultiplierBasis:
     ) -> dict[int, Array]:
         """The features for a cost's columns, as `[interval, state]`, for a block at `levels`."""
         n = len(self.model.components)
-        fraction, loads = len(positions) / n, self.coupling.tallies
+        fraction, loads = len(positions) / n, self.coupling.contributions
         load = np.sum([loads[at][own] for at, own in zip(positions, levels.T, strict=True)], axis=0)
         found = {ONE: np.ones((1, 1)), FRACTION: np.array([[fraction]]), LOAD: 1.0 * load[None]}
         if cost is None:
@@ -207,7 +207,7 @@ class MultiplierBasis:
 
     def _add_shared_costs(self) -> None:
         coupling, state, running = self.coupling, self.model.state_cost, self.model.running_cost
-        if coupling.fix_state_cost:
+        if coupling.determines_state_cost:
             self._add_totals_before()
             state = None
         if running and running.sums and curvature(running) == "convex" and coupling.most:
@@ -235,7 +235,7 @@ class MultiplierBasis:
                 column = getattr(self._add("slope"), when)
                 column[LOAD], column[FRACTION] = hat, -hat * totals
         factors = self.criterion.discount_factor(self.model.durations)[coupling.waits]
-        start = sum(loads[0] for loads in coupling.tallies)
+        start = sum(loads[0] for loads in coupling.contributions)
         cheapest = totals[coupling.state_costs == costs[0]]
         places = np.linspace(0, 1, N_HINGES) ** 1.5 * np.ptp(cheapest)
         for knot in np.unique(cheapest[0] + places.round()):

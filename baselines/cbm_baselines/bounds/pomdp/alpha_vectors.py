@@ -65,7 +65,7 @@ class AlphaVectorPolicy:
         return AlphaVectorPolicy(self.sizes, self.actions[nodes], self.alphas[nodes])
 
 
-class Planner:
+class JointPOMDP:
     """A model's joint costs, transitions and readings, with backups of alpha-vectors over them.
 
     A *branch* is a joint action together with a joint reading that can follow it.
@@ -158,7 +158,7 @@ class Planner:
         """Apply the transition matrix: back to values `[n, state]`, or `forward` to beliefs."""
         own = np.unravel_index(actions, self.action_sizes)
         for part, action in zip(self.model.parts, own, strict=True):
-            moves = part.moves if forward else part.moves.swapaxes(1, 2)
+            moves = part.transitions if forward else part.transitions.swapaxes(1, 2)
             rows = rows.reshape(len(rows), moves.shape[1], -1).swapaxes(1, 2) @ moves[action]
         return rows.reshape(len(rows), -1)
 

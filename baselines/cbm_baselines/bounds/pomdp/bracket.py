@@ -20,13 +20,13 @@ from cbm_baselines.bounds.pomdp.controller_bound import PointBasedSearch
 from cbm_baselines.bounds.pomdp.decomposition import block_bound
 from cbm_baselines.bounds.pomdp.grid import MAX_LEVELS
 from cbm_baselines.bounds.pomdp.grid_placement import grid_bound
-from cbm_baselines.bounds.pomdp.lagrangian_policy import PricedRule, tune_multiplier
-from cbm_baselines.bounds.pomdp.policy import UpperBoundPolicy, endless
+from cbm_baselines.bounds.pomdp.lagrangian_policy import LagrangianPolicy, tune_multiplier
+from cbm_baselines.bounds.pomdp.policy import UpperBoundPolicy, without_horizon
 from cbm_baselines.dp.backward_induction import induct
 from cbm_baselines.dp.objective import Objective
 from cbm_baselines.dp.plan import plan
 from cbm_baselines.heuristic_policies.belief_policies import OnBeliefs, hidden_model
-from cbm_baselines.simulation.belief_rollouts import rule_cost
+from cbm_baselines.simulation.belief_rollouts import simulate_on_beliefs
 from cbm_envs.interface import NoisyModel, System, per_system
 
 # At an effort of 1, for four components of three levels.
@@ -98,7 +98,11 @@ def _belief_bracket(model: NoisyModel, objective: Objective, effort: float) -> B
 
 def _joint_bracket(model: NoisyModel, objective: Objective, effort: float) -> BeliefBracket:
     """Bounds without decomposition. Smaller efforts come first, in case they are enough."""
-    search, n_beliefs, horizon = PointBasedSearch(model, endless(objective)), 16, objective.horizon
+    search, n_beliefs, horizon = (
+        PointBasedSearch(model, without_horizon(objective)),
+        16,
+        objective.horizon,
+    )
     lower, upper, method = -math.inf, math.inf, TOO_MANY_LEVELS
     for spent in effort / 4.0 ** np.arange(max(0, math.ceil(math.log(16 * effort, 4))), -1, -1):
         # A horizon takes a backup per step, where the others take some tens in all.
@@ -120,21 +124,21 @@ def _joint_bracket(model: NoisyModel, objective: Objective, effort: float) -> Be
             break
     nodes = search.best.nodes
     name = "a plan for the horizon" if horizon else f"{len(nodes.actions)} plans"
-    policy = UpperBoundPolicy(model, endless(objective), nodes)
+    policy = UpperBoundPolicy(model, without_horizon(objective), nodes)
     return BeliefBracket(lower, upper, 0.0, method, name, policy)
 
 
 def _decomposed_bracket(model: NoisyModel, objective: Objective, effort: float) -> BeliefBracket:
     """The Lagrangian lower bound, and the simulated cost of the Lagrangian policy."""
     steps = int(SIMULATED * effort / len(model.sizes))
-    multiplier = tune_multiplier(model, endless(objective), steps // 20)
-    rule = PricedRule(model, endless(objective), multiplier)
-    upper = rule_cost(model, objective, OnBeliefs(rule), steps, seed=2, control=rule)
+    multiplier = tune_multiplier(model, without_horizon(objective), steps // 20)
+    rule = LagrangianPolicy(model, without_horizon(objective), multiplier)
+    upper = simulate_on_beliefs(model, objective, OnBeliefs(rule), steps, seed=2, control=rule)
     lower, method = -math.inf, TOO_MANY_LEVELS
     if max(model.sizes) <= MAX_LEVELS:
         tolerance = 1e-3 * abs(upper.mean)
         lower, method = block_bound(model, objective, rule, N_POINTS * effort / 4, tolerance)
-    guide = UpperBoundPolicy(model, endless(objective), multiplier)
+    guide = UpperBoundPolicy(model, without_horizon(objective), multiplier)
     return BeliefBracket(lower, *upper, method, "a price on failure", guide)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from cbm_baselines.bounds.pomdp.alpha_vectors import (
     CHUNK_SIZE,
     AlphaVectorPolicy,
-    Planner,
+    JointPOMDP,
     joint_beliefs,
 )
 from cbm_baselines.bounds.pomdp.sampling import sample_beliefs
@@ -18,7 +18,7 @@ MOST_VECTORS = 128
 class AlphaVectorControlVariate:
     """A `ControlVariate`: h(b) is the least b . alpha over the vectors that `policy` uses most."""
 
-    def __init__(self, pomdp: Planner, objective: Objective, policy: AlphaVectorPolicy) -> None:
+    def __init__(self, pomdp: JointPOMDP, objective: Objective, policy: AlphaVectorPolicy) -> None:
         rng = np.random.default_rng(3)
         sample = sample_beliefs(pomdp.model, objective, policy, 5_000, 0.15, rng)
         use = np.bincount(policy.choose(sample.beliefs), sample.weights)

@@ -5,7 +5,7 @@ This only proposes a controller. `controller_bound.py` proves what it costs.
 
 import numpy as np
 
-from cbm_baselines.bounds.pomdp.alpha_vectors import AlphaVectorPolicy, Nodes, Planner
+from cbm_baselines.bounds.pomdp.alpha_vectors import AlphaVectorPolicy, JointPOMDP, Nodes
 from cbm_envs.interface import Array
 
 MOST_GROWTH = 6  # beliefs in all, for each that was given
@@ -13,7 +13,7 @@ RESOLUTION = 2e-3  # beliefs whose square roots are this close count as one
 
 
 def build_controller(
-    pomdp: Planner,
+    pomdp: JointPOMDP,
     discount: float,
     beliefs: Array,
     actions: Array,
@@ -36,7 +36,7 @@ def build_controller(
 
 
 def _with_unread_successors(
-    pomdp: Planner, beliefs: Array, actions: Array, policy: AlphaVectorPolicy
+    pomdp: JointPOMDP, beliefs: Array, actions: Array, policy: AlphaVectorPolicy
 ) -> tuple[Array, Array, Array]:
     """Add the beliefs that follow steps without a reading. Also returns each one's child, or -1.
 

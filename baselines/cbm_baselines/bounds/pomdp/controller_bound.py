@@ -20,8 +20,8 @@ import numpy as np
 
 from cbm_baselines.bounds.pomdp.alpha_vectors import (
     AlphaVectorPolicy,
+    JointPOMDP,
     Nodes,
-    Planner,
     best_vectors,
     joint_beliefs,
 )
@@ -44,7 +44,9 @@ class ControllerBound(NamedTuple):
     policy: AlphaVectorPolicy
 
 
-def prove(pomdp: Planner, objective: Objective, nodes: Nodes, guess: Any = 0.0) -> ControllerBound:
+def prove(
+    pomdp: JointPOMDP, objective: Objective, nodes: Nodes, guess: Any = 0.0
+) -> ControllerBound:
     """Bound any controller's infinite-horizon cost, from a `guess` at its alpha-vectors."""
     closed = np.isin(nodes.successors, range(len(nodes.actions))).all()
     if not closed or len(nodes.successors) != pomdp.n_readings[nodes.actions].sum():
@@ -68,7 +70,7 @@ class PointBasedSearch:
     """Point-based policy iteration on growing sets of beliefs. `best` is the best result so far."""
 
     def __init__(self, model: NoisyModel, objective: Objective) -> None:
-        self.pomdp, self._objective = Planner(model), objective
+        self.pomdp, self._objective = JointPOMDP(model), objective
         self._discount, self._rng = objective.criterion.discount, np.random.default_rng(0)
         repair_all = np.ravel_multi_index([[REPAIR]] * len(model.sizes), self.pomdp.action_sizes)
         self._beliefs = model.stacked.start[None]
@@ -79,7 +81,7 @@ class PointBasedSearch:
     def improve(self, n_beliefs: int) -> None:
         """Sample new beliefs under the current policy, and build a controller from them."""
         pomdp, model, rng = self.pomdp, self.pomdp.model, self._rng
-        memory = model.memory
+        memory = model.longest_sojourn
         exploration = EXPLORATION / memory / len(model.sizes)
         sample = sample_beliefs(
             model, self._objective, self._policy, 10 * n_beliefs + 2000, exploration, rng

@@ -21,7 +21,7 @@ from functools import partial
 import numpy as np
 
 from cbm_baselines.bounds.pomdp.grid_bound import GridMDP, StepPenalty
-from cbm_baselines.bounds.pomdp.lagrangian_policy import PricedRule
+from cbm_baselines.bounds.pomdp.lagrangian_policy import LagrangianPolicy
 from cbm_baselines.bounds.pomdp.multipliers import (
     Multipliers,
     penalty_intercept,
@@ -40,7 +40,7 @@ StepPenalties = Callable[[int], list[StepPenalty]]  # for a block of a size
 def block_bound(
     model: NoisyModel,
     objective: Objective,
-    rule: PricedRule,
+    rule: LagrangianPolicy,
     n_points: float,
     tolerance: float,
     size: int = BLOCK,

@@ -16,7 +16,7 @@ from cbm_baselines.bounds.pomdp.sampling import do_nothing, merge_similar, sampl
 from cbm_baselines.dp.objective import Objective
 from cbm_baselines.heuristic_policies.belief_policies import OnBeliefs
 from cbm_baselines.heuristic_policies.local_search import coordinate_descent
-from cbm_baselines.simulation.belief_rollouts import rule_cost
+from cbm_baselines.simulation.belief_rollouts import simulate_on_beliefs
 from cbm_envs.interface import (
     INSPECT,
     NOTHING,
@@ -39,7 +39,7 @@ class Lookahead(NamedTuple):
     risks: Array  # the probability of being failed at the next step
 
 
-class PricedRule:
+class LagrangianPolicy:
     """The Lagrangian policy for one `multiplier`. Its h also makes it a `ControlVariate`."""
 
     def __init__(self, model: NoisyModel, objective: Objective, multiplier: float) -> None:
@@ -47,7 +47,7 @@ class PricedRule:
         rng, self.alphas = np.random.default_rng(2), {}
         alone = NoisyModel(list(model.kinds))
         sample = sample_beliefs(alone, objective, do_nothing, 4_000, 0.3, rng)
-        sweeps = round(8 * model.memory)
+        sweeps = round(8 * model.longest_sojourn)
         for i, (kind, part) in enumerate(zip(model.kinds, alone.parts, strict=True)):
             own = merge_similar(sample.beliefs[:, i, : kind.n_levels], sample.weights, 0.03)
             beliefs = np.vstack([np.eye(kind.n_levels), own.draw(N_BELIEFS, rng)])
@@ -71,7 +71,7 @@ class PricedRule:
     def ahead(self, beliefs: Array, actions: Array) -> Array:
         taken = actions.astype(np.int64)
         values = np.take_along_axis(self._lookahead(beliefs).values, taken[..., None], axis=2)
-        moves = self.model.stacked.moves[np.arange(taken.shape[1]), taken]
+        moves = self.model.stacked.transitions[np.arange(taken.shape[1]), taken]
         # The penalty is linear in each belief, so its expectation is that at the mean beliefs.
         penalty = self.model.expected_penalty(np.einsum("nix,nixy->niy", beliefs, moves))
         return np.asarray(values.sum(axis=(1, 2)) + penalty)
@@ -98,8 +98,10 @@ def tune_multiplier(model: NoisyModel, objective: Objective, steps: int) -> floa
     multipliers = np.r_[steepest * 2 ** (-np.arange(N_MULTIPLIERS - 1) / 3), 0]
 
     def cost(index: tuple[int, ...]) -> float:
-        rule = PricedRule(model, objective, multipliers[index[0]])
-        return rule_cost(model, objective, OnBeliefs(rule), steps, seed=1, tuning=True).mean
+        rule = LagrangianPolicy(model, objective, multipliers[index[0]])
+        return simulate_on_beliefs(
+            model, objective, OnBeliefs(rule), steps, seed=1, tuning=True
+        ).mean
 
     first = min(round(3 * np.log2(3 * n)), N_MULTIPLIERS - 1)
     return float(multipliers[coordinate_descent(cost, [first], [range(N_MULTIPLIERS)])[0]])

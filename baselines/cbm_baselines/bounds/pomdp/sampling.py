@@ -27,7 +27,7 @@ def do_nothing(beliefs: Array) -> Array:
 
 def sampling_weights(model: NoisyModel, objective: Objective) -> Array:
     """The discount weights of steps, until they are negligible or the start is forgotten."""
-    longest = round(6 * model.memory)
+    longest = round(6 * model.longest_sojourn)
     weights = objective.criterion.discount ** np.arange(min(objective.horizon or longest, longest))
     return np.asarray(weights[weights > 1e-3])
 

@@ -65,7 +65,7 @@ class RandomRepairOperator(BellmanOperator):
                 np.copyto(chosen, number, where=total < best)
                 np.minimum(best, total, out=best)
                 return
-            moves, costs = parts[i].moves, parts[i].costs
+            moves, costs = parts[i].transitions, parts[i].costs
             for action in range(n_useful_actions(moves)):
                 turned = ahead.reshape(moves.shape[1], -1).T @ moves[action].T + costs[action]
                 try_actions(turned, i + 1, 3 * number + action)
@@ -82,7 +82,7 @@ class RandomRepairOperator(BellmanOperator):
         states, decisions = np.divmod(post_states, self.n_actions)
         levels = self.observations(states)
         own = zip(self.model.parts, self.actions(levels, decisions).T, levels.T, strict=True)
-        rows = [part.moves[action, level] for part, action, level in own]
+        rows = [part.transitions[action, level] for part, action, level in own]
         return [(np.indices(row.shape)[1], row) for row in rows]
 
     def lookahead(self, values: Array) -> Callable[[Array], Array]:

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from cbm_baselines import solve
 from cbm_baselines.bounds.lagrangian import block, inspected
-from cbm_baselines.bounds.lagrangian.decomposition import split
+from cbm_baselines.bounds.lagrangian.decomposition import lagrangian_bound
 from cbm_baselines.bounds.lagrangian.multipliers import MultiplierBasis
 from cbm_baselines.bounds.lagrangian.partitions import patterns_of
 from cbm_baselines.bounds.lagrangian.state_spaces import Counts
@@ -32,9 +32,12 @@ def test_no_split_of_a_random_model_exceeds_its_optimum(modes, loads, seed, disc
     before, after = np.random.default_rng([seed, len(modes), len(loads)]).choice(COSTS, 2)
     system = random_system(seed, modes=modes, loads=loads, state_cost=before, running_cost=after)
     least, n = least_cost(system, discount), len(system.cached_model.components)
-    assert split(system.cached_model, discount, 0.15, size=1 + seed % (n - 1)).bound <= least
+    assert (
+        lagrangian_bound(system.cached_model, discount, 0.15, size=1 + seed % (n - 1)).bound
+        <= least
+    )
     # One block of all gives nothing away, but for the tangent under a convex cost.
-    whole = split(system.cached_model, discount, 0.0, size=n).bound
+    whole = lagrangian_bound(system.cached_model, discount, 0.0, size=n).bound
     assert whole <= least
     assert "convex" in (before, after) or whole == pytest.approx(least, 1e-4)
 
@@ -45,7 +48,9 @@ def test_no_split_of_a_random_model_exceeds_its_optimum(modes, loads, seed, disc
 def test_no_split_of_a_built_in_system_exceeds_its_optimum(name, seed, discount):
     system = instance(name, seed)[0].unwrapped.system
     size = 1 + seed % max(1, len(system.cached_model.components) - 1)
-    assert split(system.cached_model, discount, 0.15, size).bound <= least_cost(system, discount)
+    assert lagrangian_bound(system.cached_model, discount, 0.15, size).bound <= least_cost(
+        system, discount
+    )
 
 
 @pytest.mark.parametrize("cost", COSTS)
@@ -71,8 +76,8 @@ def test_blocks_with_symmetry_reduction_reach_the_optimum(name, discount):
     model = system.unwrapped.system.cached_model
     n, least = len(model.components), least_cost(system, discount)
     assert isinstance(block.Block(MultiplierBasis(model, Criterion()), (0,) * n).space, Counts)
-    assert least * (1 - 1e-3) <= split(model, discount, 0.0, n).bound <= least
-    assert least * 0.75 <= split(model, discount, 0.2, n - 1).bound <= least
+    assert least * (1 - 1e-3) <= lagrangian_bound(model, discount, 0.0, n).bound <= least
+    assert least * 0.75 <= lagrangian_bound(model, discount, 0.2, n - 1).bound <= least
 
 
 @settings(max_examples=4)
@@ -90,13 +95,13 @@ def test_planes_of_inspected_components_reach_the_optimum(seed, discount, counts
 
 def test_the_bound_is_tight_without_common_costs_and_its_shares_are_tuned():
     free = make("Bridge2", setup_cost=0, inspection_setup_cost=0, dynamics="published")
-    bound = split(free.unwrapped.system.cached_model, None, 1, size=1).bound
+    bound = lagrangian_bound(free.unwrapped.system.cached_model, None, 1, size=1).bound
     assert bound == pytest.approx(solve(free).cost_rate, 1e-6)
     # Equal halves of the common set-up costs, by hand.
     halves = {"setup_cost": 500, "inspection_setup_cost": 75, "inspection_cost": [1125, 725]}
     costs = np.array(free.unwrapped.system.repair_cost) - 500
     alone = [make("Bridge", counts=c, repair_cost=costs, **halves) for c in ([1, 0], [0, 1])]
-    bound = split(make("Bridge2").unwrapped.system.cached_model, None, 1, size=1).bound
+    bound = lagrangian_bound(make("Bridge2").unwrapped.system.cached_model, None, 1, size=1).bound
     assert bound > sum(solve(env).upper for env in alone) + 1
 
 
@@ -122,7 +127,9 @@ def test_a_cost_may_treat_identical_components_differently():
     system = pumps(SharedCost("lead", lambda levels, _: 40.0 * (levels[:, 0] == 2), monotone=True))
     # Only the first pump matters. It is replaced on leaving level 0, so in 3 steps of 10.
     for size in (1, 2):
-        assert split(system.cached_model, None, 1, size).bound == pytest.approx(0.3 * 5, 1e-4)
+        assert lagrangian_bound(system.cached_model, None, 1, size).bound == pytest.approx(
+            0.3 * 5, 1e-4
+        )
 
 
 def first_level(levels, waits):
@@ -148,4 +155,10 @@ def squares(curvature, terms=(0, 1, 2)):
 )
 def test_a_false_declaration_is_refused(cost, claim):
     with pytest.raises(ValueError, match=f"the own cost is declared {claim}"):
-        split(pumps(cost).cached_model, None, 1, size=1)
+        lagrangian_bound(pumps(cost).cached_model, None, 1, size=1)
+
+
+def test_multipliers_raise_a_discounted_bound_from_single_components():
+    system = make("MixedFleet6").unwrapped.system
+    bound = lagrangian_bound(system.cached_model, 0.9, 0.3, size=1).bound
+    assert 0.1 < bound <= least_cost(system, 0.9)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from cbm_baselines import lower_bound, solve
 from cbm_baselines.bounds.lagrangian import low_memory
 from cbm_baselines.bounds.lagrangian.block import Block
-from cbm_baselines.bounds.lagrangian.decomposition import split
+from cbm_baselines.bounds.lagrangian.decomposition import lagrangian_bound
 from cbm_baselines.bounds.lagrangian.multipliers import MultiplierBasis
 from cbm_baselines.dp.operators.base import Criterion
 from cbm_envs.registry import make_system
@@ -36,11 +36,15 @@ def test_it_agrees_with_a_plain_block_at_any_weights(loads, seed, discount, size
 def test_by_force_it_bounds_a_solved_fleet_closely(discount, monkeypatch):
     system = make_system("cbm/MixedFleet6-v0")
     least = solve(system, discount=discount).upper / (1 - (discount or 0))
-    plain = split(system.cached_model, discount, 0.0, 3).bound
+    plain = lagrangian_bound(system.cached_model, discount, 0.0, 3).bound
     monkeypatch.setattr(low_memory, "MAX_CELLS", 0)
     monkeypatch.setattr(Block, "_iterate_values", None)  # no plain block of six can be solved
-    assert least * (1 - 3e-4) <= split(system.cached_model, discount, 0.0, 6).bound <= least
-    assert split(system.cached_model, discount, 0.0, 3).bound == pytest.approx(plain, 3e-4)
+    assert (
+        least * (1 - 3e-4) <= lagrangian_bound(system.cached_model, discount, 0.0, 6).bound <= least
+    )
+    assert lagrangian_bound(system.cached_model, discount, 0.0, 3).bound == pytest.approx(
+        plain, 3e-4
+    )
 
 
 def test_an_effort_beyond_the_memory_is_refused_before_the_search(monkeypatch):

@@ -8,15 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cbm_baselines import solve
-from cbm_baselines.bounds.pomdp.alpha_vectors import Nodes, Planner
+from cbm_baselines.bounds.pomdp.alpha_vectors import JointPOMDP, Nodes
 from cbm_baselines.bounds.pomdp.bracket import bracket
 from cbm_baselines.bounds.pomdp.controller_bound import prove
 from cbm_baselines.bounds.pomdp.decomposition import block_bound
-from cbm_baselines.bounds.pomdp.lagrangian_policy import PricedRule
-from cbm_baselines.bounds.pomdp.policy import endless
+from cbm_baselines.bounds.pomdp.lagrangian_policy import LagrangianPolicy
+from cbm_baselines.bounds.pomdp.policy import without_horizon
 from cbm_baselines.dp.objective import Objective
 from cbm_baselines.heuristic_policies.belief_policies import OnBeliefs
-from cbm_baselines.simulation.belief_rollouts import rule_cost
+from cbm_baselines.simulation.belief_rollouts import simulate_on_beliefs
 from cbm_envs import Component, NoisyModel, Wear
 from cbm_envs.systems.k_out_of_n import KOutOfN
 from noisy_instances import Joint, Noisy
@@ -85,7 +85,8 @@ def test_the_policy_costs_what_the_bracket_says(objective):
     found = bracket(model, objective, 10 * LOW_EFFORT)
     rule, control = found.guide, found.guide.control
     plain, controlled = (
-        rule_cost(model, objective, OnBeliefs(rule), 20_000, 0, x) for x in (None, control)
+        simulate_on_beliefs(model, objective, OnBeliefs(rule), 20_000, 0, x)
+        for x in (None, control)
     )
     for cost in (plain, controlled):
         assert found.lower - 2 * cost.error <= cost.mean <= found.upper + 2 * cost.error
@@ -106,7 +107,7 @@ def test_any_controller_costs_what_a_linear_solve_says(seed):
     )
     costs = np.linalg.solve(np.eye(len(moves)) - 0.8 * moves, joint.costs[actions].ravel())
     found = prove(
-        Planner(system.cached_model), Objective(0.8), Nodes(actions, np.concatenate(successors))
+        JointPOMDP(system.cached_model), Objective(0.8), Nodes(actions, np.concatenate(successors))
     )
     best = (costs.reshape(4, -1) @ joint.start).min()
     assert best <= found.bound <= best + 1e-4 * abs(best)
@@ -115,7 +116,7 @@ def test_any_controller_costs_what_a_linear_solve_says(seed):
 @pytest.mark.parametrize(("seed", "objective"), list(enumerate(OBJECTIVES)), ids=str)
 def test_blocks_never_pass_a_policy_of_the_whole(seed, objective):
     model, size = Noisy(seed=seed, n=3).cached_model, 2
-    rule = PricedRule(model, Objective(0.8), 10)
+    rule = LagrangianPolicy(model, Objective(0.8), 10)
     lower, _ = block_bound(model, objective, rule, 100, 1e-2, size)
     upper = bracket(model, objective, LOW_EFFORT).upper
     assert upper - abs(upper) / 2 < lower <= upper
@@ -127,10 +128,10 @@ def test_blocks_lose_nothing_where_components_share_nothing(objective):
     part = KOutOfN(n_components=1).cached_model.components[0]
     one = bracket(NoisyModel([part], penalty=[0, 100]), objective, LOW_EFFORT)
     many = NoisyModel([part] * 7, penalty=100 * np.arange(8))
-    rule = PricedRule(many, endless(objective), 100)
+    rule = LagrangianPolicy(many, without_horizon(objective), 100)
     assert 0.97 * 7 * one.lower <= block_bound(many, objective, rule, 100, 1e-2)[0] <= 7 * one.upper
     if not objective.horizon:
-        cost = rule_cost(many, objective, OnBeliefs(rule), 0, seed=0, control=rule)
+        cost = simulate_on_beliefs(many, objective, OnBeliefs(rule), 0, seed=0, control=rule)
         assert cost.mean == pytest.approx(7 * one.upper, 2e-3)
 
 
@@ -144,7 +145,7 @@ def test_slow_wear_gets_a_controller_that_does_not_idle_for_ever():
 def test_a_large_system_gets_a_simulated_upper_bound_that_another_run_confirms():
     model, objective = KOutOfN(n_components=7).cached_model, Objective(0.5)
     found = bracket(model, objective, 10 * LOW_EFFORT)
-    cost = rule_cost(model, objective, OnBeliefs(found.guide), 40_000, seed=9)
+    cost = simulate_on_beliefs(model, objective, OnBeliefs(found.guide), 40_000, seed=9)
     assert 0 < found.lower < found.upper and found.upper_error > 0
     assert abs(cost.mean - found.upper) < 2 * (cost.error + found.upper_error)
 
