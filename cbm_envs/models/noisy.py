@@ -144,6 +144,11 @@ class NoisyModel(FactoredModel):
         stays = np.concatenate([part.transitions[NOTHING].diagonal() for part in self.parts])
         return float(np.clip(1 / (1 - stays[stays < 1].max(initial=0)), 4, 500))
 
+    @property
+    def memory(self) -> float:
+        """The released name of `longest_sojourn`."""
+        return self.longest_sojourn
+
     @cached_property
     def no_reading(self) -> int:
         """The number that stands for no reading: one past the highest that there is."""

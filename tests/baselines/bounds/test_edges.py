@@ -199,7 +199,9 @@ def test_beliefs(edge, discount, perfect, seed):
         best = joint.tree(joint.start, 3, discount or 1)
     with pytest.MonkeyPatch.context() as patch:  # no falling back on long simulations
         patch.setattr("cbm_baselines.bounds.pomdp.bracket.WIDE", np.inf)
-        patch.setattr(NoisyModel, "memory", 4.0)  # which bears only on the length of the search
+        patch.setattr(
+            NoisyModel, "longest_sojourn", 4.0
+        )  # which bears only on the length of the search
         found = bracket(system.cached_model, objective, 1e-4)
         rule = LagrangianPolicy(system.cached_model, Objective(0.5), 1.0)
         in_blocks = block_bound(system.cached_model, objective, rule, 30, 1e-3 * best, 1)[0]

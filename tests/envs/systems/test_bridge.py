@@ -11,7 +11,7 @@ from scipy import stats
 
 import brute_force
 from cbm_baselines import solve
-from cbm_baselines.papers.bridge_component import Limits, Single
+from cbm_baselines.papers.bridge_component import Limits, SingleComponent
 from cbm_envs.registry import make_system
 from cbm_envs.systems.bridge import Bridge
 from instances import make
@@ -23,7 +23,7 @@ DEEP = {"repair_cost": [20_000] * 14}  # so many classes that failure cuts nothi
 def test_published_inspections_stop_the_ageing():
     system = make("Bridge-Published").unwrapped.system
     intervals = np.array([11, 8, 1, 1, 1, 1])[:, None].repeat(3, axis=1)
-    assert Single(system, 0).indicators(Limits(np.full(3, 3), intervals)).cycle > 100
+    assert SingleComponent(system, 0).indicators(Limits(np.full(3, 3), intervals)).cycle > 100
     yearly = system.ageing(0)[1]
     assert 1 / (1 - yearly[2, 2]) > 120
 
