@@ -93,7 +93,7 @@ def listed(items: Iterable[str], total: int) -> str:
 def read_records(path: Path, wanted: Wanted, spelling: Spelling) -> Records:
     """The readings of a long or a wide file, in the file's order within each unit."""
     text, encoding = read_text(path, spelling.encoding)
-    assumed = encoding == "cp1252" and not spelling.encoding
+    assumed = encoding == "Windows-1252" and not spelling.encoding
     notes = ["read as Windows-1252. If names look wrong, give --encoding"] * assumed
     try:
         table = read_table(text)

@@ -13,9 +13,8 @@ from cbm_experiments.fit.cells import Column
 from cbm_experiments.reading import read_bytes
 
 MAX_BYTES = 50 * 10**6
-UNICODE = ["utf_8", "utf_16", "utf_32"]
 # Among all code pages, the few letters in a file of numbers would be too little to choose by.
-OTHER_ENCODINGS = ["utf_16_le", "utf_16_be", "cp1252"]
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 MAX_PREAMBLE = 200
 NO_COMMENT = re.compile(r"# ?\d+|#[A-Z/0]+[!?]|#N/A|##+")
 
@@ -36,15 +35,15 @@ class Table(NamedTuple):
 
 def read_text(path: Path, encoding: str | None) -> tuple[str, str]:
     """A file's text with plain newlines, and the encoding that was detected."""
-    from charset_normalizer import from_bytes
+    from chardet import detect
 
-    candidates = UNICODE + ([encoding] if encoding else OTHER_ENCODINGS)
-    # The high threshold rules out no candidate for looking unlike prose, as any table does.
-    found = from_bytes(read_bytes(path, MAX_BYTES), threshold=10, cp_isolation=candidates).best()
-    if found is None:
+    data = read_bytes(path, MAX_BYTES)
+    found = encoding or detect(data, max_bytes=MAX_BYTES, include_encodings=ENCODINGS)["encoding"]
+    try:
+        return re.sub("\r\n?", "\n", data.decode(found or "")).rstrip("\x1a\0"), found or ""
+    except (UnicodeError, LookupError):
         expected = encoding or "Unicode or Windows-1252"
-        raise ValueError(f"{path} cannot be read as {expected}. Give its encoding with --encoding")
-    return re.sub("\r\n?", "\n", str(found)).rstrip("\x1a\0"), found.encoding
+        raise ValueError(f"{path} cannot be read as {expected}. Give --encoding") from None
 
 
 def read_table(text: str) -> Table:

@@ -91,10 +91,26 @@ def test_names_survive_every_encoding(tmp_path, name, encoding):
     given = "cp1251" if name == "труба" and encoding == "code page" else None
     text = LAYOUTS["long"].replace("\n1,", f"\n{name},").replace("\n", "\r\n")
     (tmp_path / "x.csv").write_bytes(text.encode(encoding.replace("code page", given or "cp1252")))
-    found = read_records(tmp_path / "x.csv", Wanted(), Spelling(given))
+    try:
+        found = read_records(tmp_path / "x.csv", Wanted(), Spelling(given))
+    except ValueError as error:  # which is allowed only where UTF-16 lacks its byte-order mark
+        assert encoding in ("utf-16-le", "utf-16-be") and "Give --encoding" in str(error)
+        found = read_records(tmp_path / "x.csv", Wanted(), Spelling(encoding))
     assert found.names == ["2", "10", unicodedata.normalize("NFKC", name)]
     assumed = any("Windows-1252" in note for note in found.notes)
     assert assumed == (encoding == "code page" and not given)
+
+
+@pytest.mark.parametrize("n_rows", [2, 3, 12])
+def test_a_short_file_with_a_typographic_minus(tmp_path, n_rows):
+    rows = [f"{t},{t - 1}".replace("-", "\N{MINUS SIGN}") for t in range(n_rows)]
+    assert read(tmp_path, "\n".join(["t,v", *rows])).value.tolist() == list(range(-1, n_rows - 1))
+
+
+def test_bytes_that_are_no_text_ask_for_the_encoding(tmp_path):
+    (tmp_path / "x.csv").write_bytes(bytes(range(256)))
+    with pytest.raises(ValueError, match="--encoding"):
+        read_records(tmp_path / "x.csv", Wanted(), Spelling())
 
 
 def test_units_are_chosen_by_name(tmp_path):
