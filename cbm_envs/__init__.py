@@ -4,6 +4,7 @@ from cbm_envs.adapters.initial_states import UnknownOptionWarning
 from cbm_envs.adapters.unwrapping import IgnoredWrapperWarning
 from cbm_envs.adapters.wrappers import CostRateReward, FlatActions, VectorCostRateReward
 from cbm_envs.checker import check_system
+from cbm_envs.models.actions import Repair
 from cbm_envs.models.components import Component, ComponentModel, SharedCost
 from cbm_envs.models.noisy import NoisyModel
 from cbm_envs.models.sums import Sums
@@ -31,6 +32,7 @@ __all__ = [
     "IgnoredWrapperWarning",
     "ModelMismatchWarning",
     "NoisyModel",
+    "Repair",
     "SharedCost",
     "Simulator",
     "Sums",

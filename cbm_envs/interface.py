@@ -4,6 +4,7 @@ A `System`, which `system_of(env)` finds, has:
 
 - `cached_model`, its `Model`. Ask the model a question rather than test its class:
     - `components` (none for a table or a renewal model), `waits`, `n_states`;
+    - `capacity`, `capacity_binds`, `has_repairs`: a method that cannot take them must refuse;
     - `partially_observed`, `fixed_durations`, `deterministic_actions`, `ordered_levels`,
       `may_be_multichain`, `has_forbidden_actions`;
     - `shortest_duration`, `longest_life`, `steps_per_life(step_duration)`;
@@ -28,13 +29,17 @@ There are four kinds of model:
 - `TableModel`: a sparse table.
 
 What maintenance does to a `Component` is stated once. `Component.actions` is its `ActionTable`,
-`[level, option]` for the options `NOTHING` and `REPLACE`: the option `taken`, its `costs`, its
-`work`, and its transition (`targets` and `probabilities`; `next_levels` where it is certain).
+`[level, option]` for `NOTHING`, `REPLACE` and its repairs from `FIRST_REPAIR` on: the option
+`taken`, its `costs`, its `work`, and its transition (`targets` and `probabilities`; `next_levels`
+where it is certain). `Simulator.feasible` cuts an action down to the capacity, and
+`ComponentSimulator.options` gives the options that are carried out.
 `Component.joint_actions()` is the `JointTable` of `[level, option + n_options * inspect]`.
 
 With `deterministic_actions`, a step has two halves. `ComponentSimulator.decide` and
 `RenewalModel.decide` give the post-decision state and the cost. `ComponentModel.wear_distributions`
 gives the random transition from there. An agent may be given the first half, but never the second.
+With random repairs, `decide` needs the step's noise, and `post_decision_distributions` lists how
+they can turn out.
 
 `per_system` caches a result for as long as its system lives.
 """
@@ -42,7 +47,7 @@ gives the random transition from there. An agent may be given the first half, bu
 from cbm_envs.adapters.unwrapping import problem_of
 from cbm_envs.arrays import Array, Policy
 from cbm_envs.models import ComponentModel, Model, NoisyModel, RenewalModel, TableModel
-from cbm_envs.models.actions import RANDOM, REPLACE, ActionTable, JointTable
+from cbm_envs.models.actions import FIRST_REPAIR, RANDOM, REPLACE, ActionTable, JointTable, Repair
 from cbm_envs.models.base import StepDistribution
 from cbm_envs.models.components import Component, SharedCost
 from cbm_envs.models.noisy import INSPECT, NOTHING, REPAIR, ComponentPOMDP
@@ -57,6 +62,7 @@ from cbm_envs.simulators.stack import SimulatorStack
 from cbm_envs.system import System, per_system, same_system, share_results, system_of, systems_of
 
 __all__ = [
+    "FIRST_REPAIR",
     "INSPECT",
     "NOTHING",
     "RANDOM",
@@ -76,6 +82,7 @@ __all__ = [
     "NoisySimulator",
     "Policy",
     "RenewalModel",
+    "Repair",
     "SharedCost",
     "Simulator",
     "SimulatorStack",

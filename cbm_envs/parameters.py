@@ -67,6 +67,16 @@ def parameter(
     return custom(None if callable(default) else default, check, added=added)
 
 
+def optional(**rules: Any) -> Any:
+    """Declare a field that was added with the default None, and is else as for `parameter`."""
+    check = parameter(None, **rules).metadata["check"]
+
+    def check_if_given(name: str, value: Any, system: Any) -> Any:
+        return None if value is None else check(name, value, system)
+
+    return custom(None, check_if_given, added=True)
+
+
 def custom(default: Any, check: Callable[[str, Any, Any], Any], *, added: bool = False) -> Any:
     """Declare a field whose stored value is `check(name, value, system)`."""
     return dataclasses.field(default=default, metadata={"check": check, "added": added})

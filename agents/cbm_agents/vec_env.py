@@ -81,7 +81,7 @@ class SB3VecEnv(FixedParameters, VecEnv):
         super().__init__(self.native.num_envs, *spaces)
         self.last_info: dict[str, Any] = {}
         self._step_infos = step_infos
-        self._keys = ("cost", "duration", *self.system.cached_simulator.parts)
+        self._keys = self.system.cached_simulator.info_keys
         self._returns, self._lengths = np.zeros(self.num_envs), np.zeros(self.num_envs, np.int64)
         self._actions = np.empty(0)
         self._began = time.time()

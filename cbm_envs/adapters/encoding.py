@@ -10,7 +10,7 @@ from gymnasium import spaces
 from cbm_envs.arrays import Array
 from cbm_envs.models.casting import whole_numbers
 from cbm_envs.runtime.memory import format_count
-from cbm_envs.simulators.base import as_array, misshapen_action
+from cbm_envs.simulators.base import Simulator, as_array, misshapen_action
 from cbm_envs.system import System
 
 MAX_FLAT_ACTIONS = 2**16
@@ -89,10 +89,10 @@ class Encoding:
             raise ValueError(f"action {bad} is outside the action space {self.action_space}")
         return self._joint_actions.take(numbers.astype(np.intp, copy=False), axis=0)
 
-    def masks(self, masks: Array) -> Array:
-        """The simulator's masks `[n, sum(action_sizes)]` as the env shows them."""
-        sizes = self.system.cached_simulator.action_sizes
-        return flatten_masks(masks, sizes) if self.flat else masks
+    def masks(self, rows: Array) -> Array:
+        """The env's action masks at the simulator's observations `[n, observation]`."""
+        simulator = self.system.cached_simulator
+        return flat_masks(simulator, rows) if self.flat else simulator.masks(rows)
 
     def show_actions(self, rows: Array) -> Array:
         """The inverse of `actions`: rows `[n, action]` as members of the action space."""
@@ -145,6 +145,22 @@ def count_flat_actions(sizes: Array, limit: int = MAX_FLAT_ACTIONS) -> int:
 def unflatten_actions(flat: Any, sizes: Array) -> Array:
     """Joint actions `[..., action]` from their numbers; the last entry counts fastest."""
     return np.stack(np.unravel_index(whole_numbers("flat actions", flat), tuple(sizes)), axis=-1)
+
+
+def flat_masks(simulator: Simulator, rows: Array, masks: Array | None = None) -> Array:
+    """Which joint actions are carried out as asked, `[n, joint action]`, at observations `rows`.
+
+    `masks` entry by entry, by default the simulator's, cannot tell which exceed a capacity.
+    """
+    sizes = simulator.action_sizes
+    joint = flatten_masks(simulator.masks(rows) if masks is None else masks, sizes)
+    if simulator.limited:
+        at, numbers = joint.nonzero()
+        for first in range(0, len(at), MAX_FLAT_ACTIONS):
+            part = at[first:][:MAX_FLAT_ACTIONS], numbers[first:][:MAX_FLAT_ACTIONS]
+            asked = unflatten_actions(part[1], sizes).astype(float)
+            joint[part] = (simulator.feasible(rows[part[0]], asked) == asked).all(axis=1)
+    return joint
 
 
 def flatten_masks(masks: Array, sizes: Array) -> Array:

@@ -42,8 +42,8 @@ class MaintenanceEnv(FixedParameters, Taped, gym.Env[Any, Any]):
     """One copy of a system, as `gym.make` returns it.
 
     The reward is minus the cost. `info` holds `cost`, `duration` and the parts of the cost, which
-    are all zero at a reset. Episodes never terminate, and are truncated once the system's `horizon`
-    of time has passed.
+    are all zero at a reset. With a capacity, `dropped` is the number of requests that exceeded it.
+    Episodes never terminate, and are truncated once the system's `horizon` of time has passed.
 
     Args:
         system: A `System`, its class, or the class's address as "module:name".
@@ -83,7 +83,7 @@ class MaintenanceEnv(FixedParameters, Taped, gym.Env[Any, Any]):
         self.encoding = Encoding(self.system, float_observations, flat_actions)
         self.observation_space = self.encoding.observation_space
         self.action_space = self.encoding.action_space
-        self._keys = ("cost", "duration", *simulator.parts)
+        self._keys = simulator.info_keys
         self._end = self.system.horizon * HORIZON_SLACK
         self._state = simulator.start(1)
         self._clock, self._was_reset = _Clock(), False
@@ -125,7 +125,11 @@ class MaintenanceEnv(FixedParameters, Taped, gym.Env[Any, Any]):
         return super().set_wrapper_attr(name, value, force=force)
 
     def _observe(self) -> Any:
-        return self.encoding.observations(self.system.cached_simulator.observe(self._state))[0]
+        return self.encoding.observations(self._rows())[0]
+
+    def _rows(self) -> Array:
+        """The simulator's own observation, as a batch of one."""
+        return self.system.cached_simulator.observe(self._state)
 
     def _check(self, action: Any) -> Array:
         """Checking takes a fifth of a step, so small actions that passed are remembered."""
@@ -149,13 +153,11 @@ class MaintenanceEnv(FixedParameters, Taped, gym.Env[Any, Any]):
 
     def action_masks(self) -> Array:
         """Which action values have an effect now, in the layout of sb3-contrib's MaskablePPO."""
-        simulator = self.system.cached_simulator
-        masks: Array = self.encoding.masks(simulator.masks(simulator.observe(self._state)))[0]
+        masks: Array = self.encoding.masks(self._rows())[0]
         return masks
 
     def render(self) -> Any:
-        observation = self.system.cached_simulator.observe(self._state)[0]
-        return render(self.render_mode, self.system, observation, self._clock.time)
+        return render(self.render_mode, self.system, self._rows()[0], self._clock.time)
 
     @contextlib.contextmanager
     def pretending(self, state: Array, time: float) -> Iterator[None]:

@@ -79,7 +79,7 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
         self.single_action_space = self.encoding.action_space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._keys = ("cost", "duration", *simulator.parts)
+        self._keys = simulator.info_keys
         self._mask_keys = tuple(f"_{key}" for key in self._keys)
         self._all_present = np.ones((len(self._keys), self.num_envs), bool)
         self._end = np.array(self.system.horizon * HORIZON_SLACK)
@@ -158,8 +158,7 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
 
     def action_masks(self) -> Array:
         """`MaintenanceEnv.action_masks` for every copy."""
-        simulator = self.system.cached_simulator
-        return self.encoding.masks(simulator.masks(simulator.observe(self._state)))
+        return self.encoding.masks(self.system.cached_simulator.observe(self._state))
 
     def render(self) -> Any:
         rows = zip(self.system.cached_simulator.observe(self._state), self._time, strict=True)

@@ -7,7 +7,12 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 
-from cbm_envs.adapters.encoding import count_flat_actions, flatten_masks, unflatten_actions
+from cbm_envs.adapters.encoding import (
+    count_flat_actions,
+    flat_masks,
+    flatten_masks,
+    unflatten_actions,
+)
 from cbm_envs.arrays import Array
 from cbm_envs.parameters import check_number
 from cbm_envs.system import system_of
@@ -64,9 +69,12 @@ class FlatActions(gym.ActionWrapper[Any, Any, Any], gym.utils.RecordConstructorA
         return unflatten_actions(given, self._sizes).reshape(len(given), *inner)
 
     def action_masks(self) -> Array:
-        """Which numbers stand for actions in which every entry has an effect."""
+        """Which numbers stand for actions in which every entry has an effect, within any limit."""
         masks = self.env.get_wrapper_attr("action_masks")()
-        return np.asarray(flatten_masks(masks[None], self._sizes)[0])
+        if isinstance(self.env.action_space, gym.spaces.Discrete):
+            return np.asarray(masks)
+        inner: Any = self.unwrapped
+        return np.asarray(flat_masks(inner.system.cached_simulator, inner._rows(), masks[None])[0])
 
 
 class RunningRate:

@@ -13,13 +13,14 @@ M = TypeVar("M", bound="Model")
 class StepDistribution(NamedTuple):
     """The distribution of one step from each of `n` states.
 
-    The next state consists of independent parts: the components' levels, a table's state, or the
-    counter of a renewal model that rises.
+    The next state consists of parts: the components' levels, a table's state, or the counter of a
+    renewal model that rises. They are `independent`, unless a random repair can change a load.
     """
 
     costs: Array  # [n], expected
     durations: Array  # [n], expected
     parts: list[tuple[Array, Array]]  # values and their probabilities `[n, outcome]`; may repeat
+    independent: bool = True
 
 
 class Model(abc.ABC):
@@ -29,15 +30,17 @@ class Model(abc.ABC):
         components: its `Component`s. A table and a renewal model have none.
         durations: the lengths of steps. Each subclass says how the array is indexed.
         waits: the inspection intervals of which the last action entry picks one, or None.
+        capacity: the most components that are maintained by choice in a step, or None.
     """
 
     components: Sequence[Any]
     durations: Array
     waits: Sequence[float] | None = None
+    capacity: int | None = None
 
     fixed_durations = True  # the state and the action determine the length of a step
-    deterministic_actions = False  # a step is a certain post-decision state, then random wear
     ordered_levels = True  # observations measure wear or count events, and are not mere labels
+    starts_new = False  # an episode starts with every component at level 0, in plain view
     may_be_multichain = False  # the optimal average cost may depend on the initial state
 
     @property
@@ -49,6 +52,21 @@ class Model(abc.ABC):
     @abc.abstractmethod
     def structure(self) -> str:
         """The name under which agents' settings for it are kept. It does not depend on wear."""
+
+    @property
+    def deterministic_actions(self) -> bool:
+        """Whether a step is a certain post-decision state, followed by random wear."""
+        return False
+
+    @property
+    def capacity_binds(self) -> bool:
+        """Whether there is a capacity that an action can exceed."""
+        return self.capacity is not None and self.capacity < len(self.components)
+
+    @property
+    def has_repairs(self) -> bool:
+        """Whether any component has an option beside doing nothing and a replacement."""
+        return any(component.repairs for component in self.components)
 
     @property
     def partially_observed(self) -> bool:

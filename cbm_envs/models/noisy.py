@@ -75,9 +75,12 @@ class NoisyModel(FactoredModel):
         observe: "belief" shows the probability of each level given the readings so far, component
             by component. "readings" shows each component's last reading, then each one's last
             action. "state" shows the levels themselves.
+        capacity: The most components that are repaired in a step. Inspections use none. Of more
+            requests, the first in the order of the components are carried out.
 
     Raises:
-        ValueError: If a cost is negative, or a component has a rule that depends on a hidden level.
+        ValueError: If a cost is negative, the capacity is below 1, or a component has `repairs` or
+            a rule that depends on a hidden level.
 
     Example:
         >>> from cbm_envs import Component, NoisyModel, Wear
@@ -91,12 +94,12 @@ class NoisyModel(FactoredModel):
     setup_cost: float = 0.0
     penalty: Sequence[float] = (0.0,)
     observe: str = "belief"
+    capacity: int | None = None
     durations = np.ones(1)
     structure = "noisy"
 
     def __post_init__(self) -> None:
-        if not self.components:
-            raise ValueError("components must not be empty")
+        self._check_components_and_capacity()
         check_number("setup_cost", self.setup_cost)
         if len(check_list("penalty", self.penalty)) > len(self.components) + 1:
             raise ValueError(
@@ -166,9 +169,17 @@ class NoisyModel(FactoredModel):
         """All components' POMDPs, those with fewer levels padded with levels that never occur."""
         return ComponentPOMDP(*map(stack_padded, zip(*self.parts, strict=True)))
 
+    def within_capacity(self, actions: Array) -> Array:
+        """`actions [n, component]` as whole numbers, without the repairs that are dropped."""
+        actions = actions.astype(np.int64)
+        if self.capacity is not None:
+            repairs = actions == REPAIR
+            actions[repairs & (repairs.cumsum(axis=-1) > self.capacity)] = NOTHING
+        return actions
+
     def forecast(self, beliefs: Array, actions: Array) -> Forecast:
         """Bayes' rule: the readings and beliefs that can follow `actions [n, component]`."""
-        pomdp, at = self.stacked, (np.arange(len(self.sizes)), actions.astype(np.int64))
+        pomdp, at = self.stacked, (np.arange(len(self.sizes)), self.within_capacity(actions))
         predicted = np.einsum("nix,nixy->niy", beliefs, pomdp.transitions[at])
         joint = predicted[:, :, None] * pomdp.readings[at].swapaxes(-1, -2)
         totals = joint.sum(axis=-1)
@@ -180,7 +191,7 @@ class NoisyModel(FactoredModel):
 
     def expected_cost(self, beliefs: Array, actions: Array) -> Array:
         """The cost of a step, given `beliefs [n, component, level]`."""
-        own = self.stacked.costs[np.arange(len(self.sizes)), actions.astype(np.int64)]
+        own = self.stacked.costs[np.arange(len(self.sizes)), self.within_capacity(actions)]
         setup = self.setup_cost * (actions != NOTHING).any(axis=1)
         return np.asarray((own * beliefs).sum(axis=(1, 2)) + setup + self.expected_penalty(beliefs))
 
@@ -248,6 +259,7 @@ def _check_component(kind: Component) -> None:
         raise ValueError("every component of a NoisyModel needs an inspection_cost, even if 0")
     by_level = "a rule cannot depend on a level that nobody knows"
     for name, used, reason in (
+        ("repairs", kind.repairs, "its one repair is given by repair_chance"),
         ("load", kind.load.any(), "beliefs would no longer be independent"),
         ("must_replace", kind.forced.any(), by_level),
         ("must_inspect", kind.must_inspect.any(), by_level),

@@ -32,7 +32,10 @@ class RenewalModel(Model):
     components = ()
     structure = "counters"
     fixed_durations = False
-    deterministic_actions = True
+
+    @property
+    def deterministic_actions(self) -> bool:
+        return True
 
     @property
     def longest_life(self) -> float:

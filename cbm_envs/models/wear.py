@@ -116,11 +116,8 @@ class Wear:
         dense = _dense(matrices)
         if dense.ndim not in (2, 3) or dense.shape[-1] != dense.shape[-2]:
             raise ValueError(f"wear matrices must be square, got shape {dense.shape}")
-        dense = dense.reshape(-1, 1, *dense.shape[-2:])
-        width = max(1, int((dense != 0).sum(axis=-1).max()))
-        targets = np.argsort(dense == 0, axis=-1, kind="stable")[..., :width]
-        levels = np.arange(dense.shape[-1])[:, None]
-        return cls(targets - levels, np.take_along_axis(dense, targets, axis=-1))
+        targets, probabilities = sparse_rows(dense.reshape(-1, 1, *dense.shape[-2:]))
+        return cls(targets - np.arange(dense.shape[-1])[:, None], probabilities)
 
     def rows(self, choice: Any, load: Any, level: Array, top: int) -> tuple[Array, Array]:
         """Next levels and their probabilities, `[..., outcome]`, for broadcastable arguments."""
@@ -136,6 +133,13 @@ class Wear:
         cells = targets + n_levels * np.arange(n_rows).reshape(-1, n_levels, 1)
         dense = np.bincount(cells.ravel(), probabilities.ravel(), n_rows * n_levels)
         return dense.reshape(-1, n_levels, n_levels)
+
+
+def sparse_rows(dense: Array) -> tuple[Array, Array]:
+    """The columns and the entries of each row that are not 0, padded with some that are."""
+    width = max(1, int((dense != 0).sum(axis=-1).max()))
+    columns = np.argsort(dense == 0, axis=-1, kind="stable")[..., :width]
+    return columns, np.take_along_axis(dense, columns, axis=-1)
 
 
 def _dense(matrices: Any) -> Array:

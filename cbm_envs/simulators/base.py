@@ -25,6 +25,7 @@ class Simulator(abc.ABC):
         observation_sizes: The number of values of each entry of an observation.
         action_sizes: The number of values of each entry of an action.
         parts: The names of the parts of the cost, which become keys of `info`.
+        counts: The names of any further numbers that a step reports in `info`.
 
     Example:
         >>> import numpy as np
@@ -43,6 +44,8 @@ class Simulator(abc.ABC):
     observation_sizes: Array
     action_sizes: Array
     parts: tuple[str, ...]
+    counts: tuple[str, ...] = ()
+    limited = False  # whether entries of an action compete for a resource, as `feasible` tells
     scalar = False  # whether the spaces are Discrete, so that users see no trailing axis
     refuses_actions = False  # whether a step may raise for an action that its masks rule out
 
@@ -109,8 +112,25 @@ class Simulator(abc.ABC):
             rng: The source of all randomness.
 
         Returns:
-            A new array `[2 + len(parts), n]`: the cost, the duration, then the parts of the cost.
+            A new array `[row, n]`: the cost, the duration, the parts of the cost, any `counts`.
         """
+
+    @property
+    def info_keys(self) -> tuple[str, ...]:
+        """The name of each row of a step's outcome."""
+        return "cost", "duration", *self.parts, *self.counts
+
+    def feasible(self, observations: Array, actions: Array) -> Array:
+        """The actions as they are carried out where a resource is `limited`.
+
+        Args:
+            observations: `[n, observation]`.
+            actions: Checked actions `[n, action]`.
+
+        Returns:
+            The actions, with 0 in place of each request that is dropped. By default none is.
+        """
+        return actions
 
     @cached_property
     def noise_shape(self) -> tuple[int, ...] | None:

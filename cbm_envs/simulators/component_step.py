@@ -53,9 +53,9 @@ EFFECT = np.dtype(
         ("corrective", float),
         ("running", float),
         ("inspection", float),
-        ("replaced", float),  # 0 or 1
+        ("replaced", float),  # 1 for any maintenance, else 0
         ("inspected", float),
-        ("level", np.int32),  # after any replacement
+        ("level", np.int32),  # after any maintenance
         ("load", np.int32),
         ("wear_row", np.int64),  # of `Tables.wear`, if the interval and the total load were 0
         ("term_before", np.int32),  # times `cell_stride`, its part of the state cost's cell
@@ -71,7 +71,7 @@ class Tables(NamedTuple):
 
     intervals: Array  # [interval] of INTERVAL
     members: Array  # [component] of MEMBER
-    effects: Array  # [level of a kind * joint option] of EFFECT
+    effects: Array  # of EFFECT: the `Results` of each kind in turn
     shared: Array  # [1 + interval, cell]: the state cost, then the running cost of each interval
     wear: Array  # [row, outcome] of JUMP
     guide: Array  # [row, slot]: an outcome no later than that of any draw in the slot
@@ -82,6 +82,7 @@ def advance(
     levels: Array,
     actions: Array,
     noise: Array | None,
+    chosen: Array | None,
     after: Array | None,
     outcome: Array,
     arrays: tuple[Array, ...],
@@ -89,6 +90,7 @@ def advance(
 ) -> None:
     """Apply `actions [env, action]` to `levels [env, component]`, and fill `outcome [part, env]`.
 
+    With a capacity or repairs, `maintain` has `chosen` each component's entry of the `effects`.
     With uniform `noise [env, component]`, `levels` become those of the next step. `after`, if
     given, gets the post-decision levels. `arrays` are the `Tables` of each variant, stacked, as a
     plain tuple: Numba takes a microsecond to recognise a named one. Each copy reads those of
@@ -107,14 +109,14 @@ def advance(
         interval = tables.intervals[index(choice)]
         load, state_cost, running_cost = 0, 0.0, 0.0
         if coupled:
-            load, state_cost, running_cost = _coupling(env, levels, actions, choice, tables)
+            load, state_cost, running_cost = _coupling(env, levels, actions, chosen, choice, tables)
 
         setup = preventive = corrective = running = inspection = 0.0
         any_replaced = any_inspected = group_replaced = group_inspected = 0.0
         for m in range(index(len(tables.members))):
             member = tables.members[m]
             i = member.position
-            effect = _effect(env, member, levels, actions, tables)
+            effect = _effect(env, member, levels, actions, chosen, tables)
             preventive += effect.preventive
             corrective += effect.corrective
             running += effect.running
@@ -133,7 +135,8 @@ def advance(
                 row = effect.wear_row
                 if rows_shift:
                     row += choice * member.interval_stride + load * member.load_stride
-                jump = _draw(index(row), noise[env, i], tables)
+                drawn = draw(tables.wear, tables.guide, index(row), noise[env, i])
+                jump = tables.wear[index(row), drawn].jump
                 levels[env, i] = max(0, min(effect.level + jump, member.last_level))
 
         setup += any_replaced * interval.setup_cost + any_inspected * interval.inspection_setup_cost
@@ -151,7 +154,11 @@ def advance(
 
 
 @inlined
-def _effect(env: Any, member: Any, levels: Array, actions: Array, tables: Tables) -> Any:
+def _effect(
+    env: Any, member: Any, levels: Array, actions: Array, chosen: Array | None, tables: Tables
+) -> Any:
+    if chosen is not None:
+        return tables.effects[index(chosen[env, member.position])]
     level = levels[env, member.position]
     replace, inspect = int(actions[env, member.position]), int(actions[env, member.inspect_column])
     return tables.effects[index(member.first_effect + 4 * level + replace + 2 * inspect)]
@@ -159,13 +166,13 @@ def _effect(env: Any, member: Any, levels: Array, actions: Array, tables: Tables
 
 @inlined
 def _coupling(
-    env: Any, levels: Array, actions: Array, choice: int, tables: Tables
+    env: Any, levels: Array, actions: Array, chosen: Array | None, choice: int, tables: Tables
 ) -> tuple[int, float, float]:
     """What depends on all components: the total load, the state cost and the running cost."""
     load = cell_before = cell_after = 0
     for m in range(index(len(tables.members))):
         member = tables.members[m]
-        effect = _effect(env, member, levels, actions, tables)
+        effect = _effect(env, member, levels, actions, chosen, tables)
         load += effect.load
         cell_before += member.cell_stride * effect.term_before
         cell_after += member.cell_stride * effect.term_after
@@ -174,12 +181,12 @@ def _coupling(
 
 
 @inlined
-def _draw(row: Any, uniform: float, tables: Tables) -> Any:
-    """The jump of the first outcome whose `cdf` is above `uniform`."""
-    k = index(tables.guide[row, index(int(uniform * N_SLOTS))])
-    while tables.wear[row, k].cdf <= uniform:  # seldom, thanks to the guide
+def draw(outcomes: Array, guide: Array, row: Any, uniform: float) -> Any:
+    """The number of the first of `outcomes[row]` whose `cdf` is above `uniform`."""
+    k = index(guide[row, index(int(uniform * N_SLOTS))])
+    while outcomes[row, k].cdf <= uniform:  # seldom, thanks to the guide
         k += index(1)
-    return tables.wear[row, k].jump
+    return k
 
 
 @inlined

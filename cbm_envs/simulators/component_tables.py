@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_envs.arrays import Array
+from cbm_envs.models.actions import REPLACE
 from cbm_envs.models.components import Component, ComponentModel
 from cbm_envs.runtime.memory import require_memory
 from cbm_envs.simulators.component_step import (
@@ -17,6 +18,7 @@ from cbm_envs.simulators.component_step import (
     Tables,
     fill_guide,
 )
+from cbm_envs.simulators.maintenance_step import list_results
 from cbm_envs.simulators.shared_costs import SharedTables
 
 
@@ -31,10 +33,23 @@ class PartRows(NamedTuple):
 
 def first_levels(model: ComponentModel) -> Array:
     """Where each component's levels begin in a table that lists them kind by kind."""
+    return _firsts(model, [kind.n_levels for kind in model.kinds])
+
+
+def first_effects(model: ComponentModel) -> Array:
+    """Where each component's entries of `Tables.effects` begin."""
+    return _firsts(model, [_n_effects(kind) for kind in model.kinds])
+
+
+def _n_effects(kind: Component) -> int:
+    return len(list_results(kind).levels) if kind.repairs else 4 * kind.n_levels
+
+
+def _firsts(model: ComponentModel, lengths: list[int]) -> Array:
     firsts, first = np.zeros(len(model.components), np.int64), 0
-    for kind, positions in model.kinds.items():
+    for positions, length in zip(model.kinds.values(), lengths, strict=True):
         firsts[positions] = first
-        first += kind.n_levels
+        first += length
     return firsts
 
 
@@ -72,7 +87,7 @@ def with_wear(model: ComponentModel, tables: Tables) -> Tables:
         load_stride, level_stride = (n_loads > 1) * n_levels, int(n_levels > 1)
         members["interval_stride"][member_at[positions]] = choice_stride
         members["load_stride"][member_at[positions]] = load_stride
-        own = effects[members["first_effect"][member_at[positions[0]]] :][: 4 * kind.n_levels]
+        own = effects[members["first_effect"][member_at[positions[0]]] :][: _n_effects(kind)]
         own["wear_row"] = (
             first_row
             + choice_stride * own["inspected"].astype(np.int64)
@@ -119,7 +134,7 @@ def _members(model: ComponentModel, shared: SharedTables) -> Array:
     members = np.zeros(n, MEMBER)
     members["position"] = np.arange(n)
     members["inspect_column"] = np.arange(n) + n * model.inspected
-    members["first_effect"] = 4 * first_levels(model)
+    members["first_effect"] = first_effects(model)
     members["last_level"] = np.subtract(model.sizes, 1)
     members["cell_stride"] = shared.strides
     members["group_setup_cost"] = model.group_setups[0, groups]
@@ -130,15 +145,17 @@ def _members(model: ComponentModel, shared: SharedTables) -> Array:
 
 
 def _effects(kind: Component, shared: SharedTables) -> Array:
-    joint, failed = kind.joint_actions(), kind.failed[:, None]
-    effects = np.zeros(joint.levels.shape, EFFECT)
-    effects["preventive"] = joint.maintenance_costs * ~failed
-    effects["corrective"] = joint.maintenance_costs * failed
+    levels, joint_options, after, _ = list_results(kind)
+    joint, failed = kind.joint_results(levels, joint_options, after), kind.failed[levels]
+    effects = np.zeros(len(levels), EFFECT)
+    replacement_costs = joint.maintenance_costs * (joint.taken % kind.actions.n_options == REPLACE)
+    effects["preventive"] = replacement_costs * ~failed
+    effects["corrective"] = replacement_costs * failed
     effects["running"], effects["inspection"] = joint.running_costs, joint.inspection_costs
     effects["replaced"], effects["inspected"] = joint.replaced, joint.inspected
     effects["level"], effects["load"] = joint.levels, joint.loads
     if kind in shared.terms_before:
-        effects["term_before"] = shared.terms_before[kind][:, None]
+        effects["term_before"] = shared.terms_before[kind][levels]
     if kind in shared.terms_after:
         effects["term_after"] = shared.terms_after[kind][joint.levels]
-    return effects.ravel()
+    return effects

@@ -10,12 +10,22 @@ from cbm_envs.models.components import ComponentModel
 from cbm_envs.runtime.compiler import compiled_in_place
 from cbm_envs.simulators.base import NoiseDrivenSimulator, bit_masks, first_outside
 from cbm_envs.simulators.component_step import COST, Tables, advance, index
-from cbm_envs.simulators.component_tables import PartRows, first_levels, with_wear, without_wear
+from cbm_envs.simulators.component_tables import (
+    PartRows,
+    first_effects,
+    first_levels,
+    with_wear,
+    without_wear,
+)
+from cbm_envs.simulators.layout import Entries, SpaceLayout
+from cbm_envs.simulators.maintenance_step import MaintenanceTables, maintain, maintenance_tables
 from cbm_envs.simulators.shared_costs import SharedTables, tabulate
+
+N_TABLES = len(Tables._fields)
 
 
 class Decision(NamedTuple):
-    """The deterministic half of a step: the post-decision state, and the cost."""
+    """The first half of a step: the post-decision state, and the cost."""
 
     levels: Array  # [n, component], the post-decision levels
     inspect: Array  # [n, component]
@@ -33,7 +43,8 @@ class ComponentSimulator(NoiseDrivenSimulator):
         self._shapes = np.array([component.shape for component in model.components])
         self.observation_sizes = self._shapes.T.flatten()
         intervals = [] if model.waits is None else [len(model.waits)]
-        self.action_sizes = np.array([2] * n * (1 + model.inspected) + intervals)
+        options = [2 + len(component.repairs) for component in model.components]
+        self.action_sizes = np.array(options + [2] * n * model.inspected + intervals)
         running = any(kind.running_cost.any() for kind in model.kinds)
         optional = (
             "inspection" if model.inspected or model.step_cost else None,
@@ -42,9 +53,13 @@ class ComponentSimulator(NoiseDrivenSimulator):
             model.running_cost.name if model.running_cost else None,
         )
         self.parts = ("setup", "preventive", "corrective", *filter(None, optional))
-        if len({"cost", "duration", *self.parts}) < 2 + len(self.parts):
+        self.parts += ("repair",) * model.has_repairs
+        self.counts, self.limited = ("dropped",) * bool(model.capacity), model.capacity_binds
+        self._n_rows = len(self.info_keys)
+        if len(set(self.info_keys)) < self._n_rows:
             raise ValueError(f"a shared cost needs a name of its own, got parts {self.parts}")
-        self._n_rows = 2 + len(self.parts)
+        self._has_options = bool(model.capacity or model.has_repairs)
+        self._repair_row = 1 + len(self.parts) if model.has_repairs else -1
         self._rows = PartRows(*(2 + self.parts.index(part) if part else -1 for part in optional))
         self._plain = self._shapes.shape[1] == 1
 
@@ -72,14 +87,51 @@ class ComponentSimulator(NoiseDrivenSimulator):
         self, state: Array, actions: Array, noise: Array, tables: Any, variants: Any
     ) -> Array:
         outcome = np.empty((self._n_rows, len(state)))
-        if tables is not None:
-            advance(state, actions, noise, None, outcome, tables, variants)
-            return outcome
-        before = state.copy() if self.model.state_cost else None
-        after = np.empty_like(state) if self.model.running_cost else None
-        advance(state, actions, noise, after, outcome, self._with_wear, None)
-        self._add_shared_costs(before, after, actions, outcome)
+        if tables is not None and not self._has_options:
+            advance(state, actions, noise, None, None, outcome, tables, variants)
+        elif tables is not None:
+            self._advance(state, actions, noise, None, outcome, tables, variants)
+        else:
+            before = state.copy() if self.model.state_cost else None
+            after = np.empty_like(state) if self.model.running_cost else None
+            self._advance(state, actions, noise, after, outcome, self._with_wear, None)
+            self._add_shared_costs(before, after, actions, outcome)
         return outcome
+
+    def _advance(
+        self,
+        levels: Array,
+        actions: Array,
+        noise: Array | None,
+        after: Array | None,
+        outcome: Array,
+        tables: tuple[Array, ...],
+        variants: Any,
+    ) -> None:
+        """The compiled step. If `tables` have no wear, `noise` only decides the repairs."""
+        own, wears = tables[:N_TABLES], tables[N_TABLES - 1].size > 0
+        if not self._has_options:
+            return advance(
+                levels, actions, noise if wears else None, None, after, outcome, own, None
+            )
+        chosen, left, totals = self._maintain(levels, actions, noise, tables[N_TABLES:], variants)
+        advance(levels, actions, left if wears else None, chosen, after, outcome, own, variants)
+        if self._repair_row > 0:
+            outcome[self._repair_row] = totals[0]
+            outcome[COST] += totals[0]
+        if self.counts:
+            outcome[-1] = totals[1]
+
+    def _maintain(
+        self, levels: Array, actions: Array, noise: Array | None, tables: Any, variants: Any
+    ) -> tuple[Array, Any, Array]:
+        """Each component's entry of the effects, the noise for its wear, and the `totals`."""
+        chosen, totals = np.empty(levels.shape, np.int64), np.empty((2, len(levels)))
+        repairs = noise if MaintenanceTables(*tables).outcomes.shape[1] > 1 else None
+        left = np.empty((0, 0) if repairs is None else levels.shape)
+        keys = np.empty(self.n, np.int64)
+        maintain(levels, actions, repairs, chosen, left, totals, keys, tables, variants)
+        return chosen, noise if repairs is None else left, totals
 
     def check_for_step(self, actions: Any, n: int) -> Array:
         """Bits stay bytes, as `MultiBinary` has them: widening takes a tenth of a batch's step."""
@@ -90,11 +142,57 @@ class ComponentSimulator(NoiseDrivenSimulator):
                 return rows
         return self.check_actions(actions, n)
 
-    def decide(self, levels: Array, actions: Array) -> Decision:
-        """The effect and cost of checked actions, without any wear."""
+    def space_layout(self, n_components: int) -> SpaceLayout:
+        action = Entries.in_blocks(self.n, 1 + self.model.inspected, len(self.action_sizes))
+        return super().space_layout(n_components)._replace(action=action)
+
+    def feasible(self, observations: Array, actions: Array) -> Array:
+        return self._within_capacity(self._levels(observations), actions)
+
+    def _within_capacity(self, levels: Array, actions: Array) -> Array:
+        if not self.limited:
+            return actions
+        levels, cut = np.ascontiguousarray(levels, np.int64), actions.copy()
+        tables = self._without_wear[N_TABLES:]
+        chosen = self._maintain(levels, actions.astype(float, order="C"), None, tables, None)[0]
+        members = MaintenanceTables(*tables).members[0]
+        cut[:, : self.n] = (chosen - members["first_effect"]) % self.action_sizes[: self.n]
+        return cut
+
+    def options(self, levels: Array, actions: Array) -> Array:
+        """The options `[n, component]` that are carried out: forced, allowed, within capacity."""
+        options = self._within_capacity(levels, actions)[:, : self.n].astype(np.int64)
+        for kind, at in self.model.kinds.items():
+            options[:, at] = kind.actions.taken[levels[:, at], options[:, at]]
+        return options
+
+    def post_decision_distributions(
+        self, levels: Array, actions: Array
+    ) -> list[tuple[Array, Array]]:
+        """Each component's post-decision levels and their probabilities, `[n, outcome]`."""
+        each = zip(self.model.components, levels.T, self.options(levels, actions).T, strict=True)
+        return [
+            (kind.actions.targets[level, option], kind.actions.probabilities[level, option])
+            for kind, level, option in each
+        ]
+
+    def decide(self, levels: Array, actions: Array, noise: Array | None = None) -> Decision:
+        """The effect and cost of checked actions, without any wear.
+
+        Repairs turn out as they do in `step_with_noise` on the same `noise`.
+
+        Raises:
+            ValueError: if there is no `noise`, and a repair with a random outcome is carried out.
+        """
         levels = np.ascontiguousarray(levels, np.int64)
+        if noise is not None:
+            noise = self.check_noise(noise, len(levels))
+        elif not self.model.deterministic_actions:
+            outcomes = self.post_decision_distributions(levels, actions)
+            if any((probabilities.max(axis=1) < 1).any() for _, probabilities in outcomes):
+                raise ValueError("repairs with a random outcome have no single post-decision state")
         post_state, outcome = np.empty_like(levels), np.empty((self._n_rows, len(levels)))
-        advance(levels, actions, None, post_state, outcome, self._without_wear, None)
+        self._advance(levels, actions, noise, post_state, outcome, self._without_wear, None)
         if self._shared is None:
             self._add_shared_costs(levels, post_state, actions, outcome)
         inspect = np.zeros(post_state.shape, bool)
@@ -105,7 +203,10 @@ class ComponentSimulator(NoiseDrivenSimulator):
 
     def masks(self, observations: Array) -> Array:
         levels = self._levels(observations)
-        masks = [bit_masks(self.flags("forced", levels), ~self.flags("replaceable", levels))]
+        if self.model.has_repairs:
+            masks = [x.actions.allowed[levels[:, i]] for i, x in enumerate(self.model.components)]
+        else:
+            masks = [bit_masks(self.flags("forced", levels), ~self.flags("replaceable", levels))]
         if self.model.inspected:
             forced = self.flags("must_inspect", levels)
             masks.append(bit_masks(forced, np.zeros_like(forced)))
@@ -142,12 +243,15 @@ class ComponentSimulator(NoiseDrivenSimulator):
     @cached_property
     def _without_wear(self) -> tuple[Array, ...]:
         """Solvers need only these, and the tables of wear can be huge."""
-        return tuple(x[None] for x in without_wear(self.model, self._rows, self._shared))
+        tables = tuple(without_wear(self.model, self._rows, self._shared))
+        if self._has_options:
+            tables += maintenance_tables(self.model, first_effects(self.model))
+        return tuple(x[None] for x in tables)
 
     @cached_property
     def _with_wear(self) -> tuple[Array, ...]:
-        own = Tables(*(x[0] for x in self._without_wear))
-        return tuple(x[None] for x in with_wear(self.model, own))
+        own = Tables(*(x[0] for x in self._without_wear[:N_TABLES]))
+        return tuple(x[None] for x in with_wear(self.model, own)) + self._without_wear[N_TABLES:]
 
     @cached_property
     def _digits(self) -> tuple[tuple[Array, ...], Array]:

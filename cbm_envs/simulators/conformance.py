@@ -23,7 +23,7 @@ def departure(model: Model, simulator: Simulator, steps: int = DEFAULT_STEPS, se
     state = simulator.draw_start(N_COPIES, rng)
     if not same_spaces(model, simulator):
         return "its observations or actions are not the model's"
-    if model.components and model.deterministic_actions and simulator.observe(state).any():
+    if model.starts_new and simulator.observe(state).any():
         return "it does not start new"
     records = []
     for _ in range(steps // N_COPIES):
@@ -68,7 +68,8 @@ def _check_steps(
         simulator.check_observations(simulator.show(after))
     except ValueError:
         raise AssertionError("the simulator shows an observation outside its space") from None
-    if simulator.parts and not np.allclose(outcomes[:, 2:].sum(axis=1), outcomes[:, 0]):
+    parts = outcomes[:, 2 : 2 + len(simulator.parts)]
+    if simulator.parts and not np.allclose(parts.sum(axis=1), outcomes[:, 0]):
         raise AssertionError("the parts of the cost do not add up to the cost")
 
     if model.partially_observed:
@@ -101,7 +102,7 @@ def _check_steps(
             what = f"part {i} of the next state {where}"
             _compare(f"the mean of {what}", errors, variance, groups)
             _compare(f"the variance of {what}", errors**2 - variance, fourth - variance**2, groups)
-        if previous is not None:
+        if previous is not None and predicted.independent:
             what = f"the covariance of parts {i - 1} and {i}"
             _compare(what, errors * previous[0], variance * previous[1], slices["overall"])
         previous = errors, variance

@@ -14,7 +14,7 @@ UNDRAWN = -1  # a level that is still to be drawn from its belief
 NEGLIGIBLE = 1e-30  # smaller probabilities become 0, as subnormal numbers slow arithmetic down
 SUM_TOLERANCE = 1e-4  # of a belief that a user gives
 # Rows of a step's outcome.
-COST, DURATION, SETUP, REPAIRS, INSPECTIONS, PENALTY, RUNNING = range(7)
+COST, DURATION, SETUP, REPAIRS, INSPECTIONS, PENALTY, RUNNING, DROPPED = range(8)
 
 
 class NoisySimulator(NoiseDrivenSimulator):
@@ -39,10 +39,13 @@ class NoisySimulator(NoiseDrivenSimulator):
         self.parts = ("setup", "repair", "inspection", "penalty")
         if pomdp.running.any():
             self.parts += ("running",)
+        self.counts, self.limited = ("dropped",) * bool(model.capacity), model.capacity_binds
         penalties = model.penalties[: model.worst_count + 1]
         failed = np.broadcast_to(pomdp.failed[:, None], pomdp.action_costs.shape)
         by_level = np.stack([pomdp.action_costs, pomdp.running, failed], axis=-1)
-        shared = np.array([model.setup_cost, len(penalties), *penalties], float)
+        shared = np.array(
+            [model.setup_cost, model.capacity or n, len(penalties), *penalties], float
+        )
         self.tables = pomdp.transitions[None], pomdp.readings[None], by_level[None], shared[None]
 
     def start(self, n: int) -> Array:
@@ -88,10 +91,15 @@ class NoisySimulator(NoiseDrivenSimulator):
     def advance(
         self, state: Array, actions: Array, noise: Array, tables: Any, variants: Any
     ) -> Array:
-        outcome = np.empty((2 + len(self.parts), len(state)))
+        outcome = np.empty((DROPPED + 1, len(state)))
         scratch = np.empty((3, self.n + 1 + self.n_levels))
         _step(state, actions, noise, outcome, scratch, variants, *tables)
-        return outcome
+        if self.counts:
+            outcome[2 + len(self.parts)] = outcome[DROPPED]
+        return outcome[: 2 + len(self.parts) + len(self.counts)]
+
+    def feasible(self, observations: Array, actions: Array) -> Array:
+        return self.model.within_capacity(actions).astype(actions.dtype)
 
     def observation_space(self) -> spaces.Space[Any]:
         if self.model.observe == "belief":
@@ -139,8 +147,8 @@ def _step(
     """Charge each copy's expected cost, draw its next levels and readings, and apply Bayes' rule.
 
     A variant's `by_level [component, action, level]` is the action's cost, the running cost and
-    whether the level is failed. Its `shared` is the set-up cost, then the number of penalties, then
-    the penalty for each number of failed components.
+    whether the level is failed. Its `shared` is the set-up cost, the capacity, the number of
+    penalties, then the penalty for each number of failed components.
     """
     n, n_levels = all_moves.shape[1], all_moves.shape[3]
     predicted = scratch[2, :n_levels]
@@ -148,14 +156,16 @@ def _step(
         variant = 0 if variants is None else variants[env]
         moves, readings = all_moves[variant], all_readings[variant]
         by_level, shared = all_by_level[variant], all_shared[variant]
-        setup_cost, penalties = shared[0], shared[2 : 2 + int(shared[1])]
+        setup_cost, capacity, penalties = shared[0], shared[1], shared[3 : 3 + int(shared[2])]
         counts, spare = scratch[0, : len(penalties)], scratch[1, : len(penalties)]
         counts[:] = 0
         counts[0] = 1
         repairs = inspections = running = 0.0
-        busy = False
+        busy, n_asked = False, 0
         for i in range(n):
             action, belief = int(actions[env, i]), state[env, i * n_levels : (i + 1) * n_levels]
+            n_asked += action == REPAIR
+            action = NOTHING if (action == REPAIR) & (n_asked > capacity) else action
             cost = _dot(belief, by_level[i, action, :, 0])
             repairs += cost * (action == REPAIR)
             inspections += cost * (action == INSPECT)
@@ -181,8 +191,8 @@ def _step(
         outcome[REPAIRS, env] = repairs
         outcome[INSPECTIONS, env] = inspections
         outcome[PENALTY, env] = penalty
-        if len(outcome) > RUNNING:
-            outcome[RUNNING, env] = running
+        outcome[RUNNING, env] = running
+        outcome[DROPPED, env] = max(0, n_asked - capacity)
 
 
 @inlined

@@ -46,7 +46,7 @@ class SimulatorStack:
         noise = first.check_noise(noise, len(state))
         if self.tables is not None:
             return first.advance(state, actions, noise, self.tables, variants)
-        outcome = np.empty((2 + len(first.parts), len(state)))
+        outcome = np.empty((len(first.info_keys), len(state)))
         for variant in np.unique(variants):
             simulator, copies = self.simulators[variant], variants == variant
             own = state[copies]
@@ -57,4 +57,4 @@ class SimulatorStack:
 
 def _signature(simulator: NoiseDrivenSimulator) -> tuple[Any, ...]:
     sizes = tuple(simulator.observation_sizes), tuple(simulator.action_sizes)
-    return type(simulator), sizes, simulator.parts, simulator.start(1).shape
+    return type(simulator), sizes, simulator.info_keys, simulator.start(1).shape

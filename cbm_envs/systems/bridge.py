@@ -10,7 +10,15 @@ import numpy as np
 from cbm_envs.arrays import Array
 from cbm_envs.models.components import Component, ComponentModel
 from cbm_envs.models.wear import Wear, require_table
-from cbm_envs.parameters import alternating, check_list, check_number, custom, is_list, parameter
+from cbm_envs.parameters import (
+    alternating,
+    check_list,
+    check_number,
+    custom,
+    is_list,
+    optional,
+    parameter,
+)
 from cbm_envs.system import Case, System
 from cbm_envs.systems import families
 from cbm_envs.systems.bridge_ageing import diffusion_chain, published_matrices, rising_chain
@@ -90,6 +98,7 @@ class Bridge(System):
             deviation at every age. "consistent", that of `-v0` and of the bare class, is one with
             about three quarters of that deviation. "published" is the paper's model, in which each
             inspection resets the depth to the middle of its class.
+        capacity: The most preventive repairs in a year. By default there is no limit.
         instance: Draws unequal components and their costs, by number.
         horizon: Years per episode.
 
@@ -125,6 +134,7 @@ class Bridge(System):
     max_wait: int = parameter(25, at_least=1, at_most=1000, whole=True)
     refinement: int = parameter(3, at_least=1, at_most=100, whole=True)
     dynamics: str = parameter("consistent", choices=("diffusion", "consistent", "published"))
+    capacity: int | None = optional(at_least=1, whole=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -164,6 +174,7 @@ class Bridge(System):
             group_setup_cost=self.type_setup_cost,
             inspection_setup_cost=self.inspection_setup_cost,
             group_inspection_setup_cost=self.type_inspection_setup_cost,
+            capacity=self.capacity,
         )
 
     def class_edges(self, kind: int) -> Array:

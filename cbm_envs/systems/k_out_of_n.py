@@ -8,7 +8,7 @@ import numpy as np
 from cbm_envs.models.components import Component, share
 from cbm_envs.models.noisy import VIEWS, NoisyModel
 from cbm_envs.models.wear import Wear
-from cbm_envs.parameters import alternating, check_number, parameter
+from cbm_envs.parameters import alternating, check_number, optional, parameter
 from cbm_envs.system import Case, System
 from cbm_envs.systems import families
 
@@ -54,6 +54,7 @@ class KOutOfN(System):
             default three times the sum of the repair costs.
         start_damaged: The probability of starting damaged, not intact.
         observe: "belief", "readings" or "state".
+        capacity: The most components that are repaired in a step. By default all.
         instance: Draws unequal components and their costs, by number.
         horizon: Steps per episode.
 
@@ -82,6 +83,7 @@ class KOutOfN(System):
     penalty: float = parameter(lambda system: 3 * sum(system.repair_cost))
     start_damaged: tuple[float, ...] = parameter(0.4, at_most=1, per="n_components")
     observe: str = parameter("belief", choices=VIEWS)
+    capacity: int | None = optional(at_least=1, whole=True)
     horizon: float = parameter(50.0, above=0)
 
     def __post_init__(self) -> None:
@@ -102,7 +104,9 @@ class KOutOfN(System):
         )
         working = self.n_components - np.arange(self.n_components + 1)
         penalty = self.penalty * (working < self.min_working)
-        return NoisyModel(components, self.setup_cost, penalty.tolist(), self.observe)
+        return NoisyModel(
+            components, self.setup_cost, penalty.tolist(), self.observe, self.capacity
+        )
 
 
 def _component(

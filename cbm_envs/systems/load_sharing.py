@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from cbm_envs.arrays import Array
+from cbm_envs.models.actions import Repair
 from cbm_envs.models.components import Component, ComponentModel, SharedCost, share
 from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear, require_table
-from cbm_envs.parameters import check_number, parameter
+from cbm_envs.parameters import check_number, optional, parameter
 from cbm_envs.system import Case, System
 from cbm_envs.systems import families
 
@@ -20,13 +21,13 @@ from cbm_envs.systems import families
 class LoadSharing(System):
     """Components in parallel, each wearing faster when fewer of them work.
 
-    A period starts with the penalty, if too few work. Replacements follow, at once. Then each of
+    A period starts with the penalty, if too few work. Maintenance follows, at once. Then each of
     the k working components rises by a Poisson number of levels with mean
     `rate * k**-load_sharing`. A failed component may be left in place.
 
     Observation: the level of each component, from 0 (new) to `failure_level`.
-    Action: one replace bit per component.
-    Parts of the cost: `setup`, `preventive`, `corrective`, `penalty`.
+    Action: one number per component: 0 nothing, 1 replace and, with a `repair_cost`, 2 repair.
+    Parts of the cost: `setup`, `preventive`, `corrective`, `penalty`, and `repair` if any.
 
     Args:
         n_components: N in the paper, whose symbols follow.
@@ -35,10 +36,13 @@ class LoadSharing(System):
             One or one per component.
         load_sharing: c. 0 makes components independent, and 1 splits the load evenly.
         penalty: p, per period that starts with fewer than `min_working` components working.
-        setup_cost: c_s, once per period with any replacement.
+        setup_cost: c_s, once per period with any replacement or repair.
         preventive_cost: c_p. One or one per component.
         corrective_cost: c_c. One or one per component.
         min_working: 1 in the paper.
+        capacity: The most components that are replaced or repaired in a period. By default all.
+        repair_cost: If given, a working component can be repaired. One or one per component.
+        repair_effect: The probability with which a repair removes each level of wear.
         instance: Draws unequal components and their costs, by number.
         horizon: Periods per episode.
 
@@ -62,6 +66,9 @@ class LoadSharing(System):
     preventive_cost: tuple[float, ...] = parameter(5.0, per="n_components")
     corrective_cost: tuple[float, ...] = parameter(11.0, per="n_components")
     min_working: int = parameter(1, whole=True)
+    capacity: int | None = optional(at_least=1, whole=True)
+    repair_cost: tuple[float, ...] | None = optional(per="n_components")
+    repair_effect: float = parameter(0.5, at_most=1, added=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -79,18 +86,37 @@ class LoadSharing(System):
 
         # It depends on the number that work alone, and never rises with that.
         cost = SharedCost("penalty", penalty, monotone=True, symmetric=True, sums=working)
-        parts = share(self._component, self.rate, self.preventive_cost, self.corrective_cost)
+        repairs = self.repair_cost or (None,) * self.n_components
+        parts = share(
+            self._component, self.rate, self.preventive_cost, self.corrective_cost, repairs
+        )
         return ComponentModel(
-            parts, setup_cost=self.setup_cost, state_cost=cost.by_construction(parts)
+            parts,
+            setup_cost=self.setup_cost,
+            state_cost=cost.by_construction(parts),
+            capacity=self.capacity,
         )
 
-    def _component(self, rate: float, preventive: float, corrective: float) -> Component:
+    def _component(
+        self, rate: float, preventive: float, corrective: float, repair: float | None
+    ) -> Component:
         working = np.arange(self.failure_level + 1) < self.failure_level
         return Component(
             wear=partial(self._wear, rate),
             replacement_cost=np.where(working, preventive, corrective),
             load=working & (self.load_sharing > 0),
+            repairs=[] if repair is None else [Repair(repair, self._repair_transition())],
         )
+
+    def _repair_transition(self) -> Array:
+        """What is left of level x is binomial: each of x levels stays or goes by itself."""
+        n_levels = self.failure_level + 1
+        require_table(8 * n_levels**2, "failure_level")
+        matrix = np.eye(n_levels)
+        for level in range(1, self.failure_level):
+            matrix[level] = self.repair_effect * matrix[level - 1]
+            matrix[level, 1:] += (1 - self.repair_effect) * matrix[level - 1, :-1]
+        return matrix
 
     def _wear(self, rate: float) -> Wear:
         from scipy.special import pdtrc, xlogy

@@ -11,7 +11,7 @@ from cbm_envs.arrays import Array
 from cbm_envs.models.components import Component, ComponentModel, SharedCost, share
 from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear, require_table
-from cbm_envs.parameters import custom, is_list, parameter, per_item
+from cbm_envs.parameters import custom, is_list, optional, parameter, per_item
 from cbm_envs.processes.distributions import DISTRIBUTIONS, IncrementDistribution
 from cbm_envs.processes.hidden_wear import BinnedProcess, IndependentIncrements
 from cbm_envs.runtime.compiler import compiled
@@ -75,6 +75,7 @@ class Series(System):
         model_file: A file from `cbm fit --process`, which sets `process`, `shape` and `scale`.
             `failure_threshold` is then a reading, and `n_levels`, `interval_step` and `horizon`
             have defaults that suit the mean life. One or one per component.
+        capacity: The most preventive replacements in a step. By default there is no limit.
         instance: Draws unequal components and their costs, by number.
         horizon: Time per episode.
 
@@ -104,6 +105,7 @@ class Series(System):
     n_intervals: int = parameter(15, at_least=1, at_most=10_000, whole=True)
     dynamics: str = parameter("grid", choices=("grid", "continuous"))
     process: tuple[str, ...] = custom("gamma", _check_process, added=True)
+    capacity: int | None = optional(at_least=1, whole=True)
 
     @classmethod
     def create(cls, **parameters: Any) -> Self:
@@ -148,6 +150,7 @@ class Series(System):
             step_cost=self.inspection_cost,
             waits=self.intervals.tolist(),
             running_cost=cost.by_construction(parts),
+            capacity=self.capacity,
         )
 
     def simulator(self) -> Simulator:
@@ -288,8 +291,8 @@ class _ContinuousSimulator(ComponentSimulator):
                 ends = before[failed], state[failed]
                 times = self._failure_times(distribution, components, ends, interval[envs], rng)
                 np.minimum.at(uptime, envs, times)
-        outcome[-1] = self.system.downtime_cost * (interval - uptime)
-        outcome[0] = outcome[2:].sum(axis=0)
+        outcome[self._rows.running_cost] = self.system.downtime_cost * (interval - uptime)
+        outcome[0] = outcome[2 : 2 + len(self.parts)].sum(axis=0)
         return outcome
 
     def _failure_times(

@@ -11,7 +11,7 @@ from cbm_envs.arrays import Array
 from cbm_envs.models.components import Component, ComponentModel, SharedCost, share
 from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear, require_table
-from cbm_envs.parameters import alternating, check_list, custom, is_list, parameter
+from cbm_envs.parameters import alternating, check_list, custom, is_list, optional, parameter
 from cbm_envs.processes.hidden_wear import CoupledDrift
 from cbm_envs.simulators.base import Simulator, bit_masks
 from cbm_envs.system import Case, System
@@ -87,6 +87,7 @@ class Tubes(System):
         max_wait: The longest interval between costly inspections, in days.
         grid_step: Pa per level.
         dynamics: "grid" is the model that is solved. "continuous" does not round the pressure.
+        capacity: The most preventive cleanings in a day. By default there is no limit.
         model_file: A file from `cbm fit`, which sets `n_components`, `rate`, `spread`,
             `rate_growth` and `interaction`.
         horizon: tau, days per episode.
@@ -120,6 +121,7 @@ class Tubes(System):
     max_wait: int = parameter(100, at_least=1, at_most=100_000, whole=True)
     grid_step: float = parameter(1.0, above=0)
     dynamics: str = parameter("grid", choices=("grid", "continuous"))
+    capacity: int | None = optional(at_least=1, whole=True)
     horizon: float = parameter(1826.0, above=0)
 
     def __post_init__(self) -> None:
@@ -233,7 +235,9 @@ class Tubes(System):
         )
         if type(self).daily_loss is Tubes.daily_loss:  # the square of a sum, or else undeclared
             loss = loss.by_construction(parts)
-        return ComponentModel(parts, setup_cost=self.setup_cost, running_cost=loss)
+        return ComponentModel(
+            parts, setup_cost=self.setup_cost, running_cost=loss, capacity=self.capacity
+        )
 
     def simulator(self) -> Simulator:
         return super().simulator() if self.fidelity == "exact" else _PressureSimulator(self)
@@ -305,6 +309,23 @@ class _PressureSimulator(Simulator):
         self.observation_sizes = np.array([*(system.tops + 1), *[system.max_wait] * hidden])
         self.action_sizes = np.full(self.n + hidden, 2)
         self.parts = ("setup", "preventive", "corrective", "loss", *["inspection"] * hidden)
+        self.counts = ("dropped",) * bool(system.capacity)
+        self.limited = system.cached_model.capacity_binds
+
+    def feasible(self, observations: Array, actions: Array) -> Array:
+        """The model's rule, on the levels last seen. A request between inspections is void."""
+        if not self.limited:
+            return actions
+        seen_today = ~observations[:, self.n :].any(axis=1)
+        served = self._on_grid.feasible(observations[:, : self.n], actions[:, : self.n])
+        cut = actions.copy()
+        cut[seen_today, : self.n] = served[seen_today]
+        return cut
+
+    @cached_property
+    def _on_grid(self) -> Simulator:
+        simulator: Simulator = self.system.cached_model.simulator()
+        return simulator
 
     def start(self, n: int) -> Array:
         return np.zeros((n, 2 * self.n + 1))
@@ -327,7 +348,9 @@ class _PressureSimulator(Simulator):
     def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
         system, n = self.system, self.n
         pressure, seen, days = state[:, :n], state[:, n:-1], state[:, -1]
-        over = seen == system.tops
+        over, asked = seen == system.tops, actions
+        if self.limited:
+            actions = self.feasible(self.observe(state), asked)
         cleaned = over | ((actions[:, :n] > 0) & (days == 0)[:, None])
         left = np.where(over, system.corrective_residual, system.preventive_residual)
         if system.dynamics == "grid":
@@ -348,7 +371,8 @@ class _PressureSimulator(Simulator):
         np.maximum(pressure, 0, out=pressure)
         seen[inspect] = self._levels(pressure)[inspect]
         days[:] = np.where(inspect, 0, days + 1)
-        return np.array([sum(parts), np.ones(len(state)), *parts])
+        dropped = [(asked != actions).sum(axis=1) for _ in self.counts]
+        return np.array([sum(parts), np.ones(len(state)), *parts, *dropped])
 
     def masks(self, observations: Array) -> Array:
         over = observations[:, : self.n] == self.system.tops

@@ -10,7 +10,7 @@ import numpy as np
 
 from cbm_baselines.evaluation.wrappers import Layer, layer_of, split, vec_env_class
 from cbm_envs import FlatActions
-from cbm_envs.adapters.encoding import flatten_masks
+from cbm_envs.adapters.encoding import flat_masks
 from cbm_envs.adapters.single import MaintenanceEnv
 from cbm_envs.adapters.vector import MaintenanceVectorEnv
 from cbm_envs.interface import Array, System, same_system, systems_of
@@ -94,10 +94,10 @@ class WrapperStack:
         return rows
 
     def masks(self, rows: Array) -> Array:
-        masks: Array = self.encoding.masks(self.system.cached_simulator.masks(rows))
         flat = any(isinstance(layer.wrapper, FlatActions) for layer in self.layers)
         if flat and not isinstance(self.encoding.action_space, gym.spaces.Discrete):
-            return flatten_masks(masks, self.system.cached_simulator.action_sizes)
+            return flat_masks(self.system.cached_simulator, rows)
+        masks: Array = self.encoding.masks(rows)
         return masks
 
     def _copies_agree(self) -> bool:

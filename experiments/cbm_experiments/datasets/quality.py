@@ -50,7 +50,7 @@ def _exact_rate(behaviour: Behaviour) -> Bracket:
     flat = Encoding(system, flat_actions=True)
 
     def behave(rows: Array) -> Mixture:
-        allowed = flat.masks(simulator.masks(rows))
+        allowed = flat.masks(rows)
         probabilities = behaviour.epsilon * allowed / allowed.sum(axis=1, keepdims=True)
         chosen = simulator.check_actions(behaviour.policy(simulator.show(rows)), len(rows))
         probabilities[np.arange(len(rows)), flat.show_actions(chosen)] += 1 - behaviour.epsilon
