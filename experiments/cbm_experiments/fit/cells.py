@@ -3,10 +3,11 @@
 import math
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from datetime import date
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from datetime import datetime
 from functools import cache
+from statistics import mode
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ from cbm_envs.interface import Array
 from cbm_experiments.fit import measures
 
 MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none"}
-MONTHS = "january february march april may june july august september october november december"
+NAMED = ["%d %b %Y", "%b %d %Y", "%d %b %y", "%b %d %y", "%Y %b %d"]
+DATES = ["%Y %m %d", *NAMED, *(spelling.replace("b", "B") for spelling in NAMED)]
 CLOCK = re.compile(
     r"(?:^|[t ,]+)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
     r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt|(?P<sign>[+-])(?P<ahead>\d\d):?(?P<ahead_minutes>\d\d)?)?$"
@@ -38,9 +40,6 @@ class Column(NamedTuple):
     measure: str
     texts: Sequence[str]
     lines: Sequence[int]
-
-    def cells(self) -> Iterator[Cell]:
-        return map(Cell, self.lines, self.texts)
 
     def cell(self, row: int) -> Cell:
         return Cell(self.lines[row], self.texts[row])
@@ -75,8 +74,8 @@ def is_number(text: str) -> bool:
 def decimal_mark(columns: Iterable[Column], delimiter: str) -> str:
     """The mark that the numbers themselves reveal."""
     doubtful = None
-    for cell in (x for column in columns for x in column.cells() if "." in x.text or "," in x.text):
-        if not NUMBER.fullmatch(text := _digits(cell.text)):
+    for cell in (x for column in columns for x in map(Cell, column.lines, column.texts)):
+        if not (re.search("[.,]", cell.text) and NUMBER.fullmatch(text := _digits(cell.text))):
             continue
         if len(marks := re.findall("[.,]", text)) > 1:
             return str(marks[-1]) if marks[0] != marks[-1] else ".,"[marks[0] == "."]
@@ -109,8 +108,6 @@ def numbers(column: Column, mark: str) -> tuple[Array, str]:
     for row, text in enumerate(column.texts):
         if plain(text):
             values[row] = float(text.replace(",", "."))
-        elif not text:
-            values[row] = math.nan
         else:
             values[row] = number(column.cell(row), mark)
             if found := SUFFIX.search(text):
@@ -122,38 +119,30 @@ def numbers(column: Column, mark: str) -> tuple[Array, str]:
     bare = next((word for word in reversed(named) if measures.ANY.fullmatch(word)), "pa")
     rows = np.flatnonzero(abs(values) > 0).tolist() or list(suffixes)
     units = [suffixes.get(row, bare).lower().removesuffix("s") for row in rows]
-    usual = Counter(units).most_common(1)[0][0]
-    for row, unit in zip(rows, units, strict=True):
-        if unit != usual:
-            raise BadCell(column.cell(row), "is not in the same unit as the rest of its column")
+    if len(odd := np.array(rows)[np.array(units) != mode(units)]):
+        raise BadCell(column.cell(odd[0]), "is not in the same unit as the rest of its column")
     return values, suffixes.get(rows[0], "")
+
+
+def fillers(values: Array) -> Array:
+    """Which are a loggers' marks for no reading, such as -999, and far beyond the others."""
+    nines = [sign * (10**n - last) for sign in (1, -1) for n in range(2, 10) for last in (1, 0.1)]
+    suspect = np.isin(values, [*nines, 999.99, -999.99, -999.25, 32767, -32768])
+    others = values[~suspect & ~np.isnan(values)]
+    low, high = (others.min(), others.max()) if len(others) else (0, 0)
+    return np.asarray(suspect & np.where(values > 0, values > 2 * high, values < 2 * low))
 
 
 def _date(text: str, order: str) -> int | None:
     """The day's number, or None. `order` matters only where the year comes last, all in digits."""
-    text = WEEKDAY.sub("", text)
-    if re.fullmatch(r"(19|20)\d\d[-/]\d\d", text):  # a month
-        text += "-01"
-    if re.fullmatch(r"(19|2\d)\d{6}", text):
-        text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
-    parts = re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
-    names = [part for part in parts if part.isalpha()]
-    if len(parts) != 3 or len(names) > 1 or not re.search(r"[-/.].*[-/.]|[a-z]", text):
-        return None
-    if names:
-        months = [i for i, name in enumerate(MONTHS.split(), 1) if name.startswith(names[0])]
-        if len(months) != 1:
-            return None
-        order = "mdy" if parts[0] == names[0] else "dmy"
-        parts[parts.index(names[0])] = str(months[0])
-    fields = dict(zip("ymd" if len(parts[0]) == 4 else order, parts, strict=True))
-    try:
-        year = int(fields["y"])
-        if len(fields["y"]) <= 2:
-            year += 2000 if year < 69 else 1900
-        return date(year, int(fields["m"]), int(fields["d"])).toordinal()
-    except (ValueError, OverflowError):
-        return None
+    text = re.sub(r"^((?:19|2\d)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", WEEKDAY.sub("", text))
+    text = re.sub(r"^(19|20)\d\d[-/]\d\d$", r"\g<0>-01", text)  # a month
+    parts = re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b|(?<=sep)t\b", "", text))
+    if len(parts) == 3 and re.search(r"[-/.].*[-/.]|[a-z]", text):
+        for spelling in [*DATES, *(f"%{order[0]} %{order[1]} %{year}" for year in "Yy")]:
+            with suppress(ValueError):
+                return datetime.strptime(" ".join(parts), spelling).toordinal()
+    return None
 
 
 def _split_clock(text: str) -> tuple[str, float]:

@@ -1,7 +1,10 @@
-"""Which columns of a table hold the units (the items under test), the times and the readings."""
+"""Which columns of a table hold the units (the items under test), the times and the readings.
+
+A column is chosen only if no other is plausible. Otherwise the error lists the candidates.
+"""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +12,15 @@ import numpy as np
 from cbm_envs.interface import Array
 from cbm_envs.parameters import unknown
 from cbm_experiments.fit import cells, names
-from cbm_experiments.fit.cells import BadCell, Column
+from cbm_experiments.fit.cells import Column
+from cbm_experiments.fit.measures import TIMES, find_measure, words
 from cbm_experiments.fit.table import Table
 
-SAMPLE = 5_000  # rows from which a column's role is judged
+IN_HEADER = "header"  # as the choice of `time`, for a table with a row per unit
 
 
 class Wanted(NamedTuple):
-    """The user's choice of columns. `columns` are the units to keep."""
+    """The user's choice of columns, by name or number. `columns` are the units to keep."""
 
     unit: str | None = None
     time: str | None = None
@@ -32,52 +36,35 @@ class Layout(NamedTuple):
     values: list[Column]
 
 
-def find_layout(table: Table, wanted: Wanted, notes: list[str]) -> Layout:
-    if not (wanted.time or wanted.value) and (turned := _times_in_header(table, wanted)):
-        notes.append(f"line {table.header_line}: read as times, with a row per unit below")
+def find_layout(table: Table, wanted: Wanted, ratings: bool, notes: list[str]) -> Layout:
+    if turned := _times_in_header(table, wanted):
+        notes.append(f"took a unit's readings from each row, times from line {table.header_line}")
         return turned
-    unit, time, value = (_named(table, name) if name else None for name in wanted[:3])
-    given = [column for column in (unit, time, value) if column]
-    if len(set(map(id, given))) < len(given):
-        raise ValueError("--unit, --time and --value must name different columns")
-    free = [x for x in _without(table.columns, *given) if x.name or any(x.texts)]
-    time = time or _time(free, notes)
-    free = _without(free, time)
-    clock = next((x for x in free if cells.is_clock(x.texts[0])), None)
-    if clock and cells.is_date(time.texts[0]) and ":" not in time.texts[0]:
-        joined = [f"{a} {b}".strip() for a, b in zip(time.texts, clock.texts, strict=True)]
-        time, free = time._replace(texts=joined), _without(free, clock)
-    in_header = {x.name.casefold() for x in free} & {_fold(x) for x in wanted.columns or ()}
-    unit = unit or (None if in_header else _unit(free, time, value))
-    free = _without(free, unit)
-    if unit and not value:
-        value = _value(free, unit)
-    if value:
-        values = [value]
-        which = f"units from {unit.name!r}" if unit else "one unit"
-        if len(given) < 3:
-            notes.append(f"took {which}, times from {time.name!r}, readings from {value.name!r}")
-    elif wanted.columns:
-        return Layout(None, time, _distinct([_named(table, name) for name in wanted.columns]))
-    else:
-        numeric = list(filter(_holds_readings, free))
-        values = _distinct([x for x in numeric if not _is_counter(x)] or numeric)
-    option = "--value" if value else "--columns"
-    for column in _without(free, *values):
-        number = next(j for j, x in enumerate(table.columns, 1) if x is column)
-        notes.append(f"left out column {number} {column.name!r}. {option} chooses what is read")
-    return Layout(unit, time, values)
+    units, times, values = (_named(table, name) if name else [] for name in wanted[:3])
+    given = units + times + values
+    if len(set(map(id, given))) < len(given) or len(values) > 1:
+        raise ValueError("--unit, --time and --value must name different columns, --value just one")
+    if not (units or values) and {*map(_fold, wanted.columns or ())} & {*_names(table.columns)}:
+        values = [x for name in wanted.columns or () for x in _named(table, name)]
+    free = [x for x in _without(table.columns, *given, *values) if x.name or any(x.texts)]
+    times = times or _times(free)
+    time, free = _one_time(times), _without(free, *times)
+    if not units and (wanted.value or not values):
+        units = _units(free, time, bool(values))
+    free = _without(free, *units)
+    values = values or _values(free, units, ratings)
+    if len({*_names(values)}) < len(values):
+        raise ValueError(f"two columns of readings have one name, among {_list(values)}")
+    which = "one unit" if len(values) == 1 else "a unit per column"
+    which = f"units from {_list(units)}" if units else which
+    notes.append(f"took {which}, times from {_list(times)}, readings from {_list(values)}")
+    if left := [x for x in _without(free, *values) if x.name]:
+        notes.append(f"left out {_list(left)}. {'--value' if units else '--columns'} chooses")
+    return Layout(_one_unit(units) if units else None, time, values)
 
 
-def unit_numbers(column: Column) -> tuple[list[str], Array]:
-    """The units' names in their natural order, and each row's place among them."""
-    texts = list(column.texts)
-    filled = [text for text in texts if text]
-    if texts[0] and len(set(filled)) == len(filled):  # merged cells: each is named only once
-        for row in range(1, len(texts)):
-            texts[row] = texts[row] or texts[row - 1]
-    if "" in texts:
-        raise BadCell(column.cell(texts.index("")), f"in column {column.name!r} names no unit")
+def numbered(texts: Sequence[str]) -> tuple[list[str], Array]:
+    """The distinct names in their natural order, and each row's place among them."""
     labels = {text: re.sub(r"^(\d+)[.,]0+$", r"\1", text) for text in dict.fromkeys(texts)}
     spelt = {label.casefold(): label for label in reversed(labels.values())}
     order = sorted(spelt, key=lambda x: (re.sub(r"\d+", lambda m: m[0].zfill(20), x), x))
@@ -100,161 +87,184 @@ def _fold(name: str) -> str:
     return cells.tidy(name).casefold()
 
 
-def _named(table: Table, name: str) -> Column:
-    return table.columns[place_of("column", name, [column.name for column in table.columns])]
+def _names(columns: list[Column]) -> list[str]:
+    return [column.name.casefold() for column in columns]
 
 
-def _without(columns: list[Column], *taken: Column | None) -> list[Column]:
+def _named(table: Table, name: str) -> list[Column]:
+    """The column of that name or else that number, or several that are separated by commas."""
+    if _fold(name) not in _names(table.columns):
+        if "," in name:
+            return [x for part in name.split(",") for x in _named(table, part)]
+        if name.strip().isdecimal() and 1 <= int(name) <= len(table.columns):
+            return [table.columns[int(name) - 1]]
+    return [table.columns[place_of("column", name, [column.name for column in table.columns])]]
+
+
+def _without(columns: list[Column], *taken: Column) -> list[Column]:
     gone = set(map(id, taken))
     return [column for column in columns if id(column) not in gone]
 
 
-def _distinct(columns: list[Column]) -> list[Column]:
-    if not columns:
-        raise ValueError("found 0 columns of readings. Name them with --columns or --value")
-    seen = set()
-    for column in columns:
-        if column.name.casefold() in seen:
-            raise ValueError(f"two columns are named {column.name!r}")
-        seen.add(column.name.casefold())
-    return columns
+def _list(columns: list[Column]) -> str:
+    more = f" and {len(columns) - 12:,} more" * (len(columns) > 12)
+    return ", ".join(repr(column.name) for column in columns[:12]) + more
+
+
+def _n_distinct(*columns: Column) -> int:
+    return len(set(zip(*(column.texts for column in columns), strict=True)))
+
+
+def _first(column: Column) -> str:
+    return next((text for text in column.texts if not cells.is_missing(text)), "")
+
+
+def _one_unit(columns: list[Column]) -> Column:
+    """Several columns as one. A name that stands once, as in merged cells, holds below it too."""
+    parts = [list(column.texts) for column in columns]
+    for texts in parts:
+        if len(set(texts) - {""}) == len(texts) - texts.count(""):
+            for row in range(1, len(texts)):
+                texts[row] = texts[row] or texts[row - 1]
+    texts = [" ".join(x) if all(x) else "" for x in zip(*parts, strict=True)]
+    return columns[0]._replace(name=", ".join(x.name for x in columns), texts=texts)
+
+
+def _times(columns: list[Column]) -> list[Column]:
+    """The column of times, or the parts of a date."""
+    found = [x for x in columns if names.is_time(x.name) or cells.is_date(_first(x))]
+    found += [x for x in _without(columns, *found) if cells.is_clock(_first(x))]
+    if _date_parts(found):
+        return found
+    found = [x for x in found if _n_distinct(x) > 1] or found
+    if len(found) == 1 and not _may_be_measured(found[0], columns):
+        return found
+    raise ValueError(
+        "which column holds the times? Give --time, by name or number: "
+        + _list(found if found[1:] else columns)
+        + f". If the first row has the times, give --time {IN_HEADER}" * (not found)
+    )
+
+
+def _may_be_measured(time: Column, columns: list[Column]) -> bool:
+    """As "time to charge" is. A clock is shared by the units, or is alone in running forward."""
+    if " " not in words(re.sub(r"[(\[].*", "", time.name)) or _repeats(time):
+        return False
+    values = [float(x.replace(",", ".")) for x in time.texts if re.fullmatch(r"\d+[.,]?\d*", x)]
+    rivals = any(map(_is_counter, _without(columns, time)))
+    return rivals or (np.diff(values) < 0).sum() > len(values) / 10
+
+
+def _date_parts(columns: list[Column]) -> list[Column]:
+    """The columns in order, if they are a year, a month and perhaps a day, or a date and a time."""
+    clocks = [x for x in columns if cells.is_clock(_first(x))]
+    parts = _without(columns, *clocks)
+    spans = {getattr(find_measure(x.name, TIMES), "name", ""): x for x in parts}
+    in_order = [spans[x] for x in ("years", "months", "days")[: len(parts)] if x in spans]
+    if len(in_order) == len(parts) > 1 and re.match(r"\d{4}(\.0)?$", _first(in_order[0])):
+        return in_order + clocks
+    return parts + clocks if len(parts) == 1 and cells.is_date(_first(parts[0])) else []
+
+
+def _one_time(columns: list[Column]) -> Column:
+    if len(columns) == 1:
+        return columns[0]
+    if not _date_parts(columns) and any(names.is_time(x.name) for x in columns):
+        raise ValueError(f"--time: {_list(columns)} are not the year, month and day of a date")
+    parts = _date_parts(columns) or columns  # unnamed ones are in the user's order
+    dates = [x for x in parts if not cells.is_clock(_first(x))]
+    texts = [
+        "-".join([x.removesuffix(".0") for x in row[: len(dates)]] + ["1"] * (len(dates) == 2))
+        + "".join(f" {x}" for x in row[len(dates) :] if x)
+        for row in zip(*(x.texts for x in parts), strict=True)
+    ]
+    return Column("date", "", texts, columns[0].lines)
 
 
 def _is_numeric(column: Column) -> bool:
     return any(re.match(r"\W*\d", text) for text in column.texts)
 
 
-def _holds_readings(column: Column) -> bool:
-    name, first = column.name, column.texts[0]
-    is_time = names.time_rank(name) and not (names.is_value(name) or re.search(r"\d", name))
-    is_label = names.is_unit(name) and len(set(column.texts)) == 1
-    other = (
-        is_time
-        or is_label
-        or names.is_surroundings(f"{name} {column.measure}")
-        or cells.is_date(first)
-    )
-    return bool(name) and not other and _is_numeric(column)
-
-
 def _is_counter(column: Column) -> bool:
     """Whether it merely numbers the rows."""
-    texts = column.texts[:SAMPLE]
-    counts = any(list(texts) == [str(i + first) for i in range(len(texts))] for first in (0, 1))
-    return counts and len(texts) > 4
+    first = int(column.texts[0] == "1")
+    return len(column.texts) > 4 and all(x == str(i) for i, x in enumerate(column.texts, first))
 
 
-def _time(columns: list[Column], notes: list[str]) -> Column:
-    def rank(column: Column) -> tuple[bool, int]:
-        first = next(filter(None, column.texts), "")
-        by_name = names.time_rank(column.name) or 2 * cells.is_date(first)
-        return bool(by_name) and cells.is_time(first), by_name
-
-    if not any(column.name for column in columns):
-        raise ValueError("found no column of times. Name it with --time")
-    if rank(best := max(columns, key=rank))[1]:
-        return best
-    named = [column for column in columns if column.name]
-    is_long = any(names.is_unit(x.name) and _is_labels(x) for x in named)
-    if (is_long and not _is_counter(named[0])) or not _is_numeric(named[0]):
-        raise ValueError(f"which column holds the times? Give --time, as one of {_list(named)}")
-    notes.append(f"took the times from the first column, {named[0].name!r}. --time names another")
-    return named[0]
+def _repeats(column: Column) -> bool:
+    return 1 < len(set(column.texts) - {""}) <= 0.75 * len(column.texts)
 
 
-def _list(columns: list[Column]) -> str:
-    return ", ".join(repr(column.name) for column in columns[:30])
+def _has_fractions(column: Column) -> bool:
+    return any(re.fullmatch(r"[+-]?\d*[.,]\d*[1-9]\d*", text) for text in set(column.texts))
 
 
-def _is_labels(column: Column) -> bool:
-    """Whether its cells repeat, and are words or whole numbers."""
-    distinct = set(column.texts) - {""}
-    if not 0 < len(distinct) <= 0.75 * len(column.texts):
-        return False
-    fractions = (re.fullmatch(r"[+-]?\d*[.,]\d*[1-9]\d*", text) for text in distinct)
-    return not any(fractions)
+def _units(columns: list[Column], time: Column, has_value: bool) -> list[Column]:
+    """The column that tells the units of a long table apart, or none if it is not long."""
+    columns = [x for x in columns if x.name and _n_distinct(x) > 1]
+    named = [x for x in columns if names.is_unit(x.name) and (_repeats(x) or _fold(x.name) != "id")]
+    columns = [x for x in _without(columns, *named) if not names.is_surroundings(x.name)]
+    labels = [
+        x for x in columns if _repeats(x) and not (_has_fractions(x) or names.is_value(x.name))
+    ]
+    if not (has_value or named) and len(columns) == 1 and _is_numeric(columns[0]):
+        return []
+    n_rows = _n_distinct(time, *named, *labels)
+    if named or _n_distinct(time) < 0.75 * n_rows:
+        keys = [x for x in named or labels if _n_distinct(x, time) > 0.99 * n_rows]
+        if keys and _n_distinct(*keys) == min(map(_n_distinct, keys)):  # one, or its synonyms
+            return keys[:1]
+    else:  # units may be read at times of their own, but a wide table's columns are alike
+        labels = [x for x in labels if all(x.texts)]
+        alike = len({(_is_numeric(x), _has_fractions(x)) for x in columns}) == 1
+        if not labels or (alike and not has_value and (len(labels), len(columns)) != (1, 2)):
+            return []
+    raise ValueError(
+        f"which column names the units? Give --unit, as one or several of {_list(named + labels)}. "
+        "If none does, name the columns of readings with --columns"
+    )
 
 
-def _unit(columns: list[Column], time: Column, value: Column | None) -> Column | None:
-    """The column that tells the units of a long table apart, if there is one."""
-    readings = [value] if value else [x for x in columns if _holds_readings(x)]
-    labels = [x for x in columns if _without(readings, x) and _is_labels(x)]
-
-    def n_distinct(*some: Column) -> int:
-        return len(set(zip(*(column.texts for column in some), strict=True)))
-
-    named = [x for x in labels if names.is_unit(x.name)]
-    if several := [x for x in named if n_distinct(x) > 1]:
-        return max(several, key=lambda x: n_distinct(x, time))
-    if not labels:
-        return None
-    n_rows = n_distinct(time, *labels, *readings)
-    if n_distinct(time) < 0.75 * n_rows:  # times repeat, so something must tell the rows apart
-        keys = [x for x in labels if n_distinct(x, time) > 0.95 * n_rows]
-        return min(keys, key=n_distinct, default=None)
-    for column in labels:  # units may be read at times of their own
-        if len(_without(readings, column)) == 1 and _untangles(column, time, readings):
-            return column
-    return None
-
-
-def _untangles(labels: Column, time: Column, readings: list[Column]) -> bool:
-    """Whether the readings are far smoother in time when taken label by label."""
-    (value,) = _without(readings, labels)
-    rows = slice(SAMPLE)
-    time, value = (x._replace(texts=x.texts[rows], lines=x.lines[rows]) for x in (time, value))
-    try:
-        mark = cells.decimal_mark([value], ",")
-        dated = cells.is_date(time.texts[0])
-        times = cells.days(time, None) if dated else cells.numbers(time, mark)[0]
-        values = cells.numbers(value, mark)[0]
-    except BadCell:  # reported when the columns are read in earnest
-        return False
-    groups = np.unique(labels.texts[rows], return_inverse=True)[1]
-    order = np.lexsort((times, groups))
-    apart = np.diff(values[order])[np.diff(groups[order]) == 0]
-    mixed = np.diff(values[np.argsort(times)])
-    # One unit's readings go one way, and those of several that are mixed go up and down.
-    one_way = [abs(np.nansum(np.sign(x))) / max(1, len(x)) for x in (apart, mixed)]
-    return bool(one_way[0] > one_way[1] + 0.3)
-
-
-def _value(columns: list[Column], unit: Column) -> Column:
-    """The one column of a long table that can be its readings."""
-
-    def varies(column: Column) -> bool:
-        return len(set(zip(unit.texts, column.texts, strict=True))) > len(set(unit.texts))
-
-    found = [x for x in columns if x.name and _is_numeric(x) and not _is_counter(x)]
-    for test in (varies, _holds_readings, lambda x: names.is_value(x.name)):
-        found = list(filter(test, found)) or found
-    if len(found) != 1:
-        choices = _list(found or columns) or "none is left"
-        raise ValueError(f"which column holds the readings? Give --value: {choices}")
-    return found[0]
+def _values(columns: list[Column], units: list[Column], ratings: bool) -> list[Column]:
+    """The columns of a wide table's readings, or the one that can be a long table's."""
+    found = [x for x in columns if x.name and not names.is_unit(x.name)]
+    tests: list[Callable[[Column], bool]] = [
+        lambda x: not _is_counter(x) and not names.is_surroundings(f"{x.name} {x.measure}"),
+        lambda x: not units or _n_distinct(x, *units) > _n_distinct(*units),
+        lambda x: (ratings or _is_numeric(x)) and not cells.is_date(_first(x)),
+    ]
+    for test in tests:  # a column that is named as readings stays, though it be empty or words
+        found = [x for x in found if (units and names.is_value(x.name)) or test(x)] or found
+    if not found:
+        raise ValueError("found no column of readings: the columns hold only units and times")
+    if units and len(found) > 1:
+        raise ValueError(f"which column holds the readings? Give --value: {_list(found)}")
+    return found
 
 
 def _times_in_header(table: Table, wanted: Wanted) -> Layout | None:
     """A table with a row per unit and a column per time, as a long one."""
-    unit = _named(table, wanted.unit) if wanted.unit else table.columns[0]
-    if names.time_rank(unit.name) or cells.is_date(unit.texts[0]):
+    asked = wanted.time == IN_HEADER
+    units = _named(table, wanted.unit) if wanted.unit else table.columns[:1]
+    unit = _one_unit(units)
+    named = wanted.unit or names.is_unit(unit.name) or not cells.is_time(unit.texts[0])
+    if not asked and (wanted.time or wanted.value or not named or unit.name.isdecimal()):
         return None
-    times: list[str] = []
-    texts: list[str] = []
-    around = set()
-    for column in _without(table.columns, unit):
+    if asked and not named and cells.is_time(unit.name):  # the rows have no labels
+        units, unit = [], unit._replace(texts=[f"line {line}" for line in unit.lines])
+    times, texts, around = list[str](), list[str](), set[str]()
+    for column in _without(table.columns, *units):
         # Such as "250", "250 h", "t=250" or "week 3".
         parts = re.fullmatch(r"(\D*?)[ _=]*(\d[\d.,]*) ?(\D*)", column.name)
         if cells.is_date(column.name):
             times.append(column.name)
-        elif parts and (not parts[1] or names.time_rank(parts[1])):
+        elif parts and (asked or not parts[1] or names.is_time(parts[1])):
             times.append(parts[2])
             around.add(f"{parts[1]} {parts[3]}".strip())
         else:
             continue
         texts += column.texts
-    named = wanted.unit or names.is_unit(unit.name) or not cells.is_number(unit.texts[0])
-    if len(times) < 2 or len(around) > 1 or not named:
+    if len(times) < 2 or len(around) > 1 or (names.is_time(unit.name) and not asked):
         return None
     lines = list(unit.lines) * len(times)
     each = [time for time in times for _ in unit.texts]

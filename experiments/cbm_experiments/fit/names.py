@@ -8,16 +8,16 @@ _CALENDAR = "date|datetime|days?|time|timestamp|datum|fecha|tag|jour"
 _SPANS = "|".join(measure.spellings for measure in TIMES)
 _USE = (
     "age|zeit|temps|tiempo|elapsed|(run|up)time|(kilo|mega|k|m)?cycles?|zyklen|mileage|odometer"
-    "|distance|km|kilomet(er|re)s|miles|revolutions|revs|flights"
+    "|distance|km|kilomet(er|re)s|miles|revolutions|revs|flights|period|quarter"
 )
 _UNIT = (
     "units?|specimens?|samples?|items?|devices?|components?|assets?|machines?|equipment|parts?"
     "|subjects?|serial|paths?|tubes?|lasers?|resistors?|batter(y|ies)|cells?|bearings?|engines?"
-    "|wheels?|pumps?|tools?|case|probe|einheit|id|sn"
+    "|wheels?|pumps?|tools?|case|probe|einheit|id|sn|coupons?|bridges?|structures?|sections?"
 )
 _VALUE = (
     "values?|readings?|wear|degradation|deterioration|measurements?|pressures?|cracks?|increase"
-    "|loss|thickness|capacity|messwert|wert|y"
+    "|loss|thickness|capacity|messwert|wert|y|ratings?|condition|grade"
 )
 _SURROUNDINGS = "temp|temperature?|celsius|fahrenheit|kelvin|deg ?[cf]|humidity|ambient|flow"
 
@@ -26,20 +26,18 @@ def _has(pattern: str, name: str) -> bool:
     return re.search(rf"\b({pattern})\b", words(name)) is not None
 
 
-def time_rank(name: str) -> int:
-    """2 for a date or time, 1 for another measure of age or use, and 0 for anything else."""
-    if _has(_CALENDAR, name):
-        return 2
+def is_time(name: str) -> bool:
+    """Whether it names a date, a time, or another measure of age or use."""
     # A single letter is more often a unit's name, as in "tube D", than a unit of time.
     long_words = " ".join(word for word in words(name).split() if len(word) > 1)
     alone = re.fullmatch(rf"t( ({_SPANS}))?", words(name))
-    return int(bool(alone) or _has(f"{_SPANS}|{_USE}", long_words))
+    return bool(alone) or _has(f"{_CALENDAR}|{_SPANS}|{_USE}", long_words)
 
 
 def is_unit(name: str) -> bool:
     """Whether it names the column that says which unit was read. "unit 3" does not."""
     label = "id|no|nr|num|number|name|code"
-    return re.fullmatch(rf"(test )?({_UNIT})( ?({label}))?", words(name)) is not None
+    return re.fullmatch(rf"(test )?({_UNIT})( ?({label}))?|.* id", words(name)) is not None
 
 
 def is_value(name: str) -> bool:

@@ -1,6 +1,5 @@
 """Readings of any layout as one list: which unit read what, and when. Every fit starts here."""
 
-import codecs
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -12,11 +11,12 @@ import numpy as np
 from cbm_envs.interface import Array
 from cbm_experiments.fit import cells
 from cbm_experiments.fit.cells import BadCell, Column
-from cbm_experiments.fit.layout import Layout, Wanted, find_layout, place_of, unit_numbers
+from cbm_experiments.fit.layout import IN_HEADER, Layout, Wanted, find_layout, numbered, place_of
 from cbm_experiments.fit.measures import TIMES, find_measure, words
 from cbm_experiments.fit.table import Table, read_table, read_text
 
 MAX_LISTED = 8
+ENDS = ("", ".0", ",0")  # of a whole number
 
 
 @dataclass(frozen=True)
@@ -26,15 +26,12 @@ class Spelling:
     encoding: str | None = None
     date_order: str | None = None
     decimal: str | None = None
+    missing: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (("date_order", ["dmy", "mdy"]), ("decimal", [".", ","])):
             if getattr(self, name) not in [None, *choices]:
                 raise ValueError(f"{name} must be one of {choices}, got {getattr(self, name)!r}")
-        try:
-            codecs.lookup(self.encoding or "utf-8")
-        except LookupError:
-            raise ValueError(f"unknown encoding {self.encoding!r}") from None
 
 
 @dataclass(frozen=True)
@@ -48,6 +45,8 @@ class Labels:
     title: str = ""
     header_line: int = 0
     place: str = "line"
+    dated: bool = False
+    ratings: tuple[str, ...] = ()  # if the values are not numbers, they count into these
 
 
 @dataclass(frozen=True)
@@ -90,62 +89,66 @@ def listed(items: Iterable[str], total: int) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def read_records(path: Path, wanted: Wanted, spelling: Spelling) -> Records:
+def read_records(path: Path, wanted: Wanted, spelling: Spelling, ratings: bool = False) -> Records:
     """The readings of a long or a wide file, in the file's order within each unit."""
     text, encoding = read_text(path, spelling.encoding)
     assumed = encoding == "Windows-1252" and not spelling.encoding
     notes = ["read as Windows-1252. If names look wrong, give --encoding"] * assumed
     try:
-        table = read_table(text)
-        records = _parse(table, find_layout(table, wanted, notes), wanted, spelling)
-        return _present(replace(records, notes=notes + records.notes))
+        table = read_table(text, wanted.time == IN_HEADER)
+        layout = _without_empty_rows(find_layout(table, wanted, ratings, notes))
+        records = _parse(table, layout, spelling, ratings, notes)
+        return _present(_only(records, wanted) if layout.unit and wanted.columns else records)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _parse(table: Table, layout: Layout, wanted: Wanted, spelling: Spelling) -> Records:
-    layout = _without_empty_rows(layout)
+def _parse(
+    table: Table, layout: Layout, spelling: Spelling, ratings: bool, notes: list[str]
+) -> Records:
     unit, time, columns = layout
+    gone = {x.strip().casefold() + end for x in (spelling.missing or "").split(",") for end in ENDS}
+    columns = [x._replace(texts=[y * (y.casefold() not in gone) for y in x.texts]) for x in columns]
     dated = cells.is_date(time.texts[0])
     mark = spelling.decimal or cells.decimal_mark(columns + [time] * (not dated), table.delimiter)
-    notes: list[str] = []
     if dated:
         times, time_unit = cells.days(time, spelling.date_order), "days"
     else:
         times, time_unit = _clock(time, mark, notes)
-    values, measures = [], []
-    for column in columns:
+    values, measures, kinds = [], [], list[str]()
+    if ratings:
+        kinds, places = numbered([text for column in columns for text in column.texts])
+        values = [places.astype(float)]
+    for column in () if ratings else columns:
         try:
             numbers, suffix = cells.numbers(column, mark)
         except BadCell as error:
-            option = "--value" if unit else "--columns"
-            advice = f"If {column.name!r} holds no readings, give {option}"
-            raise ValueError(f"{error}. {advice}") from None
+            raise ValueError(
+                f"{error}. If it marks a missed reading, give --missing; if {column.name!r} holds "
+                f"ratings, --process markov; if no readings, {'--value' if unit else '--columns'}"
+            ) from None
         values.append(numbers)
         measures.append(f"({suffix}) ({column.measure}) {column.name}")
+    if unit and "" in unit.texts:
+        raise BadCell(unit.cell(unit.texts.index("")), f"in column {unit.name!r} names no unit")
+    names, units = [x.name for x in columns], np.arange(len(columns)).repeat(len(times))
     if unit:
-        names, units = unit_numbers(unit)
+        names, units = numbered(unit.texts)
         measures *= len(names)
-    else:
-        names, units = [x.name for x in columns], np.arange(len(columns)).repeat(len(times))
     value_name = columns[0].name if len(columns) == 1 else "reading"
     labels = Labels(time.name, time_unit, value_name, (*measures,), table.title, table.header_line)
+    labels = replace(labels, dated=dated, ratings=(*kinds,))
     times, lines = (np.tile(x, len(columns)) for x in (times, np.array(columns[0].lines)))
-    records = Records(names, units, times, np.concatenate(values), lines, labels, notes)
-    return _only(records, wanted) if unit and wanted.columns else records
+    return Records(names, units, times, np.concatenate(values), lines, labels, notes)
 
 
 def _without_empty_rows(layout: Layout) -> Layout:
     """Rows with neither a time nor a reading, such as a remark in another column."""
     unit, time, values = layout
-    empty = {
-        row
-        for row, text in enumerate(time.texts)
-        if not text and all(cells.is_missing(column.texts[row]) for column in values)
-    }
-    if not 0 < len(empty) < len(time.texts):
+    each = enumerate(zip(time.texts, *(column.texts for column in values), strict=True))
+    rows = [i for i, row in each if row[0] or not all(map(cells.is_missing, row))]
+    if not 0 < len(rows) < len(time.texts):
         return layout
-    rows = [row for row in range(len(time.texts)) if row not in empty]
 
     def select(x: Column) -> Column:
         return x._replace(texts=[x.texts[i] for i in rows], lines=[x.lines[i] for i in rows])
@@ -158,15 +161,13 @@ def _clock(column: Column, mark: str, notes: list[str]) -> tuple[Array, str]:
     times, suffix = cells.numbers(column, mark)
     if np.isnan(times).any():
         raise BadCell(column.cell(int(np.isnan(times).argmax())), "is neither a date nor a time")
-    if measure := find_measure(f"({suffix}) ({column.measure}) {column.name}", TIMES):
+    if measure := find_measure(header := f"({suffix}) ({column.measure}) {column.name}", TIMES):
         return times, measure.name
     for name, size in (("seconds", 1), ("milliseconds", 1000)):
         if 1e9 * size < times.min() <= times.max() < 4e9 * size and "cycle" not in column.name:
             notes.append(f"took {column.name!r} for Unix time, in {name}")
             return times, name
-    counted = re.search(
-        r"\b((kilo|mega)?cycles?|km|miles)\b", words(f"{column.name} {column.measure}")
-    )
+    counted = re.search(r"\b((kilo|mega)?cycles?|km|miles)\b", words(header))
     return times, re.sub("cycle$", "cycles", counted[0]) if counted else ""
 
 
@@ -180,19 +181,23 @@ def _only(records: Records, wanted: Wanted) -> Records:
 
 
 def _present(records: Records) -> Records:
-    if np.isnan(records.value).all():
-        raise ValueError("found no readings")
-    return records.take(~np.isnan(records.value))
+    if (filled := cells.fillers(records.value)).any():
+        marks = ", ".join(f"{x:g}" for x in np.unique(records.value[filled]))
+        records.notes.append(f"{records.where(filled)}: left out {marks}, as marking no reading")
+    if not (present := ~np.isnan(records.value) & ~filled).any():
+        raise ValueError(f"found no readings: {records.labels.value!r} is empty")
+    return records.take(present)
 
 
 def records_of(time: Any, value: Any, unit: Any = None) -> Records:
     """From arrays: all of one length, or `value[time, unit]`. NaN is a missing reading."""
-    times, time_unit = np.asarray(time), ""
+    times = np.asarray(time)
     if times.dtype.kind == "O" and times.size and hasattr(times.flat[0], "toordinal"):
         times = times.astype("datetime64[us]")
+    labels = Labels(place="row", dated=times.dtype.kind == "M")
     if times.dtype.kind in "mM":
         since = times if times.dtype.kind == "m" else times - np.datetime64("1970-01-01")
-        times, time_unit = since / np.timedelta64(1, "D"), "days"
+        times, labels = since / np.timedelta64(1, "D"), replace(labels, time_unit="days")
     times, values = _floats("time", times), _floats("value", value)
     if values.ndim not in (1, 2) or times.shape not in (values.shape, values.shape[:1]):
         raise ValueError(
@@ -213,7 +218,6 @@ def records_of(time: Any, value: Any, unit: Any = None) -> Records:
     ):
         if bad.any():
             raise ValueError(f"{name} must be finite, and is not in row {rows[bad][0]}")
-    labels = Labels(time_unit=time_unit, place="row")
     arrays = units, times.ravel(), values.ravel(), rows.ravel()
     return _present(Records(list(map(str, names)), *arrays, labels))
 

@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from cbm_experiments.fit import cells, measures, names
 from cbm_experiments.fit.cells import Column
 from cbm_experiments.reading import read_bytes
 
-MAX_BYTES = 50 * 10**6
+MAX_BYTES = 100 * 10**6
 # Among all code pages, the few letters in a file of numbers would be too little to choose by.
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 MAX_PREAMBLE = 200
@@ -25,7 +26,7 @@ class Row(NamedTuple):
 
 
 class Table(NamedTuple):
-    """`title` is all the text above the header."""
+    """`title` is all the text above the header. Without one, columns are named by number."""
 
     title: str
     header_line: int
@@ -46,23 +47,26 @@ def read_text(path: Path, encoding: str | None) -> tuple[str, str]:
         raise ValueError(f"{path} cannot be read as {expected}. Give --encoding") from None
 
 
-def read_table(text: str) -> Table:
+def read_table(text: str, first_is_header: bool = False) -> Table:
     delimiter = _delimiter(text)
     rows = _rows(text, delimiter)
     top = list(islice(rows, MAX_PREAMBLE))
-    at = _header(top)
-    has_units = at > 0 and _is_units(top[at].texts, top[at - 1].texts)
+    start, headed = _start(top)
+    at = start - 1 if headed else start
+    has_units = headed and at > 0 and _is_units(top[at].texts, top[at - 1].texts)
     header_line, header = top[at - has_units]
     units = top[at].texts if has_units else []
-    width = len(header)
-    lines: list[int] = []
-    texts: list[str] = []
-    for line, row in chain(top[at + 1 :], rows):
+    if not (headed or first_is_header):
+        header = [str(j + 1) for j in range(max(len(row.texts) for row in top[start:]))]
+    elif _has_row_names(top[at + 1 :], len(header), text, delimiter):
+        header = ["", *header]
+    width, lines, texts = len(header), list[int](), list[str]()
+    for line, row in chain(top[at + (headed or first_is_header) :], rows):
         if any(row[width:]):
             raise ValueError(
                 f"line {line} has more cells than the header. Are decimal commas unquoted?"
             )
-        if row != header and not _is_comment(row):
+        if not ((headed and row == header) or _is_comment(row)):
             lines.append(line)
             texts += row[:width] + [""] * (width - len(row))
         if len(texts) > 4 * len(text):  # which would take memory out of all proportion
@@ -77,14 +81,21 @@ def read_table(text: str) -> Table:
     return Table(title, header_line, delimiter, columns)
 
 
+def _has_row_names(rows: list[Row], width: int, text: str, delimiter: str) -> bool:
+    """Whether each row starts with a name of its own that the header lacks, as R writes them."""
+    firsts = [row.texts[0] for row in rows if len(row.texts) == width + 1 and row.texts[-1]]
+    counted = delimiter != "," and firsts == [str(i + 1) for i in range(len(rows))]
+    return len(set(firsts)) == len(rows) > 0 and (counted or f'\n"{firsts[0]}"' in text)
+
+
 def _rows(text: str, delimiter: str) -> Iterator[Row]:
     if delimiter == " ":
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    line = 1
+    line, tidy = 1, lru_cache(2**16)(cells.tidy)  # so that equal cells share their memory
     try:
         for row in reader:
-            tidied = [cells.tidy(cell) for cell in row]
+            tidied = list(map(tidy, row))
             if any(tidied):
                 yield Row(line, tidied)
             line = reader.line_num + 1
@@ -96,7 +107,7 @@ def _delimiter(text: str) -> str:
     def score(delimiter: str) -> float:
         try:
             rows = islice(_rows(text[: 10**6], delimiter), 2 * MAX_PREAMBLE)
-            return sum(_is_data(row.texts) for row in rows) * weights[delimiter]
+            return sum((0, 0.3, 1)[_n_readable(row.texts)] for row in rows) * weights[delimiter]
         except ValueError:
             return 0
 
@@ -110,21 +121,25 @@ def _is_comment(row: list[str]) -> bool:
     return row[0].startswith("#") and not (NO_COMMENT.fullmatch(row[0]) and any(row[1:]))
 
 
-def _is_data(row: list[str]) -> bool:
+def _n_readable(row: list[str]) -> int:
+    """How many cells, up to 2, are numbers, dates or missing. 0 if it cannot be a row of data."""
     filled = [cell for cell in row if cell][:20]
-    readable = sum(cells.is_time(cell) or cells.is_missing(cell) for cell in filled)
-    return readable >= 2 and any(map(cells.is_time, filled)) and not _is_comment(row)
+    if len(filled) < 2 or not any(map(cells.is_time, filled)) or _is_comment(row):
+        return 0
+    return min(2, sum(cells.is_time(cell) or cells.is_missing(cell) for cell in filled))
 
 
-def _header(top: list[Row]) -> int:
-    """The place of the last row above the readings."""
-    first = next((i for i, row in enumerate(top) if _is_data(row.texts)), None)
-    if first is None:
+def _start(top: list[Row]) -> tuple[int, bool]:
+    """The place of the first row of readings, and whether a header stands above it."""
+    readable = [_n_readable(row.texts) for row in top]
+    if not (data := [i for i, n in enumerate(readable) if n]):
         raise ValueError("found no rows with a date or day and at least one reading")
+    # Ratings in words leave a row one number, as a title may have. Then start from the middle.
+    first = readable.index(2) if 2 in readable else data[len(data) // 2]
     corner, *rest = top[first].texts
     below = [row.texts[0] for row in top[first + 1 : first + 2]]
     if (_names_time(corner) or names.is_unit(corner)) and below != [corner]:
-        return first  # a header of numbers: the units' names, or the times
+        return first + 1, True  # a header of numbers: the units' names, or the times
     # Remarks, and rows with missing or bad readings, may come before the first full row.
     places = [j for j, text in enumerate([corner, *rest]) if cells.is_time(text)][:20]
     for i in reversed(range(first)):
@@ -132,12 +147,12 @@ def _header(top: list[Row]) -> int:
         above = [row[j] for j in places if j < len(row)]
         like_data = any(map(cells.is_time, above)) and not any(map(_names_time, above))
         if not (like_data or (_is_comment(row) and not any(row[1:]))):
-            return i
-    raise ValueError(f"line {top[first].line}: readings start without a header above them")
+            return i + 1, any(row[1:])  # a single cell is a title
+    return data[0], False
 
 
 def _names_time(text: str) -> bool:
-    return bool(names.time_rank(text)) and not re.search(r"\d", text)
+    return names.is_time(text) and not re.search(r"\d", text)
 
 
 def _is_units(row: list[str], above: list[str]) -> bool:

@@ -225,7 +225,7 @@ def test_a_bad_fit_warns(change, named):
         ({"time": range(3), "value": [0, 1]}, "must match"),
         ({"time": range(3), "value": [0, 1, np.inf]}, "value must be finite.*row 2"),
         ({"time": range(3), "value": list("abc")}, "value must be an array of numbers"),
-        ({"time": [0, 1, 2, 2, 3, 4], "value": [0, 1, 2, 2.1, 3, 5]}, "rows 2 and 3"),
+        ({"time": [1, 2, 3], "value": [1, 3, 4], "unit": list("abc")}, "only once.*--start"),
         ({"path": [0, 1, 2]}, "give a path"),
         ({"path": "x.csv", "process": "wiener"}, "process must be"),
     ],

@@ -75,11 +75,13 @@ def test_rows_and_columns_come_in_any_order(tmp_path_factory, rows, order):
     assert all(str(x) in lines[i - 1] for x, i in zip(found.value, found.line, strict=True))
 
 
-def test_units_read_at_times_of_their_own_are_told_apart(tmp_path):
-    rows = [f"{'AB'[i % 2]},{i},{i / 10 + 5 * (i % 2)}" for i in range(20)]
-    assert read(tmp_path, "\n".join(["rig,day,x", *rows])).names == ["A", "B"]
-    rows = [f"{'AB'[i % 2]},{i},{i / 10}" for i in range(20)]
-    assert read(tmp_path, "\n".join(["operator name,day,x", *rows])).names == ["x"]
+def test_units_read_at_times_of_their_own_are_asked_for(tmp_path):
+    text = "\n".join(["rig,day,x", *(f"{'AB'[i % 2]},{i},{i / 10}" for i in range(20))])
+    for spelt in (text, text.replace("A", "1").replace("B", "2")):
+        with pytest.raises(ValueError, match=r"--unit.*'rig'.*--columns"):
+            read(tmp_path, spelt)
+    assert read(tmp_path, text, unit="rig").names == ["A", "B"]
+    assert read(tmp_path, text, columns=["x"]).names == ["x"]
     assert read(tmp_path, "unit,day,x\n7,0,0\n7,2,1\n7,3,4").names == ["x"]
 
 

@@ -1,4 +1,4 @@
-"""Goodness-of-fit tests: a trend with age, differences between units, outliers and the shape.
+"""Goodness-of-fit tests: of repairs, a trend with age, units' differences, outliers and the shape.
 
 A departure from the fitted process is reported if it is both significant and large enough to
 matter.
@@ -56,8 +56,77 @@ class Residuals:
 
 
 def findings(residuals: Residuals) -> list[Finding]:
-    found = (check(residuals) for check in (_trend, _units_differ, _outliers, _shape))
-    return [finding for finding in found if finding]
+    checks = _fading, _partial_repairs, _lasting_falls, _trend, _units_differ, _outliers, _shape
+    return [finding for check in checks if (finding := check(residuals))]
+
+
+def _fading(residuals: Residuals) -> Finding | None:
+    """Whether wear is quicker just after a recovery, by enough to take much of it back."""
+    from scipy.stats import t
+
+    paths, value = residuals.paths, residuals.paths.records.value
+    place = paths.since_begin(np.arange(len(value)))[paths.ends]
+    life = paths.life[paths.ends]
+    early = place <= np.clip(np.bincount(paths.life) // 3, 1, 5)[life]
+    soon = early & np.isin(life, paths.life[paths.replaced])
+    if not soon.any() or (~soon).sum() < 3:
+        return None
+    rate = paths.increments[~soon].sum() / paths.gaps[~soon].sum()
+    excess = paths.increments - rate * paths.gaps
+    spans = paths.gaps[soon].sum(), paths.gaps[~soon].sum()
+    variance = np.sum(excess[~soon] ** 2) / spans[1] * spans[0] * (1 + spans[0] / spans[1])
+    lost, regained = excess[soon].sum(), np.sum(value[paths.replaced - 1] - value[paths.replaced])
+    if lost <= max(t.isf(LEVEL, (~soon).sum() - 1) * math.sqrt(variance), regained / 4):
+        return None
+    same = np.diff(paths.records.unit) == 0
+    net = np.diff(value)[same].sum() / np.diff(paths.records.time)[same].sum()
+    return Finding(
+        f"recoveries soon fade: {min(lost / regained, 1):.0%} of what they regain is lost again "
+        "within a few readings. They were taken for repairs, so that loss counts as wear and the "
+        f"rate is too high. Across them it is {net:.4g}. Leave out the readings just after each"
+    )
+
+
+def _partial_repairs(residuals: Residuals) -> Finding | None:
+    """Recoveries that leave over a third of the wear since the unit's lowest reading."""
+    paths, best = residuals.paths, residuals.best
+    records, after = paths.records, paths.replaced
+    lowest = np.full(len(records.names), np.inf)
+    np.minimum.at(lowest, records.unit, records.value)
+    worn, gaps = records.value - lowest[records.unit], records.time[after] - records.time[after - 1]
+    since = best.rate * gaps + 3 * np.sqrt(best.variance * gaps + 2 * residuals.error)
+    partial = worn[after] - since > worn[after - 1] / 3
+    if partial.sum() <= len(after) / 4:
+        return None
+    return Finding(
+        f"{records.where(after[partial])}: partial repairs, which leave much of the wear. The "
+        "process knows only replacement, and smaller repairs go unseen and lower its rate"
+        + _if_ratings(paths)
+    )
+
+
+def _lasting_falls(residuals: Residuals) -> Finding | None:
+    """Errors of reading do not last: on average, the increments beside a fall make up for it."""
+    from scipy.stats import ttest_1samp
+
+    paths, beside = residuals.paths, residuals.values
+    falls = np.flatnonzero((paths.increments[1:-1] < 0) & (paths.ends[2:] - paths.ends[:-2] == 2))
+    sizes = paths.increments[falls + 1]
+    left = sizes + beside[falls] + beside[falls + 2]
+    if len(falls) < 5 or left.mean() > sizes.mean() / 2:
+        return None
+    if np.ptp(left) > 1e-9 * abs(left.mean()) and ttest_1samp(left, 0).pvalue > 2 * LEVEL:
+        return None
+    return Finding(
+        f"{paths.records.where(paths.ends[falls + 1])}: these recoveries were taken for noise, but "
+        "they last, as partial repairs do. The rate is net of them, and so too low"
+        + _if_ratings(paths)
+    )
+
+
+def _if_ratings(paths: Paths) -> str:
+    few = len(np.unique(paths.records.value)) <= 20
+    return ". If the readings are condition ratings, give --process markov" * few
 
 
 def _trend(residuals: Residuals) -> Finding | None:
@@ -69,15 +138,16 @@ def _trend(residuals: Residuals) -> Finding | None:
     age, last = paths.since_begin(paths.records.time), np.append(paths.begins[1:], True)
     cut = last & (age < np.quantile(age[last], 0.9) * 0.999)
     cut[paths.replaced - 1] = True
-    kept = ~cut[paths.ends]
+    once = len(paths.ends) == paths.begins.sum()  # as in destructive tests: compare across lives
+    kept = ~cut[paths.ends] | once
     gaps, ends, values, ages = (
         x[kept] for x in (paths.gaps, paths.ends, residuals.values, residuals.ages)
     )
-    life = np.unique(paths.life[ends], return_inverse=True)[1]
+    life = np.unique(paths.life[ends] * (not once), return_inverse=True)[1]
     spans = np.bincount(life, gaps)
     ages = ages - (np.bincount(life, ages * gaps) / spans)[life]
     dof, spread = len(gaps) - len(spans) - 1, (ages**2) @ gaps
-    if dof < 2:
+    if dof < 2 or spread <= 1e-12 * gaps.sum() * gaps.max() ** 2:
         return None
     slope = ages @ values / spread
     left = values - gaps * ((np.bincount(life, values) / spans)[life] + slope * ages)

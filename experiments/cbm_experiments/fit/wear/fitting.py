@@ -1,10 +1,8 @@
 """From a file or arrays to a fitted process."""
 
 import math
-import os
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,8 +12,8 @@ from cbm_envs.parameters import check_number
 from cbm_envs.processes.distributions import DISTRIBUTIONS
 from cbm_envs.processes.process import DIRECTIONS
 from cbm_envs.runtime.model_files import FilePath
-from cbm_experiments.fit.layout import Wanted
-from cbm_experiments.fit.records import Records, Spelling, read_records, records_of
+from cbm_experiments.fit.records import Records, Spelling
+from cbm_experiments.fit.sources import explained, records_from
 from cbm_experiments.fit.wear.checks import Residuals, findings
 from cbm_experiments.fit.wear.estimation import estimate
 from cbm_experiments.fit.wear.intervals import intervals
@@ -53,6 +51,7 @@ def fit_wear(
     encoding: str | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
+    missing: str | None = None,
 ) -> WearFit:
     """Fit a gamma or inverse Gaussian degradation process to readings, by maximum likelihood.
 
@@ -62,17 +61,20 @@ def fit_wear(
     Args:
         path: A CSV file, with a row per reading or a column per unit. None to give arrays.
         process: "gamma", "inverse-gaussian", or "auto" for the one with the lower AIC.
-        unit: Which unit each reading is of: a column's name, or an array.
+        unit: Which unit each reading is of: a column's name or number, as text, or an array.
+            Several columns are separated by commas, here and for a date.
         time: The times of the readings: a column's name, or an array of numbers or dates.
         value: The readings: a column's name, or an array `[reading]` or `[time, unit]` in which
-            NaN is missing. Columns that are not named are found from the file's header.
+            NaN is missing. A column that is not named is chosen if only one is plausible.
         columns: The names of the units to fit from a file. By default all.
         direction: "rising" or "falling", as a unit wears. By default found from the readings.
-        start: A new unit's reading. By default estimated from the first readings.
+        start: A new unit's reading. By default estimated from the first readings. Destructive
+            tests, with one reading per unit, need it.
         noise: The standard deviation of a reading's error. By default estimated.
         encoding: The file's encoding, if it is neither Unicode nor Windows-1252.
         date_order: "dmy" or "mdy", for dates that can be read either way.
         decimal: "." or ",", for numbers that can be read either way.
+        missing: The file's own marks for a missed reading, separated by commas.
 
     Returns:
         The fitted process, with confidence intervals and notes on what was assumed.
@@ -99,25 +101,11 @@ def fit_wear(
         start = check_number("start", start, at_least=None)
     if noise is not None:
         noise = check_number("noise", noise)
-    if path is None:
-        if time is None or value is None or columns:
-            raise ValueError("give a path, or the arrays time and value (columns is for a path)")
-        records = records_of(time, value, unit)
-    elif isinstance(path, str | os.PathLike) and all(
-        isinstance(name, str | None) for name in (unit, time, value)
-    ):
-        wanted = Wanted(unit, time, value, [columns] if isinstance(columns, str) else columns)
-        records = read_records(Path(path), wanted, Spelling(encoding, date_order, decimal))
-    else:
-        raise ValueError(
-            "give a path, with unit, time and value as names of columns; or no path, and arrays "
-            "as in fit_wear(time=..., value=..., unit=...)"
-        )
+    spelling = Spelling(encoding, date_order, decimal, missing)
+    records = records_from(path, unit, time, value, columns, spelling)
     processes = list(DISTRIBUTIONS) if process == "auto" else [process]
-    try:
+    with explained(path, records):
         fit = _fit(records, processes, direction, start, noise)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}" if path else str(error)) from None
     for text in fit.warnings:
         warnings.warn(f"the {fit.model.process} process fits badly: {text}", PoorFitWarning, 2)
     return fit
@@ -130,7 +118,7 @@ def _fit(
     start: float | None,
     noise: float | None,
 ) -> WearFit:
-    paths = find_paths(records, direction)
+    paths = find_paths(records, direction, start)
     estimates = estimate(paths, processes, noise)
     aic = {each.process: each.aic for each in estimates}
     found = min(estimates, key=lambda each: aic[each.process])

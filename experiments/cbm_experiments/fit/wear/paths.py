@@ -9,6 +9,7 @@ import numpy as np
 from cbm_envs.interface import Array
 from cbm_envs.processes.process import DIRECTIONS
 from cbm_experiments.fit.records import Records
+from cbm_experiments.fit.wear.visits import average_visits, averaged, with_starts
 
 MIN_INCREMENTS = 3
 
@@ -58,24 +59,42 @@ class Paths:
         return np.flatnonzero(self.begins[1:] & (np.diff(self.records.unit) == 0)) + 1
 
 
-def find_paths(records: Records, direction: str | None) -> Paths:
+def find_paths(records: Records, direction: str | None, start: float | None = None) -> Paths:
     """The paths in `records`. Whatever had to be assumed is added to the records' notes."""
-    given = _split_restarts(records)
-    records = given.in_order()
+    given = average_visits(split_restarts(records))
+    destructive = len(np.unique(given.unit)) == len(given.unit) > 1
+    if destructive:
+        given = with_starts(given, start)
+    records = given.take(np.lexsort((given.time, given.unit)))
     _require_increments(int((np.diff(records.unit) == 0).sum()))
-    if records.simultaneous().mean() > 0.4:  # too many to be readings before and after replacements
-        _refuse_clashes(records, records.simultaneous())
     if direction is None:
         direction = _direction(records)
         if direction == "falling":
             records.notes.append("readings fall as the units wear. If not, give --direction rising")
     records = replace(given, value=DIRECTIONS[direction] * given.value).in_order()
     resolution = find_resolution(records.value)
+    if destructive:
+        paths = Paths(records, records.time == 0, resolution, direction)
+    else:
+        paths = _lives(records, resolution, direction)
+    if paths.increments.sum() <= 0:
+        raise ValueError(f"{records.labels.value!r} is not {direction} over time, so shows no wear")
+    if np.ptp(paths.increments / paths.gaps) < 1e-6 * paths.increments.sum() / paths.gaps.sum():
+        raise ValueError(
+            f"{records.labels.value!r} changes as evenly as a clock, so has no randomness to fit"
+        )
+    return paths
+
+
+def _lives(records: Records, resolution: float, direction: str) -> Paths:
+    """The readings without outliers, split at replacements."""
     if (outliers := _outliers(records, resolution)).any():
         records.notes.append(f"{records.where(outliers)}: left out, as far from both neighbours")
         records = records.take(~outliers)
     fell = _replacements(records, resolution)
-    _refuse_clashes(records, records.simultaneous() & ~fell)
+    if (repeats := records.simultaneous() & ~fell).any():
+        records, fell = averaged(records, repeats), fell[~repeats]
+        resolution = find_resolution(records.value)
     begins = np.append(True, fell | (np.diff(records.unit) != 0))
     paths = Paths(records, begins, resolution, direction)
     if fell.any():
@@ -91,12 +110,6 @@ def find_paths(records: Records, direction: str | None) -> Paths:
         records.notes.append(
             "lives have few readings, so a replacement may leave no fall and go unseen, which "
             "lowers the rate. To be sure, give each life a unit's name of its own"
-        )
-    if paths.increments.sum() <= 0:
-        raise ValueError(f"{records.labels.value!r} is not {direction} over time, so shows no wear")
-    if np.ptp(paths.increments / paths.gaps) < 1e-6 * paths.increments.sum() / paths.gaps.sum():
-        raise ValueError(
-            f"{records.labels.value!r} changes as evenly as a clock, so has no randomness to fit"
         )
     return paths
 
@@ -124,15 +137,7 @@ def _require_increments(n: int) -> None:
         )
 
 
-def _refuse_clashes(records: Records, clash: Array) -> None:
-    if clash.any():
-        raise ValueError(
-            f"{records.where(clash.argmax() + np.arange(2))} give different readings of one unit "
-            "at one time. Name the column that tells the units apart with --unit, or keep one"
-        )
-
-
-def _split_restarts(records: Records) -> Records:
+def split_restarts(records: Records) -> Records:
     """Where a unit's clock is its age, and starts again with each life, a life is a new unit."""
     records = records.take(np.argsort(records.unit, kind="stable"))
     same = np.diff(records.unit) == 0
