@@ -66,7 +66,8 @@ def _belief_control_variate(
         if not len(steps.runs):
             return steps.costs
         beliefs = simulator.beliefs(steps.states)
-        found, left = control.now(beliefs) - zero, control.ahead(beliefs, steps.actions) - zero
+        actions = simulator.feasible(steps.observations, steps.actions)
+        found, left = control.now(beliefs) - zero, control.ahead(beliefs, actions) - zero
         if not objective.is_long_run:
             found[steps.numbers == 0] = 0
         if objective.horizon:

@@ -109,7 +109,7 @@ class PolicyAdapter:
         if not self.is_random:
             return self.act_on_rows(rows, time)
         view = self._for_model(
-            PolicyInput(self.stack.observe(rows), 0, lambda: self.stack.masks(rows))
+            PolicyInput(self.stack.observe(rows), 0, lambda: self.stack.masks(rows)), lambda: rows
         )
         options = all_actions(self.policy.action_space)
         probabilities = action_probabilities(self.caller, view, options)
@@ -197,15 +197,15 @@ class PolicyAdapter:
     def _choose(self, view: PolicyInput, truth: Any) -> Any:
         """Actions in the outermost wrapper's space. `truth()` gives the unwrapped observations."""
         if self._ours is None:
-            return self._model.actions(self.caller(self._for_model(view)))
+            return self._model.actions(self.caller(self._for_model(view, truth)))
         simulator = self.system.cached_simulator
         if self._ours.needs_raw_observations:
             view = view._replace(observations=simulator.show(truth()))
         return self._ours.actions(self.caller(view), len(view.observations))
 
-    def _for_model(self, view: PolicyInput) -> PolicyInput:
+    def _for_model(self, view: PolicyInput, truth: Any) -> PolicyInput:
         shown = self._model.observations(view.observations)
-        return PolicyInput(shown, view.number, lambda: self._model.masks(view.masks()))
+        return PolicyInput(shown, view.number, lambda: self._model.masks(view.masks(), truth))
 
     def _choose_mode(self) -> None:
         before = None if self.trusted else self._fingerprint()

@@ -1,5 +1,6 @@
 """Translating between a wrapped env's spaces and those for which a policy was made."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -7,7 +8,7 @@ import numpy as np
 
 from cbm_baselines.evaluation.stack import WrapperStack, spaces_of
 from cbm_baselines.evaluation.wrappers import Layer, vec_env_class
-from cbm_envs.adapters.encoding import flatten_masks, unflatten_actions
+from cbm_envs.adapters.encoding import flat_masks, unflatten_actions
 from cbm_envs.interface import Array
 
 
@@ -61,7 +62,7 @@ class TrainedModelTranslation:
     """For a model that was trained on flat actions, or behind a `VecNormalize` that it holds."""
 
     def __init__(self, stack: WrapperStack, policy: Any) -> None:
-        self._sizes = stack.system.cached_simulator.action_sizes
+        self._simulator = stack.system.cached_simulator
         self._numbers = _is_discrete(getattr(policy, "action_space", None))
         self._numbers &= stack.action_space == stack.system.cached_simulator.action_space()
         self._numbers &= not _is_discrete(stack.action_space)
@@ -81,11 +82,13 @@ class TrainedModelTranslation:
     def observations(self, observations: Any) -> Any:
         return self._normaliser.normalize_obs(observations) if self._normaliser else observations
 
-    def masks(self, masks: Array) -> Array:
-        return flatten_masks(masks, self._sizes) if self._numbers else masks
+    def masks(self, masks: Array, truth: Callable[[], Array]) -> Array:
+        """`truth()` gives the unwrapped observations, which tell the actions within a capacity."""
+        return flat_masks(self._simulator, truth(), masks) if self._numbers else masks
 
     def actions(self, actions: Any) -> Any:
-        return unflatten_actions(actions, self._sizes) if self._numbers else actions
+        sizes = self._simulator.action_sizes
+        return unflatten_actions(actions, sizes) if self._numbers else actions
 
 
 def _is_discrete(space: Any) -> bool:

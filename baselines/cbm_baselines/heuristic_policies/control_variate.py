@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cbm_baselines.heuristic_policies.control_limits import row_layout
+from cbm_baselines.heuristic_policies.control_limits import by_option, first_rows
 from cbm_envs.interface import NOTHING, Array, Component, ComponentModel
 from cbm_envs.runtime.compiler import compiled
 
@@ -19,20 +19,21 @@ class AdditiveControlVariate:
         values, ahead = zip(
             *(_single_component_values(model, kind) for kind in model.kinds), strict=True
         )
-        self._values, self._ahead = np.hstack(values), np.hstack(ahead)
-        self._first, self._renewed = row_layout(model)
+        self._values, self._ahead = np.hstack(values), by_option(list(ahead))
+        self._first = first_rows(model)
 
     def now(self, levels: Array) -> Array:
         return _sum_values(self._first, self._values, levels)
 
     def ahead(self, levels: Array, actions: Array) -> Array:
-        return _sum_expectations(self._first, self._renewed, self._ahead, levels, actions)
+        """The `actions` must keep to any capacity, as those of control-limit policies do."""
+        return _sum_expectations(self._first, self._ahead, levels, actions)
 
 
 def _single_component_values(model: ComponentModel, kind: Component) -> tuple[Array, Array]:
     """Value iteration for one component that pays half of the set-up costs.
 
-    Returns the values `[level]`, and their expectations `[choice, post-decision level]` after wear.
+    Returns the values `[level]`, and their expectations `[level, option, choice]` a step later.
     A choice is the inspect bit or the inspection interval.
     """
     levels, table = np.arange(kind.n_levels), kind.actions
@@ -48,8 +49,10 @@ def _single_component_values(model: ComponentModel, kind: Component) -> tuple[Ar
     for _ in range(SWEEPS):
         ahead = (probabilities * values[targets]).sum(axis=-1)
         post_decision = (costs + discounts * ahead).min(axis=0)
-        values = (option_costs + post_decision[table.next_levels]).min(axis=1)
-    return values, (probabilities * values[targets]).sum(axis=-1)
+        maintained = (table.probabilities * post_decision[table.targets]).sum(axis=-1)
+        values = (option_costs + maintained).min(axis=1)
+    ahead = (probabilities * values[targets]).sum(axis=-1)
+    return values, np.einsum("xok,cxok->xoc", table.probabilities, ahead[:, table.targets])
 
 
 @compiled
@@ -62,14 +65,12 @@ def _sum_values(first: Array, values: Array, levels: Array) -> Array:
 
 
 @compiled
-def _sum_expectations(
-    first: Array, renewed: Array, ahead: Array, levels: Array, actions: Array
-) -> Array:
+def _sum_expectations(first: Array, ahead: Array, levels: Array, actions: Array) -> Array:
     n, totals = len(first), np.zeros(len(levels))
     for copy, action in enumerate(actions):
         for i in range(n):
             row = first[i] + levels[copy, i]
             # Its own inspect bit, or else the interval that ends the action, if there is either.
             choice = int(action[min(n + i, len(action) - 1)]) if len(action) > n else 0
-            totals[copy] += ahead[choice, renewed[row] if action[i] else row]
+            totals[copy] += ahead[row, int(action[i]), choice]
     return totals

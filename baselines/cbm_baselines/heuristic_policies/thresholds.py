@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from cbm_baselines.heuristic_policies.local_search import coordinate_descent, search_rate
+from cbm_baselines.heuristic_policies.views import has_levels
 from cbm_envs.interface import Array, ComponentModel, Policy, System, problem_of
 
 
@@ -80,7 +81,8 @@ def best_threshold(
     """Find the best threshold that is common to all components, or the best pair of thresholds.
 
     Up to 13 levels, every threshold and pair is tried. Beyond that, and where inspection intervals
-    are chosen too, the search is local.
+    are chosen too, the search is local. The policy never repairs, and leaves it to the env to cut
+    its actions down to a capacity; `best_component_rule` tunes both.
 
     Args:
         env: An environment or a system.
@@ -102,7 +104,7 @@ def best_threshold(
     """
     system = problem_of(env, "best_threshold")
     model, n_entries = system.cached_model, len(system.cached_simulator.observation_sizes)
-    if not model.deterministic_actions or n_entries != len(model.components):
+    if not has_levels(model) or n_entries != len(model.components):
         raise ValueError("threshold rules need components whose levels are always in view")
     model = model.expect(ComponentModel)
     top = max(model.sizes) - 1

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cbm_baselines.heuristic_policies.control_limits import Limits, tabulate
+from cbm_baselines.heuristic_policies.control_limits import tabulate
 from cbm_baselines.heuristic_policies.control_variate import AdditiveControlVariate
 from cbm_baselines.heuristic_policies.views import LevelView
 from cbm_baselines.simulation.control_variate import controlled_cost
@@ -28,7 +28,7 @@ class Trials:
 
     def rates(self, rules: Array, steps: float) -> Array:
         """Each policy's average cost over about `steps` steps. Each call draws new noise."""
-        limits = rules[:, :-1].reshape(len(rules), -1, len(Limits._fields))
+        limits = rules[:, :-1].reshape(len(rules), len(self.view.model.kinds), -1)
         tables = tabulate(self.view.model, limits, rules[:, -1])
         n_runs = max(1, round(steps / LENGTH))
         length = max(SHORTEST, round(steps / n_runs))

@@ -14,6 +14,7 @@ from cbm_envs.interface import (
     Component,
     ComponentModel,
     ComponentSimulator,
+    Model,
     NoisyModel,
     NoisySimulator,
     Simulator,
@@ -49,7 +50,8 @@ class BeliefView(LevelView):
             kind: Component(wear=still, replacement_cost=free, inspection_cost=0)
             for kind in pomdp.kinds
         }
-        self.model = ComponentModel([kinds[component] for component in pomdp.components])
+        components = [kinds[component] for component in pomdp.components]
+        self.model = ComponentModel(components, capacity=pomdp.capacity)
         self.simulator = self._filter = NoisySimulator(pomdp)
         self._scales = GRADES / (np.array(pomdp.sizes) - 1)
 
@@ -62,6 +64,11 @@ class BeliefView(LevelView):
         return np.asarray(REPAIR * repair + INSPECT * inspect * (1 - repair))
 
 
+def has_levels(model: Model) -> bool:
+    """Whether it is a `ComponentModel`: no other has components with certain actions or repairs."""
+    return bool(model.components) and (model.deterministic_actions or model.has_repairs)
+
+
 @per_system
 def view_of(system: System) -> LevelView | None:
     """None for a system to which control-limit policies do not apply."""
@@ -69,7 +76,7 @@ def view_of(system: System) -> LevelView | None:
     if model.partially_observed:
         pomdp = model.expect(NoisyModel)
         return BeliefView(pomdp) if pomdp.observe == "belief" else None
-    if not (model.components and model.deterministic_actions):
+    if not has_levels(model):
         return None
     view = LevelView(model.expect(ComponentModel))
     if len(model.components[0].shape) != 1 + view.model.inspected:
@@ -81,10 +88,13 @@ def view_of(system: System) -> LevelView | None:
 class ComponentRule:
     """A control-limit policy with limits for each kind of component.
 
-    Replacement starts once `quorum` components are due, or one is forced. Others then join by their
-    opportunistic limits. Where an inspection interval is chosen, it is the shortest that any
-    component asks for. Where components are inspected singly, each is inspected when its own
-    interval is over, and others may join early.
+    Maintenance starts once `quorum` components are due, or one is forced. Others then join by their
+    opportunistic limits. If that exceeds a capacity, those of highest priority are served. Each is
+    repaired if its level is in its repair band, and else replaced.
+
+    Where an inspection interval is chosen, it is the shortest that any component asks for. Where
+    components are inspected singly, each is inspected when its own interval is over, and others may
+    join early.
 
     Attributes:
         system: The system that it acts on.

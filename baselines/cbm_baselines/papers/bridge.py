@@ -5,7 +5,7 @@ the set-up cost is already paid: the paper's *discounts*. Their probabilities fo
 the others act, so the heuristic alternates between those probabilities and the control limits.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -87,7 +87,7 @@ def decompose(
 
     Raises:
         TypeError: If `env` is another system.
-        ValueError: If a setting is out of range.
+        ValueError: If a setting is out of range, or the bridge has a `capacity`.
 
     Example:
         >>> import gymnasium as gym
@@ -97,6 +97,11 @@ def decompose(
         [1080, 538]
     """
     system = system_of(env, Bridge)
+    if system.cached_model.capacity_binds:
+        raise ValueError(
+            "decompose does not take a capacity: its components never wait for one another. "
+            "best_component_rule does"
+        )
     if stop not in STOPPING_RULES:
         raise ValueError(f"stop must be one of {STOPPING_RULES}, got {stop!r}")
     check_number("tolerance", tolerance, above=0)
@@ -156,4 +161,6 @@ def _correction(system: Bridge, frequencies: Array) -> float:
 
 
 def policies(system: Bridge) -> dict[str, Policy]:
+    if system.cached_model.capacity_binds:
+        return {"ignore capacity": decompose(replace(system, capacity=None))}
     return {"separate": decompose(system, max_rounds=0), "decomposition": decompose(system)}

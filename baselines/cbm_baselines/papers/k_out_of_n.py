@@ -34,12 +34,19 @@ class InspectAndRepair:
         likeliest = np.argsort(-risks[due], axis=1, kind="stable")[:, : self.n_inspected]
         actions[due[:, None], likeliest] = INSPECT
         was_inspected = information.actions == INSPECT
-        actions[was_inspected & (information.readings >= self.repair_at)] = REPAIR
+        worn = was_inspected & (information.readings >= self.repair_at)
+        actions[worn] = REPAIR
+        if self.model.capacity_binds:
+            places = np.argsort(np.where(worn, -risks, 1), axis=1, kind="stable").argsort(axis=1)
+            actions[worn & (places >= self.model.capacity)] = INSPECT
         return actions
 
 
 def inspect_and_repair(env: Any, interval: int, n_inspected: int, repair_at: int) -> FilterPolicy:
     """The heuristic that inspects periodically, and repairs after a bad reading.
+
+    The paper has no `capacity`. With one, the components likeliest to have failed are repaired
+    first, and those that must wait are inspected again.
 
     Args:
         env: An environment or a system with hidden levels.

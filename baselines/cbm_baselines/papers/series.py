@@ -5,7 +5,7 @@ interval. The paper compares its optimal policy with the best policy of a fixed 
 """
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from cbm_baselines.dp.solver import solve
 from cbm_baselines.heuristic_policies.local_search import coordinate_descent
 from cbm_baselines.heuristic_policies.thresholds import ThresholdPolicy, best_threshold
 from cbm_baselines.simulation.estimators import simulate
-from cbm_baselines.simulation.policies import as_rows
+from cbm_baselines.simulation.policies import as_rows, within_capacity
 from cbm_envs.interface import Array, Policy, system_of
 from cbm_envs.runtime.memory import format_count
 from cbm_envs.systems.series import Series
@@ -78,9 +78,12 @@ class MonotoneRule:
 
     thresholds: ThresholdPolicy
     waits: Array
+    system: Series | None = field(default=None, repr=False)  # whose capacity it keeps to
 
     def __call__(self, observations: Any) -> Array:
         replaced = self.thresholds(observations)
+        if self.system is not None:
+            replaced = within_capacity(self.system, observations, replaced)
         left = np.where(replaced, 0, observations)
         wait = self.waits[tuple(np.moveaxis(left, -1, 0))]
         return np.concatenate([replaced, np.asarray(wait)[..., None]], axis=-1)
@@ -90,7 +93,8 @@ def best_monotone_rule(env: Any) -> MonotoneRule:
     """Tune preventive and opportunistic thresholds, with the optimal interval in every state.
 
     Components that differ get thresholds of their own. For identical ones with up to 13 levels and
-    200 states, every pair is tried. Otherwise the search is local.
+    200 states, every pair is tried. Otherwise the search is local. With a `capacity`, the most worn
+    are replaced first.
 
     Args:
         env: A series environment or system.
@@ -140,7 +144,7 @@ def best_monotone_rule(env: Any) -> MonotoneRule:
                 # A state that calls for no replacement is its own post-decision state.
                 table = np.zeros(len(states), np.int64)
                 table[post_states[0]] = intervals
-                rules[x] = MonotoneRule(thresholds, table.reshape(operator.shape))
+                rules[x] = MonotoneRule(thresholds, table.reshape(operator.shape), system)
                 return float(values[0])
             intervals = np.where(better, totals.argmin(axis=0), intervals)
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cbm_baselines.papers.tubes_objective import Objective, survival
+from cbm_baselines.simulation.policies import within_capacity
 from cbm_envs.interface import Array, Policy, system_of
 from cbm_envs.parameters import check_list, check_number
 from cbm_envs.systems.tubes import Tubes
@@ -22,6 +23,8 @@ SCHEDULES = ("exponential", "linear")
 @dataclass(frozen=True)
 class TubesRule:
     """The paper's policy: clean each tube that is seen above its threshold (section 5.1).
+
+    The paper has no `capacity`. With one, the most fouled tubes are cleaned first.
 
     Attributes:
         system: The tubes system. An environment may be given for it.
@@ -55,7 +58,7 @@ class TubesRule:
     def __call__(self, observations: Any) -> Array:
         system, observed = self.system, np.asarray(observations)
         pressures = observed[..., : system.n_components] * system.grid_step
-        clean = pressures > self.thresholds
+        clean = within_capacity(system, observed, pressures > self.thresholds)
         if not system.inspection_cost:
             return np.asarray(clean, np.int8)
         days = observed[..., -1:]

@@ -30,6 +30,9 @@ class _Parameters(NamedTuple):
     setup_cost: float
     inspection_cost: float
     max_wait: int
+    capacity: int
+    grid_step: float
+    tops: Array  # each tube's last level
 
 
 class _Rule(NamedTuple):
@@ -85,6 +88,9 @@ def _parameters(system: Tubes) -> _Parameters:
         setup_cost=system.setup_cost,
         inspection_cost=system.inspection_cost,
         max_wait=system.max_wait,
+        capacity=system.capacity or system.n_components,
+        grid_step=float(system.grid_step),
+        tops=system.tops,
     )
 
 
@@ -114,15 +120,31 @@ def _reliability(parameters: _Parameters, means: Array, days: int) -> float:
 
 
 @inlined
-def _clean(parameters: _Parameters, rule: _Rule, pressures: Array) -> float:
-    """Section 5.1: clean each tube that is due, whatever the others need. Returns the cost."""
+def _choose(parameters: _Parameters, rule: _Rule, pressures: Array, chosen: Array) -> None:
+    """Mark the tubes to clean preventively: those that are due, or the most fouled of them."""
+    n_chosen = 0
+    for i in range(len(pressures)):
+        chosen[i] = rule.thresholds[i] < pressures[i] <= parameters.tubes[i]["safety_limit"]
+        n_chosen += chosen[i]
+    for _ in range(n_chosen - parameters.capacity):
+        least, cleanest = math.inf, 0
+        for i in range(len(pressures)):
+            fouled = np.rint(pressures[i] / parameters.grid_step) / parameters.tops[i]
+            if chosen[i] and fouled <= least:
+                least, cleanest = fouled, i
+        chosen[cleanest] = False
+
+
+@inlined
+def _clean(parameters: _Parameters, chosen: Array, pressures: Array) -> float:
+    """Section 5.1: clean the tubes that are over their limits or `chosen`. Returns the cost."""
     cost, cleaned = 0.0, False
     for i in range(len(pressures)):
         tube = parameters.tubes[i]
         if pressures[i] > tube["safety_limit"]:
             pressures[i], cleaned = tube["corrective_residual"], True
             cost += tube["corrective_cost"]
-        elif pressures[i] > rule.thresholds[i]:
+        elif chosen[i]:
             pressures[i], cleaned = min(pressures[i], tube["preventive_residual"]), True
             cost += tube["preventive_cost"]
     return cost + cleaned * parameters.setup_cost
@@ -141,12 +163,13 @@ def _survive(parameters: _Parameters, pressures: Array, days: Array, probabiliti
 def _simulate(parameters: _Parameters, rule: _Rule, noise: Array, history: Array) -> float:
     """What `rule` spends on `noise[path, day, tube]`. Fills `history` with the pressures left."""
     n_paths, n_days, n_tubes = noise.shape
-    spent = 0.0
+    spent, chosen = 0.0, np.zeros(n_tubes, np.bool_)
     for path in range(n_paths):
         pressures, expected, days_unseen = np.zeros(n_tubes), np.zeros(n_tubes), 0
         for day in range(n_days):
             if days_unseen == 0:
-                spent += _clean(parameters, rule, pressures)
+                _choose(parameters, rule, pressures, chosen)
+                spent += _clean(parameters, chosen, pressures)
                 for i in range(n_tubes):
                     expected[i] = pressures[i]
             for i in range(n_tubes):

@@ -75,7 +75,7 @@ def simulate_on_beliefs(
         # Each h(belief) is charged to the step that led to it. Then every step's correction has
         # mean zero by itself, whatever the weights, and no first or last term is left over.
         assert control is not None
-        ahead = control.ahead(simulator.beliefs(states), actions)
+        ahead = control.ahead(simulator.beliefs(states), model.within_capacity(actions))
         reached = discount * control.now(simulator.beliefs(after))
         return controlled_cost(costs, ahead, reached, discount)
 

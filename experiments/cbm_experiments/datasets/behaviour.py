@@ -77,8 +77,10 @@ def find_behaviour(system: System, wanted: str, epsilon: float) -> Behaviour:
 
 
 def _random_actions(simulator: Simulator, observations: Array, rng: np.random.Generator) -> Array:
+    """Each entry is drawn from its allowed values, and the whole is cut down to any capacity."""
     masks = simulator.masks(observations)
-    return _best_values(simulator, masks * (1 + rng.random(masks.shape)))
+    drawn = _best_values(simulator, masks * (1 + rng.random(masks.shape)))
+    return simulator.feasible(observations, drawn.astype(float))
 
 
 def _first_allowed(simulator: Simulator) -> Policy:

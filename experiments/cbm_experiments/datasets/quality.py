@@ -17,7 +17,7 @@ from cbm_baselines.dp.policy_evaluation import (
 from cbm_baselines.evaluation.score import compare
 from cbm_baselines.simulation.rollouts import N_COPIES
 from cbm_envs import TooLargeError
-from cbm_envs.adapters.encoding import MAX_FLAT_ACTIONS, Encoding
+from cbm_envs.adapters.encoding import MAX_FLAT_ACTIONS, Encoding, flatten_masks
 from cbm_envs.adapters.vector import MaintenanceVectorEnv
 from cbm_envs.interface import Array
 from cbm_experiments.datasets.behaviour import Behaviour, RolloutPolicy
@@ -50,7 +50,8 @@ def _exact_rate(behaviour: Behaviour) -> Bracket:
     flat = Encoding(system, flat_actions=True)
 
     def behave(rows: Array) -> Mixture:
-        allowed = flat.masks(rows)
+        # Random actions are drawn before they are cut down to a capacity, as the model does too.
+        allowed = flatten_masks(simulator.masks(rows), simulator.action_sizes)
         probabilities = behaviour.epsilon * allowed / allowed.sum(axis=1, keepdims=True)
         chosen = simulator.check_actions(behaviour.policy(simulator.show(rows)), len(rows))
         probabilities[np.arange(len(rows)), flat.show_actions(chosen)] += 1 - behaviour.epsilon
