@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cbm_envs.interface import Array, System
+from cbm_envs.interface import Array, Model, System
 from cbm_envs.parameters import added_parameters
 from cbm_envs.runtime.files import atomic_file
 
@@ -42,7 +42,20 @@ def entry_path(system: System, method: str, discount: float | None) -> Path:
 
     folder = Path(os.environ.get("CBM_CACHE_DIR") or user_cache_dir("cbm-envs"))
     criterion = "average" if discount is None else discount
-    return folder / f"v{VERSION}-{fingerprint(system)}-{method}-{criterion}.npz"
+    name = f"{fingerprint(system)}{_options_digest(system.cached_model)}"
+    return folder / f"v{VERSION}-{name}-{method}-{criterion}.npz"
+
+
+def _options_digest(model: Model) -> str:
+    """Of the capacity and the repairs, which a user's `model()` may set without a parameter."""
+    if not (model.capacity_binds or model.has_repairs):
+        return ""
+    digest = hashlib.sha256(repr(model.capacity).encode())
+    for position, component in enumerate(model.components):
+        for repair in component.repairs:
+            digest.update(f"{position}".encode() + repair.cost.tobytes())
+            digest.update(repair.transition.tobytes())
+    return f"-{digest.hexdigest()[:16]}"
 
 
 def load(path: Path, n_states: int) -> Array | None:

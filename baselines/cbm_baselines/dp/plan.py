@@ -11,6 +11,14 @@ from cbm_baselines.dp.acceleration import history_bytes
 from cbm_baselines.dp.operators.base import BellmanOperator
 from cbm_baselines.dp.operators.counts import CountOperator, n_boxes
 from cbm_baselines.dp.operators.factored import LEVELS_AT_ONCE, has_mode_costs
+from cbm_baselines.dp.operators.joint_options import (
+    JointCountOperator,
+    JointOptions,
+    JointProductOperator,
+    JointStencilOperator,
+    option_search,
+)
+from cbm_baselines.dp.operators.option_search import needs_search
 from cbm_baselines.dp.operators.product import ProductOperator, load_runs
 from cbm_baselines.dp.operators.random_repairs import RandomRepairOperator, n_useful_actions
 from cbm_baselines.dp.operators.renewal import RenewalOperator
@@ -98,7 +106,7 @@ def plan(model: Model, *, counts: bool = True, quick: bool = False) -> Plan:
 def _factored_plan(model: ComponentModel, counts: bool, quick: bool) -> Plan:
     n = model.n_states
     if counts and _countable(model):
-        counted = _count_plan(model)
+        counted = _with_search(_count_plan(model), model, len(model.durations), JointCountOperator)
         if quick:
             return counted
         # No operator is smaller, so a hopeless model is refused before the slow checks below.
@@ -113,12 +121,31 @@ def _factored_plan(model: ComponentModel, counts: bool, quick: bool) -> Plan:
         if not quick and n < HOPELESS:
             width = math.prod(_mean_width(model, k) ** len(at) for k, at in model.kinds.items())
         n_bytes += n * (400 + int(width) * 12 * (2 + n_modes))
-        return Plan("stencil", n, n_bytes, 20 * n * int(width), partial(StencilOperator, model))
+        found = Plan("stencil", n, n_bytes, 20 * n * int(width), partial(StencilOperator, model))
+        return _with_search(found, model, n_modes, JointStencilOperator)
     # Boxes of constant load overlap where they read: working levels lead to failed ones too.
     read = math.prod((k.n_levels + runs[k] - 1) ** len(at) for k, at in model.kinds.items())
     work = n_modes * read * sum(min(size, 20) for size in model.sizes) // 3
     spare = 8 * n * max(0, 2 * n_threads(work) - model.sizes[0]) // model.sizes[0]
-    return Plan("product", n, n_bytes + spare, work, partial(ProductOperator, model))
+    found = Plan("product", n, n_bytes + spare, work, partial(ProductOperator, model))
+    return _with_search(found, model, n_modes, JointProductOperator)
+
+
+def _with_search(
+    plain: Plan, model: ComponentModel, n_modes: int, joint: type[JointOptions]
+) -> Plan:
+    """The plan for the operator `joint` in place of the `plain` one, if the model needs that."""
+    lumped = joint is JointCountOperator
+    if not (needs_search(model) or (lumped and model.has_repairs)):
+        return plain
+    if plain.n_states > HOPELESS:
+        return plain._replace(make=partial(joint, model))
+    search = option_search(model, lumped, n_modes)
+    work, n_numbers = search.size()
+    n_bytes = plain.n_bytes + 10 * n_numbers
+    n_bytes += sum(4 * axis.kind.n_levels * axis.sizes[-2] for axis in search.axes)
+    work = plain.work + n_modes * work
+    return plain._replace(n_bytes=n_bytes, work=work, make=partial(joint, model))
 
 
 def _factored_bytes(model: ComponentModel, n: int, n_modes: int) -> int:
@@ -152,8 +179,7 @@ def _countable(model: ComponentModel) -> bool:
     """Whether lumping pays, and is possible as far as the small tables tell."""
     for kind in model.kinds:
         working = kind.load[0] * (np.arange(kind.n_levels) < kind.n_levels - 1)
-        only_renews = kind.actions.n_options == 2 and not kind.replaced_to.any()
-        if kind.inspected or not only_renews or (kind.load != working).any():
+        if kind.inspected or kind.replaced_to.any() or (kind.load != working).any():
             return False
     # A count sweep has a pass per pair of levels, and costs more per state.
     saving = math.log(model.n_states) - math.log(_count_plan(model).n_states)

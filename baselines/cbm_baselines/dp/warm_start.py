@@ -45,7 +45,7 @@ def warm_start(
     It does nothing unless the criterion is the average cost, and the model has one mode and no
     costs but those of states, replacements and one set-up.
     """
-    if not isinstance(operator, ProductOperator) or operator.sparse or len(operator.modes) > 1:
+    if type(operator) is not ProductOperator or len(operator.modes) > 1:
         return 0
     if operator.n_states > MOST_STATES or criterion != Criterion():
         return 0

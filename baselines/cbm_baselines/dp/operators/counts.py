@@ -7,8 +7,9 @@ level move by a multinomial distribution, which `binomial_passes` applies withou
 Guarantee: if the shared costs are symmetric (see `symmetry`), the lumped model has the same optimal
 values as the full one. This is lumpability in the sense of Kemeny and Snell (1960).
 
-Assumptions, which `plan` checks: wear never lowers a level, the only option is a replacement by a
-new component, and a component's load is the same at every working level and zero once failed.
+Assumptions, which `plan` checks: wear never lowers a level, a replacement makes a component new,
+and a component's load is the same at every working level and zero once failed. Repairs and a
+capacity are left to `joint_options`.
 """
 
 import itertools

@@ -10,7 +10,8 @@ inspection interval. Then
 
 The options' costs add up over the components, so the minimum in `act` is taken one component at a
 time. That is exact because each option has a certain outcome. If there are several inspection
-intervals, all three lines are computed for each, and the least residual is kept.
+intervals, all three lines are computed for each, and the least residual is kept. A capacity or a
+random repair needs the minimum of `joint_options` instead.
 """
 
 import abc
@@ -115,27 +116,20 @@ class FactoredOperator(BellmanOperator):
 
     def outcome(self, observations: Array, actions: Array) -> tuple[Array, Array, Array]:
         decided = self.simulator.decide(self.simulator.restore(observations), actions.astype(float))
-        modes = decided.wait
+        post_states = self._modes_of(decided) * self.n_states + self.cells(decided.levels)
+        return post_states, decided.outcome[0], decided.outcome[1]
+
+    def _modes_of(self, decided: Any) -> Array:
         if self.model.inspected:
-            modes = decided.inspect @ 2 ** np.arange(decided.inspect.shape[1])[::-1]
-        return (
-            modes * self.n_states + self.cells(decided.levels),
-            decided.outcome[0],
-            decided.outcome[1],
-        )
+            return np.asarray(decided.inspect @ 2 ** np.arange(decided.inspect.shape[1])[::-1])
+        return np.asarray(decided.wait)
 
     def decisions(self, observations: Array, actions: Array) -> Array:
         levels = self.simulator.restore(observations)
-        modes = self.outcome(observations, actions)[0] // self.n_states
-        codes = self.encode(levels, self._taken(levels, actions))
-        return np.asarray(codes * len(self.modes) + modes)
-
-    def _taken(self, levels: Array, actions: Array) -> Array:
-        """The options `[n, component]` that are carried out when `actions` are asked for."""
-        options = np.empty(levels.shape, np.int64)
-        for kind, at in self.model.kinds.items():
-            options[:, at] = kind.actions.taken[levels[:, at], actions[:, at].astype(np.int64)]
-        return options
+        # The mode is the same for every outcome of a repair, so any noise will do.
+        decided = self.simulator.decide(levels, actions.astype(float), np.zeros(levels.shape))
+        codes = self.encode(levels, self.simulator.options(levels, actions))
+        return np.asarray(codes * len(self.modes) + self._modes_of(decided))
 
     def actions(self, observations: Array, decisions: Array) -> Array:
         codes, modes = np.divmod(decisions.astype(np.int64), len(self.modes))
@@ -166,14 +160,20 @@ class FactoredOperator(BellmanOperator):
     def post_states_from(self, states: Array) -> Array:
         found = np.zeros(self.n_states, bool)
         found[states] = True
+        found = self._cells_from(found)
+        allowed = True if self.mode_costs is None else np.isfinite(self.mode_costs)
+        return np.flatnonzero(np.broadcast_to(found & allowed, (len(self.modes), len(found))))
+
+    def _cells_from(self, states: Array) -> Array:
+        """Given a mask of `states`, that of the cells to which any options lead."""
+        found = states.copy()
         for i, component in enumerate(self.model.components):
             cells, by_option = np.flatnonzero(found), component.actions.next_levels.T
             for part, after in itertools.product(self._chunks(len(cells)), by_option[1:]):
                 levels = self.levels(cells[part])
                 levels[:, i] = after[levels[:, i]]
                 found[self.cells(levels)] = True
-        allowed = True if self.mode_costs is None else np.isfinite(self.mode_costs)
-        return np.flatnonzero(np.broadcast_to(found & allowed, (len(self.modes), len(found))))
+        return found
 
     def successors(self, post_states: Array) -> Array:
         if self.sparse:
@@ -296,7 +296,7 @@ class FactoredOperator(BellmanOperator):
         table = np.empty((len(self.modes), self.n_states))
         for part, levels in self.all_levels():
             actions = np.zeros((len(levels), len(simulator.action_sizes)))
-            forced = self._taken(levels, actions).any(axis=1)
+            forced = simulator.flags("forced", levels).any(axis=1)
             for mode, choice in enumerate(self.modes):
                 rest = actions[:, levels.shape[1] :]
                 rest[:] = choice[: rest.shape[1]]

@@ -8,7 +8,7 @@ table, followed by wear. Then
 
 The minimum cannot be taken one component at a time, as it is for certain replacements: that would
 let one component's action depend on the outcome of another's repair. So the expectation is taken
-for every joint action, depth first, which shares the work of common prefixes.
+for every joint action within the capacity, depth first, which shares the work of common prefixes.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ import numpy as np
 
 from cbm_baselines.dp.operators.base import BellmanOperator, Criterion
 from cbm_baselines.dp.operators.product import joint_rows
-from cbm_envs.interface import NOTHING, Array, NoisyModel
+from cbm_envs.interface import NOTHING, REPAIR, Array, NoisyModel
 
 
 class RandomRepairOperator(BellmanOperator):
@@ -46,11 +46,14 @@ class RandomRepairOperator(BellmanOperator):
         return np.column_stack(np.unravel_index(states, self.model.sizes))
 
     def outcome(self, observations: Array, actions: Array) -> tuple[Array, Array, Array]:
-        states, taken = self.index(observations), actions.astype(np.int64)
+        states, taken = self.index(observations), self.model.within_capacity(actions)
         own = self.model.stacked.costs[np.arange(taken.shape[1]), taken, observations].sum(axis=1)
         costs = own + self.model.setup_cost * taken.any(axis=1) + self._penalties[states]
         post_states = states * self.n_actions + self.decisions(observations, taken)
         return post_states, costs, np.ones(len(states))
+
+    def decisions(self, observations: Array, actions: Array) -> Array:
+        return super().decisions(observations, self.model.within_capacity(actions))
 
     def backup(
         self, values: Array, criterion: Criterion, residual: Array, decisions: Array | None = None
@@ -58,7 +61,7 @@ class RandomRepairOperator(BellmanOperator):
         best, chosen = np.full(self.n_states, np.inf), np.zeros(self.n_states, np.int64)
         parts = self.model.parts
 
-        def try_actions(ahead: Array, i: int, number: int) -> None:
+        def try_actions(ahead: Array, i: int, number: int, capacity: int) -> None:
             """Each call takes the expectation over the first axis, and moves that axis last."""
             if i == len(parts):
                 total = ahead.ravel() + self.model.setup_cost * (number > 0)
@@ -67,10 +70,13 @@ class RandomRepairOperator(BellmanOperator):
                 return
             moves, costs = parts[i].transitions, parts[i].costs
             for action in range(n_useful_actions(moves)):
+                if (left := capacity - (action == REPAIR)) < 0:
+                    continue
                 turned = ahead.reshape(moves.shape[1], -1).T @ moves[action].T + costs[action]
-                try_actions(turned, i + 1, 3 * number + action)
+                try_actions(turned, i + 1, 3 * number + action, left)
 
-        try_actions(criterion.discount_factor(self.durations) * values, 0, 0)
+        discounted = criterion.discount_factor(self.durations) * values
+        try_actions(discounted, 0, 0, self.model.capacity or len(parts))
         residual[:] = (best + self._penalties - values) / criterion.weight(self.durations)
         if decisions is not None:
             decisions[:] = chosen

@@ -39,6 +39,13 @@ class Simplex:
         """`rank`, from each vector's running sums. Faster for a few vectors, slower for many."""
         return np.asarray(self.below[np.arange(self.length), sums].sum(axis=1))
 
+    def rank_of_levels(self, levels: Array) -> Array:
+        """`rank` of the vectors that count each row's `levels`, all but the highest, `length`."""
+        # The sum S_j rises from k to k + 1 where j reaches the row's kth lowest level.
+        rises = np.diff(self.below, append=0, axis=1)[::-1].cumsum(axis=0)[::-1]
+        rises = np.vstack([rises, np.zeros_like(rises[0])])
+        return np.asarray(rises[np.sort(levels), np.arange(levels.shape[1])].sum(axis=1))
+
     def vectors(self, ranks: Array) -> Array:
         """The vector of each rank."""
         sums = np.empty((self.length, len(ranks)), np.int64)
