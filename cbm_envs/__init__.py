@@ -10,6 +10,7 @@ from cbm_envs.models.noisy import NoisyModel
 from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear
 from cbm_envs.parameters import parameter
+from cbm_envs.processes.markov_chain import MarkovChain
 from cbm_envs.processes.process import WearProcess
 from cbm_envs.registry import register
 from cbm_envs.runtime.memory import TooLargeError
@@ -30,6 +31,7 @@ __all__ = [
     "FlatActions",
     "FreeEndWarning",
     "IgnoredWrapperWarning",
+    "MarkovChain",
     "ModelMismatchWarning",
     "NoisyModel",
     "Repair",

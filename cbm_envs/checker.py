@@ -1,10 +1,11 @@
 """`check_system`: a statistical test of a system's simulator against its declared model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from cbm_envs.parameters import check_number
 from cbm_envs.simulators.conformance import DEFAULT_STEPS, N_COPIES, departure, random_actions
-from cbm_envs.system import system_of
+from cbm_envs.system import System, system_of
 
 __all__ = ["check_system", "random_actions"]
 
@@ -18,6 +19,8 @@ def check_system(env: Any, *, steps: int = DEFAULT_STEPS, seed: int = 0) -> None
 
     Where levels are hidden, readings take their place. They are compared with the forecasts of a
     Bayes filter of the checker's own, and so are the beliefs that the simulator shows.
+
+    The sites of a multi-site system are checked one by one, and share the steps.
 
     Args:
         env: An environment or a `System`.
@@ -35,7 +38,18 @@ def check_system(env: Any, *, steps: int = DEFAULT_STEPS, seed: int = 0) -> None
     system = system_of(env)
     steps = check_number("steps", steps, at_least=10 * N_COPIES, whole=True)
     model = system.cached_model
+    if model.sites:
+        return _check_sites(model.sites, steps, seed)
     if not (system.has_own_simulator or model.partially_observed or system.fidelity == "exact"):
         raise ValueError("this system does not claim to simulate its model exactly")
     if fault := departure(model, system.cached_simulator, steps, seed):
         raise AssertionError(fault)
+
+
+def _check_sites(sites: Sequence[System], steps: int, seed: int) -> None:
+    distinct = {id(site): (number, site) for number, site in reversed(list(enumerate(sites)))}
+    for number, site in distinct.values():
+        try:
+            check_system(site, steps=max(steps // len(distinct), 10 * N_COPIES), seed=seed)
+        except (AssertionError, ValueError) as fault:
+            raise type(fault)(f"sites[{number}]: {fault}") from None

@@ -28,6 +28,9 @@ There are four kinds of model:
 - `RenewalModel`: counters that rise until a replacement.
 - `TableModel`: a sparse table.
 
+A composition of systems has `sites` and `crews` instead, and a `SitesSimulator`. Its layout gives
+each entry's `site`, and the last `n_sites` rows of a step's outcome are the sites' costs.
+
 What maintenance does to a `Component` is stated once. `Component.actions` is its `ActionTable`,
 `[level, option]` for `NOTHING`, `REPLACE` and its repairs from `FIRST_REPAIR` on: the option
 `taken`, its `costs`, its `work`, and its transition (`targets` and `probabilities`; `next_levels`
@@ -58,6 +61,8 @@ from cbm_envs.simulators.components import ComponentSimulator
 from cbm_envs.simulators.conformance import departure_at
 from cbm_envs.simulators.layout import SHARED, Entries, SpaceLayout
 from cbm_envs.simulators.noisy import NoisySimulator
+from cbm_envs.simulators.site_groups import asks_for_visit
+from cbm_envs.simulators.sites import SitesSimulator
 from cbm_envs.simulators.stack import SimulatorStack
 from cbm_envs.system import System, per_system, same_system, share_results, system_of, systems_of
 
@@ -86,12 +91,14 @@ __all__ = [
     "SharedCost",
     "Simulator",
     "SimulatorStack",
+    "SitesSimulator",
     "SpaceLayout",
     "StepDistribution",
     "Sums",
     "System",
     "TableModel",
     "Wear",
+    "asks_for_visit",
     "departure_at",
     "per_system",
     "problem_of",

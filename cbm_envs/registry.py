@@ -6,11 +6,27 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import find_highest_version
 
-from cbm_envs.parameters import unknown
-from cbm_envs.system import System, build_system
-from cbm_envs.systems import bridge, geometric, k_out_of_n, load_sharing, series, tabular, tubes
+from cbm_envs.ids import ENTRY_POINT, make_system, registered_ids
+from cbm_envs.system import System
+from cbm_envs.systems import (
+    bridge,
+    geometric,
+    k_out_of_n,
+    load_sharing,
+    multi_site,
+    series,
+    tabular,
+    tubes,
+)
 
-ENTRY_POINT = "cbm_envs.env:MaintenanceEnv"
+__all__ = [
+    "ENTRY_POINT",
+    "SCALING_SERIES",
+    "latest_id",
+    "make_system",
+    "register",
+    "registered_ids",
+]
 
 # The ids of each scaling series, from small to large.
 SCALING_SERIES: dict[str, list[str]] = {}
@@ -50,25 +66,9 @@ def register(env_id: str, system: type[System], **parameters: Any) -> None:
     )
 
 
-def registered_ids() -> list[str]:
-    """Every id made by `register`, users' own included."""
-    return [name for name, spec in gym.registry.items() if spec.entry_point == ENTRY_POINT]
-
-
 def latest_id(name: str) -> str:
     """The id of the newest version of a built-in case, such as `Bridge2`."""
     return f"cbm/{name}-v{find_highest_version('cbm', name) or 0}"
-
-
-def make_system(env_id: str, parameters: dict[str, Any] | None = None) -> System:
-    """The system of an id, which may be `module:id` as for `gym.make`."""
-    module, _, name = env_id.rpartition(":")
-    if module:
-        __import__(module)
-    if name not in registered_ids():
-        raise ValueError(unknown("id", name, registered_ids()))
-    settings = dict(gym.spec(name).kwargs)
-    return build_system(settings.pop("system"), settings | (parameters or {}))
 
 
 def _register_built_in() -> None:
@@ -79,6 +79,7 @@ def _register_built_in() -> None:
         (tubes.Tubes, tubes.CASES),
         (bridge.Bridge, bridge.CASES),
         (k_out_of_n.KOutOfN, k_out_of_n.CASES),
+        (multi_site.MultiSite, multi_site.CASES),
         (tabular.Tabular, tabular.CASES),
     ):
         for case in cases:

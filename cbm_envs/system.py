@@ -259,6 +259,10 @@ def same_system(first: System, second: System) -> bool:
 def _equal(first: Any, second: Any) -> bool:
     if first is second or (callable(first) and callable(second)):
         return True
+    if isinstance(first, System):
+        return same_system(first, second)
+    if first is None or second is None:
+        return False
     if hasattr(first, "nnz"):
         return bool(first.shape == second.shape and not (first != second).nnz)
     if isinstance(first, list | tuple):

@@ -25,8 +25,8 @@ assert not {"torch", "numba", "matplotlib"} & set(sys.modules)
 # sub-folder, "*" stands for all modules that are not named; every folder must be named.
 LAYERS = {
     "cbm_envs": (
-        "arrays runtime parameters models learning processes simulators system systems registry "
-        "checker adapters interface env vector multi_agent"
+        "arrays runtime parameters models learning processes simulators system ids systems "
+        "registry checker adapters interface env vector multi_agent"
     ),
     "cbm_baselines": "dp simulation heuristic_policies papers bounds references evaluation moved",
     "cbm_baselines.dp": "bracket operators * solver",
@@ -36,7 +36,7 @@ LAYERS = {
         "parameters tables reading brackets config_files suites studies reports "
         "fit datasets reproduce commands cli __main__"
     ),
-    "cbm_experiments.fit": "* wear",
+    "cbm_experiments.fit": "* wear markov",
 }
 MAY_IMPORT = {
     "cbm_envs": set(),

@@ -106,7 +106,10 @@ class MaintenanceEnv(FixedParameters, Taped, gym.Env[Any, Any]):
             self.system.cached_simulator.draw_start(1, self.np_random) if state is None else state
         )
         self._clock.time, self._was_reset = 0.0, True
-        return self._observe(), dict.fromkeys(self._keys, 0.0)
+        info: dict[str, Any] = dict.fromkeys(self._keys, 0.0)
+        if n_sites := self.system.cached_simulator.n_sites:
+            info["site_costs"] = np.zeros(n_sites)
+        return self._observe(), info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         simulator, clock = self.system.cached_simulator, self._clock
@@ -117,6 +120,8 @@ class MaintenanceEnv(FixedParameters, Taped, gym.Env[Any, Any]):
         clock.time += values[1]
         observation = self.encoding.observations(simulator.observe(self._state))[0]  # saves a call
         info = dict(zip(self._keys, values))  # noqa: B905 (the keyword costs 3% of a step)
+        if simulator.n_sites:
+            info["site_costs"] = outcome[len(self._keys) :, 0]
         return observation, -values[0], False, clock.time >= self._end, info
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:

@@ -1,4 +1,4 @@
-"""A PettingZoo parallel environment with one agent per component."""
+"""A PettingZoo parallel environment with one agent per component, or per site."""
 
 import inspect
 import math
@@ -17,6 +17,7 @@ from cbm_envs.models.noisy import VIEWS
 from cbm_envs.parameters import unknown
 from cbm_envs.registry import make_system
 from cbm_envs.runtime.extras import require_extra
+from cbm_envs.simulators.layout import Entries, SpaceLayout
 
 require_extra("multiagent", "pettingzoo")
 
@@ -27,11 +28,15 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
     """A team in which agent `component_i` maintains component i and all get the system's reward.
 
     An agent's action is 0 or 1 to replace, plus 2 to inspect where components are inspected. Where
-    inspections are noisy, it is 0, 1 to repair or 2 to inspect.
+    inspections are noisy, it is 0, 1 to repair or 2 to inspect. A component's repairs follow 1, and
+    inspecting then adds its number of options.
+
+    In a multi-site system, agent `site_k` maintains site k. Its actions are numbered as that site's
+    `flat_actions` are, and its info has its own `site_cost`.
 
     Args:
-        env_id: The id of a system that has one decision per component.
-        observe: With "all" each agent sees the whole system, and with "own" only its component.
+        env_id: The id of a system that has one decision per component, or sites.
+        observe: With "all" each agent sees the whole system, and with "own" only its own part.
             Where inspections are noisy it also takes the system's own choices, alone or in a pair
             such as `("own", "readings")`.
         render_mode: "ansi", "rgb_array" or None.
@@ -70,7 +75,8 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
         own, shown = _read_observe(observe)
         self.system = make_system(env_id, parameters | shown)
         self.space_layout = layout = self.system.space_layout
-        if not layout.action.own.size or self.system.cached_model.waits is not None:
+        model = self.system.cached_model
+        if not (model.sites or layout.action.own.size) or model.waits is not None:
             raise ValueError(f"{env_id} does not split into one decision per component")
         self.system_env = MaintenanceEnv(
             self.system, render_mode, float_observations=float_observations
@@ -79,24 +85,26 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
         self.max_episode_steps, self._steps = check_step_limit(max_episode_steps), 0
         simulator = self.system.cached_simulator
         sizes = simulator.observation_sizes
-        # Shared entries, such as the tubes' common inspection, are part of every agent's action.
-        self._own_entries, self._shared_entries = layout.action.own, layout.action.shared
-        self._action_sizes = tuple(simulator.action_sizes[layout.action.local[0]].tolist())
-        self._n_actions = math.prod(self._action_sizes)
-        self.possible_agents = [f"component_{i}" for i in range(layout.n_components)]
+        own_views, self._entries = _split_by_site(layout) if model.sites else _split(layout)
+        self._action_sizes = [tuple(simulator.action_sizes[x].tolist()) for x in self._entries]
+        if max(map(math.prod, self._action_sizes)) >= 2**53:
+            raise ValueError(f"a site of {env_id} has too many joint actions to number")
+        role = "site" if model.sites else "component"
+        self.possible_agents = [f"{role}_{i}" for i in range(len(own_views))]
         self.agents: list[str] = []
+        everything = self.encoding.places(np.arange(len(sizes)))
         self._views = {
-            agent: self.encoding.places(view if own else np.arange(len(sizes)))
-            for agent, view in zip(self.possible_agents, layout.observation.local, strict=True)
+            agent: self.encoding.places(view) if own else everything
+            for agent, view in zip(self.possible_agents, own_views, strict=True)
         }
         self.state_space = self.system_env.observation_space
         self.observation_spaces = {
-            agent: gym.spaces.Box(0, 1, view.shape, np.float32)
-            if isinstance(self.state_space, gym.spaces.Box)
-            else gym.spaces.MultiDiscrete(sizes[view])
-            for agent, view in self._views.items()
+            agent: _part_of(self.state_space, view) for agent, view in self._views.items()
         }
-        self.action_spaces = {agent: gym.spaces.Discrete(self._n_actions) for agent in self._views}
+        self.action_spaces = {
+            agent: gym.spaces.Discrete(math.prod(sizes))
+            for agent, sizes in zip(self._views, self._action_sizes, strict=True)
+        }
         self._fix(self.system, "observe")
 
     @property
@@ -121,7 +129,7 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
             options = None  # PettingZoo's own checker tries the argument with this
         whole, info = self.system_env.reset(seed=seed, options=options)
         self.agents, self._steps = list(self.possible_agents), 0
-        return self._split(whole), {agent: dict(info) for agent in self.agents}
+        return self._split(whole), self._infos(info)
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
         if not self.agents:
@@ -135,7 +143,7 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
         if truncated:
             self.agents = []
         shared = (dict.fromkeys(team, value) for value in (reward, terminated, truncated))
-        return self._split(whole), *shared, {agent: dict(info) for agent in team}
+        return self._split(whole), *shared, self._infos(info)
 
     def state(self) -> Array:
         """The observation of the whole system, for a centralised critic."""
@@ -177,6 +185,12 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
         members = {agent: team[agent] for agent in self._views}
         return (_Models if predicts else _Functions)(members, self._split_batch, self._join)
 
+    def _infos(self, info: dict[str, Any]) -> dict[str, dict[str, Any]]:
+        infos = {agent: dict(info) for agent in self._views}
+        for own, cost in zip(infos.values(), info.get("site_costs", ()), strict=False):
+            own["site_cost"] = float(cost)
+        return infos
+
     def _split(self, whole: Array) -> dict[str, Array]:
         return {agent: whole[view] for agent, view in self._views.items()}
 
@@ -194,15 +208,39 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
     def _join(self, actions: Mapping[str, Any]) -> Array:
         self._check_agents(actions)
         asked = np.column_stack([actions[agent] for agent in self._views])
-        if asked.shape[1] != len(self._views) or not np.isin(asked, range(self._n_actions)).all():
-            raise ValueError(f"each agent's action must be in Discrete({self._n_actions})")
-        own, shared = self._own_entries, self._shared_entries
-        # `[sample, agent, entry]`, where an agent's first entry is the least significant digit.
-        digits = np.dstack(np.unravel_index(asked.astype(np.int64), self._action_sizes, order="F"))
-        joint = np.empty((len(asked), own.size + len(shared)), np.int64)
-        joint[:, own] = digits[..., : own.shape[1]]
-        joint[:, shared] = digits[..., own.shape[1] :].max(axis=1)
+        n_actions = [space.n for space in self.action_spaces.values()]
+        fits = asked.shape[1] == len(n_actions) and asked.dtype.kind in "biuf"
+        if not (fits and ((asked >= 0) & (asked < n_actions) & (asked % 1 == 0)).all()):
+            spaces = " or ".join(dict.fromkeys(map(str, self.action_spaces.values())))
+            raise ValueError(f"each agent's action must be in {spaces}")
+        joint = np.zeros((len(asked), len(self.space_layout.action.site)), np.int64)
+        for numbers, entries, sizes in zip(asked.T, self._entries, self._action_sizes, strict=True):
+            digits = np.column_stack(np.unravel_index(numbers.astype(np.int64), sizes))
+            joint[:, entries] = np.maximum(joint[:, entries], digits)
         return joint
+
+
+def _split(layout: SpaceLayout) -> tuple[list[Array], list[Array]]:
+    """Each agent's entries of an observation, and of an action from the most significant digit.
+
+    Shared entries, such as the tubes' common inspection, are part of every agent's action.
+    """
+    return list(layout.observation.local), list(layout.action.local[:, ::-1])
+
+
+def _split_by_site(layout: SpaceLayout) -> tuple[list[Array], list[Array]]:
+    def by_site(entries: Entries) -> list[Array]:
+        order = np.argsort(entries.site, kind="stable")
+        shared, *own = np.split(order, entries.site[order].searchsorted(range(layout.n_sites)))
+        return [np.append(x, shared) for x in own]
+
+    return by_site(layout.observation), by_site(layout.action)
+
+
+def _part_of(space: Any, entries: Array) -> gym.Space[Any]:
+    if isinstance(space, gym.spaces.Box):
+        return gym.spaces.Box(space.low[entries], space.high[entries], dtype=space.dtype.type)
+    return gym.spaces.MultiDiscrete(space.nvec[entries])
 
 
 class _Functions:

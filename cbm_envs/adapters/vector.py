@@ -80,8 +80,9 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._keys = simulator.info_keys
-        self._mask_keys = tuple(f"_{key}" for key in self._keys)
-        self._all_present = np.ones((len(self._keys), self.num_envs), bool)
+        self._all_keys = self._keys + ("site_costs",) * bool(simulator.n_sites)
+        self._mask_keys = tuple(f"_{key}" for key in self._all_keys)
+        self._all_present = np.ones((len(self._all_keys), self.num_envs), bool)
         self._end = np.array(self.system.horizon * HORIZON_SLACK)
         self._state = simulator.start(self.num_envs)
         self._time = np.zeros(self.num_envs)
@@ -121,6 +122,8 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
             waiting = self._ended[~which[self._ended]]
             self._ended = waiting if len(waiting) else None
         info = {key: np.zeros(self.num_envs) for key in self._keys}
+        if n_sites := self.system.cached_simulator.n_sites:
+            info["site_costs"] = np.zeros((self.num_envs, n_sites))
         return self._observe(), info | {key: which.copy() for key in self._mask_keys}
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
@@ -129,7 +132,7 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
         check = self.encoding.actions if self.encoding.flat else simulator.check_for_step
         rows = check(actions, n)
         if self._ended is not None:
-            self._prepare_ended(self._ended, rows)
+            rows = self._prepare_ended(self._ended, rows)
         outcome = simulator.step(self._state, rows, self.np_random)
         time += outcome[1]
         present = self._all_present.copy()
@@ -146,6 +149,8 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
         # Not strict: an array ends its iteration by an exception, which takes microseconds.
         info: dict[str, Any] = dict(zip(self._keys, outcome, strict=False))
         info.update(zip(self._mask_keys, present, strict=False))
+        if simulator.n_sites:
+            info["site_costs"] = outcome[len(self._keys) :].T
         ended = truncated.nonzero()[0]
         if len(ended) and self.autoreset_mode is AutoresetMode.SAME_STEP:
             self._add_final(info, truncated)
@@ -193,7 +198,7 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
         else:
             self._notes[name] = each
 
-    def _prepare_ended(self, ended: Array, actions: Array) -> None:
+    def _prepare_ended(self, ended: Array, actions: Array) -> Array:
         """Copies that have `ended` are stepped with the rest, and what comes of that is dropped."""
         if self.autoreset_mode is AutoresetMode.DISABLED:
             raise ResetNeeded(
@@ -202,7 +207,10 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
             )
         simulator = self.system.cached_simulator
         if simulator.refuses_actions:
-            actions[ended, 0] = simulator.masks(self._state[ended]).argmax(axis=1)
+            masks, actions = simulator.masks(simulator.observe(self._state[ended])), actions.copy()
+            each = np.split(masks, simulator.action_sizes.cumsum()[:-1], axis=1)
+            actions[ended] = np.column_stack([mask.argmax(axis=1) for mask in each])
+        return actions
 
     def _join_seeds(self, seeds: Any) -> int | None:
         """One seed for the shared generator from one per copy, as Gymnasium's vector envs take."""
@@ -224,7 +232,7 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
         self._state[which], self._time[which], self._steps[which] = new, 0, 0
 
     def _add_final(self, info: dict[str, Any], ended: Array) -> None:
-        final = {key: info[key] * ended for key in self._keys}
+        final = {key: (info[key].T * ended).T for key in self._all_keys}
         final |= {key: ended.copy() for key in self._mask_keys}
         last = np.full(self.num_envs, None, object)
         observations = self._observe()

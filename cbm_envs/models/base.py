@@ -31,12 +31,16 @@ class Model(abc.ABC):
         durations: the lengths of steps. Each subclass says how the array is indexed.
         waits: the inspection intervals of which the last action entry picks one, or None.
         capacity: the most components that are maintained by choice in a step, or None.
+        sites: the `System` of each site, if it is a composition of several. Else it is empty.
+        crews: the most sites that are visited in a step, or None.
     """
 
     components: Sequence[Any]
     durations: Array
     waits: Sequence[float] | None = None
     capacity: int | None = None
+    sites: Sequence[Any] = ()
+    crews: int | None = None
 
     fixed_durations = True  # the state and the action determine the length of a step
     ordered_levels = True  # observations measure wear or count events, and are not mere labels
@@ -64,6 +68,11 @@ class Model(abc.ABC):
         return self.capacity is not None and self.capacity < len(self.components)
 
     @property
+    def crews_bind(self) -> bool:
+        """Whether there are fewer crews than sites."""
+        return self.crews is not None and self.crews < len(self.sites)
+
+    @property
     def has_repairs(self) -> bool:
         """Whether any component has an option beside doing nothing and a replacement."""
         return any(component.repairs for component in self.components)
@@ -82,6 +91,17 @@ class Model(abc.ABC):
     def shortest_duration(self) -> float:
         """The length of the shortest step; if lengths are random, the least mean of a new unit."""
         return float(self.durations.min())
+
+    @property
+    def step_length(self) -> float | None:
+        """The length of every step, or None if steps can differ in length."""
+        same = self.fixed_durations and self.shortest_duration == self.longest_duration
+        return self.shortest_duration if same else None
+
+    @property
+    def longest_duration(self) -> float:
+        """The length of the longest step, if they have `fixed_durations`."""
+        return float(self.durations.max())
 
     @property
     def settling_steps(self) -> int:

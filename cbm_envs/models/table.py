@@ -37,6 +37,10 @@ class TableModel(Model):
     def shortest_duration(self) -> float:
         return float(self.durations[np.isfinite(self.costs)].min())
 
+    @property
+    def longest_duration(self) -> float:
+        return float(self.durations[np.isfinite(self.costs)].max())
+
     @cached_property
     def longest_life(self) -> float:
         """A table does not say what is wear, so a life lasts until the state's number falls."""

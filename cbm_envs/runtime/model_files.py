@@ -1,13 +1,15 @@
 """What the files of `cbm fit` share: JSON, with a format's name and its version."""
 
+import dataclasses
 import json
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from cbm_envs.runtime.files import write_text
 
 FilePath = str | os.PathLike[str]
+T = TypeVar("T")
 
 
 class Format(NamedTuple):
@@ -42,3 +44,14 @@ class Format(NamedTuple):
                 f"release reads version {self.version}. Upgrade cbm-envs"
             )
         return dict(document)
+
+    def load(self, path: FilePath, model: type[T]) -> T:
+        """The dataclass `model`, from the file's entries that are named as its fields."""
+        document = self.read(path)
+        names = [field.name for field in dataclasses.fields(model)]  # type: ignore[arg-type]
+        if missing := [name for name in names if name not in document]:
+            raise ValueError(f"model_file {path} lacks {', '.join(missing)}")
+        try:
+            return model(**{name: document[name] for name in names})
+        except ValueError as error:
+            raise ValueError(f"model_file {path}: {error}") from None

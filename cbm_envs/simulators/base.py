@@ -45,6 +45,8 @@ class Simulator(abc.ABC):
     action_sizes: Array
     parts: tuple[str, ...]
     counts: tuple[str, ...] = ()
+    n_sites = 0  # of a composition of sites, whose costs are the last rows of a step's outcome
+    takes_bytes = False  # whether `step` takes actions as int8, as well as floats
     limited = False  # whether entries of an action compete for a resource, as `feasible` tells
     scalar = False  # whether the spaces are Discrete, so that users see no trailing axis
     refuses_actions = False  # whether a step may raise for an action that its masks rule out
@@ -231,8 +233,24 @@ class Simulator(abc.ABC):
         return rows
 
     def check_for_step(self, actions: Any, n: int) -> Array:
-        """As `check_actions`, for rows that go straight to `step` and so need not be a copy."""
+        """As `check_actions`, for rows that go straight to `step` and so need not be a copy.
+
+        Bits may stay bytes, as `MultiBinary` has them: widening takes a tenth of a batch's step.
+        """
+        if self.takes_bytes and type(actions) is np.ndarray and actions.dtype in (np.int8, bool):
+            rows = np.ascontiguousarray(actions).view(np.int8)
+            sizes = self.action_sizes
+            if rows.shape == (n, len(sizes)) and first_outside(rows, sizes) < 0:
+                return rows
         return self.check_actions(actions, n)
+
+    def as_step_input(self, actions: Array) -> Array:
+        """Checked rows of actions in a type that `step` takes."""
+        return actions if self.takes_bytes else actions.astype(float, copy=False)
+
+    def as_observations(self, entries: Array) -> Array:
+        """Its own entries of a larger observation, in the type in which it shows them."""
+        return entries.astype(self._observation_space.dtype, copy=False)
 
     def check_observations(self, observations: Any) -> tuple[Array, bool]:
         """Users' observations as an array `[n, observation]`, and whether it was a single one."""

@@ -8,7 +8,7 @@ import numpy as np
 from cbm_envs.arrays import Array
 from cbm_envs.models.components import ComponentModel
 from cbm_envs.runtime.compiler import compiled_in_place
-from cbm_envs.simulators.base import NoiseDrivenSimulator, bit_masks, first_outside
+from cbm_envs.simulators.base import NoiseDrivenSimulator, bit_masks
 from cbm_envs.simulators.component_step import COST, Tables, advance, index
 from cbm_envs.simulators.component_tables import (
     PartRows,
@@ -35,6 +35,8 @@ class Decision(NamedTuple):
 
 class ComponentSimulator(NoiseDrivenSimulator):
     """Its state is the levels `[n, component]`."""
+
+    takes_bytes = True
 
     def __init__(self, model: ComponentModel) -> None:
         self.model = model
@@ -132,15 +134,6 @@ class ComponentSimulator(NoiseDrivenSimulator):
         keys = np.empty(self.n, np.int64)
         maintain(levels, actions, repairs, chosen, left, totals, keys, tables, variants)
         return chosen, noise if repairs is None else left, totals
-
-    def check_for_step(self, actions: Any, n: int) -> Array:
-        """Bits stay bytes, as `MultiBinary` has them: widening takes a tenth of a batch's step."""
-        if type(actions) is np.ndarray and actions.dtype in (np.int8, np.bool_):
-            rows = np.ascontiguousarray(actions).view(np.int8)
-            sizes = self.action_sizes
-            if rows.shape == (n, len(sizes)) and first_outside(rows, sizes) < 0:
-                return rows
-        return self.check_actions(actions, n)
 
     def space_layout(self, n_components: int) -> SpaceLayout:
         action = Entries.in_blocks(self.n, 1 + self.model.inspected, len(self.action_sizes))

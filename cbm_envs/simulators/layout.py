@@ -22,7 +22,7 @@ class Entries:
     def __init__(
         self, n_components: int, component: Any, site: Any = 0, context: Any = False
     ) -> None:
-        self.n_components = n_components
+        self.n_components = int(n_components)
         self.component: Array = np.array(component, np.int64)
         self.site: Array = np.full(len(self.component), site, np.int64)
         self.context: Array = np.full(len(self.component), context, bool)
@@ -66,6 +66,7 @@ class SpaceLayout(NamedTuple):
     Attributes:
         observation: the `Entries` of an observation.
         action: the `Entries` of an action.
+        crews: the most sites that are visited in a step, or None.
 
     Example:
         >>> import gymnasium as gym, cbm_envs
@@ -76,6 +77,12 @@ class SpaceLayout(NamedTuple):
 
     observation: Entries
     action: Entries
+    crews: int | None = None
+
+    @property
+    def n_sites(self) -> int:
+        """1, unless the system is a composition of sites."""
+        return int(self.action.site.max()) + 1
 
     @property
     def n_components(self) -> int:

@@ -18,8 +18,7 @@ class WrappedTeam(gym.Wrapper[Any, Any, Any, Any]):
         self.observation_space = gym.spaces.Dict(
             {x: team.observation_space(x) for x in self.agents}
         )
-        one = team.action_space(self.agents[0])
-        self.action_space = gym.vector.utils.batch_space(one, len(self.agents))
+        self.action_space = gym.spaces.MultiDiscrete([team.action_space(x).n for x in self.agents])
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         return self.team.reset(seed=seed)[0], {}
