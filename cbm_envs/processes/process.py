@@ -10,7 +10,7 @@ from cbm_envs.parameters import check_list, check_number
 from cbm_envs.processes.distributions import DISTRIBUTIONS
 from cbm_envs.runtime.model_files import FilePath, Format
 
-FORMAT = Format("cbm-wear-model", 1, "cbm fit --process")
+FORMAT = Format("cbm-wear-model", 1, "cbm fit --process gamma, inverse-gaussian or auto")
 DIRECTIONS = {"rising": 1, "falling": -1}
 
 
@@ -79,14 +79,7 @@ class WearProcess:
             ...     WearProcess.load(path).rate
             0.5
         """
-        document = FORMAT.read(path)
-        names = [field.name for field in dataclasses.fields(cls)]
-        if missing := [name for name in names if name not in document]:
-            raise ValueError(f"model_file {path} lacks {', '.join(missing)}")
-        try:
-            return cls(**{name: document[name] for name in names})
-        except ValueError as error:
-            raise ValueError(f"model_file {path}: {error}") from None
+        return FORMAT.load(path, cls)
 
     @property
     def rate(self) -> float:

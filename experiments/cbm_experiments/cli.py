@@ -91,14 +91,17 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("reproduce", "recompute the published figures, and compare")
     add("--out", type=Path, help="also write the comparison to this Markdown page")
 
-    add = command("fit", "fit a process of wear, or interacting tubes, to a CSV file of readings")
+    add = command("fit", "fit a model of deterioration to a CSV file of readings or ratings")
     add("readings", type=Path, help="a row per reading, or a column of times and one per unit")
-    processes = ["gamma", "inverse-gaussian", "auto"]
-    add("--process", choices=processes, help="auto chooses by AIC; without it, tubes are fitted")
-    add("--out", type=Path, help="(wear-model.json, or tubes-model.json)")
-    add("--unit", metavar="COLUMN", help="says which unit was read; by default found by name")
-    add("--time", metavar="COLUMN", help="dates, or times in any unit; likewise")
-    add("--value", metavar="COLUMN", help="the readings; likewise")
+    processes = ["gamma", "inverse-gaussian", "auto", "markov"]
+    meanings = "auto chooses between the first two; markov is for ratings; by default, tubes"
+    add("--process", choices=processes, help=meanings)
+    add("--out", type=Path, help="(wear-model.json, markov-model.json or tubes-model.json)")
+    add("--unit", metavar="COLUMNS", help="which unit was read: names or numbers, as in site,2")
+    add("--time", metavar="COLUMNS", help="times or dates, or year,month,day; or the word header")
+    add("--value", metavar="COLUMN", help="the readings. All three are found, if beyond doubt")
+    add("--levels", help="ratings from best to worst, as in Good,Fair,Poor; 3|2 joins two")
+    add("--missing", metavar="MARKS", help="the file's own marks for no reading, as in N,0")
     add("--columns", help="the units or tubes to fit, separated by commas; by default all")
     add("--direction", choices=["rising", "falling"], help="of the readings, as a unit wears")
     add("--start", type=float, help="a new unit's reading; by default the median first reading")

@@ -1,6 +1,7 @@
-"""`cbm fit`: fit a degradation process, or the interacting tubes, to a file of readings."""
+"""`cbm fit`: fit a degradation process, a Markov chain or the tubes to a file of readings."""
 
 from argparse import Namespace
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -8,16 +9,24 @@ from cbm_envs.runtime.extras import require_extra
 from cbm_envs.runtime.files import require_writable
 from cbm_envs.systems.tubes_file import write_model
 from cbm_experiments.commands import Output
-from cbm_experiments.fit import fit_wear
+from cbm_experiments.fit import MarkovFit, WearFit, fit_markov, fit_wear
 from cbm_experiments.fit.layout import Wanted
 from cbm_experiments.fit.readings import read_readings
+from cbm_experiments.fit.records import Spelling
 from cbm_experiments.fit.regression import fit
 from cbm_experiments.tables import table
 
 
 def run(arguments: Namespace) -> Output:
     require_extra("fit", "matplotlib", *["sklearn"] * (not arguments.process))
-    out = arguments.out or Path("wear-model.json" if arguments.process else "tubes-model.json")
+    kind = {None: "tubes", "markov": "markov"}.get(arguments.process, "wear")
+    if kind != "wear" and {arguments.direction, arguments.start, arguments.noise} != {None}:
+        raise ValueError(
+            "--direction, --start and --noise go with --process gamma, inverse-gaussian or auto"
+        )
+    if kind != "markov" and arguments.levels is not None:
+        raise ValueError("--levels goes with --process markov")
+    out = arguments.out or Path(f"{kind}-model.json")
     require_writable(out)
     plot = out.with_suffix(".png")
     if out == plot or arguments.readings.resolve() in (out.resolve(), plot.resolve()):
@@ -25,15 +34,14 @@ def run(arguments: Namespace) -> Output:
     require_writable(plot)
     columns = arguments.columns.split(",") if arguments.columns else None
     wanted = Wanted(arguments.unit, arguments.time, arguments.value, columns)
-    spelling = {name: getattr(arguments, name) for name in ("encoding", "date_order", "decimal")}
-    return (_wear if arguments.process else _tubes)(arguments, wanted, spelling, out, plot)
+    spelling = {field.name: getattr(arguments, field.name) for field in fields(Spelling)}
+    fitter = {"wear": _wear, "markov": _markov, "tubes": _tubes}[kind]
+    return fitter(arguments, wanted, spelling, out, plot)
 
 
 def _wear(
     arguments: Namespace, wanted: Wanted, spelling: dict[str, Any], out: Path, plot: Path
 ) -> Output:
-    from cbm_experiments.reports.drawing import save
-
     found = fit_wear(
         arguments.readings,
         arguments.process,
@@ -43,22 +51,38 @@ def _wear(
         **wanted._asdict(),
         **spelling,
     )
-    _tell(arguments.readings, found.notes)
-    found.save(out)
-    save(found.plot(), plot)
     advice = (
-        f"Wrote {out} and {plot}. Use it as cbm/Series-v0 model_file={out} failure_threshold=...\n"
+        f"Use it as cbm/Series-v0 model_file={out} failure_threshold=...\n"
         "Readings say nothing of the reading at which a unit fails, or of costs: give yours."
     )
-    return Output(f"{found}\n\n{advice}", {"model_file": str(out)} | found.to_dict())
+    return _written(found, arguments.readings, out, plot, advice)
+
+
+def _markov(
+    arguments: Namespace, wanted: Wanted, spelling: dict[str, Any], out: Path, plot: Path
+) -> Output:
+    levels = None if arguments.levels is None else arguments.levels.split(",")
+    found = fit_markov(arguments.readings, levels=levels, **wanted._asdict(), **spelling)
+    advice = f"A Component takes cbm_envs.MarkovChain.load({str(out)!r}).wear(interval=...)"
+    return _written(found, arguments.readings, out, plot, advice)
+
+
+def _written(
+    found: WearFit | MarkovFit, source: Path, out: Path, plot: Path, advice: str
+) -> Output:
+    from cbm_experiments.reports.drawing import save
+
+    _tell(source, found.notes)
+    found.save(out)
+    save(found.plot(), plot)
+    text = f"{found}\n\nWrote {out} and {plot}. {advice}"
+    return Output(text, {"model_file": str(out)} | found.to_dict())
 
 
 def _tubes(
     arguments: Namespace, wanted: Wanted, spelling: dict[str, Any], out: Path, plot: Path
 ) -> Output:
-    if {arguments.direction, arguments.start, arguments.noise} != {None}:
-        raise ValueError("--direction, --start and --noise go with --process")
-    hint = "\nThat was the fit of interacting tubes. For other wear, give --process auto"
+    hint = "\nThat was the fit of interacting tubes. For other wear, give --process auto or markov"
     try:
         readings = read_readings(arguments.readings, wanted, **spelling)
     except ValueError as error:

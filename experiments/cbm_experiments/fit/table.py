@@ -15,7 +15,7 @@ from cbm_experiments.reading import read_bytes
 
 MAX_BYTES = 100 * 10**6
 # Among all code pages, the few letters in a file of numbers would be too little to choose by.
-ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 MAX_PREAMBLE = 200
 NO_COMMENT = re.compile(r"# ?\d+|#[A-Z/0]+[!?]|#N/A|##+")
 

@@ -109,6 +109,11 @@ def test_a_short_file_with_a_typographic_minus(tmp_path, n_rows):
     assert read(tmp_path, "\n".join(["t,v", *rows])).value.tolist() == list(range(-1, n_rows - 1))
 
 
+def test_plain_ascii_needs_no_note_on_its_encoding(tmp_path):
+    notes = read(tmp_path, LAYOUTS["long"]).notes
+    assert notes == ["took units from 'unit', times from 'hours', readings from 'wear'"]
+
+
 def test_bytes_that_are_no_text_ask_for_the_encoding(tmp_path):
     (tmp_path / "x.csv").write_bytes(bytes(range(256)))
     with pytest.raises(ValueError, match="--encoding"):
