@@ -28,11 +28,6 @@ SUFFIX = re.compile(rf"(?<=\d) ?({measures.ANY.pattern})$", re.I)
 PLAIN = {mark: re.compile(rf"-?[0-9]{{1,30}}([{mark}][0-9]*)?") for mark in ".,"}
 
 
-class Cell(NamedTuple):
-    line: int
-    text: str
-
-
 class Column(NamedTuple):
     """A column's cells as text. `measure` is its entry in a row of physical units, if any."""
 
@@ -41,13 +36,8 @@ class Column(NamedTuple):
     texts: Sequence[str]
     lines: Sequence[int]
 
-    def cell(self, row: int) -> Cell:
-        return Cell(self.lines[row], self.texts[row])
-
-
-class BadCell(ValueError):
-    def __init__(self, cell: Cell, problem: str) -> None:
-        super().__init__(f"line {cell.line}: {cell.text[:60]!r} {problem}")
+    def error(self, row: int | np.intp, problem: str) -> ValueError:
+        return ValueError(f"line {self.lines[row]}: {self.texts[row][:60]!r} {problem}")
 
 
 def tidy(text: str) -> str:
@@ -67,49 +57,43 @@ def _digits(text: str) -> str:
     return re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(\D|$))", "", text)
 
 
-def is_number(text: str) -> bool:
-    return NUMBER.fullmatch(_digits(text)) is not None
-
-
 def decimal_mark(columns: Iterable[Column], delimiter: str) -> str:
     """The mark that the numbers themselves reveal."""
-    doubtful = None
-    for cell in (x for column in columns for x in map(Cell, column.lines, column.texts)):
-        if not (re.search("[.,]", cell.text) and NUMBER.fullmatch(text := _digits(cell.text))):
-            continue
-        if len(marks := re.findall("[.,]", text)) > 1:
-            return str(marks[-1]) if marks[0] != marks[-1] else ".,"[marks[0] == "."]
-        if not re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", text):
-            return str(marks[0])
-        doubtful = doubtful or cell
-    if doubtful is None or (delimiter == "," and "." in doubtful.text):
-        return "."
-    raise BadCell(doubtful, "could have a decimal mark or a thousands mark. Give --decimal")
+    doubt = None
+    for column in columns:
+        for row, cell in enumerate(column.texts):
+            if not (("." in cell or "," in cell) and NUMBER.fullmatch(text := _digits(cell))):
+                continue
+            if len(marks := re.findall("[.,]", text)) > 1:
+                return str(marks[-1]) if marks[0] != marks[-1] else ".,"[marks[0] == "."]
+            if not re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", text):
+                return str(marks[0])
+            if not doubt and (delimiter != "," or "," in text):
+                doubt = column.error(row, "has a decimal or a thousands mark. Give --decimal")
+    if doubt:
+        raise doubt
+    return "."
 
 
-def number(cell: Cell, mark: str) -> float:
-    """NaN stands for a missing reading."""
-    if is_missing(cell.text):
-        return math.nan
-    text, other = _digits(cell.text), ".,"[mark == "."]
+def _number(column: Column, row: int, mark: str) -> float:
+    text, other = _digits(column.texts[row]), ".,"[mark == "."]
     if re.match(rf"[+-]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([{mark}]\d*)?$", text):
         text = text.replace(other, "")
-    if NUMBER.fullmatch(text) and other not in text and text.count(mark) < 2:
-        value = float(text.replace(mark, "."))
-        if math.isfinite(value):
-            return value
-    raise BadCell(cell, f"is not a number with {mark!r} as its decimal mark")
+    valid = NUMBER.fullmatch(text) and other not in text and text.count(mark) < 2
+    if valid and math.isfinite(value := float(text.replace(mark, "."))):
+        return value
+    raise column.error(row, f"is not a number with {mark!r} as its decimal mark")
 
 
 def numbers(column: Column, mark: str) -> tuple[Array, str]:
-    """A column's numbers, and the unit that is written after them, if any."""
-    values, plain = np.empty(len(column.texts)), PLAIN[mark].fullmatch
+    """A column's numbers, NaN where missing, and the unit that is written after them, if any."""
+    values, plain = np.full(len(column.texts), np.nan), PLAIN[mark].fullmatch
     suffixes: dict[int, str] = {}
     for row, text in enumerate(column.texts):
         if plain(text):
             values[row] = float(text.replace(",", "."))
-        else:
-            values[row] = number(column.cell(row), mark)
+        elif not is_missing(text):
+            values[row] = _number(column, row, mark)
             if found := SUFFIX.search(text):
                 suffixes[row] = found[1]
     if not suffixes:
@@ -120,7 +104,7 @@ def numbers(column: Column, mark: str) -> tuple[Array, str]:
     rows = np.flatnonzero(abs(values) > 0).tolist() or list(suffixes)
     units = [suffixes.get(row, bare).lower().removesuffix("s") for row in rows]
     if len(odd := np.array(rows)[np.array(units) != mode(units)]):
-        raise BadCell(column.cell(odd[0]), "is not in the same unit as the rest of its column")
+        raise column.error(odd[0], "is not in the same unit as the rest of its column")
     return values, suffixes.get(rows[0], "")
 
 
@@ -171,7 +155,7 @@ def is_date(text: str) -> bool:
 
 
 def is_time(text: str) -> bool:
-    return is_number(text) or is_date(text)
+    return NUMBER.fullmatch(_digits(text)) is not None or is_date(text)
 
 
 def days(column: Column, order: str | None) -> Array:
@@ -183,8 +167,7 @@ def days(column: Column, order: str | None) -> Array:
     whole = [found for found in readings if found.all()]
     if not whole:
         at = max(int(found.argmin()) for found in readings)
-        raise BadCell(column.cell(at), "is not a date like those before it")
+        raise column.error(at, "is not a date like those before it")
     if (differ := whole[0] != whole[-1]).any():
-        cell = column.cell(int(differ.argmax()))
-        raise BadCell(cell, "could have its day or its month first. Give --date-order")
+        raise column.error(differ.argmax(), "could be day or month first. Give --date-order")
     return np.asarray(whole[0] + np.array(clocks))

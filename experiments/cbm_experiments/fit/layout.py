@@ -44,7 +44,8 @@ def find_layout(table: Table, wanted: Wanted, ratings: bool, notes: list[str]) -
     given = units + times + values
     if len(set(map(id, given))) < len(given) or len(values) > 1:
         raise ValueError("--unit, --time and --value must name different columns, --value just one")
-    if not (units or values) and {*map(_fold, wanted.columns or ())} & {*_names(table.columns)}:
+    header = {_fold(x.name) for x in table.columns}
+    if not (units or values) and header & {*map(_fold, wanted.columns or ())}:
         values = [x for name in wanted.columns or () for x in _named(table, name)]
     free = [x for x in _without(table.columns, *given, *values) if x.name or any(x.texts)]
     times = times or _times(free)
@@ -53,7 +54,7 @@ def find_layout(table: Table, wanted: Wanted, ratings: bool, notes: list[str]) -
         units = _units(free, time, bool(values))
     free = _without(free, *units)
     values = values or _values(free, units, ratings)
-    if len({*_names(values)}) < len(values):
+    if len({_fold(x.name) for x in values}) < len(values):
         raise ValueError(f"two columns of readings have one name, among {_list(values)}")
     which = "one unit" if len(values) == 1 else "a unit per column"
     which = f"units from {_list(units)}" if units else which
@@ -87,13 +88,9 @@ def _fold(name: str) -> str:
     return cells.tidy(name).casefold()
 
 
-def _names(columns: list[Column]) -> list[str]:
-    return [column.name.casefold() for column in columns]
-
-
 def _named(table: Table, name: str) -> list[Column]:
     """The column of that name or else that number, or several that are separated by commas."""
-    if _fold(name) not in _names(table.columns):
+    if all(_fold(name) != _fold(x.name) for x in table.columns):
         if "," in name:
             return [x for part in name.split(",") for x in _named(table, part)]
         if name.strip().isdecimal() and 1 <= int(name) <= len(table.columns):
@@ -228,17 +225,19 @@ def _units(columns: list[Column], time: Column, has_value: bool) -> list[Column]
 def _values(columns: list[Column], units: list[Column], ratings: bool) -> list[Column]:
     """The columns of a wide table's readings, or the one that can be a long table's."""
     found = [x for x in columns if x.name and not names.is_unit(x.name)]
+    n_units = _n_distinct(*units)
     tests: list[Callable[[Column], bool]] = [
         lambda x: not _is_counter(x) and not names.is_surroundings(f"{x.name} {x.measure}"),
-        lambda x: not units or _n_distinct(x, *units) > _n_distinct(*units),
+        lambda x: _n_distinct(x, *units) > n_units if units else not names.is_only_time(x.name),
         lambda x: (ratings or _is_numeric(x)) and not cells.is_date(_first(x)),
     ]
     for test in tests:  # a column that is named as readings stays, though it be empty or words
         found = [x for x in found if (units and names.is_value(x.name)) or test(x)] or found
     if not found:
         raise ValueError("found no column of readings: the columns hold only units and times")
-    if units and len(found) > 1:
-        raise ValueError(f"which column holds the readings? Give --value: {_list(found)}")
+    if len(found) > 1 and (units or len({names.is_value(x.name) for x in found}) > 1):
+        flags = "--value" if units else "--value, or for a unit per column --columns"
+        raise ValueError(f"which column holds the readings? Give {flags}: {_list(found)}")
     return found
 
 

@@ -34,6 +34,11 @@ def is_time(name: str) -> bool:
     return bool(alone) or _has(f"{_CALENDAR}|{_SPANS}|{_USE}", long_words)
 
 
+def is_only_time(name: str) -> bool:
+    """Unlike "week 3", which is itself a time, or "cycle rig 2"."""
+    return is_time(name) and not re.search(r"\d", name)
+
+
 def is_unit(name: str) -> bool:
     """Whether it names the column that says which unit was read. "unit 3" does not."""
     label = "id|no|nr|num|number|name|code"

@@ -10,13 +10,12 @@ import numpy as np
 
 from cbm_envs.interface import Array
 from cbm_experiments.fit import cells
-from cbm_experiments.fit.cells import BadCell, Column
+from cbm_experiments.fit.cells import Column
 from cbm_experiments.fit.layout import IN_HEADER, Layout, Wanted, find_layout, numbered, place_of
 from cbm_experiments.fit.measures import TIMES, find_measure, words
 from cbm_experiments.fit.table import Table, read_table, read_text
 
 MAX_LISTED = 8
-ENDS = ("", ".0", ",0")  # of a whole number
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,8 @@ def _parse(
     table: Table, layout: Layout, spelling: Spelling, ratings: bool, notes: list[str]
 ) -> Records:
     unit, time, columns = layout
-    gone = {x.strip().casefold() + end for x in (spelling.missing or "").split(",") for end in ENDS}
+    marks = (spelling.missing or "").casefold().split(",")
+    gone = {mark.strip() + end for mark in marks for end in ("", ".0", ",0", ".00", ",00")}
     columns = [x._replace(texts=[y * (y.casefold() not in gone) for y in x.texts]) for x in columns]
     dated = cells.is_date(time.texts[0])
     mark = spelling.decimal or cells.decimal_mark(columns + [time] * (not dated), table.delimiter)
@@ -122,7 +122,7 @@ def _parse(
     for column in () if ratings else columns:
         try:
             numbers, suffix = cells.numbers(column, mark)
-        except BadCell as error:
+        except ValueError as error:
             raise ValueError(
                 f"{error}. If it marks a missed reading, give --missing; if {column.name!r} holds "
                 f"ratings, --process markov; if no readings, {'--value' if unit else '--columns'}"
@@ -130,7 +130,7 @@ def _parse(
         values.append(numbers)
         measures.append(f"({suffix}) ({column.measure}) {column.name}")
     if unit and "" in unit.texts:
-        raise BadCell(unit.cell(unit.texts.index("")), f"in column {unit.name!r} names no unit")
+        raise unit.error(unit.texts.index(""), f"in column {unit.name!r} names no unit")
     names, units = [x.name for x in columns], np.arange(len(columns)).repeat(len(times))
     if unit:
         names, units = numbered(unit.texts)
@@ -160,7 +160,7 @@ def _clock(column: Column, mark: str, notes: list[str]) -> tuple[Array, str]:
     """A column of times that are numbers, and their unit if it is known."""
     times, suffix = cells.numbers(column, mark)
     if np.isnan(times).any():
-        raise BadCell(column.cell(int(np.isnan(times).argmax())), "is neither a date nor a time")
+        raise column.error(int(np.isnan(times).argmax()), "is neither a date nor a time")
     if measure := find_measure(header := f"({suffix}) ({column.measure}) {column.name}", TIMES):
         return times, measure.name
     for name, size in (("seconds", 1), ("milliseconds", 1000)):

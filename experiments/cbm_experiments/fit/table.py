@@ -17,6 +17,7 @@ MAX_BYTES = 100 * 10**6
 # Among all code pages, the few letters in a file of numbers would be too little to choose by.
 ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
 MAX_PREAMBLE = 200
+MEASURE = re.compile(rf"-?|\(.*\)|\[.*\]|{measures.ANY.pattern}", re.I)
 NO_COMMENT = re.compile(r"# ?\d+|#[A-Z/0]+[!?]|#N/A|##+")
 
 
@@ -138,28 +139,20 @@ def _start(top: list[Row]) -> tuple[int, bool]:
     first = readable.index(2) if 2 in readable else data[len(data) // 2]
     corner, *rest = top[first].texts
     below = [row.texts[0] for row in top[first + 1 : first + 2]]
-    if (_names_time(corner) or names.is_unit(corner)) and below != [corner]:
+    if (names.is_only_time(corner) or names.is_unit(corner)) and below != [corner]:
         return first + 1, True  # a header of numbers: the units' names, or the times
     # Remarks, and rows with missing or bad readings, may come before the first full row.
     places = [j for j, text in enumerate([corner, *rest]) if cells.is_time(text)][:20]
     for i in reversed(range(first)):
         row = top[i].texts
         above = [row[j] for j in places if j < len(row)]
-        like_data = any(map(cells.is_time, above)) and not any(map(_names_time, above))
+        like_data = any(map(cells.is_time, above)) and not any(map(names.is_only_time, above))
         if not (like_data or (_is_comment(row) and not any(row[1:]))):
             return i + 1, any(row[1:])  # a single cell is a title
     return data[0], False
 
 
-def _names_time(text: str) -> bool:
-    return names.is_time(text) and not re.search(r"\d", text)
-
-
 def _is_units(row: list[str], above: list[str]) -> bool:
     """Whether a row gives the units of the names in the row above."""
-
-    def is_unit(text: str) -> bool:
-        return bool(re.fullmatch(r"-?|\(.*\)|\[.*\]", text) or measures.ANY.fullmatch(text))
-
     under_names = all(j < len(above) and above[j] for j, text in enumerate(row) if text and j)
-    return under_names and all(map(is_unit, row[1:]))
+    return under_names and all(map(MEASURE.fullmatch, row[1:]))

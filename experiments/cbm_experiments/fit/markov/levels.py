@@ -13,6 +13,7 @@ from cbm_experiments.fit.layout import numbered
 from cbm_experiments.fit.records import Records, listed
 
 MAX_LEVELS = 15
+NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
 SIGNIFICANCE = 0.01  # at which an order must beat its rivals
 USUAL_ORDER = [
     *("new", "excellent", "very good", "good", "satisfactory", "fair", "poor", "very poor"),
@@ -56,8 +57,7 @@ def with_levels(records: Records, levels: Sequence[Any] | None) -> tuple[Records
 
 def _key(rating: str) -> str:
     """The same for every spelling of a rating: "Good" and "GOOD", or "07" and "7.0"."""
-    is_number = re.fullmatch(r"[+-]?\d+([.,]\d+)?", rating)
-    return repr(float(rating.replace(",", "."))) if is_number else rating.casefold()
+    return repr(float(rating.replace(",", "."))) if NUMBER.fullmatch(rating) else rating.casefold()
 
 
 def _places(levels: Sequence[Any]) -> dict[str, int]:
@@ -71,7 +71,7 @@ def _places(levels: Sequence[Any]) -> dict[str, int]:
 def _rated(records: Records, given: dict[str, int]) -> Records:
     """Without missing ratings, and with one code for all the spellings of each."""
     keys = list(map(_key, records.labels.ratings))
-    numbers = np.array([float(x) if re.fullmatch(r"-?\d+\.\d+", x) else np.nan for x in keys])
+    numbers = np.array([float(x) if NUMBER.fullmatch(x) else np.nan for x in keys])
     free = np.array([key not in given for key in keys])
     # "None" may be a rating of damage.
     blank = free & [cells.is_missing(key) and key != "none" for key in keys]
@@ -95,7 +95,7 @@ def _order(ratings: list[str], codes: Array, records: Records) -> Array:
             "give --process auto"
         )
     keys = list(map(_key, ratings))
-    numeric = np.array([cells.is_number(key) for key in keys])
+    numeric = np.array([bool(NUMBER.fullmatch(key)) for key in keys])
     if 0 < (~numeric).sum() <= numeric.sum():
         word = int(numeric.argmin())
         raise ValueError(
@@ -107,7 +107,7 @@ def _order(ratings: list[str], codes: Array, records: Records) -> Array:
     changes = np.zeros((n, n))
     later = (np.diff(records.unit) == 0) & (np.diff(records.time) > 0)
     np.add.at(changes, (codes[:-1][later], codes[1:][later]), 1)
-    if all(re.fullmatch(r"-?\d+\.\d+", key) for key in keys):
+    if numeric.all():
         rising = np.argsort(list(map(float, keys)))
         best = max(rising, rising[::-1], key=lambda x: changes[_before(x)].sum())
         rivals = [best[::-1]]
