@@ -140,6 +140,6 @@ def is_truly_symmetric(
             "the policy treats identical components alike in every order that was tried, but there "
             "are too many to try them all, and its score is right only if it always does",
             UnprovenSymmetryWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
     return True

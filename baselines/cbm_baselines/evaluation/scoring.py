@@ -44,12 +44,14 @@ METHODS = ("auto", "exact", "advantage", "control", "simulation")
 
 
 class _Cost(NamedTuple):
-    """An average cost per unit of time, or an expected total, with its interval."""
+    """An average cost per unit of time, or an expected total, with its interval and its source."""
 
     point: float
     lower: float
     upper: float
     method: str
+    chain: MarkovChain | None = None
+    schedule: Schedule | None = None
 
 
 def evaluate(
@@ -100,11 +102,7 @@ def evaluate(
     system = system_of(env)
     if method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, got {method!r}")
-    if steps is not None:
-        steps = check_number("steps", steps, at_least=10 * N_COPIES, whole=True)
-    seed = check_number("seed", seed, whole=True)
-    if not isinstance(deterministic, bool):
-        raise ValueError(f"deterministic must be True or False, got {deterministic!r}")
+    steps, seed = check_options(steps, seed, deterministic)
     objective = Objective.checked(system, discount, horizon)
     if solution is not None and not _fits(system, objective, solution):
         raise ValueError("solution must be solve(env) of this env, at this discount and horizon")
@@ -112,17 +110,34 @@ def evaluate(
         adapter = PolicyAdapter(
             env, policy, objective, deterministic, seed, vouched=method == "exact"
         )
-        cost = _exact_cost(adapter, method, solution) or _simulated_cost(
-            adapter, method, solution, steps, seed
-        )
-        if cost.method != "simulation":
-            _check_own_simulator(adapter, seed)
+        return score_policy(adapter, method, solution, steps, seed)[0]
+
+
+def check_options(steps: int | None, seed: int, deterministic: bool) -> tuple[int | None, int]:
+    """The checked `steps` and `seed`."""
+    if steps is not None:
+        steps = check_number("steps", steps, at_least=10 * N_COPIES, whole=True)
+    if not isinstance(deterministic, bool):
+        raise ValueError(f"deterministic must be True or False, got {deterministic!r}")
+    return steps, check_number("seed", seed, whole=True)
+
+
+def score_policy(
+    adapter: PolicyAdapter, method: str, solution: Solution | None, steps: int | None, seed: int
+) -> tuple[Score, _Cost]:
+    """`evaluate` for checked arguments, with the cost that is behind the score."""
+    system, objective = adapter.system, adapter.objective
+    cost = _exact_cost(adapter, method, solution) or _simulated_cost(
+        adapter, method, solution, steps, seed
+    )
+    if cost.method != "simulation":
+        _check_own_simulator(adapter, seed)
     rate, *interval = (x / objective.length for x in cost[:3])
     bounds = _reference_bounds(system, objective, solution)
     score = compare(rate, (interval[0], interval[1]), cost.method, bounds, system.offset)
     if objective.is_long_run:
-        return score
-    return replace(score, value=cost.point, value_interval=(cost.lower, cost.upper))
+        return score, cost
+    return replace(score, value=cost.point, value_interval=(cost.lower, cost.upper)), cost
 
 
 @per_system
@@ -171,18 +186,18 @@ def _best_known_total(system: System, objective: Objective) -> ReferenceBounds:
             lower.value / length, upper.value / length, False, upper.error / length
         )
     grid = _optimum(system, objective)
-    adapter = PolicyAdapter(system, grid.policy if grid else _long_run_policy(system), objective)
+    adapter = PolicyAdapter(system, grid.policy if grid else best_policy(system, None), objective)
     cost = _exact_cost(adapter, "auto", None) or _simulated_cost(adapter, "auto", None, None, 2**31)
     return ReferenceBounds(
         -math.inf, cost.point / length, False, (cost.upper - cost.point) / length
     )
 
 
-def _long_run_policy(system: System) -> Policy:
+def best_policy(system: System, discount: float | None) -> Policy:
     """The reference's, unless that would start a very long solve."""
-    found = reference(system)
+    found = reference(system, discount)
     if found.exact and not is_solvable(system):
-        return best_known(system, None, 1.0).policy
+        return best_known(system, discount, 1.0).policy
     return found.policy
 
 
@@ -192,18 +207,22 @@ def _exact_cost(adapter: PolicyAdapter, method: str, solution: Solution | None) 
     try:
         limit = TABULATE_UP_TO if method == "auto" else math.inf
         claimed = is_symmetric(adapter.policy)
-        found = _tabulated(adapter, claimed, limit) or _tabulated(adapter, False, limit)
+        return _tabulated(adapter, claimed, limit) or _tabulated(adapter, False, limit)
     except (NotTabulable, TooLargeError) as error:
         if method == "exact":
             raise ValueError(f"method='exact' does not apply: {error}") from None
         if solution is None or not (solution.exact and adapter.is_unwrapped(solution.policy)):
             return None
-        found = Bracket(*(x * adapter.objective.length for x in (solution.lower, solution.upper)))
-    assert found is not None
-    return _Cost(found.middle, found.lower, found.upper, "exact")
+    return _proven(
+        Bracket(*(x * adapter.objective.length for x in (solution.lower, solution.upper)))
+    )
 
 
-def _tabulated(adapter: PolicyAdapter, symmetric: bool, limit: float) -> Bracket | None:
+def _proven(bracket: Bracket, chain: MarkovChain | None = None) -> _Cost:
+    return _Cost(bracket.middle, bracket.lower, bracket.upper, "exact", chain)
+
+
+def _tabulated(adapter: PolicyAdapter, symmetric: bool, limit: float) -> _Cost | None:
     """The exact cost, or None if the policy claims to be `symmetric` and is not."""
     objective, timed = adapter.objective, adapter.caller.timed
     if adapter.why_inexact:
@@ -216,7 +235,7 @@ def _tabulated(adapter: PolicyAdapter, symmetric: bool, limit: float) -> Bracket
         return None
     operator = operator_for(adapter.system, symmetric, limit / per_state)
     if timed:
-        return total_by_time(operator, adapter.action_distribution, objective)
+        return _proven(total_by_time(operator, adapter.action_distribution, objective))
     offset = adapter.system.offset * objective.length
     chain = MarkovChain(operator, adapter.action_distribution, objective.criterion, offset)
     if not (
@@ -231,7 +250,7 @@ def _tabulated(adapter: PolicyAdapter, symmetric: bool, limit: float) -> Bracket
         bare = adapter.policy if adapter.stack.is_bare else None
         if not is_truly_symmetric(adapter.act_on_rows, operator, chain.states, bare):
             return None
-    return chain_cost(chain, objective)
+    return _proven(chain_cost(chain, objective), chain)
 
 
 def _simulated_cost(
@@ -251,7 +270,7 @@ def _simulated_cost(
     if objective.is_long_run:
         most = budget if steps or adapter.is_slow else STRETCH * budget
         run = estimate_long_run(system, adapter.schedule, runs_of, estimator.measure, budget, most)
-        found = run.estimate
+        found, schedule = run.estimate, run.schedule
     else:
         schedule = adapter.schedule(budget)
         found = estimate_total(runs_of(schedule), schedule, estimator.measure, objective)
@@ -264,14 +283,14 @@ def _simulated_cost(
             f"this system wears too slowly for {run.steps:,} steps to tell its long-run cost, so "
             f"the score has no interval. Give evaluate steps={1.1 * run.steps_needed:.2g} or more",
             DriftWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     elif found.drifting:
         warnings.warn(
             f"the simulated rate still drifts with steps={budget:,}, so it may be further from the "
             "long-run rate than its interval says. Give evaluate more steps",
             DriftWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     stationary = None if adapter.why_inexact or adapter.caller.timed else adapter.act_on_rows
     with adapter.seeded(seed):
@@ -281,7 +300,8 @@ def _simulated_cost(
     if estimator.method == "advantage" and objective.is_long_run:
         lower = max(lower, 0.0)
     base = estimator.base
-    return _Cost(base.middle + found.rate, base.lower + lower, base.upper + upper, estimator.method)
+    ends = base.lower + lower, base.upper + upper
+    return _Cost(base.middle + found.rate, *ends, estimator.method, schedule=schedule)
 
 
 def _check_own_simulator(adapter: PolicyAdapter, seed: int) -> None:

@@ -55,8 +55,12 @@ class LongRun(NamedTuple):
     """An estimate of average cost, and the `steps_needed` in all for its interval to hold."""
 
     estimate: Estimate
-    steps: int
+    schedule: Schedule
     steps_needed: float
+
+    @property
+    def steps(self) -> int:
+        return self.schedule.n_runs * self.schedule.length
 
     @property
     def is_too_short(self) -> bool:
@@ -93,7 +97,7 @@ def estimate_long_run(
     if schedule.length < LIVES_WANTED / 2 * life and longer.length > schedule.length:
         schedule, found = longer, estimate_rate(runs_of(longer), longer, measure)
     needed = schedule.n_runs * LIVES_NEEDED * life
-    return LongRun(found, schedule.n_runs * schedule.length, needed)
+    return LongRun(found, schedule, needed)
 
 
 def _window(schedule: Schedule) -> int:
