@@ -18,7 +18,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from cbm_agents.model_free import ModelFreeAgent, Reporter
 from cbm_envs.adapters.wrappers import unflatten_actions
-from cbm_envs.interface import Array, System
+from cbm_envs.interface import SHARED, Array, System
 
 
 class PPOAgent(ModelFreeAgent):
@@ -46,16 +46,20 @@ class PPOAgent(ModelFreeAgent):
         )
         self._model.set_logger(Logger(None, []))
         self.network = self._model.policy
-        # Start with bits mostly off: a policy that replaces half the time never sees any wear.
+        # Start with little maintenance: a policy that replaces half the time never sees any wear.
+        rare = sizes == 2
+        if system.cached_model.has_repairs:
+            rare |= system.space_layout.action.component != SHARED
         bias = self._model.policy.action_net.bias.data
         assert isinstance(bias, torch.Tensor)
         if self._flat and not system.cached_simulator.scalar:
-            n_on = unflatten_actions(range(len(bias)), sizes)[:, sizes == 2].sum(axis=1)
+            n_on = np.count_nonzero(unflatten_actions(range(len(bias)), sizes)[:, rare], axis=1)
             bias[:] = torch.from_numpy(settings["initial_logit"] * np.sqrt(n_on))
         elif isinstance(env.action_space, gym.spaces.MultiBinary):
             bias[:] = settings["initial_logit"]
         elif not system.cached_simulator.scalar:
-            bias[sizes.cumsum()[sizes == 2] - 1] = settings["initial_logit"]
+            options = np.concatenate([np.arange(size) for size in sizes])
+            bias[np.flatnonzero(rare.repeat(sizes) & (options > 0))] = settings["initial_logit"]
 
     def learn(self, steps: int, seed: int, report: Callable[[int], None]) -> None:
         def anneal(done: int) -> None:

@@ -107,6 +107,8 @@ def _draw(probabilities: Array, noise: Array) -> tuple[Array, Array]:
             for k in range(len(probabilities) - 1):
                 left -= probabilities[k, sample, entry]
                 option += left >= 0
+            while option and probabilities[option, sample, entry] == 0:  # reached by rounding
+                option -= 1
             taken[sample, entry] = option
             product *= max(probabilities[option, sample, entry], 1e-30)
             if product < 1e-200 or entry == noise.shape[1] - 1:  # logarithms are slow

@@ -37,11 +37,12 @@ class Layout:
         n: The number of components.
         tasks: The number of options of each task, such as replacing or inspecting a component.
             Option 0 does nothing.
+        options: `[component, task]`, how many of these each component has.
         choices: The number of options of each shared entry, such as the inspection interval.
     """
 
     def __init__(self, system: System, most_features: int) -> None:
-        simulator, (observation, action) = system.cached_simulator, system.space_layout
+        simulator, (observation, action, *_) = system.cached_simulator, system.space_layout
         self.n = action.n_components
         if not self.n:
             raise UnsuitableError(
@@ -50,14 +51,14 @@ class Layout:
             )
         sizes, space = simulator.observation_sizes, simulator.observation_space()
         self._beliefs = space == Box(0, 1, sizes.shape, np.float32)
-        own_sizes = simulator.action_sizes[action.own]
-        by_component = observation.own.size and own_sizes.size and (own_sizes == own_sizes[0]).all()
+        self.options = simulator.action_sizes[action.own]
+        by_component = observation.own.size and self.options.size
         if not (by_component and (self._beliefs or isinstance(space, MultiDiscrete))):
             raise UnsuitableError(
                 f"scalable is not applicable: it cannot tell which entries of {space} and "
                 f"{simulator.action_space()} belong to each of the {self.n} components"
             )
-        self.tasks: list[int] = own_sizes[0].tolist()
+        self.tasks: list[int] = self.options.max(axis=0).tolist()
         self.choices: list[int] = simulator.action_sizes[action.shared].tolist()
         self._action_order = np.argsort(np.append(action.own.T, action.shared))
         highest = np.where(self._beliefs, BELIEF_STEPS, sizes - 1)
@@ -78,6 +79,11 @@ class Layout:
         return actions.take(self._action_order, axis=1)
 
     def to_arrays(self) -> dict[str, Array]:
+        if (self.options != self.tasks).any():
+            raise UnsuitableError(
+                "scalable cannot be stored as a reference policy: the components have unequal "
+                "numbers of repairs"
+            )
         return self.features._asdict() | {
             "grades": np.array(BELIEF_STEPS if self._beliefs else 0, np.uint8),
             "n_options": np.array(self.tasks),

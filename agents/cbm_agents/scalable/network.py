@@ -105,9 +105,12 @@ class Critic(nn.Module):
 class _Task(nn.Module):
     """A component's logit is the dot product of its key with a query from the whole system."""
 
-    def __init__(self, n: int, n_options: int, settings: dict[str, Any]) -> None:
+    def __init__(self, n_options: Array, settings: dict[str, Any]) -> None:
+        """Each component has the first of the task's options, `n_options [component]` of them."""
         super().__init__()
-        width, options = settings["width"], range(1, n_options)
+        n, width, options = len(n_options), settings["width"], range(1, n_options.max())
+        absent = np.arange(n_options.max())[:, None, None] >= n_options
+        self._absent = torch.from_numpy(absent) if absent.any() else None
         self.query = nn.Linear(width, width)
         self.keys = nn.ModuleList(nn.Linear(width, width) for _ in options)
         self.gains = _Gains(n, width, settings["individuality"])
@@ -115,7 +118,8 @@ class _Task(nn.Module):
     def forward(self, embeddings: Tensor, rows: Array, context: Tensor) -> Tensor:
         queries = (self.query(context) + 1) * self.query.out_features**-0.5
         logits = [dot(key(embeddings), self.gains.factors(), rows, queries) for key in self.keys]
-        return torch.stack([torch.zeros(rows.shape), *logits])
+        stacked = torch.stack([torch.zeros(rows.shape), *logits])
+        return stacked if self._absent is None else stacked.masked_fill(self._absent, -torch.inf)
 
 
 class _Choice(nn.Module):
@@ -143,9 +147,10 @@ class Actor(nn.Module):
     def __init__(self, layout: Layout, settings: dict[str, Any]) -> None:
         super().__init__()
         self.n, width = layout.n, settings["width"]
+        self._unequal_options = bool((layout.options != layout.tasks).any())
         self.coder, self.body = _Encoder(layout, settings), _mlp(width)
         self.gates = _output(width, len(layout.tasks), settings["initial_logit"])
-        self.tasks = nn.ModuleList(_Task(self.n, size, settings) for size in layout.tasks)
+        self.tasks = nn.ModuleList(_Task(sizes, settings) for sizes in layout.options.T)
         self.choices = nn.ModuleList(_Choice(size, width) for size in layout.choices)
 
     @torch.no_grad()
@@ -175,6 +180,8 @@ class Actor(nn.Module):
 
         def log_prob_and_entropy(logits: Tensor, taken: Array) -> tuple[Tensor, Tensor]:
             all_log_probs = logits.log_softmax(0)
+            if self._unequal_options:  # an option that a component lacks adds nothing
+                all_log_probs = all_log_probs.nan_to_num(torch.nan, neginf=0)
             own = all_log_probs.gather(0, torch.from_numpy(taken)[None])[0].sum(1)
             bonus = ((barrier - all_log_probs.exp()) * all_log_probs).sum()
             return own, bonus / taken.shape[1] ** 0.5

@@ -37,6 +37,11 @@ class Effects:
 
     def __init__(self, system: System, most_features: int) -> None:
         model = system.cached_model
+        if model.capacity_binds or model.has_repairs:
+            raise UnsuitableError(
+                "structured is not applicable: its search for an action takes neither a capacity "
+                "nor repairs. Use scalable"
+            )
         if system.fidelity == "none" or not model.deterministic_actions:
             raise UnsuitableError(
                 "structured is not applicable: it needs components or counters whose state it can "
