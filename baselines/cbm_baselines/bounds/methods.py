@@ -17,6 +17,7 @@ from cbm_baselines.bounds.lagrangian.sizing import single_seconds
 from cbm_baselines.bounds.pomdp.bracket import bracket_of
 from cbm_baselines.dp.objective import Objective
 from cbm_baselines.dp.plan import plan
+from cbm_baselines.sites.relaxation import relaxation
 from cbm_envs.interface import ComponentModel, Model, System, TableModel, per_system, problem_of
 from cbm_envs.parameters import check_number
 from cbm_envs.runtime.memory import TooLargeError
@@ -35,7 +36,8 @@ def lower_bound(env: Any, *, effort: float = 1.0, discount: float | None = None)
     """A proven lower bound on the cost of every policy, for systems of any size.
 
     A small system is solved. A large one gets a Lagrangian decomposition into blocks of components,
-    and one with hidden or continuous wear an information relaxation.
+    one with hidden or continuous wear an information relaxation, and sites with scarce crews a
+    Lagrangian relaxation.
 
     Args:
         env: A cbm environment, or its system.
@@ -68,11 +70,15 @@ def lower_bound(env: Any, *, effort: float = 1.0, discount: float | None = None)
 @per_system
 def find_bound(system: System, discount: float | None, effort: float) -> Bound:
     seconds = SECONDS * effort
+    if system.cached_model.sites:
+        return _of_sites(system, discount, effort)
     if system.fidelity == "exact":
         return _of_model(system.cached_model, discount, seconds)
     if system.cached_model.partially_observed:
         bracket = bracket_of(system, Objective(discount), effort)
         return Bound(bracket.lower, bracket.lower_method)
+    if system.cached_model.has_repairs:
+        return Bound(-math.inf, "the bounds for continuous or hidden wear do not take repairs")
     models = list(optimistic_models(system).items())
     if not models:
         return Bound(-math.inf, "no finite model is known to cost less than what it simulates")
@@ -82,6 +88,18 @@ def find_bound(system: System, discount: float | None, effort: float) -> Bound:
     tried = solvable[-1:] + finer[-1:] or models[:1]
     found, name = max((_of_model(model, discount, seconds), name) for name, model in tried)
     return Bound(found.value, f"{name}, {found.method}")
+
+
+def _of_sites(system: System, discount: float | None, effort: float) -> Bound:
+    """A site that cannot be solved adds its own bound, as if its visits needed no crew."""
+    relaxed = relaxation(system, Objective(discount))
+    pairs = zip(system.cached_model.sites, relaxed.sites, strict=True)
+    others = [find_bound(site, discount, effort) for site, solved in pairs if not solved]
+    for bound in others:
+        if bound.value == -math.inf:
+            return Bound(-math.inf, f"a site has no bound: {bound.method}")
+    method = f"a price of {relaxed.price:.3g} on visits" if relaxed.price else "each site alone"
+    return Bound(math.fsum([relaxed.bound, *(bound.value for bound in others)]), method)
 
 
 def _splits(model: ComponentModel, seconds: float) -> bool:
@@ -111,7 +129,7 @@ def _of_model(model: Model, discount: float | None, seconds: float) -> Bound:
         return Bound(solve_directly(model, discount).bounds.lower, "solved whole")
     if not model.components:
         return Bound(-math.inf, "it is too large to solve at this effort, and has no components")
-    if not model.deterministic_actions:
+    if not (model.deterministic_actions or model.has_repairs):
         return Bound(-math.inf, "it is too large to solve, and blocks need its levels hidden")
     model = model.expect(ComponentModel)
     if reason := obstacle(model):
