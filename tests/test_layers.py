@@ -28,7 +28,9 @@ LAYERS = {
         "arrays runtime parameters models learning processes simulators system ids systems "
         "registry checker adapters interface env vector multi_agent"
     ),
-    "cbm_baselines": "dp simulation heuristic_policies papers bounds references evaluation moved",
+    "cbm_baselines": (
+        "dp simulation sites heuristic_policies papers bounds references evaluation moved"
+    ),
     "cbm_baselines.dp": "bracket operators * solver",
     "cbm_baselines.bounds": "* lagrangian pomdp continuous methods",
     "cbm_agents": "settings agent vec_env model_free ppo dqn scalable structured training",

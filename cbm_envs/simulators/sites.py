@@ -95,6 +95,10 @@ class SitesSimulator(Simulator):
         outcome[1] = found[1, :, 0]
         return outcome
 
+    def served(self, observations: Array, actions: Array) -> Array:
+        """The actions that a step passes on to the sites."""
+        return self._serve(self.groups, observations, actions)[0] if self._crews_bind else actions
+
     def asks_for_visit(self, observations: Array, actions: Array) -> Array:
         """`[n, site]`: whether the site's part of checked `actions` needs a crew."""
         return self._asking(self.groups, observations, actions)
@@ -112,7 +116,7 @@ class SitesSimulator(Simulator):
         """The actions that the crews carry out, and the number of visits that are dropped."""
         asking = self._asking(groups, observations, actions)
         place = asking.cumsum(axis=1, dtype=np.int32)
-        kept = (asking & (place <= self.crews)).take(self._site_of_action, axis=1)
+        kept = (asking & (place <= self.crews)).take(self.site_of_action, axis=1)
         for group in groups:  # a table that forbids doing nothing acts without a crew
             if group.first.refuses_actions:
                 must_act = ~group.masks(observations)[:, 0].reshape(len(actions), -1)
@@ -120,14 +124,14 @@ class SitesSimulator(Simulator):
         return actions * kept, np.maximum(place[:, -1] - self.crews, 0)
 
     @cached_property
-    def _site_of_action(self) -> Array:
+    def site_of_action(self) -> Array:
         return np.arange(self.n_sites).repeat([len(site.action_sizes) for site in self.sites])
 
     def feasible(self, observations: Array, actions: Array) -> Array:
         cut = actions.copy()
         if self._crews_bind:
             asking = self.asks_for_visit(observations, actions)
-            cut *= ~(asking & (asking.cumsum(axis=1) > self.crews))[:, self._site_of_action]
+            cut *= ~(asking & (asking.cumsum(axis=1) > self.crews))[:, self.site_of_action]
         for site, shown, own in self.each_site():
             if site.limited:
                 cut[:, own] = site.feasible(

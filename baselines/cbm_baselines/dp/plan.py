@@ -50,6 +50,7 @@ SECONDS_PER_WORK = {
     "stencil": 5e-8,
     "lattice": 2e-7,
     "table": 1e-6,
+    "sites": 5e-8,
     "repairs": 2e-8,
 }
 
@@ -88,6 +89,8 @@ def plan(model: Model, *, counts: bool = True, quick: bool = False) -> Plan:
     checking symmetry, so do not build from such a plan.
     """
     n = model.n_states
+    if model.sites:
+        return _sites_plan(model, counts, quick)
     if isinstance(model, TableModel):
         entries = model.transitions.nnz
         n_bytes = 500 * n + 40 * model.costs.size + 40 * entries // model.costs.shape[1]
@@ -101,6 +104,18 @@ def plan(model: Model, *, counts: bool = True, quick: bool = False) -> Plan:
         n_bytes = 8 * n * (8 + len(model.sizes)) + history_bytes(n, False)
         return Plan("repairs", n, n_bytes, work, partial(RandomRepairOperator, model))
     return _factored_plan(model.expect(ComponentModel), counts, quick)
+
+
+def _sites_plan(model: Model, counts: bool, quick: bool) -> Plan:
+    """Sites are solved one by one, unless they compete for crews. They have no joint operator."""
+
+    def refuse() -> BellmanOperator:
+        raise ValueError("the joint states of a multi-site system are never listed: use its sites")
+
+    distinct = {id(site): site.cached_model for site in model.sites}.values()
+    plans = [plan(own, counts=counts, quick=quick) for own in distinct]
+    work = HOPELESS**2 if model.crews_bind else sum(own.work for own in plans)
+    return Plan("sites", model.n_states, max(own.n_bytes for own in plans), work, refuse)
 
 
 def _factored_plan(model: ComponentModel, counts: bool, quick: bool) -> Plan:

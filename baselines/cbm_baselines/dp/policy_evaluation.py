@@ -36,6 +36,8 @@ def operator_for(system: System, symmetric: bool, limit: float) -> BellmanOperat
     """
     if system.fidelity != "exact":
         raise NotTabulable("the env is not a finite model")
+    if system.cached_model.sites:
+        raise NotTabulable("the joint states of several sites are never listed")
     if (size := plan(system.cached_model, counts=symmetric, quick=True).n_states) <= limit:
         size = plan(system.cached_model, counts=symmetric).n_states
     if size > limit:

@@ -105,8 +105,8 @@ class Solution:
             simulator that departs from its model, or if lumping rests on an unproven symmetry.
         method: The Bellman operator that was used: "product" (an axis per component), "counts"
             (identical components lumped), "stencil" (sparse rows, for wear that depends on the
-            others' levels), "repairs" (repairs that may fail), "lattice" (a renewal model) or
-            "table" (a tabular model).
+            others' levels), "repairs" (repairs that may fail), "lattice" (a renewal model),
+            "table" (a tabular model) or "sites" (each site by itself).
         sweeps: The number of Bellman backups.
         seconds: The time taken, building the model included.
         policy: An optimal policy: a function of one observation or a batch. Under a finite
@@ -191,6 +191,10 @@ class Solution:
         actions = simulator.check_actions(actions, None if single else len(rows))
         regrets = self._advantages(rows, actions)
         return regrets[0] if single else regrets
+
+    def _value_at_start(self) -> float:
+        """The expectation of `value` under the initial distribution."""
+        return self.policy.operator.at_start(self._values.numbers)
 
     def _advantages(self, rows: Array, actions: Array) -> Array:
         """The advantage of checked actions, for the average or the discounted cost."""

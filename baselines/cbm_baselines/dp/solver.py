@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from cbm_baselines.dp import cache as disk
 from cbm_baselines.dp import progress as shown
 from cbm_baselines.dp.backward_induction import induct
+from cbm_baselines.dp.independent_sites import solve_sites
 from cbm_baselines.dp.iteration import BellmanIteration
 from cbm_baselines.dp.objective import Objective
 from cbm_baselines.dp.operators.base import BellmanOperator
@@ -74,8 +76,8 @@ def solve(
         The optimal cost with its bounds, an optimal policy, and the value function.
 
     Raises:
-        ValueError: If an argument is out of range or does not suit the system, or if part of the
-            state is hidden.
+        ValueError: If an argument is out of range or does not suit the system, if part of the
+            state is hidden, or if there are fewer crews than sites.
         TooLargeError: At once, if the model would not fit in memory.
         ConvergenceError: If the bounds do not meet the tolerance.
         MultichainError: If the optimal average cost differs between reachable states.
@@ -99,6 +101,9 @@ def solve(
             "evaluate() scores policies on it by simulation"
         )
     objective = Objective.checked(system, discount, horizon)
+    if system.cached_model.sites:
+        options: dict[str, Any] = {"tolerance": tolerance, "max_sweeps": max_sweeps, "cache": cache}
+        return solve_sites(system, partial(solve, **objective._asdict(), **options, progress=False))
     chosen = plan(system.cached_model)
     chosen.require_memory(4 * chosen.n_states * (objective.horizon or 0))
     if progress is not False:
@@ -128,7 +133,7 @@ def solve(
         upper=bounds.upper / objective.length,
         n_states=operator.n_states,
         n_joint_states=system.cached_model.n_states,
-        exact=system.fidelity == "exact" and not _assumes_symmetry(operator),
+        exact=system.fidelity == "exact" and not assumes_symmetry(operator),
         method=chosen.name,
         sweeps=sweeps,
         seconds=time.perf_counter() - began,
@@ -137,7 +142,7 @@ def solve(
     )
 
 
-def _assumes_symmetry(operator: BellmanOperator) -> bool:
+def assumes_symmetry(operator: BellmanOperator) -> bool:
     return isinstance(operator, CountOperator) and symmetry_of(operator.model) != Symmetry.PROVEN
 
 

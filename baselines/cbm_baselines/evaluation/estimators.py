@@ -4,6 +4,7 @@ All have the same mean. In order of falling variance they sum the cost itself, t
 control variate `E[h(next state)] - h(state)`, or the regret `Q*(state, action) - V*(state)`.
 """
 
+import math
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -11,13 +12,16 @@ import numpy as np
 from cbm_baselines.bounds.lagrangian.control_variate import controlled_costs, has_control_variate
 from cbm_baselines.dp.backward_induction import stages
 from cbm_baselines.dp.bracket import Bracket
+from cbm_baselines.dp.independent_sites import SitesSolution
 from cbm_baselines.dp.objective import Objective
+from cbm_baselines.dp.site_lookup import sites_simulator
 from cbm_baselines.dp.solution import Solution
 from cbm_baselines.heuristic_policies.belief_policies import is_hidden
 from cbm_baselines.references.noisy import control_for
 from cbm_baselines.simulation.control_variate import ControlVariate, controlled_cost
 from cbm_baselines.simulation.estimators import Measure
 from cbm_baselines.simulation.rollouts import Steps
+from cbm_baselines.sites.control_variate import site_control_variate
 from cbm_envs.interface import Array, NoisySimulator, System
 
 MOST_VALUES = 30_000_000  # kept for the regrets up to a horizon
@@ -36,11 +40,16 @@ def choose_estimator(
 ) -> Estimator:
     """The estimator of least variance that applies, or the one that `method` names."""
     if method in ("auto", "advantage") and solution is not None and solution.exact:
-        n_values = solution.policy.operator.n_post_states * (objective.horizon or 0)
-        if n_values <= MOST_VALUES or method == "advantage":
-            return _regret_estimator(solution, objective)
+        parts = solution.sites if isinstance(solution, SitesSolution) else [solution]
+        n_values = sum(x.policy.operator.n_post_states for x in set(parts))
+        if n_values * (objective.horizon or 0) <= MOST_VALUES or method == "advantage":
+            own = {part: _regret_estimator(part, objective) for part in parts}
+            return own.get(solution) or _summed_over_sites(system, [own[x] for x in parts])
     if method == "advantage":
         raise ValueError("method='advantage' needs the exact optimum, which this env does not have")
+    has_sites = method != "simulation" and system.cached_model.sites
+    if has_sites and (measure := site_control_variate(system, objective)):
+        return Estimator("control", measure)
     if method != "simulation" and is_hidden(system) and not system.has_own_simulator:
         simulator = cast(NoisySimulator, system.cached_simulator)
         return _belief_control_variate(simulator, control_for(system, objective), objective)
@@ -99,6 +108,20 @@ def _regret_estimator(solution: Solution, objective: Objective) -> Estimator:
     # Values that were found in more digits can be too large for their differences to be exact.
     noise = operator.rounding / 16 * float(np.nanmax(abs(values))) / operator.durations.min()
     return Estimator("advantage", measure, Bracket(float(lower - noise), float(upper + noise)))
+
+
+def _summed_over_sites(system: System, estimators: list[Estimator]) -> Estimator:
+    each = list(zip(estimators, sites_simulator(system).each_site(), strict=True))
+
+    def measure(steps: Steps) -> Array:
+        regrets = np.zeros(len(steps.runs))
+        for estimator, (_, shown, own) in each:
+            observations, actions = steps.observations[:, shown], steps.actions[:, own]
+            regrets += estimator.measure(steps._replace(observations=observations, actions=actions))
+        return regrets
+
+    lower, upper = (math.fsum(ends) for ends in zip(*(x.base for x in estimators), strict=True))
+    return Estimator("advantage", measure, Bracket(lower, upper))
 
 
 def _regrets_by_time(solution: Solution, objective: Objective) -> Measure:

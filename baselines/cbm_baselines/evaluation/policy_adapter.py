@@ -29,7 +29,7 @@ from cbm_baselines.evaluation.stack import WrapperStack
 from cbm_baselines.evaluation.stepping import EnvRunner
 from cbm_baselines.evaluation.teams import WrappedTeam, through_team_wrappers
 from cbm_baselines.evaluation.translation import NativePolicyTranslation, TrainedModelTranslation
-from cbm_baselines.simulation.estimators import DEFAULT_STEPS
+from cbm_baselines.simulation.estimators import budget_for
 from cbm_baselines.simulation.rollouts import N_COPIES, Schedule, Steps, run_batch
 from cbm_envs.adapters.single import MaintenanceEnv
 from cbm_envs.interface import Array
@@ -128,10 +128,11 @@ class PolicyAdapter:
     @property
     def default_steps(self) -> int:
         """Fewer where each takes long, so that a score still comes within about ten seconds."""
+        steps = budget_for(self.system)
         heavy_env = self.stack.is_remote or isinstance(self.stack.env, WrappedTeam)
         if self.stepped and (self.caller.is_sb3 or self._uses_torch or heavy_env):
-            return DEFAULT_STEPS // 16 * min(getattr(self.stack.env, "num_envs", 1), 8)
-        return DEFAULT_STEPS // 2 if self.is_slow else DEFAULT_STEPS
+            return steps // 16 * min(getattr(self.stack.env, "num_envs", 1), 8)
+        return steps // 2 if self.is_slow else steps
 
     def schedule(self, steps: int, step_duration: float | None = None) -> Schedule:
         n_envs = getattr(self.stack.env, "num_envs", 1)

@@ -36,6 +36,7 @@ from cbm_baselines.references.noisy import ends_to_horizon
 from cbm_baselines.simulation.estimators import STRETCH, estimate_long_run, estimate_total
 from cbm_baselines.simulation.rollouts import CHUNK, N_COPIES, Schedule, Steps
 from cbm_baselines.simulation.time_scale import DriftWarning
+from cbm_baselines.sites.relaxation import relaxation
 from cbm_envs.interface import Policy, System, departure_at, per_system, system_of
 from cbm_envs.parameters import check_number
 from cbm_envs.runtime.memory import TooLargeError
@@ -176,8 +177,9 @@ def _reference_bounds(
 def _best_known_total(system: System, objective: Objective) -> ReferenceBounds:
     """Bounds for a finite horizon whose optimum is out of reach.
 
-    A POMDP has both. Otherwise there is only an upper one: the cost of the policy that is optimal
-    on the grid, or else of the best known policy for the average cost.
+    A POMDP has both, and so have sites that can each be solved. Otherwise there is only an upper
+    one: the cost of the policy that is optimal on the grid, or else of the best known policy for
+    the average cost.
     """
     length = objective.length
     if is_hidden(system):
@@ -188,8 +190,10 @@ def _best_known_total(system: System, objective: Objective) -> ReferenceBounds:
     grid = _optimum(system, objective)
     adapter = PolicyAdapter(system, grid.policy if grid else best_policy(system, None), objective)
     cost = _exact_cost(adapter, "auto", None) or _simulated_cost(adapter, "auto", None, None, 2**31)
+    relaxed = relaxation(system, objective) if system.cached_model.sites else None
+    least = relaxed.bound if relaxed and all(relaxed.sites) else -math.inf
     return ReferenceBounds(
-        -math.inf, cost.point / length, False, (cost.upper - cost.point) / length
+        least / length, max(least, cost.point) / length, False, (cost.upper - cost.point) / length
     )
 
 

@@ -12,8 +12,9 @@ BeliefRule = Callable[[Array], Array]  # from beliefs `[n, component, level]` to
 
 
 def is_hidden(system: System) -> bool:
-    """Whether it is a POMDP whose model describes its simulator."""
-    return system.cached_model.partially_observed and system.follows_model
+    """Whether it is a single POMDP, whose model describes its simulator."""
+    model = system.cached_model
+    return model.partially_observed and not model.sites and system.follows_model
 
 
 def hidden_model(system: System) -> NoisyModel:

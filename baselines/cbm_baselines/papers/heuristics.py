@@ -8,6 +8,7 @@ import numpy as np
 from cbm_baselines.heuristic_policies.search import tuned_control_limits
 from cbm_baselines.heuristic_policies.thresholds import common_thresholds
 from cbm_baselines.papers import bridge, geometric, k_out_of_n, load_sharing, series, tubes
+from cbm_baselines.sites.rules import site_rules
 from cbm_envs.interface import (
     ComponentModel,
     Model,
@@ -45,6 +46,8 @@ def heuristics(env: Any) -> dict[str, Policy]:
 
 @per_system
 def _tuned(system: System) -> dict[str, Policy]:
+    if system.cached_model.sites:
+        return site_rules(system, lambda site: list(_tuned(site).values())[-1])
     classes = type(system), *type(system.cached_model).__mro__
     method = next(_METHODS[known] for known in classes if known in _METHODS)
     return method(system) | tuned_control_limits(system)

@@ -30,9 +30,11 @@ from cbm_baselines.papers.heuristics import heuristics
 from cbm_baselines.references.learning import EXPLORING_ITERATIONS, learn
 from cbm_baselines.references.measuring import Cost, measure
 from cbm_baselines.references.network import Network, NetworkPolicy, NetworkRule
+from cbm_baselines.references.sites import site_candidates
 from cbm_baselines.references.solvable import optimum
 from cbm_baselines.simulation.belief_rollouts import simulate_on_beliefs
-from cbm_envs.interface import ComponentModel, Policy, System
+from cbm_baselines.simulation.estimators import budget_for
+from cbm_envs.interface import ComponentModel, Policy, System, per_system
 
 # Policies are tuned on seeds 0 and 1, and ranked on a third. The winner is measured on a fourth, so
 # that its cost has no selection bias.
@@ -94,11 +96,15 @@ def _on_beliefs(
 
 
 def measuring_steps(system: System, effort: float) -> int:
+    if system.cached_model.sites:
+        return budget_for(system, max(50_000, int(effort * STEPS / 16)))
     return max(50_000, int(STEPS * effort / max(4, len(system.cached_simulator.action_sizes))))
 
 
 def rule_named(system: System, discount: float | None, name: str) -> Policy:
     """The policy of this name, for those that are computed again instead of stored."""
+    if system.cached_model.sites:
+        return _rules(system, discount)[name]
     if name == GRID:
         return solve(system, discount=discount).policy
     return _nearly_undiscounted(system) if name == NEARLY_UNDISCOUNTED else heuristics(system)[name]
@@ -110,6 +116,8 @@ def _nearly_undiscounted(system: System) -> Policy:
 
 
 def _rules(system: System, discount: float | None) -> dict[str, Policy]:
+    if system.cached_model.sites:
+        return site_candidates(system, discount, lambda site: _best_of_site(site, discount))
     rules = heuristics(system)
     if grid := optimum(system, discount):
         rules[GRID] = grid.policy
@@ -117,6 +125,11 @@ def _rules(system: System, discount: float | None) -> dict[str, Policy]:
         with contextlib.suppress(ConvergenceError):
             rules[NEARLY_UNDISCOUNTED] = _nearly_undiscounted(system)
     return rules
+
+
+@per_system
+def _best_of_site(site: System, discount: float | None) -> Policy:
+    return best_known(site, discount, 1.0).policy
 
 
 def _learnt(system: System, discount: float | None, effort: float) -> list[Policy]:

@@ -79,7 +79,7 @@ class _Kept:
         return self.policy
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if isinstance(self.policy, OptimalPolicy):
+        if self.name == SOLVED or isinstance(self.policy, OptimalPolicy):
             return _Kept, (self.system, self.discount, self.name, self.policy)
         if arrays := policy_arrays(self.policy):
             return partial, (policy_from, self.system, arrays)

@@ -16,6 +16,7 @@ from cbm_baselines.references.solvable import optimum
 from cbm_baselines.simulation.estimators import STRETCH, Measure, estimate_long_run, estimate_total
 from cbm_baselines.simulation.policies import as_rows
 from cbm_baselines.simulation.rollouts import N_COPIES, Schedule, Steps, run_batch
+from cbm_baselines.sites.control_variate import site_control_variate
 from cbm_envs.interface import Policy, System
 from cbm_envs.runtime.memory import TooLargeError
 
@@ -66,6 +67,8 @@ def _simulated(
 
 def _step_costs(system: System, policy: Policy, discount: float | None) -> Measure:
     """The cost to sum at each step: with a control variate, if the system has one."""
+    if system.cached_model.sites:
+        return site_control_variate(system, Objective(discount)) or (lambda steps: steps.costs)
     if has_control_variate(system):
         values = policy.own_values() if isinstance(policy, GreedyPolicy) else None
         controlled = controlled_costs(system, discount, values)

@@ -2,6 +2,7 @@
 
 from cbm_baselines.dp.bracket import ConvergenceError, MultichainError
 from cbm_baselines.dp.plan import plan
+from cbm_baselines.dp.site_lookup import for_each_site
 from cbm_baselines.dp.solution import Solution
 from cbm_baselines.dp.solver import solve
 from cbm_envs.interface import System, per_system
@@ -26,6 +27,8 @@ def is_solvable(system: System) -> bool:
         >>> [is_solvable(make_system(f"cbm/{name}-v0")) for name in ("Fleet4", "MixedFleet30")]
         [True, False]
     """
+    if system.cached_model.sites:
+        return not system.cached_model.crews_bind and all(for_each_site(system, is_solvable))
     return system.fidelity != "none" and plan(system.cached_model, quick=True).work <= MAX_WORK
 
 

@@ -16,6 +16,7 @@ from cbm_baselines.simulation.time_scale import LIVES_NEEDED, LIVES_WANTED
 from cbm_envs.interface import Array, Policy, Simulator, System
 
 DEFAULT_STEPS = 512_000
+FULL_BUDGET_SITES = 50  # a system of more sites gets fewer steps
 STRETCH = 8  # how many times a default budget may grow for a system that wears slowly
 FINE_STEPS = 8 * DEFAULT_STEPS
 
@@ -34,6 +35,12 @@ class Estimate(NamedTuple):
     half_width: float
     drifting: bool
     exposure: float = 1.0
+
+
+def budget_for(system: System, steps: int = DEFAULT_STEPS) -> int:
+    """`steps`, or fewer for many sites, which average out each other's sampling noise."""
+    n_sites = max(len(system.cached_model.sites), FULL_BUDGET_SITES)
+    return max(steps * FULL_BUDGET_SITES // n_sites, min(steps, 10 * N_COPIES))
 
 
 def simulate(

@@ -14,6 +14,7 @@ N_COPIES, FEWEST_COPIES, MOST_EPISODES = 256, 16, 2**15
 NEGLIGIBLE = 1e-7  # the discount factor at which a run ends
 LONGEST_RUN = 10**7  # steps, unless more are asked for
 CHUNK = 8192  # steps that are yielded at once
+CHUNK_ENTRIES = 2**23  # and the most entries of their states
 
 RolloutPolicy = Callable[[Array, int], Array]
 """Rows of actions, from rows of observations and the number of steps taken, 0 in a new run."""
@@ -96,7 +97,7 @@ def run_batch(
         taken.append((elapsed, before, observations, actions, outcome[0], outcome[1]))
         elapsed, number = elapsed + outcome[1], number + 1
         going = number < schedule.length or elapsed.min() < schedule.time
-        if len(taken) * n >= CHUNK or not going:
+        if len(taken) * n >= min(CHUNK, CHUNK_ENTRIES // state.shape[1]) or not going:
             numbers = np.arange(number - len(taken), number).repeat(n)
             columns = map(np.concatenate, zip(*taken, strict=True))
             yield Steps(np.tile(np.arange(n), len(taken)), numbers, *columns)

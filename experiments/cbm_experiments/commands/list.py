@@ -45,6 +45,8 @@ def _is_bounded(system: System, row: Row | None) -> bool:
     if row:
         return math.isfinite(row.lower.value)
     model = system.cached_model
+    if model.sites:
+        return all(is_solvable(site) or _is_bounded(site, None) for site in model.sites)
     if model.partially_observed and system.follows_model:
         return max(model.expect(NoisyModel).sizes) <= MAX_LEVELS
     return system.fidelity == "exact" and isinstance(model, ComponentModel) and not obstacle(model)

@@ -39,7 +39,8 @@ def run(arguments: Namespace) -> Output:
             cache=not arguments.no_cache,
         )
     except ValueError as error:
-        if row is None or not (isinstance(error, TooLargeError) or system.fidelity == "none"):
+        too_large = isinstance(error, TooLargeError) or system.cached_model.crews_bind
+        if row is None or not (too_large or system.fidelity == "none"):
             raise
         why = "It is too large to solve here" if system.fidelity != "none" else "Its wear is hidden"
         lines = [
@@ -59,11 +60,7 @@ def run(arguments: Namespace) -> Output:
         f"time       {best.seconds:.3g} s, {best.sweeps} sweeps",
     ]
     if arguments.discount is not None or arguments.horizon:
-        operator = best.policy.operator
-        starts, probabilities = operator.initial_distribution()
-        data["value"] = float(
-            probabilities @ best.value(system.cached_simulator.show(operator.observations(starts)))
-        )
+        data["value"] = best._value_at_start()
         lines.insert(1, f"value      {data['value']:.7g} from the start")
     if not best.exact:
         lines.append("This is the grid's optimum: an approximation for continuous wear.")

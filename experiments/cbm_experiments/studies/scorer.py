@@ -11,7 +11,7 @@ from cbm_baselines.dp.policy_evaluation import TABULATE_UP_TO, is_symmetric
 from cbm_baselines.evaluation.estimators import choose_estimator
 from cbm_baselines.evaluation.policy_map import has_map, policy_map
 from cbm_baselines.references import optimum, shipped
-from cbm_baselines.simulation.estimators import DEFAULT_STEPS, FINE_STEPS
+from cbm_baselines.simulation.estimators import DEFAULT_STEPS, FINE_STEPS, budget_for
 from cbm_envs.interface import System, same_system, share_results, system_of
 from cbm_experiments.studies.jobs import Job
 from cbm_experiments.studies.runs import PackedMap
@@ -50,7 +50,8 @@ class Scorer:
 
     def quick_score(self, entry: Any) -> Score:
         """A score from a shorter simulation, for a learning curve."""
-        steps = max((self._job.scoring_steps or DEFAULT_STEPS) // CURVE_SHARE, FEWEST_SCORING_STEPS)
+        full = self._job.scoring_steps or budget_for(self.system, DEFAULT_STEPS)
+        steps = max(full // CURVE_SHARE, FEWEST_SCORING_STEPS)
         with warnings.catch_warnings():  # these runs are short on purpose
             warnings.simplefilter("ignore", DriftWarning)
             return self._evaluate(entry, steps, steps)
@@ -66,7 +67,9 @@ class Scorer:
         env, policy = self._env_and_policy(entry)
         method = self._least_variance_method()
         # Plain simulation is the noisiest method, so it gets a longer run.
-        steps = steps or (FINE_STEPS if method == "simulation" else DEFAULT_STEPS)
+        steps = steps or budget_for(
+            self.system, FINE_STEPS if method == "simulation" else DEFAULT_STEPS
+        )
         # With a seed for each run, the spread of a suite's runs includes their sampling noise.
         seed = SUITE_SEEDS + self._job.seed if self._job.scoring_steps else 0
         size = plan(self.system.cached_model, counts=is_symmetric(policy), quick=True).n_states
