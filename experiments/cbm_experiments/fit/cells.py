@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import datetime
 from functools import cache
+from itertools import compress, pairwise
 from statistics import mode
 from typing import NamedTuple
 
@@ -19,9 +20,10 @@ MISSING = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "null", "none"}
 NAMED = ["%d %b %Y", "%b %d %Y", "%d %b %y", "%b %d %y", "%Y %b %d"]
 DATES = ["%Y %m %d", *NAMED, *(spelling.replace("b", "B") for spelling in NAMED)]
 CLOCK = re.compile(
-    r"(?:^|[t ,]+)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
-    r" ?(?P<half>[ap]m)? ?(?:z|utc|gmt|(?P<sign>[+-])(?P<ahead>\d\d):?(?P<ahead_minutes>\d\d)?)?$"
+    r"(?:^|[t ,]+)([01]?\d|2[0-4])(:[0-5]\d(?::[0-5]\d(?:[.,]\d+)?)?) ?([ap]m)?"
+    r" ?(?:z|utc|gmt|([+-][01]\d(?::?[0-5]\d)?))?$"
 )
+MONTH = re.compile(r"^((?:19|20)\d\d)[-/](\w+)$|^(\w+)[-/ ]((?:19|20)\d\d)$")
 WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)(e[+-]?\d+)?")
 SUFFIX = re.compile(rf"(?<=\d) ?({measures.ANY.pattern})$", re.I)
@@ -39,13 +41,33 @@ class Column(NamedTuple):
     def error(self, row: int | np.intp, problem: str) -> ValueError:
         return ValueError(f"line {self.lines[row]}: {self.texts[row][:60]!r} {problem}")
 
+    def take(self, kept: list[bool]) -> "Column":
+        return Column(self.name, self.measure, *([*compress(x, kept)] for x in self[2:]))
+
+    def first(self) -> str:
+        return next((text for text in self.texts if not is_missing(text)), "")
+
+    def repeats(self) -> bool:
+        return 1 < len(set(self.texts) - {""}) <= 0.75 * len(self.texts)
+
+    def is_numeric(self) -> bool:
+        return any(map(is_time, [*dict.fromkeys(self.texts)][:100]))
+
+    def has_fractions(self) -> bool:
+        return any(re.fullmatch(r"[+-]?\d*[.,]\d*[1-9]\d*", text) for text in set(self.texts))
+
+    def is_counter(self) -> bool:
+        """Whether it merely numbers the rows, or each unit's."""
+        steps = [a.isdecimal() and b == str(int(a) + 1) for a, b in pairwise(self.texts[:1000])]
+        return sum(steps) > max(3, 0.75 * len(steps))
+
 
 def tidy(text: str) -> str:
     """Without padding, invisible marks or typographic variants."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text)
         text = re.sub("[\u200b-\u200f\ufeff]", "", re.sub("[\u2010-\u2015\u2212]", "-", text))
-    return " ".join(text.split())
+    return " ".join(text.replace("\0", "").replace("\x1a", "").split())
 
 
 def is_missing(text: str) -> bool:
@@ -109,9 +131,10 @@ def numbers(column: Column, mark: str) -> tuple[Array, str]:
 
 
 def fillers(values: Array) -> Array:
-    """Which are a loggers' marks for no reading, such as -999, and far beyond the others."""
-    nines = [sign * (10**n - last) for sign in (1, -1) for n in range(2, 10) for last in (1, 0.1)]
-    suspect = np.isin(values, [*nines, 999.99, -999.99, -999.25, 32767, -32768])
+    """Which are a logger's marks for no reading, such as -999, and far beyond the others."""
+    nines = [round(10**n - last, 2) for n in range(2, 10) for last in (1, 0.1, 0.01)]
+    marks = [-9.99, -999.25, -6999, -7999, -32768, 32767, 65535]
+    suspect = np.isin(abs(values), nines) | np.isin(values, marks) | (abs(values) > 1e29)
     others = values[~suspect & ~np.isnan(values)]
     low, high = (others.min(), others.max()) if len(others) else (0, 0)
     return np.asarray(suspect & np.where(values > 0, values > 2 * high, values < 2 * low))
@@ -120,7 +143,7 @@ def fillers(values: Array) -> Array:
 def _date(text: str, order: str) -> int | None:
     """The day's number, or None. `order` matters only where the year comes last, all in digits."""
     text = re.sub(r"^((?:19|2\d)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", WEEKDAY.sub("", text))
-    text = re.sub(r"^(19|20)\d\d[-/]\d\d$", r"\g<0>-01", text)  # a month
+    text = MONTH.sub(r"\1\4-\2\3-1", text)
     parts = re.findall(r"\d+|[a-z]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b|(?<=sep)t\b", "", text))
     if len(parts) == 3 and re.search(r"[-/.].*[-/.]|[a-z]", text):
         for spelling in [*DATES, *(f"%{order[0]} %{order[1]} %{year}" for year in "Yy")]:
@@ -131,19 +154,12 @@ def _date(text: str, order: str) -> int | None:
 
 def _split_clock(text: str) -> tuple[str, float]:
     """The text before a time of day, and that time in days. A stated zone is taken off."""
-    text = text.lower()
-    if ":" not in text or not (clock := CLOCK.search(text)):
-        return text, 0.0
-    hour, minute = int(clock["hour"]), int(clock["minute"])
-    if hour > 24 or minute > 59:
-        return text, 0.0
-    if clock["half"]:
-        hour = hour % 12 + 12 * (clock["half"] == "pm")
-    if clock["sign"]:
-        ahead = 60 * int(clock["ahead"]) + int(clock["ahead_minutes"] or 0)
-        minute -= ahead if clock["sign"] == "+" else -ahead
-    second = float((clock["second"] or "0").replace(",", "."))
-    return text[: clock.start()], (3600 * hour + 60 * minute + second) / 86_400
+    if not (clock := ":" in text and CLOCK.search(text.lower())):
+        return text.lower(), 0.0
+    hour, rest, half, zone = clock.groups("")
+    hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+    seconds = datetime.fromisoformat(f"1970-01-01T00{rest}{zone or 'Z'}").timestamp()
+    return text[: clock.start()].lower(), (3600 * hours + seconds) / 86_400
 
 
 def is_clock(text: str) -> bool:
@@ -161,13 +177,10 @@ def is_time(text: str) -> bool:
 def days(column: Column, order: str | None) -> Array:
     """A column of dates as days, with the time of day as a fraction."""
     dates, clocks = zip(*map(cache(_split_clock), column.texts), strict=True)
-    day = cache(_date)
-    orders = [order] if order else ["dmy", "mdy"]
+    day, orders = cache(_date), [order] if order else ["dmy", "mdy"]
     readings = [np.array([day(text, each) or 0 for text in dates]) for each in orders]
-    whole = [found for found in readings if found.all()]
-    if not whole:
-        at = max(int(found.argmin()) for found in readings)
-        raise column.error(at, "is not a date like those before it")
+    if not (whole := [found for found in readings if found.all()]):
+        raise column.error(max(x.argmin() for x in readings), "is not a date like those before it")
     if (differ := whole[0] != whole[-1]).any():
         raise column.error(differ.argmax(), "could be day or month first. Give --date-order")
     return np.asarray(whole[0] + np.array(clocks))

@@ -17,6 +17,8 @@ from cbm_experiments.fit.measures import TIMES, find_measure, words
 from cbm_experiments.fit.table import Table
 
 IN_HEADER = "header"  # as the choice of `time`, for a table with a row per unit
+DATE_PARTS = ["years", "months", "days", "hours", "minutes", "seconds"]
+YEAR = re.compile(r"\d{4}(\.0)?")
 
 
 class Wanted(NamedTuple):
@@ -37,15 +39,14 @@ class Layout(NamedTuple):
 
 
 def find_layout(table: Table, wanted: Wanted, ratings: bool, notes: list[str]) -> Layout:
-    if turned := _times_in_header(table, wanted):
-        notes.append(f"took a unit's readings from each row, times from line {table.header_line}")
+    if turned := _times_in_header(table, wanted, notes):
         return turned
     units, times, values = (_named(table, name) if name else [] for name in wanted[:3])
     given = units + times + values
     if len(set(map(id, given))) < len(given) or len(values) > 1:
         raise ValueError("--unit, --time and --value must name different columns, --value just one")
-    header = {_fold(x.name) for x in table.columns}
-    if not (units or values) and header & {*map(_fold, wanted.columns or ())}:
+    chosen = [*map(_fold, wanted.columns or ())]
+    if not (units or values) and any(_fold(x.name) in chosen for x in table.columns):
         values = [x for name in wanted.columns or () for x in _named(table, name)]
     free = [x for x in _without(table.columns, *given, *values) if x.name or any(x.texts)]
     times = times or _times(free)
@@ -112,10 +113,6 @@ def _n_distinct(*columns: Column) -> int:
     return len(set(zip(*(column.texts for column in columns), strict=True)))
 
 
-def _first(column: Column) -> str:
-    return next((text for text in column.texts if not cells.is_missing(text)), "")
-
-
 def _one_unit(columns: list[Column]) -> Column:
     """Several columns as one. A name that stands once, as in merged cells, holds below it too."""
     parts = [list(column.texts) for column in columns]
@@ -129,12 +126,12 @@ def _one_unit(columns: list[Column]) -> Column:
 
 def _times(columns: list[Column]) -> list[Column]:
     """The column of times, or the parts of a date."""
-    found = [x for x in columns if names.is_time(x.name) or cells.is_date(_first(x))]
-    found += [x for x in _without(columns, *found) if cells.is_clock(_first(x))]
+    found = [x for x in columns if names.is_time(x.name) or cells.is_date(x.first())]
+    found += [x for x in _without(columns, *found) if cells.is_clock(x.first())]
     if _date_parts(found):
         return found
     found = [x for x in found if _n_distinct(x) > 1] or found
-    if len(found) == 1 and not _may_be_measured(found[0], columns):
+    if len(found) == 1 and not _in_doubt(found[0], _without(columns, *found)):
         return found
     raise ValueError(
         "which column holds the times? Give --time, by name or number: "
@@ -143,68 +140,49 @@ def _times(columns: list[Column]) -> list[Column]:
     )
 
 
-def _may_be_measured(time: Column, columns: list[Column]) -> bool:
-    """As "time to charge" is. A clock is shared by the units, or is alone in running forward."""
-    if " " not in words(re.sub(r"[(\[].*", "", time.name)) or _repeats(time):
-        return False
+def _in_doubt(time: Column, others: list[Column]) -> bool:
+    """Whether it may be only the month of a date, or a duration that was measured."""
+    if _fold(time.name) == "month" and re.fullmatch(r"\d\d?", time.first()):
+        return any(YEAR.fullmatch(x.first()) and x.repeats() for x in others)
+    # A clock runs forward. Unless the units share it, it is alone in doing so.
     values = [float(x.replace(",", ".")) for x in time.texts if re.fullmatch(r"\d+[.,]?\d*", x)]
-    rivals = any(map(_is_counter, _without(columns, time)))
-    return rivals or (np.diff(values) < 0).sum() > len(values) / 10
+    rival = bool(values) and not time.repeats() and any(map(Column.is_counter, others))
+    falls = (np.diff(values) < 0).sum() > len(values) / 3
+    return names.may_be_duration(time.name) and (rival or falls)
 
 
 def _date_parts(columns: list[Column]) -> list[Column]:
-    """The columns in order, if they are a year, a month and perhaps a day, or a date and a time."""
-    clocks = [x for x in columns if cells.is_clock(_first(x))]
+    """The columns in order, if they are a year, a month and so on, or a date and a time of day."""
+    clocks = [x for x in columns if cells.is_clock(x.first())]
     parts = _without(columns, *clocks)
     spans = {getattr(find_measure(x.name, TIMES), "name", ""): x for x in parts}
-    in_order = [spans[x] for x in ("years", "months", "days")[: len(parts)] if x in spans]
-    if len(in_order) == len(parts) > 1 and re.match(r"\d{4}(\.0)?$", _first(in_order[0])):
+    in_order = [spans[x] for x in DATE_PARTS[: len(parts)] if x in spans]
+    if len(in_order) == len(parts) > 1 and YEAR.fullmatch(in_order[0].first()):
         return in_order + clocks
-    return parts + clocks if len(parts) == 1 and cells.is_date(_first(parts[0])) else []
+    return parts + clocks if len(parts) == 1 and cells.is_date(parts[0].first()) else []
 
 
 def _one_time(columns: list[Column]) -> Column:
     if len(columns) == 1:
         return columns[0]
-    if not _date_parts(columns) and any(names.is_time(x.name) for x in columns):
+    parts = _date_parts(columns) or columns * (not any(names.is_time(x.name) for x in columns))
+    if not parts:  # columns without such names are in the user's order
         raise ValueError(f"--time: {_list(columns)} are not the year, month and day of a date")
-    parts = _date_parts(columns) or columns  # unnamed ones are in the user's order
-    dates = [x for x in parts if not cells.is_clock(_first(x))]
-    texts = [
-        "-".join([x.removesuffix(".0") for x in row[: len(dates)]] + ["1"] * (len(dates) == 2))
-        + "".join(f" {x}" for x in row[len(dates) :] if x)
-        for row in zip(*(x.texts for x in parts), strict=True)
-    ]
+    n, texts = min(3, sum(not cells.is_clock(x.first()) for x in parts)), []
+    for row in zip(*([text.removesuffix(".0") for text in x.texts] for x in parts), strict=True):
+        clock = ":".join(x.zfill(2) for x in row[n:] if x)
+        texts.append(f"{'-'.join(row[:n])} {clock}{':00' * clock.isdecimal()}".strip())
     return Column("date", "", texts, columns[0].lines)
-
-
-def _is_numeric(column: Column) -> bool:
-    return any(re.match(r"\W*\d", text) for text in column.texts)
-
-
-def _is_counter(column: Column) -> bool:
-    """Whether it merely numbers the rows."""
-    first = int(column.texts[0] == "1")
-    return len(column.texts) > 4 and all(x == str(i) for i, x in enumerate(column.texts, first))
-
-
-def _repeats(column: Column) -> bool:
-    return 1 < len(set(column.texts) - {""}) <= 0.75 * len(column.texts)
-
-
-def _has_fractions(column: Column) -> bool:
-    return any(re.fullmatch(r"[+-]?\d*[.,]\d*[1-9]\d*", text) for text in set(column.texts))
 
 
 def _units(columns: list[Column], time: Column, has_value: bool) -> list[Column]:
     """The column that tells the units of a long table apart, or none if it is not long."""
+    has_value |= len(columns) == 2 and not columns[-1].first()  # though it be empty
     columns = [x for x in columns if x.name and _n_distinct(x) > 1]
-    named = [x for x in columns if names.is_unit(x.name) and (_repeats(x) or _fold(x.name) != "id")]
-    columns = [x for x in _without(columns, *named) if not names.is_surroundings(x.name)]
-    labels = [
-        x for x in columns if _repeats(x) and not (_has_fractions(x) or names.is_value(x.name))
-    ]
-    if not (has_value or named) and len(columns) == 1 and _is_numeric(columns[0]):
+    named = [x for x in columns if names.is_unit(x.name) and (x.repeats() or _fold(x.name) != "id")]
+    rest = [x for x in _without(columns, *named) if not names.is_surroundings(x.name)]
+    labels = [x for x in rest if x.repeats() and not (x.has_fractions() or names.is_value(x.name))]
+    if not (has_value or named) and len(rest) == 1 and rest[0].is_numeric():
         return []
     n_rows = _n_distinct(time, *named, *labels)
     if named or _n_distinct(time) < 0.75 * n_rows:
@@ -213,8 +191,9 @@ def _units(columns: list[Column], time: Column, has_value: bool) -> list[Column]
             return keys[:1]
     else:  # units may be read at times of their own, but a wide table's columns are alike
         labels = [x for x in labels if all(x.texts)]
-        alike = len({(_is_numeric(x), _has_fractions(x)) for x in columns}) == 1
-        if not labels or (alike and not has_value and (len(labels), len(columns)) != (1, 2)):
+        stems = {re.sub(r"\d|\b\w\b", "", words(x.name)) for x in rest}
+        alike = len({(x.is_numeric(), x.has_fractions()) for x in rest}) == 1
+        if not labels or (alike and not has_value and (len(rest) > 2 or len(stems) == 1)):
             return []
     raise ValueError(
         f"which column names the units? Give --unit, as one or several of {_list(named + labels)}. "
@@ -227,9 +206,9 @@ def _values(columns: list[Column], units: list[Column], ratings: bool) -> list[C
     found = [x for x in columns if x.name and not names.is_unit(x.name)]
     n_units = _n_distinct(*units)
     tests: list[Callable[[Column], bool]] = [
-        lambda x: not _is_counter(x) and not names.is_surroundings(f"{x.name} {x.measure}"),
+        lambda x: not x.is_counter() and not names.is_surroundings(f"{x.name} {x.measure}"),
         lambda x: _n_distinct(x, *units) > n_units if units else not names.is_only_time(x.name),
-        lambda x: (ratings or _is_numeric(x)) and not cells.is_date(_first(x)),
+        lambda x: (ratings or x.is_numeric()) and not cells.is_date(x.first()),
     ]
     for test in tests:  # a column that is named as readings stays, though it be empty or words
         found = [x for x in found if (units and names.is_value(x.name)) or test(x)] or found
@@ -241,34 +220,32 @@ def _values(columns: list[Column], units: list[Column], ratings: bool) -> list[C
     return found
 
 
-def _times_in_header(table: Table, wanted: Wanted) -> Layout | None:
+def _times_in_header(table: Table, wanted: Wanted, notes: list[str]) -> Layout | None:
     """A table with a row per unit and a column per time, as a long one."""
     asked = wanted.time == IN_HEADER
-    units = _named(table, wanted.unit) if wanted.unit else table.columns[:1]
+    ids = [x for x in table.columns if names.is_unit(x.name) and _n_distinct(x) == len(x.texts)]
+    units = _named(table, wanted.unit) if wanted.unit else (ids or table.columns)[:1]
     unit = _one_unit(units)
     named = wanted.unit or names.is_unit(unit.name) or not cells.is_time(unit.texts[0])
     if not asked and (wanted.time or wanted.value or not named or unit.name.isdecimal()):
         return None
     if asked and not named and cells.is_time(unit.name):  # the rows have no labels
-        units, unit = [], unit._replace(texts=[f"line {line}" for line in unit.lines])
+        units, unit = [], Column("the lines", "", [f"line {x}" for x in unit.lines], unit.lines)
     times, texts, around = list[str](), list[str](), set[str]()
     for column in _without(table.columns, *units):
-        # Such as "250", "250 h", "t=250" or "week 3".
-        parts = re.fullmatch(r"(\D*?)[ _=]*(\d[\d.,]*) ?(\D*)", column.name)
+        parts = re.fullmatch(r"(\D*?)[ _=]*(\d[\d.,]*) ?(\D*)", column.name)  # "9 h" or "week 3"
         if cells.is_date(column.name):
-            times.append(column.name)
+            times += [column.name] * len(unit.texts)
         elif parts and (asked or not parts[1] or names.is_time(parts[1])):
-            times.append(parts[2])
+            times += [parts[2]] * len(unit.texts)
             around.add(f"{parts[1]} {parts[3]}".strip())
         else:
             continue
         texts += column.texts
-    if len(times) < 2 or len(around) > 1 or (names.is_time(unit.name) and not asked):
+    n = len(times) // len(unit.texts)
+    if n < 2 or len(around) > 1 or (names.is_time(unit.name) and not asked):
         return None
-    lines = list(unit.lines) * len(times)
-    each = [time for time in times for _ in unit.texts]
-    return Layout(
-        Column(unit.name, "", list(unit.texts) * len(times), lines),
-        Column("time", "".join(around), each, [table.header_line] * len(each)),
-        [Column("reading", "", texts, lines)],
-    )
+    notes.append(f"took units from {unit.name!r}, times from the header, readings from below it")
+    time = Column("time", "".join(around), times, [table.header_line] * len(times))
+    unit = Column(unit.name, "", [*unit.texts] * n, [*unit.lines] * n)
+    return Layout(unit, time, [Column("reading", "", texts, unit.lines)])

@@ -10,6 +10,7 @@ _USE = (
     "age|zeit|temps|tiempo|elapsed|(run|up)time|(kilo|mega|k|m)?cycles?|zyklen|mileage|odometer"
     "|distance|km|kilomet(er|re)s|miles|revolutions|revs|flights|period|quarter"
 )
+_CLOCKS = "operating|run(ning)?|service|elapsed|total|cumulative|age|date|year"
 _UNIT = (
     "units?|specimens?|samples?|items?|devices?|components?|assets?|machines?|equipment|parts?"
     "|subjects?|serial|paths?|tubes?|lasers?|resistors?|batter(y|ies)|cells?|bearings?|engines?"
@@ -37,6 +38,11 @@ def is_time(name: str) -> bool:
 def is_only_time(name: str) -> bool:
     """Unlike "week 3", which is itself a time, or "cycle rig 2"."""
     return is_time(name) and not re.search(r"\d", name)
+
+
+def may_be_duration(name: str) -> bool:
+    """As "time to charge" may, unlike "time (s)" or "operating hours"."""
+    return " " in words(re.sub(r"[(\[].*", "", name)) and not _has(_CLOCKS, name)
 
 
 def is_unit(name: str) -> bool:

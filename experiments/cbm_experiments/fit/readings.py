@@ -10,7 +10,14 @@ import numpy as np
 from cbm_envs.interface import Array
 from cbm_experiments.fit.layout import Wanted
 from cbm_experiments.fit.measures import PRESSURES, TIMES, find_measure
-from cbm_experiments.fit.records import MAX_LISTED, Records, Spelling, listed, read_records
+from cbm_experiments.fit.records import (
+    MAX_LISTED,
+    Records,
+    Spelling,
+    explained,
+    listed,
+    read_records,
+)
 
 MAX_TUBES = 100
 NO_TUBE = "If it is no tube, name the tubes with --columns"
@@ -31,7 +38,7 @@ class Readings(NamedTuple):
 
 def read_readings(path: Path, wanted: Wanted | None = None, **spelling: str | None) -> Readings:
     records = read_records(path, wanted or Wanted(), Spelling(**spelling))
-    try:
+    with explained(path, records.notes):
         if len(records.names) > MAX_TUBES:
             raise ValueError(
                 f"found {len(records.names)} tubes; 1 to {MAX_TUBES} are possible. "
@@ -43,8 +50,6 @@ def read_readings(path: Path, wanted: Wanted | None = None, **spelling: str | No
         outliers, jumps = _outliers(records)
         records = replace(records, time=in_days, value=np.where(outliers, np.nan, in_pa))
         days, rows = _rounds(records)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
     pressures = np.full((len(days), len(records.names)), np.nan)
     jumped = np.zeros(pressures.shape, bool)
     pressures[rows, records.unit], jumped[rows, records.unit] = records.value, jumps

@@ -1,7 +1,8 @@
 """Readings of any layout as one list: which unit read what, and when. Every fit starts here."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -16,6 +17,7 @@ from cbm_experiments.fit.measures import TIMES, find_measure, words
 from cbm_experiments.fit.table import Table, read_table, read_text
 
 MAX_LISTED = 8
+MONTH = re.compile(r"((?:19|20)\d\d)\.?(0[1-9]|1[0-2])|(0[1-9]|1[0-2])\.((?:19|20)\d\d)")
 
 
 @dataclass(frozen=True)
@@ -88,18 +90,26 @@ def listed(items: Iterable[str], total: int) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
+@contextmanager
+def explained(path: object, notes: list[str]) -> Iterator[None]:
+    """Add to an error the file, and which columns were taken: often they are its cause."""
+    try:
+        yield
+    except ValueError as error:
+        taken = next((f"\nThe fit {x}" for x in notes if x.startswith("took")), "")
+        raise ValueError(f"{path}: {error}{taken}" if path else str(error)) from None
+
+
 def read_records(path: Path, wanted: Wanted, spelling: Spelling, ratings: bool = False) -> Records:
     """The readings of a long or a wide file, in the file's order within each unit."""
     text, encoding = read_text(path, spelling.encoding)
     assumed = encoding == "Windows-1252" and not spelling.encoding
-    notes = ["read as Windows-1252. If names look wrong, give --encoding"] * assumed
-    try:
+    notes = [f"read as {encoding}. If names look wrong, give --encoding"] * assumed
+    with explained(path, notes):
         table = read_table(text, wanted.time == IN_HEADER)
         layout = _without_empty_rows(find_layout(table, wanted, ratings, notes))
         records = _parse(table, layout, spelling, ratings, notes)
-        return _present(_only(records, wanted) if layout.unit and wanted.columns else records)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        return present(_only(records, wanted) if layout.unit and wanted.columns else records)
 
 
 def _parse(
@@ -109,6 +119,8 @@ def _parse(
     marks = (spelling.missing or "").casefold().split(",")
     gone = {mark.strip() + end for mark in marks for end in ("", ".0", ",0", ".00", ",00")}
     columns = [x._replace(texts=[y * (y.casefold() not in gone) for y in x.texts]) for x in columns]
+    if all(map(MONTH.fullmatch, time.texts)):  # such as 201003 or 03.2010, which are no numbers
+        time = time._replace(texts=[MONTH.sub(r"\1\4-\2\3", text) for text in time.texts])
     dated = cells.is_date(time.texts[0])
     mark = spelling.decimal or cells.decimal_mark(columns + [time] * (not dated), table.delimiter)
     if dated:
@@ -143,17 +155,12 @@ def _parse(
 
 
 def _without_empty_rows(layout: Layout) -> Layout:
-    """Rows with neither a time nor a reading, such as a remark in another column."""
+    """Without the rows that hold no reading, such as a remark or a footer."""
     unit, time, values = layout
-    each = enumerate(zip(time.texts, *(column.texts for column in values), strict=True))
-    rows = [i for i, row in each if row[0] or not all(map(cells.is_missing, row))]
-    if not 0 < len(rows) < len(time.texts):
-        return layout
-
-    def select(x: Column) -> Column:
-        return x._replace(texts=[x.texts[i] for i in rows], lines=[x.lines[i] for i in rows])
-
-    return Layout(unit and select(unit), select(time), list(map(select, values)))
+    rows = zip(time.texts, *(column.texts for column in values), strict=True)
+    if not any(kept := [any(row[1:]) and not all(map(cells.is_missing, row)) for row in rows]):
+        raise ValueError(f"found no readings: {values[0].name!r} is empty")
+    return Layout(unit and unit.take(kept), time.take(kept), [x.take(kept) for x in values])
 
 
 def _clock(column: Column, mark: str, notes: list[str]) -> tuple[Array, str]:
@@ -180,50 +187,10 @@ def _only(records: Records, wanted: Wanted) -> Records:
     return chosen.take(chosen.unit >= 0)
 
 
-def _present(records: Records) -> Records:
+def present(records: Records) -> Records:
     if (filled := cells.fillers(records.value)).any():
         marks = ", ".join(f"{x:g}" for x in np.unique(records.value[filled]))
         records.notes.append(f"{records.where(filled)}: left out {marks}, as marking no reading")
-    if not (present := ~np.isnan(records.value) & ~filled).any():
+    if not (read := ~np.isnan(records.value) & ~filled).any():
         raise ValueError(f"found no readings: {records.labels.value!r} is empty")
-    return records.take(present)
-
-
-def records_of(time: Any, value: Any, unit: Any = None) -> Records:
-    """From arrays: all of one length, or `value[time, unit]`. NaN is a missing reading."""
-    times = np.asarray(time)
-    if times.dtype.kind == "O" and times.size and hasattr(times.flat[0], "toordinal"):
-        times = times.astype("datetime64[us]")
-    labels = Labels(place="row", dated=times.dtype.kind == "M")
-    if times.dtype.kind in "mM":
-        since = times if times.dtype.kind == "m" else times - np.datetime64("1970-01-01")
-        times, labels = since / np.timedelta64(1, "D"), replace(labels, time_unit="days")
-    times, values = _floats("time", times), _floats("value", value)
-    if values.ndim not in (1, 2) or times.shape not in (values.shape, values.shape[:1]):
-        raise ValueError(
-            "value must be [reading] or [time, unit], and time must match it or its first axis; "
-            f"got value {values.shape} and time {times.shape}"
-        )
-    if unit is None:
-        n_units = values.shape[1] if values.ndim == 2 else 1
-        names, units = np.arange(n_units), np.tile(np.arange(n_units), len(values))
-    elif values.ndim == 1 and np.shape(unit) == values.shape:
-        names, units = np.unique(np.asarray(unit).astype(str), return_inverse=True)
-    else:
-        raise ValueError("unit needs an entry per reading, and goes only with a value of one axis")
-    times, rows = (np.broadcast_to(x.T, values.T.shape).T for x in (times, np.arange(len(values))))
-    for name, bad in (
-        ("value", np.isinf(values)),
-        ("time", ~np.isfinite(times) & ~np.isnan(values)),
-    ):
-        if bad.any():
-            raise ValueError(f"{name} must be finite, and is not in row {rows[bad][0]}")
-    arrays = units, times.ravel(), values.ravel(), rows.ravel()
-    return _present(Records(list(map(str, names)), *arrays, labels))
-
-
-def _floats(name: str, given: Any) -> Array:
-    try:
-        return np.asarray(np.ma.filled(np.ma.asarray(given, float), np.nan))
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be an array of numbers: {error}") from None
+    return records.take(read)

@@ -9,6 +9,8 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
+from chardet import detect
+
 from cbm_experiments.fit import cells, measures, names
 from cbm_experiments.fit.cells import Column
 from cbm_experiments.reading import read_bytes
@@ -19,11 +21,7 @@ ENCODINGS = ["ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", 
 MAX_PREAMBLE = 200
 MEASURE = re.compile(rf"-?|\(.*\)|\[.*\]|{measures.ANY.pattern}", re.I)
 NO_COMMENT = re.compile(r"# ?\d+|#[A-Z/0]+[!?]|#N/A|##+")
-
-
-class Row(NamedTuple):
-    line: int
-    texts: list[str]
+NO_ROWS = "found no rows with both a time and a reading"
 
 
 class Table(NamedTuple):
@@ -36,69 +34,61 @@ class Table(NamedTuple):
 
 
 def read_text(path: Path, encoding: str | None) -> tuple[str, str]:
-    """A file's text with plain newlines, and the encoding that was detected."""
-    from chardet import detect
-
+    """A file's text, and its encoding."""
     data = read_bytes(path, MAX_BYTES)
     found = encoding or detect(data, max_bytes=MAX_BYTES, include_encodings=ENCODINGS)["encoding"]
     try:
-        return re.sub("\r\n?", "\n", data.decode(found or "")).rstrip("\x1a\0"), found or ""
+        return re.sub("\r\n?", "\n", data.decode(found or "")), found or ""
     except (UnicodeError, LookupError):
-        expected = encoding or "Unicode or Windows-1252"
-        raise ValueError(f"{path} cannot be read as {expected}. Give --encoding") from None
+        raise ValueError(f"{path} cannot be read as {found or 'text'}. Give --encoding") from None
 
 
 def read_table(text: str, first_is_header: bool = False) -> Table:
     delimiter = _delimiter(text)
-    rows = _rows(text, delimiter)
-    top = list(islice(rows, MAX_PREAMBLE))
+    top = [row for _, row in islice(_rows(text, delimiter), MAX_PREAMBLE)]
     start, headed = _start(top)
-    at = start - 1 if headed else start
-    has_units = headed and at > 0 and _is_units(top[at].texts, top[at - 1].texts)
-    header_line, header = top[at - has_units]
-    units = top[at].texts if has_units else []
-    if not (headed or first_is_header):
-        header = [str(j + 1) for j in range(max(len(row.texts) for row in top[start:]))]
-    elif _has_row_names(top[at + 1 :], len(header), text, delimiter):
+    has_units = headed and start > 1 and _is_units(top[start - 1], top[start - 2])
+    at, start = start - headed - has_units, start + (first_is_header and not headed)
+    header, units = top[at], top[at + 1] if has_units else []
+    if at == start:
+        header = [str(j + 1) for j in range(max(map(len, top[start:])))]
+    elif _has_row_names(top[start:], len(header), text, delimiter):
         header = ["", *header]
+    elif header[0] == "#" and all(len(row) < len(header) for row in top[start:]):
+        header = header[1:]  # as NumPy's `savetxt` writes it
+    header_line = next(islice(_rows(text, delimiter), at, None))[0]
     width, lines, texts = len(header), list[int](), list[str]()
-    for line, row in chain(top[at + (headed or first_is_header) :], rows):
+    for line, row in islice(_rows(text, delimiter), start, None):
         if any(row[width:]):
-            raise ValueError(
-                f"line {line} has more cells than the header. Are decimal commas unquoted?"
-            )
+            raise ValueError(f"line {line} has more cells than the header. Unquoted commas?")
         if not ((headed and row == header) or _is_comment(row)):
             lines.append(line)
             texts += row[:width] + [""] * (width - len(row))
         if len(texts) > 4 * len(text):  # which would take memory out of all proportion
             raise ValueError(f"line {header_line}: the header is far wider than the rows below it")
     if not lines:
-        raise ValueError("found no rows with a date or day and at least one reading")
-    columns = [
-        Column(name, "".join(units[j : j + 1]), texts[j::width], lines)
-        for j, name in enumerate(header)
-    ]
-    title = " ".join(text for row in top[: at - has_units] for text in row.texts)
-    return Table(title, header_line, delimiter, columns)
+        raise ValueError(NO_ROWS)
+    named = enumerate(zip(header, units + [""] * width, strict=False))
+    columns = [Column(name, measure, texts[j::width], lines) for j, (name, measure) in named]
+    return Table(" ".join(chain(*top[:at])), header_line, delimiter, columns)
 
 
-def _has_row_names(rows: list[Row], width: int, text: str, delimiter: str) -> bool:
+def _has_row_names(rows: list[list[str]], width: int, text: str, delimiter: str) -> bool:
     """Whether each row starts with a name of its own that the header lacks, as R writes them."""
-    firsts = [row.texts[0] for row in rows if len(row.texts) == width + 1 and row.texts[-1]]
+    firsts = [row[0] for row in rows if len(row) == width + 1 and row[-1]]
     counted = delimiter != "," and firsts == [str(i + 1) for i in range(len(rows))]
     return len(set(firsts)) == len(rows) > 0 and (counted or f'\n"{firsts[0]}"' in text)
 
 
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
+def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     if delimiter == " ":
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     line, tidy = 1, lru_cache(2**16)(cells.tidy)  # so that equal cells share their memory
     try:
         for row in reader:
-            tidied = list(map(tidy, row))
-            if any(tidied):
-                yield Row(line, tidied)
+            if any(tidied := list(map(tidy, row))):
+                yield line, tidied
             line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"line {line}: {error}. Is a quotation mark left open?") from None
@@ -108,7 +98,7 @@ def _delimiter(text: str) -> str:
     def score(delimiter: str) -> float:
         try:
             rows = islice(_rows(text[: 10**6], delimiter), 2 * MAX_PREAMBLE)
-            return sum((0, 0.3, 1)[_n_readable(row.texts)] for row in rows) * weights[delimiter]
+            return sum((0, 0.3, 1)[_n_readable(row)] for _, row in rows) * weights[delimiter]
         except ValueError:
             return 0
 
@@ -130,21 +120,20 @@ def _n_readable(row: list[str]) -> int:
     return min(2, sum(cells.is_time(cell) or cells.is_missing(cell) for cell in filled))
 
 
-def _start(top: list[Row]) -> tuple[int, bool]:
+def _start(top: list[list[str]]) -> tuple[int, bool]:
     """The place of the first row of readings, and whether a header stands above it."""
-    readable = [_n_readable(row.texts) for row in top]
+    readable = list(map(_n_readable, top))
     if not (data := [i for i, n in enumerate(readable) if n]):
-        raise ValueError("found no rows with a date or day and at least one reading")
+        raise ValueError(NO_ROWS)
     # Ratings in words leave a row one number, as a title may have. Then start from the middle.
     first = readable.index(2) if 2 in readable else data[len(data) // 2]
-    corner, *rest = top[first].texts
-    below = [row.texts[0] for row in top[first + 1 : first + 2]]
-    if (names.is_only_time(corner) or names.is_unit(corner)) and below != [corner]:
+    row = top[first]
+    labels = {row[0], *filter(names.is_unit, row)}.difference(*(x for x in top[first:] if x != row))
+    if any(names.is_only_time(x) or names.is_unit(x) for x in labels):
         return first + 1, True  # a header of numbers: the units' names, or the times
     # Remarks, and rows with missing or bad readings, may come before the first full row.
-    places = [j for j, text in enumerate([corner, *rest]) if cells.is_time(text)][:20]
-    for i in reversed(range(first)):
-        row = top[i].texts
+    places = [j for j, text in enumerate(row) if cells.is_time(text)][:20]
+    for i, row in reversed([*enumerate(top[:first])]):
         above = [row[j] for j in places if j < len(row)]
         like_data = any(map(cells.is_time, above)) and not any(map(names.is_only_time, above))
         if not (like_data or (_is_comment(row) and not any(row[1:]))):

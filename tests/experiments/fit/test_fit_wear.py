@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from cbm_envs import WearProcess
 from cbm_envs.processes.distributions import DISTRIBUTIONS
 from cbm_experiments.fit import PoorFitWarning, fit_wear
-from cbm_experiments.fit.records import records_of
+from cbm_experiments.fit.sources import records_of
 from cbm_experiments.fit.wear.likelihood import NoisyLikelihood
 from cbm_experiments.fit.wear.moments import Parameters
 from cbm_experiments.fit.wear.paths import find_paths

@@ -54,6 +54,7 @@ LAYOUTS = {
     "wide with numbers for names": wide("hours,1,2,10"),
     "wide with a temperature": wide("hours,a,b,c,temp (°C)", "{},{},{},{},20"),
     "wide with labels": wide("hours,a,b,c,machine,operator name", "{},{},{},{},7,A"),
+    "wide with numbers and a label": wide("hours,1,2,10,machine", "{},{},{},{},A"),
     "a row per unit": turned("unit,0 h,1.5 h,4 h,10 h"),
     "a row per unit, named times": turned("specimen,hour 0,hour 1.5,hour 4,hour 10"),
 }

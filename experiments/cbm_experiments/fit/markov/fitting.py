@@ -9,13 +9,14 @@ import numpy as np
 
 from cbm_envs.parameters import is_list
 from cbm_envs.runtime.model_files import FilePath
+from cbm_experiments.fit.layout import Wanted
 from cbm_experiments.fit.markov.checks import findings
 from cbm_experiments.fit.markov.estimation import Estimate
 from cbm_experiments.fit.markov.histories import find_histories
 from cbm_experiments.fit.markov.levels import coded, with_levels
 from cbm_experiments.fit.markov.result import MarkovFit
-from cbm_experiments.fit.records import Spelling
-from cbm_experiments.fit.sources import explained, records_from
+from cbm_experiments.fit.records import Spelling, explained
+from cbm_experiments.fit.sources import records_from
 from cbm_experiments.fit.wear.fitting import PoorFitWarning
 from cbm_experiments.fit.wear.paths import split_restarts
 
@@ -75,10 +76,10 @@ def fit_markov(
     if path is None and value is not None:
         ratings, value = coded(value)
     spelling = Spelling(encoding, date_order, decimal, missing)
-    records = records_from(path, unit, time, value, columns, spelling, ratings=True)
+    records = records_from(path, Wanted(unit, time, value, columns), spelling, rated=True)
     if ratings:
         records = replace(records, labels=replace(records.labels, ratings=ratings))
-    with explained(path, records):
+    with explained(path, records.notes):
         histories = find_histories(*with_levels(split_restarts(records), levels))
         found = Estimate(histories)
         times = found.sojourn_times()

@@ -13,7 +13,7 @@ from cbm_experiments.fit.layout import numbered
 from cbm_experiments.fit.records import Records, listed
 
 MAX_LEVELS = 15
-NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?")
+NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?(e[+-]?\d\d?)?", re.I)
 SIGNIFICANCE = 0.01  # at which an order must beat its rivals
 USUAL_ORDER = [
     *("new", "excellent", "very good", "good", "satisfactory", "fair", "poor", "very poor"),
@@ -38,10 +38,8 @@ def with_levels(records: Records, levels: Sequence[Any] | None) -> tuple[Records
     seen = np.unique(codes)
     if given is None:
         order = seen[_order([ratings[i] for i in seen], np.searchsorted(seen, codes), records)]
-        names, places = (
-            [ratings[i] for i in order],
-            dict(zip(order, range(len(order)), strict=True)),
-        )
+        names = [_name(ratings[i]) for i in order]
+        places = {code: place for place, code in enumerate(order)}
         records.notes.append(f"took the levels to be {','.join(names)}, from best to worst")
     else:
         if unlisted := [i for i in seen if _key(ratings[i]) not in given]:
@@ -58,6 +56,10 @@ def with_levels(records: Records, levels: Sequence[Any] | None) -> tuple[Records
 def _key(rating: str) -> str:
     """The same for every spelling of a rating: "Good" and "GOOD", or "07" and "7.0"."""
     return repr(float(rating.replace(",", "."))) if NUMBER.fullmatch(rating) else rating.casefold()
+
+
+def _name(rating: str) -> str:
+    return _key(rating).removesuffix(".0") if NUMBER.fullmatch(rating) else rating
 
 
 def _places(levels: Sequence[Any]) -> dict[str, int]:
@@ -117,9 +119,11 @@ def _order(ratings: list[str], codes: Array, records: Records) -> Array:
         moves = ((i, j) for i in range(n) for j in range(n) if i != j)
         rivals += [np.insert(np.delete(best, i), j, best[i]) for i, j in moves]
     if not all(_beats(best, rival, changes) for rival in rivals):
+        rarest, likeliest = np.bincount(codes).argmin(), ",".join(_name(ratings[i]) for i in best)
         raise ValueError(
             "the changes of rating do not show the order of the levels beyond doubt. Give it, from "
-            f"best to worst. The likeliest is --levels '{','.join(ratings[i] for i in best)}'"
+            f"best to worst. The likeliest is --levels {likeliest!r}. The rarest rating, which "
+            f"may be misspelt, is {ratings[rarest]!r}, in {records.where(codes == rarest)}"
         )
     return best
 

@@ -12,8 +12,9 @@ from cbm_envs.parameters import check_number
 from cbm_envs.processes.distributions import DISTRIBUTIONS
 from cbm_envs.processes.process import DIRECTIONS
 from cbm_envs.runtime.model_files import FilePath
-from cbm_experiments.fit.records import Records, Spelling
-from cbm_experiments.fit.sources import explained, records_from
+from cbm_experiments.fit.layout import Wanted
+from cbm_experiments.fit.records import Records, Spelling, explained
+from cbm_experiments.fit.sources import records_from
 from cbm_experiments.fit.wear.checks import Residuals, findings
 from cbm_experiments.fit.wear.estimation import estimate
 from cbm_experiments.fit.wear.intervals import intervals
@@ -61,7 +62,7 @@ def fit_wear(
     Args:
         path: A CSV file, with a row per reading or a column per unit. None to give arrays.
         process: "gamma", "inverse-gaussian", or "auto" for the one with the lower AIC.
-        unit: Which unit each reading is of: a column's name or number, as text, or an array.
+        unit: Which unit each reading is of: a column's name, its number from 1, or an array.
             Several columns are separated by commas, here and for a date.
         time: The times of the readings: a column's name, or an array of numbers or dates.
         value: The readings: a column's name, or an array `[reading]` or `[time, unit]` in which
@@ -102,9 +103,9 @@ def fit_wear(
     if noise is not None:
         noise = check_number("noise", noise)
     spelling = Spelling(encoding, date_order, decimal, missing)
-    records = records_from(path, unit, time, value, columns, spelling)
+    records = records_from(path, Wanted(unit, time, value, columns), spelling, rated=False)
     processes = list(DISTRIBUTIONS) if process == "auto" else [process]
-    with explained(path, records):
+    with explained(path, records.notes):
         fit = _fit(records, processes, direction, start, noise)
     for text in fit.warnings:
         warnings.warn(f"the {fit.model.process} process fits badly: {text}", PoorFitWarning, 2)

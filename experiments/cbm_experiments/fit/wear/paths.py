@@ -145,13 +145,16 @@ def split_restarts(records: Records) -> Records:
     firsts = restarts | np.append(True, ~same)
     run, owner = np.cumsum(firsts) - 1, records.unit[firsts]
     alike = np.diff(records.time[firsts])[np.diff(owner) == 0] == 0
-    if not (restarts.any() and alike.all()):
+    if records.labels.dated or not (restarts.any() and alike.all()):
         return records
     longest = np.zeros(len(records.names), int)
     np.maximum.at(longest, owner, np.bincount(run))
     if len(records.in_order().unit) <= longest.sum():  # the same readings, exported twice
         return records
-    records.notes.append(f"{records.where(restarts)}: the clock starts again, as for a new unit")
+    records.notes.append(
+        f"{records.where(restarts)}: the clock starts again, as for a new unit. If these only "
+        "repeat the readings of the same visits, sort the rows by time"
+    )
     return replace(records, unit=run, names=[records.names[i] for i in owner])
 
 
@@ -241,6 +244,7 @@ def find_start(paths: Paths, rate: float) -> tuple[float, str]:
     """What a new unit reads, and why that is thought."""
     value, time = paths.records.value, paths.records.time
     firsts = np.flatnonzero(np.append(True, np.diff(paths.records.unit) != 0))
+    firsts = firsts[np.bincount(paths.records.unit)[paths.records.unit[firsts]] > 1]
     start, reason = float(np.median(value[firsts])), "the median first reading"
     if len(paths.replaced) and (renewed := float(np.median(value[paths.replaced]))) < start:
         start, reason = renewed, "the median reading after a replacement"
