@@ -25,10 +25,10 @@ class UnsuitableError(ValueError):
         >>> import gymnasium as gym
         >>> from cbm_agents import UnsuitableError, train
         >>> try:
-        ...     train(gym.make("cbm_envs:cbm/Geometric-v0"), "scalable")
+        ...     train(gym.make("cbm_envs:cbm/Fleet20-v0"), "dqn")
         ... except UnsuitableError as error:
         ...     print(str(error).split(":")[0])
-        scalable is not applicable
+        dqn is not applicable
     """
 
 
@@ -58,6 +58,11 @@ class Agent(abc.ABC):
 
     def __init__(self, system: System, settings: dict[str, Any]) -> None:
         self.system, self.settings = system, settings
+
+    @classmethod
+    def _create(cls, system: System, settings: dict[str, Any]) -> "Agent":
+        """An untrained agent, of the class that learns under this name on such a system."""
+        return cls(system, settings)
 
     @abc.abstractmethod
     def learn(self, steps: int, seed: int, report: Callable[[int], None]) -> None:
@@ -144,7 +149,10 @@ def _as_json(value: Any) -> Any:
 
 def spaces_of(system: System) -> list[list[int]]:
     simulator = system.cached_simulator
-    return [simulator.observation_sizes.tolist(), simulator.action_sizes.tolist()]
+    spaces = [simulator.observation_sizes, simulator.action_sizes]
+    if simulator.n_sites:
+        spaces += [system.space_layout.observation.site, system.space_layout.action.site]
+    return [x.tolist() for x in spaces]
 
 
 def thermometer_encoding(size: int, most_features: int) -> Array:

@@ -29,7 +29,7 @@ class Features:
     def __init__(self, system: System, most_features: int) -> None:
         sizes = system.cached_simulator.observation_sizes.tolist()
         tables = {size: thermometer_encoding(size, most_features) for size in sizes if size}
-        self._beliefs = not tables
+        self._beliefs = np.flatnonzero(np.equal(sizes, 0))  # sites may mix them with levels
         if not system.cached_model.ordered_levels:
             if sizes[0] > MAX_TABLE_STATES:
                 raise UnsuitableError(f"ppo and dqn take tables of up to {MAX_TABLE_STATES} states")
@@ -40,14 +40,15 @@ class Features:
 
     def __call__(self, observations: Array) -> Array:
         rows, parts = observations.reshape(len(observations), -1), []
-        if self._beliefs:
-            return np.hstack([4 * rows - 2, 4 * np.sqrt(rows) - 2], dtype=np.float32)
+        if len(self._beliefs):
+            beliefs = rows[:, self._beliefs]
+            parts += [4 * beliefs - 2, 4 * np.sqrt(beliefs) - 2]
         for columns, table in self._groups:
-            encoded = table.take(rows[:, columns], axis=0)
+            encoded = table.take(rows[:, columns].astype(np.int64, copy=False), axis=0)
             parts.append(2 * encoded.reshape(len(rows), -1) - 1)
             if len(columns) > 2:
                 parts.append(8 * encoded.mean(axis=1) - 4)
-        return np.hstack(parts)
+        return np.hstack(parts, dtype=np.float32)
 
 
 class FeatureEnv(VecEnvWrapper):

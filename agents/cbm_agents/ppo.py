@@ -48,7 +48,7 @@ class PPOAgent(ModelFreeAgent):
         self.network = self._model.policy
         # Start with little maintenance: a policy that replaces half the time never sees any wear.
         rare = sizes == 2
-        if system.cached_model.has_repairs:
+        if system.cached_model.has_repairs or system.cached_simulator.n_sites:
             rare |= system.space_layout.action.component != SHARED
         bias = self._model.policy.action_net.bias.data
         assert isinstance(bias, torch.Tensor)

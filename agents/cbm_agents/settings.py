@@ -41,7 +41,8 @@ def default_settings(agent: str, system: System) -> dict[str, Any]:
     tables = tomllib.loads((files("cbm_agents") / "settings.toml").read_text()).get(agent)
     if tables is None:
         return {"steps": OWN_AGENT_STEPS}
-    return dict(tables["default"] | tables.get(system.cached_model.structure, {}))
+    own = tables.get(system.cached_model.structure, {})
+    return dict(tables["default"] | own if own.pop("overlay", True) else own)
 
 
 def check_settings(given: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:

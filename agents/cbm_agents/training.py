@@ -95,7 +95,7 @@ def train(
         extra = {"report_policy": callback or (lambda done, policy: None)} if takes_callback else {}
         return factory(env, steps=total, seed=seed, **extra)
     with _isolated_random_state(seed):
-        learner: Agent = factory(system, defaults | settings | {"steps": total})
+        learner: Agent = factory._create(system, defaults | settings | {"steps": total})
         hidden = None if progress is None else not progress
         style = {"unit": " steps", "unit_scale": True, "leave": False, "mininterval": 0.5}
         with tqdm(desc=agent, total=total, disable=hidden, **style) as bar:
@@ -164,7 +164,7 @@ def load(path: str | os.PathLike[str], env: Any) -> Agent:
         defaults = default_settings(name, system)  # for what `save` could not store
         settings = {k: defaults.get(k) if x is None else x for k, x in header["settings"].items()}
         with _isolated_random_state(0):
-            agent: Agent = find_agent(name)(system, settings)
+            agent: Agent = find_agent(name)._create(system, settings)
         agent.network.load_state_dict(weights)
     except UnsuitableError:
         raise

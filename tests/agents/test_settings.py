@@ -17,6 +17,7 @@ TUNED_ON = {
     "Bridge": "inspections",
     "KOutOfN": "noisy",
     "Tabular": "table",
+    "MultiSite": "sites",
 }
 
 

@@ -11,6 +11,7 @@ from cbm_agents.scalable.experience import Experience
 from cbm_agents.scalable.layout import Layout
 from cbm_agents.scalable.learner import Learner
 from cbm_agents.scalable.network import Actor
+from cbm_agents.scalable.sites.agent import SitesAgent
 from cbm_envs.adapters.vector import ContinuingVectorEnv
 from cbm_envs.interface import Array, System
 from cbm_envs.parameters import check_number
@@ -46,6 +47,10 @@ class ScalableAgent(Agent):
             settings[name] = check_number(name, settings[name], **limits)
         self.layout = Layout(system, settings["ramps"])
         self.network = Actor(self.layout, settings)
+
+    @classmethod
+    def _create(cls, system: System, settings: dict[str, Any]) -> Agent:
+        return (SitesAgent if system.cached_simulator.n_sites else cls)(system, settings)
 
     def act(self, observations: Array) -> Array:
         decision = self.network.decide(self.layout.encode(observations), _mode)

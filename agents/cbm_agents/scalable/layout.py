@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cbm_agents.agent import UnsuitableError
 from cbm_agents.scalable.embeddings import distinct
-from cbm_envs.interface import Array, System
+from cbm_envs.interface import Array, Entries, System
 from cbm_envs.learning.features import LocalFeatures
 from cbm_envs.runtime.compiler import compiled
 
@@ -43,12 +43,15 @@ class Layout:
 
     def __init__(self, system: System, most_features: int) -> None:
         simulator, (observation, action, *_) = system.cached_simulator, system.space_layout
-        self.n = action.n_components
-        if not self.n:
+        if not system.cached_model.ordered_levels:
             raise UnsuitableError(
-                "scalable is not applicable: it shares its weights across components, and this "
-                "system is not made of them. Use ppo"
+                "scalable is not applicable: it reads levels of wear, and the states of a table "
+                "are mere labels. Use ppo"
             )
+        if not action.n_components:  # a single unit, whose action begins with its replacement
+            observation = Entries(1, np.zeros_like(observation.component))
+            action = Entries.in_blocks(1, 1, len(action.component))
+        self.n = action.n_components
         sizes, space = simulator.observation_sizes, simulator.observation_space()
         self._beliefs = space == Box(0, 1, sizes.shape, np.float32)
         self.options = simulator.action_sizes[action.own]

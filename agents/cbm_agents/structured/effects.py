@@ -37,6 +37,8 @@ class Effects:
 
     def __init__(self, system: System, most_features: int) -> None:
         model = system.cached_model
+        if model.sites:
+            raise UnsuitableError("structured is not applicable to many sites. Use scalable")
         if model.capacity_binds or model.has_repairs:
             raise UnsuitableError(
                 "structured is not applicable: its search for an action takes neither a capacity "

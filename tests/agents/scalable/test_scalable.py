@@ -46,6 +46,7 @@ class Pumps(System):
         ("Series", {"n_levels": [5, 9], "n_intervals": 1}, [2], [1]),
         ("Tubes-Inspected", {}, [2], [2]),
         ("Bridge", {}, [2, 2], []),
+        ("Geometric", {}, [2], [20]),
         ("KOutOfN", {}, [3], []),
         ("KOutOfN", {"observe": "readings"}, [3], []),
     ],
@@ -216,9 +217,8 @@ def test_no_step_of_the_optimiser_is_longer_than_adams_longest(seed):
 
 
 def test_it_says_why_it_is_not_applicable_and_names_a_bad_setting():
-    for name in ("Geometric", "Tabular"):
-        with pytest.raises(UnsuitableError, match="not made of them"):
-            train(make(name), "scalable")
+    with pytest.raises(UnsuitableError, match="mere labels"):
+        train(make("Tabular"), "scalable")
     for name, value in {"n_envs": 0, "gamma": 1.5, "width": 2.5, "target_kl": 0}.items():
         with pytest.raises(ValueError, match=f"^{name} must be"):
             train(make("LoadSharing"), "scalable", **{name: value})

@@ -1,0 +1,1 @@
+"""`scalable` on a composition of sites, where it learns a table for each site."""
