@@ -6,7 +6,8 @@ Guarantee, for the average and the discounted cost (proof in docs/guarantees.md)
 
 The model observes all wear at every step, and pays for an inspection only at steps with a
 replacement. If inspections cost anything, it never has to replace, since the system could avoid
-seeing a component above its limit.
+seeing a component above its limit. It ignores a capacity, which only lowers its optimum. With one,
+its values need not be monotone, because a forced replacement uses no capacity.
 
 Its wear is on a grid. Interpolating its optimal values linearly is the same as rounding the wear
 stochastically. Those values are non-decreasing in wear, and a rounded state costs less and wears
@@ -17,7 +18,7 @@ form, which is bounded by monotonicity between the points at which it is tabulat
 
 Assumptions, which `optimistic_model` checks: the loss is the square of a sum, and increments that
 are on a grid do not depend on a component's own wear. The dependence on the others' wear may be any
-curve, as each mean increment is replaced by the least at any higher wear.
+curve, as each mean increment is replaced by the least at any higher wear. There are no repairs.
 
 Source: an information relaxation, with the monotonicity argument of Puterman (1994, section 4.7).
 """

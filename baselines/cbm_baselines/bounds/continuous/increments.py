@@ -10,14 +10,16 @@ The model is an information relaxation with optimistic rounding:
    uniform densities on a bin, its halves, its quarters and so on. The controller is told which of
    these the wear was drawn from. That is an exact belief, so the grid loses nothing.
 2. The small remainder of the density is rounded down to a fine cell, as is every later increment
-   until the component is replaced. Less wear never costs more.
+   until the component is replaced. Less wear never costs more. Such a component may in truth have
+   failed, so its replacement uses no capacity.
 3. Downtime is the integral of 1 - R_1(t) ... R_n(t), where R_i is a reliability function. On each
    panel of an interval, Hölder's inequality gives mean(R_1 ... R_n) <= prod(mean(R_i**n)**(1/n)),
    and a left Riemann sum bounds each mean, as no R_i increases. The result is concave in sums of
    logarithms, which lets the Lagrangian decomposition split it.
 
 Assumptions: independent components, and increments that are non-negative and have a unimodal
-density, which `BeliefLevels` checks. Probabilities are computed to within `ALLOWANCE`.
+density, which `BeliefLevels` checks. There are no repairs. Probabilities are computed to within
+`ALLOWANCE`.
 
 Source: Blackwell (1953) on the value of information; Lovejoy (1991) for POMDPs.
 """
@@ -137,9 +139,12 @@ def optimistic_model(wear: IndependentIncrements, cells_per_bin: int) -> Compone
         levels = BeliefLevels(wear.processes[position], cells_per_bin)
         preventive, corrective = grid.components[position].replacement_cost[[0, -1]]
         costs = np.append(np.full(len(levels.firsts), preventive), corrective)
-        costs[1 : 1 + levels.n_cells] = min(preventive, corrective)  # it may in truth have failed
+        rounded_down = slice(1, 1 + levels.n_cells)  # it may in truth have failed
+        costs[rounded_down] = min(preventive, corrective)
         transitions = partial(levels.wear, intervals)
-        return Component(wear=transitions, replacement_cost=costs, must_replace=True)
+        found = Component(wear=transitions, replacement_cost=costs, must_replace=True)
+        found.actions.work[rounded_down] = 0
+        return found
 
     @cache
     def logs(position: int) -> Array:

@@ -30,7 +30,8 @@ _METHODS: dict[type, _Methods] = {
 
 
 def _methods_of(system: System) -> tuple[Any, _Methods]:
-    structure = hidden_wear_of(system)
+    """None of the methods takes repairs."""
+    structure = None if system.cached_model.has_repairs else hidden_wear_of(system)
     return structure, _METHODS.get(type(structure), _Methods())
 
 

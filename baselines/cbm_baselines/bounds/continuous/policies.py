@@ -75,6 +75,7 @@ def with_planned_inspections(
     replaced = failed | (subsets[:, None] > 0)
     post_states = np.array([operator.index(np.where(x, left, levels)) for x in replaced])
     costs = (replaced * own_costs).sum(axis=2) + wear.model.setup_cost * replaced.any(axis=2)
+    costs[(replaced & ~failed).sum(axis=2) > (model.capacity or n)] = np.inf
 
     for _ in range(N_BACKUPS):
         ahead, skipped, onwards = values, np.zeros_like(states), np.full(len(states), np.inf)

@@ -6,24 +6,29 @@ pays Lagrange multipliers in place of the costs that it shares with other blocks
 Guarantee (proof in docs/guarantees.md): the subproblem's optimum is at least the least residual of
 one Bellman backup. The values are 0 at the start, so under a discount that bounds the total cost.
 
-Assumptions: its shares of set-up costs are non-negative, as it may join a set-up without doing any
-maintenance. Symmetry reduction is used only where `is_lumped` finds that wear never decreases.
+It keeps within the system's capacity by itself. It chooses the total load and its inspections after
+it has seen how its repairs turned out, which can only lower its optimum.
+
+Assumptions: its shares of the groups' set-up costs are non-negative. Symmetry reduction is used
+only where `is_lumped` finds that wear never lowers a level, and maintenance never raises one.
 
 Source: Odoni (1969).
 """
 
 import itertools
+import math
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from cbm_baselines.bounds.lagrangian.maintenance import Maintenance, Outcomes, expect
 from cbm_baselines.bounds.lagrangian.multipliers import DRIFT, FRACTION, LOAD, NEED, MultiplierBasis
-from cbm_baselines.bounds.lagrangian.options import options_of
 from cbm_baselines.bounds.lagrangian.setup_bound import need_feature
 from cbm_baselines.bounds.lagrangian.sizing import (
     DIRECT_SINGLE,
     DIRECT_UP_TO,
+    MAX_CELLS,
     block_seconds,
     is_lumped,
 )
@@ -31,7 +36,7 @@ from cbm_baselines.bounds.lagrangian.state_spaces import Counts, Product, Space
 from cbm_baselines.dp.acceleration import Accelerator
 from cbm_baselines.dp.bracket import Bracket, ConvergenceError
 from cbm_baselines.dp.operators.base import Criterion
-from cbm_envs.interface import NOTHING, Array
+from cbm_envs.interface import Array
 
 VANISHING_DISCOUNT = 1e-8  # per step; it lets policy iteration pass through multichain policies
 TOLERANCE, MAX_SWEEPS = 5e-5, 120
@@ -44,21 +49,21 @@ class SingleSolution(NamedTuple):
     values: Array
 
 
-class _Greedy(NamedTuple):
+class _Backup(NamedTuple):
     """The result of a backup. Each array has an entry per state."""
 
     residual: Array
-    options: Array  # [state, slot]: each component's maintenance option
-    post_states: Array
-    modes: Array
+    intervals: Array
+
+
+class _Greedy(NamedTuple):
+    """The same, with the rest of the policy that attains it."""
+
+    residual: Array
+    intervals: Array
     joins: Array  # whether the block joins a set-up for maintenance
-
-
-class _GroupMinimum(NamedTuple):
-    """The minimisers within one group of components, from which the options are traced back."""
-
-    pays: Array  # [state]: whether to pay the group's set-up cost
-    options: dict[int, Array]  # by slot, `[state]`, if that cost is paid
+    outcomes: Outcomes
+    modes: Array  # for each end of the outcomes
 
 
 class Block:
@@ -92,8 +97,9 @@ class Block:
         # [slot, set-up]: whether the component shares the system's set-up, and each group's.
         setups = np.arange(1 + len(model.group_setup_cost))
         self._shares = np.array([(setups == 0) | (setups == 1 + x.group) for x in components])
-        self._options = [self._options_by_state(slot) for slot in range(len(kinds))]
+        self._maintenance = Maintenance(components, self.space, model.capacity)
         self._fraction = len(kinds) / len(model.components)
+        self._capacity_share = basis.capacity_share(kinds)
         if basis.needs:
             needs, factors = (
                 [basis.needs[x] for x in kinds],
@@ -105,6 +111,8 @@ class Block:
         self._own_costs = self._tabulate_own_costs()
         self._drifts = self.space.expect(loads) - loads if coupling.determines_state_cost else None
         limit = DIRECT_UP_TO if len(kinds) > 1 else DIRECT_SINGLE
+        if not self._maintenance.is_certain:  # each interval may then need a matrix of its own
+            limit = min(limit, math.isqrt(MAX_CELLS // 4 // coupling.n_waits))
         self._is_direct = isinstance(self.space, Product) and len(levels) <= limit
         self.values = np.zeros(len(levels))
         self._start = int(self.space.cells(0 * levels[:1])[0])
@@ -124,7 +132,7 @@ class Block:
         else:
             self._iterate_values(weights)
         self.values -= self.values[self._start]
-        self.greedy = self._backup(self.criterion, choose=True)
+        self.greedy = self._greedy(self.criterion)
         if not np.isfinite(self.greedy.residual).all():
             raise ConvergenceError("the values overflowed: scale the costs down")
         # Multipliers may cancel within a cost, so the largest counts towards rounding error too.
@@ -134,36 +142,32 @@ class Block:
 
     def supergradient(self) -> Array:
         """Of the optimum in the multipliers: each feature's mean under the last greedy policy."""
-        (_, options, post_states, modes, joins), coupling = self.greedy, self.basis.coupling
+        (_, intervals, joins, outcomes, modes), coupling = self.greedy, self.basis.coupling
         vector, occupancy, couplings = self.basis.zeros(), self._occupancy(), self._couplings[modes]
-        means = self.basis.view(vector)
-        for task, done in enumerate((options != NOTHING, self._inspects[modes] > 0)):
-            means.setups[task] = occupancy @ (done @ self._shares)
+        means, at_ends = self.basis.view(vector), outcomes.push(occupancy)
+        post_states = outcomes.post_states
+        means.setups[0] = occupancy @ outcomes.setups
         means.setups[0, 0] = occupancy @ joins
-        idle, joining = (~joins, coupling.totals[couplings]), (joins, self._totals_before)
-        for out, (where, totals) in ((means.idle, idle), (means.joining, joining)):
+        means.setups[1] = at_ends @ ((self._inspects[modes] > 0) @ self._shares)
+        excess = outcomes.work - self._capacity_share * joins
+        means.work[:] = np.bincount(intervals, occupancy * excess, coupling.n_waits)
+        # Without a set-up, the post-decision state is the state itself.
+        idle = at_ends * ~outcomes.joins, post_states, coupling.totals[couplings]
+        joining = occupancy * joins, np.arange(len(joins)), self._totals_before
+        for out, (mass, states, totals) in ((means.idle, idle), (means.joining, joining)):
             for feature in (FRACTION, LOAD):
-                amounts = occupancy * where * self._before[feature][0]
+                amounts = mass * np.broadcast_to(self._before[feature][0], len(joins))[states]
                 out[feature] = np.bincount(totals, amounts, out.shape[1])
         if self._drifts is not None:
-            amounts = occupancy * self._drifts[modes, post_states]
+            amounts = at_ends * self._drifts[modes, post_states]
             means.after[DRIFT] = np.bincount(couplings, amounts, coupling.count)
         for feature, table in self._before.items():
             means.before[feature] = (occupancy * table[0]).sum()
         for feature, table in self._after.items():
             by_interval = np.broadcast_to(table, (coupling.n_waits, len(occupancy)))
-            amounts = occupancy * by_interval[self._intervals[modes], post_states]
+            amounts = at_ends * by_interval[outcomes.intervals, post_states]
             means.after[feature] = np.bincount(couplings, amounts, coupling.count)
         return vector
-
-    def _options_by_state(self, slot: int) -> tuple[Array, Array]:
-        """One component's `Options.targets` and `costs`, for states of the block."""
-        targets, costs, _ = options_of(self.components[slot])
-        own, after, states = self.levels[:, slot], self.levels.copy(), []
-        for levels in targets:
-            after[:, slot] = levels[own]
-            states.append(self.space.cells(after))
-        return np.array(states), costs[:, own]
 
     def _tabulate_own_costs(self) -> Array:
         """`[mode, post-decision state]`, infinite where the pair is infeasible."""
@@ -171,7 +175,7 @@ class Block:
         costs = self._infeasible()[totals] + self._fraction * model.step_cost
         for slot, component in enumerate(self.components):
             levels = self.levels[:, slot]
-            costs += options_of(component).staying[levels]
+            costs += component.running_cost[levels]
             if model.inspected:
                 skipping = np.where(component.must_inspect[levels], np.inf, 0)
                 costs += np.where(self._inspects[:, [slot]], component.inspection_cost, skipping)
@@ -179,7 +183,7 @@ class Block:
 
     def _set_multipliers(self, vector: Array) -> None:
         basis, multipliers = self.basis, self.basis.view(vector)
-        self._setups = multipliers.setups[0]
+        self._setups, self._on_work = multipliers.setups[0], multipliers.work
         self._state_costs = sum(multipliers.before[i] * x[0] for i, x in self._before.items())
         self._joining_costs, self._totals_before = self._setups[0], 0 * self.levels[:, 0]
         if (
@@ -194,6 +198,7 @@ class Block:
         inspecting = ((self._inspects > 0) @ self._shares) @ multipliers.setups[1]
         self._costs = self._own_costs + inspecting[:, None]
         self._largest_cost = abs(vector).max() * (1 + self._after[LOAD].max())
+        self._largest_cost += self._on_work.max() * len(self.components)
         for feature, table in self._after.items():
             if (multiplier := multipliers.after[feature]).any():
                 by_mode = table[self._intervals] if len(table) > 1 else table
@@ -202,83 +207,75 @@ class Block:
         if self._drifts is not None:
             self._costs += multipliers.after[DRIFT, self._couplings, None] * self._drifts
 
-    def _backup(self, criterion: Criterion, choose: bool) -> _Greedy:
-        """One Bellman backup. Unless asked to `choose` actions, only the residual is filled in."""
-        durations, (n, n_slots) = self.basis.model.durations, self.levels.shape
-        q = self.space.expect(self.values)  # [mode, post-decision state]
+    def _backup(self, criterion: Criterion) -> _Backup:
+        """One Bellman backup."""
+        q = self._post_decision_costs(criterion)
+        after = q.min(axis=1)
+        maintained, _ = self._maintenance.minimise(after, self._setups, self._on_work, False)
+        if self.basis.coupling.determines_state_cost:
+            after = self._with_state_costs(q).min(axis=1)
+        return self._finish(criterion, np.minimum(*self._idle_and_joining(after, maintained)))
+
+    def _greedy(self, criterion: Criterion) -> _Greedy:
+        """One Bellman backup, and the policy that attains it."""
+        q = self._post_decision_costs(criterion)
+        after, modes = idle, idle_modes = _minimum(q)
+        maintained, minima = self._maintenance.minimise(after, self._setups, self._on_work, True)
+        if self.basis.coupling.determines_state_cost:
+            idle, idle_modes = _minimum(self._with_state_costs(q))
+        idle, joining = self._idle_and_joining(idle, maintained)
+        residual, intervals = self._finish(criterion, np.minimum(idle, joining))
+        joins = (joining < idle)[intervals, np.arange(len(intervals))]
+        outcomes = self._maintenance.follow(minima, intervals, joins, len(self._setups))
+        at = outcomes.intervals, outcomes.post_states
+        chosen = np.where(outcomes.joins, modes[at], idle_modes[at])
+        return _Greedy(residual, intervals, joins, outcomes, at[0] * q.shape[1] + chosen)
+
+    def _post_decision_costs(self, criterion: Criterion) -> Array:
+        """`[interval, mode with that interval, post-decision state]`: the cost-to-go."""
+        durations, q = self.basis.model.durations, self.space.expect(self.values)
         if criterion.discount < 1:
             q *= criterion.discount_factor(durations)[self._intervals, None]
         q += self._costs
-        options, states = np.zeros((n, n_slots), np.int8), np.arange(n)
-        best = _Greedy(np.full(n, np.inf), options, 0 * states, 0 * states, states < 0)
-        for interval, own in enumerate(np.split(q, len(durations))):
-            idle, modes = _minimum(own, choose)
-            maintained, minima = self._minimise_maintenance(idle, choose)
-            joining, idle_modes = maintained + self._joining_costs, modes
-            if self.basis.coupling.determines_state_cost:
-                by_total = own.reshape(-1, *self._idle_costs.shape)
-                by_total += self._idle_costs
-                idle, idle_modes = _minimum(own, choose)
-            weight = criterion.weight(durations[interval])
-            residual = (self._state_costs + np.minimum(idle, joining) - self.values) / weight
-            if choose and len(at := np.flatnonzero(residual < best.residual)):
-                best.joins[at] = joins = joining[at] < idle[at]
-                options[at], best.post_states[at] = self._trace_options(minima, at, joins)
-                mode = np.where(joins, modes[best.post_states[at]], idle_modes[at])
-                best.modes[at] = interval * len(own) + mode
-            np.minimum(best.residual, residual, out=best.residual)
-        return best
+        return q.reshape(len(durations), -1, q.shape[1])
 
-    def _minimise_maintenance(self, q: Array, choose: bool) -> tuple[Array, list[_GroupMinimum]]:
-        """The minimum of cost plus `q[post-decision state]` over all options, a slot at a time."""
-        minima = []
-        for setup in np.flatnonzero(self._shares[:, 1:].any(axis=0)) + 1:
-            within, chosen = q, {}
-            # Maintenance sorts lumped components anew, which moves only the earlier slots.
-            for slot in np.flatnonzero(self._shares[:, setup])[::-1].tolist():
-                (targets, costs), chosen[slot] = self._options[slot], np.zeros(len(q), np.int8)
-                for option, candidate in enumerate(within[targets] + costs, start=1):
-                    if choose:
-                        chosen[slot][candidate < within] = option
-                    within = np.minimum(within, candidate)
-            within = within + self._setups[setup]
-            if choose:
-                minima.append(_GroupMinimum(within < q, chosen))
-            q = np.minimum(q, within)
-        return q, minima
+    def _with_state_costs(self, q: Array) -> Array:
+        """Add in place the state cost of a step without a set-up, which the mode determines."""
+        by_total = q.reshape(-1, *self._idle_costs.shape)
+        by_total += self._idle_costs
+        return q
 
-    def _trace_options(
-        self, minima: list[_GroupMinimum], states: Array, joins: Array
-    ) -> tuple[Array, Array]:
-        """The minimising options `[state, slot]`, and the post-decision states that they give."""
-        options = np.zeros((len(states), len(self.components)), np.int8)
-        for group in reversed(minima):
-            pays = joins & group.pays[states]
-            for slot, chosen in reversed(group.options.items()):
-                options[:, slot] = option = chosen[states] * pays
-                targets, _ = self._options[slot]
-                states = np.where(option == NOTHING, states, targets[option - 1, states])
-        return options, states
+    def _idle_and_joining(self, idle: Array, maintained: Array) -> tuple[Array, Array]:
+        """`[interval, state]`: the cost-to-go without a set-up, and with one."""
+        credits = self._capacity_share * self._on_work[:, None]
+        return idle + self._maintenance.idle_costs, maintained + self._joining_costs - credits
+
+    def _finish(self, criterion: Criterion, totals: Array) -> _Backup:
+        weights = criterion.weight(self.basis.model.durations)[:, None]
+        residuals = (self._state_costs + totals - self.values) / weights
+        if len(residuals) == 1:
+            return _Backup(residuals[0], np.zeros(len(self.values), np.int64))
+        return _Backup(residuals.min(axis=0), residuals.argmin(axis=0))
 
     def _iterate_values(self, weights: Array) -> None:
         accelerator = Accelerator(len(self.values), weights)
         unequal = np.ptp(weights) > 0
         for _ in range(MAX_SWEEPS):
-            greedy = self._backup(self.criterion, choose=unequal)
-            bracket = Bracket.of(greedy.residual, self.values, float(weights.min()))
+            residual, intervals = self._backup(self.criterion)
+            bracket = Bracket.of(residual, self.values, float(weights.min()))
             if bracket.is_closed(TOLERANCE) or bracket.is_all_rounding:
                 return
-            chosen = weights[self._intervals[greedy.modes]] if unequal else None
-            accelerator.step(self.values, greedy.residual, bracket, chosen)
+            chosen = weights[intervals] if unequal else None
+            accelerator.step(self.values, residual, bracket, chosen)
 
     def _iterate_policies(self) -> None:
         criterion = self._discounted()
         for _ in range(40):
-            greedy = self._backup(criterion, choose=True)
+            greedy = self._greedy(criterion)
             if np.ptp(greedy.residual) <= 1e-9 * abs(greedy.residual).max():
                 return
             # The values change by those of a Markov chain whose costs are the residuals.
-            weight = criterion.weight(self.basis.model.durations)[self._intervals[greedy.modes]]
+            weight = criterion.weight(self.basis.model.durations)[greedy.intervals]
             change = np.linalg.solve(self._equations(greedy), weight * greedy.residual)
             self.values += change - change[self._start]
             if np.ptp(change) <= 1e-12 * np.ptp(self.values):
@@ -293,8 +290,9 @@ class Block:
     def _equations(self, greedy: _Greedy) -> Array:
         """`I - discount factor * P`, with each step's weight added to the start's column."""
         assert isinstance(self.space, Product)
-        durations = self.basis.model.durations[self._intervals[greedy.modes]]
-        matrix, criterion = self.space.rows(greedy.modes, greedy.post_states), self._discounted()
+        durations, criterion = self.basis.model.durations[greedy.intervals], self._discounted()
+        rows = self.space.rows(greedy.modes, greedy.outcomes.post_states)
+        matrix = expect(greedy.outcomes.factors, rows)
         matrix *= -criterion.discount_factor(durations)[:, None]
         matrix[np.diag_indices(len(matrix))] += 1
         matrix[:, self._start] += criterion.weight(durations)
@@ -302,17 +300,19 @@ class Block:
 
     def _occupancy(self) -> Array:
         """The greedy policy's visits to each state: per unit of time, or discounted in total."""
-        post_states, modes, n = self.greedy.post_states, self.greedy.modes, len(self.values)
-        durations, mass = self.basis.model.durations[self._intervals[modes]], self._distribution
+        outcomes, modes, n = self.greedy.outcomes, self.greedy.modes, len(self.values)
+        durations, mass = self.basis.model.durations[self.greedy.intervals], self._distribution
         if self._is_direct:
             mass = np.linalg.solve(self._equations(self.greedy).T, np.arange(n) == self._start)
             scale = 1 if self.criterion.per_time else mass @ self.criterion.weight(durations)
             return np.asarray(mass / scale)
         for _ in range(MAX_SWEEPS):
-            discounted, moved = mass * self.criterion.discount_factor(durations), np.zeros(n)
+            discounted = outcomes.push(mass * self.criterion.discount_factor(durations))
+            moved = np.zeros(n)
             for mode in np.flatnonzero(np.bincount(modes, discounted) > 1e-7).tolist():
                 at = modes == mode
-                moved += self.space.push(np.bincount(post_states[at], discounted[at], n), mode)
+                after = np.bincount(outcomes.post_states[at], discounted[at], n)
+                moved += self.space.push(after, mode)
             moved[self._start] += 1 - moved.sum()
             change = moved - mass
             mass += 0.7 * change
@@ -321,9 +321,7 @@ class Block:
         return np.asarray(mass / (mass @ self.criterion.weight(durations)))
 
 
-def _minimum(q: Array, choose: bool) -> tuple[Array, Array]:
-    """The minimum of each column and, if asked to `choose`, the row at which it is attained."""
-    if not choose:
-        return q.min(axis=0), np.empty(0, np.int64)
-    rows = q.argmin(axis=0)
-    return q.take(rows * q.shape[1] + np.arange(q.shape[1])), rows
+def _minimum(q: Array) -> tuple[Array, Array]:
+    """The minimum over the middle axis, and where it is attained."""
+    rows = q.argmin(axis=1)
+    return np.take_along_axis(q, rows[:, None], axis=1)[:, 0], rows

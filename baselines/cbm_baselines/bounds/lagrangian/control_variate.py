@@ -20,7 +20,20 @@ SECONDS = 2.0
 
 def has_control_variate(system: System) -> bool:
     """Whether `controlled_costs` applies."""
-    return system.fidelity == "exact" and is_decomposable(system)
+    if system.fidelity != "exact" or not is_decomposable(system):
+        return False
+    model = system.cached_model.expect(ComponentModel)
+    # Otherwise the expectation would have to list the joint outcomes of all repairs.
+    return model.deterministic_actions or not (model.running_cost or _repairs_vary_loads(model))
+
+
+def _repairs_vary_loads(model: ComponentModel) -> bool:
+    """Whether the load of a component after a repair can depend on chance."""
+    for kind in model.kinds:
+        loads, possible = kind.load[kind.actions.targets], kind.actions.probabilities > 0
+        if (possible & (loads != loads[..., :1])).any():  # the first outcome is always possible
+            return True
+    return False
 
 
 def is_decomposable(system: System) -> bool:
@@ -53,16 +66,28 @@ def controlled_costs(
     for at in alike.values():
         kind, own = model.components[at[0]], values[at[0]] - values[at[0]][0]
         ahead = [coupling.wear(kind, bit) @ own for bit in range(1 + model.inspected)]
-        tables.append((at, own, np.reshape(ahead, (len(ahead), coupling.count, -1))))
+        tables.append((at, kind, own, np.reshape(ahead, (len(ahead), coupling.count, -1))))
+
+    is_random = not model.deterministic_actions
 
     def costs(observations: Array, actions: Array) -> Array:
         levels = simulator.restore(observations)
-        made = simulator.decide(levels, actions)
+        # Of random repairs this is one outcome. All have the same loads and inspections.
+        made = simulator.decide(levels, actions, np.zeros(levels.shape) if is_random else None)
+        options = simulator.options(levels, actions) if is_random else None
         load = simulator.flags("load", made.levels).sum(axis=1)
         value = (made.wait * (coupling.most + 1) + load)[:, None]  # of the coupling variable
         total, factor = made.outcome[0], (1 if discount is None else discount) ** made.outcome[1]
-        for at, own, ahead in tables:
-            expected = ahead[made.inspect[:, at].astype(int), value, made.levels[:, at]]
+        for at, kind, own, ahead in tables:
+            bits, after = made.inspect[:, at].astype(int), made.levels[:, at]
+            if options is None:
+                expected = ahead[bits, value, after]
+            else:
+                asked = levels[:, at], options[:, at]
+                targets, weights = kind.actions.targets[asked], kind.actions.probabilities[asked]
+                expected = (weights * ahead[bits[..., None], value[..., None], targets]).sum(axis=2)
+                running = (weights * kind.running_cost[targets]).sum(axis=2)
+                total += (running - kind.running_cost[after]).sum(axis=1)
             total += factor * expected.sum(axis=1) - own[levels[:, at]].sum(axis=1)
         return np.asarray(total)
 

@@ -2,7 +2,7 @@
 
 The components are divided into blocks. Each block is a subproblem: an MDP that has its own copy of
 the coupling variable (the inspection interval and the total load), and that pays Lagrange
-multipliers in place of the costs that it shares.
+multipliers in place of the costs and the capacity that it shares.
 
 Guarantee (proof in docs/guarantees.md): for any weights that `MultiplierBasis.project` returns,
 
@@ -118,8 +118,9 @@ class _DualAscent:
             if self._patterns(own) == self._patterns(own - 1):
                 continue
             cost = self._seconds(own)
-            # Multipliers on the load are worth optimising again at the last size.
-            again = self.basis.coupling.most and self._has_gradients(own)
+            # Multipliers on the load or the capacity are worth optimising again at the last size.
+            coupled = self.basis.coupling.most or self.basis.model.capacity_binds
+            again = coupled and self._has_gradients(own)
             if not size and cost * (8 if again else 1.2) > seconds:
                 break
             costs[own] = cost

@@ -10,7 +10,8 @@ Guarantee: that of `block.py`, for the values so defined. The least residual is 
 cost, less the greatest decrease of an anchor's value in one Jacobi sweep in double precision.
 
 Assumptions, which the constructor checks: an uninspected component moves deterministically, only
-set-up costs are shared, and no cost exceeds `LARGEST_COST`.
+set-up costs and a capacity are shared, and no cost exceeds `LARGEST_COST`. Maintenance has a
+certain outcome, never raises a level, and never leads to one at which a replacement is forced.
 """
 
 import contextlib
@@ -36,11 +37,12 @@ LARGEST_COST = 1e18  # so that no true value comes near `INFEASIBLE`
 
 
 class _Option(NamedTuple):
-    """A maintenance option: the `levels` at which it is allowed, where it leads, and its costs."""
+    """A maintenance option: the `levels` at which it is allowed, and what it does at each."""
 
     levels: Array
     targets: Array
     costs: Array
+    work: Array
 
 
 class _Axis(NamedTuple):
@@ -56,14 +58,17 @@ class _Axis(NamedTuple):
 
 
 def _axis(basis: MultiplierBasis, component: Component) -> _Axis | None:
-    """None if the component's level is random while it is not inspected."""
+    """None if the component does not meet the module's assumptions."""
     from scipy.sparse import csgraph, csr_array
 
     idle, seen = (basis.coupling.wear(component, bit) for bit in (0, 1))
     if (np.diff(idle.indptr) != 1).any():
         return None
-    targets, costs, staying = options_of(component)
-    allowed, may_stay = np.isfinite(costs), np.isfinite(staying)
+    table = options_of(component)
+    targets, costs, work = table.targets[1:, :, 0], table.costs[1:], table.work[1:]
+    allowed, may_stay = np.isfinite(costs), ~table.forced
+    if not (table.is_certain and table.never_raises_level and may_stay[targets[allowed]].all()):
+        return None
     may_idle = may_stay & ~component.must_inspect
     moves = csr_array(idle * may_idle[:, None] + seen * may_stay[:, None])
     edges = allowed.nonzero()[1], targets[allowed]
@@ -76,7 +81,7 @@ def _axis(basis: MultiplierBasis, component: Component) -> _Axis | None:
     for option in range(len(costs)):
         at = np.flatnonzero(allowed[option, levels])
         reached = levels.searchsorted(targets[option, levels[at]])
-        options.append(_Option(at, reached, costs[option, levels[at]]))
+        options.append(_Option(at, reached, costs[option, levels[at]], work[option, levels[at]]))
         anchors += [*at, *reached]
     distinct = np.unique([*anchors, *following[following != np.arange(len(levels)) + 1]])
     running = component.running_cost + np.array([[0], [component.inspection_cost]])
@@ -105,6 +110,7 @@ class InspectedBlock:
         )
         self._step_cost = basis.model.step_cost * len(kinds) / len(basis.model.components)
         self.values = np.zeros((len(self.axes[0].anchors), *(len(x.levels) for x in self.axes[1:])))
+        self._capacity_share = basis.capacity_share(kinds)
         self.rate = self._largest = 0.0
 
     @staticmethod
@@ -139,10 +145,15 @@ class InspectedBlock:
 
     def solve(self, vector: Array) -> float:
         """A proven lower bound on the optimum at this vector of multipliers."""
-        self._setups = self.basis.view(vector).setups
+        multipliers = self.basis.view(vector)
+        self._setups, self._on_work = multipliers.setups.copy(), float(multipliers.work[0])
+        # If the credit for the capacity exceeds its share of the set-up, it joins at every step.
+        joining = self._setups[0, 0] - self._capacity_share * self._on_work
+        self._setups[0, 0], self._credit = max(joining, 0), max(-float(joining), 0)
         self._search()
         change = self._sweep(self.values, self.rate, jacobi=True) - self.values
         size = max(abs(self.values).max(), self._largest) + abs(self.rate)
+        size += self._on_work * len(self.axes)
         least = min(change.min(), 0) - ROUNDING * len(self.axes) * size
         return float(self.rate + least / self._weight + self.values.flat[0] * (self._discount < 1))
 
@@ -195,11 +206,13 @@ class InspectedBlock:
                 plane = self._stay(level, (plane, seen[level - anchor]), rate)
                 if level in renewed:
                     renewed[level] = plane.copy()
-                candidates = [*self._maintenance(plane, [], 0.0)]
+                candidates = [*self._maintenance(plane, [], 0.0, 0)]
                 for option in first.options:
                     for at in np.flatnonzero(option.levels == level):
                         after = renewed[option.targets[at]]
-                        candidates += self._maintenance(after, [0], option.costs[at])
+                        candidates += self._maintenance(
+                            after, [0], option.costs[at], option.work[at]
+                        )
                 for where, totals in candidates:
                     plane[where] = np.minimum(plane[where], totals)
                 if jacobi:
@@ -212,7 +225,7 @@ class InspectedBlock:
         best = np.full_like(ahead[0], INFEASIBLE)
         for bit, plane in enumerate(ahead):
             if (own := float(self.axes[0].costs[bit, level])) < INFEASIBLE:
-                own += self._step_cost - rate * self._weight
+                own += self._step_cost - self._credit - rate * self._weight
                 discounted = plane if self._discount == 1 else self._discount * plane
                 for totals in self._inspections(discounted, len(self.axes) - 1, [0] * bit, own):
                     np.minimum(best, totals, out=best)
@@ -239,18 +252,23 @@ class InspectedBlock:
                 yield from self._inspections(totals.reshape(ahead.shape), slot - 1, slots, own)
 
     def _maintenance(
-        self, stay: Array, taken: list[int], cost: float
+        self, stay: Array, taken: list[int], cost: float, work: int
     ) -> Iterator[tuple[tuple[Array, ...], Array]]:
         """For each combination of the other components' options: where it is allowed, and totals.
 
-        `taken` has slot 0 if the first component is maintained too, at this `cost`.
+        `taken` has slot 0 if the first component is maintained too, at this `cost` and `work`.
         """
-        nothing = [_Option(np.arange(n), np.arange(n), np.zeros(1)) for n in stay.shape]
+        capacity = self.basis.model.capacity
+        nothing = [_Option(np.arange(n), np.arange(n), *np.zeros((2, 1))) for n in stay.shape]
         options = [[x, *axis.options] for x, axis in zip(nothing, self.axes[1:], strict=True)]
         for chosen in itertools.product(*options):
             if slots := taken + [1 + i for i, x in enumerate(chosen) if x is not nothing[i]]:
-                where, targets, costs = (np.ix_(*column) for column in zip(*chosen, strict=True))
-                yield where, stay[targets] + (sum(costs) + cost + self._setup(0, slots))
+                where, targets, costs, works = (np.ix_(*x) for x in zip(*chosen, strict=True))
+                totals = sum(costs) + cost + self._setup(0, slots)
+                if capacity:
+                    used = sum(works) + work
+                    totals = np.where(used > capacity, INFEASIBLE, totals + self._on_work * used)
+                yield where, stay[targets] + totals
 
     def _setup(self, task: int, slots: list[int]) -> float:
         """The block's shares of the set-ups for maintaining (0) or inspecting (1) these slots."""

@@ -3,7 +3,8 @@
 It takes one value z of the coupling variable at a time, and tabulates no cost over all states.
 
 Guarantee: that of `block.py`, from one Bellman backup in double precision. Single precision only
-proposes the values.
+proposes the values. It pays the multiplier on a capacity, but may exceed the capacity by itself.
+Options are chosen one component at a time, as in `maintenance.py`.
 
 Assumptions, which the constructor checks: one inspection interval, no inspect bits, no shared
 running cost, and a state cost that the total load determines. Each cost is then a sum over the
@@ -28,7 +29,7 @@ from cbm_baselines.bounds.lagrangian.options import options_of
 from cbm_baselines.bounds.lagrangian.sizing import MAX_CELLS, is_lumped
 from cbm_baselines.dp.acceleration import Accelerator
 from cbm_baselines.dp.bracket import ROUNDING, Bracket, ConvergenceError
-from cbm_envs.interface import Array
+from cbm_envs.interface import FIRST_REPAIR, REPLACE, Array
 
 TOLERANCE, TYPICAL_SWEEPS, PATIENCE, MAX_SWEEPS = 2e-4, 30, 12, 120
 SEARCH_ROUNDING = float(np.finfo(np.float32).eps)
@@ -53,6 +54,7 @@ class LowMemoryBlock:
         self._discount = float(basis.criterion.discount_factor(model.durations)[0])
         self._weight = float(basis.criterion.weight(model.durations)[0])
         self._fraction = len(kinds) / len(model.components)
+        self._capacity_share = basis.capacity_share(kinds)
         wears = (coupling.wear(component, 0).toarray() for component in self.components)
         self._wears = [wear.reshape(coupling.count, -1, wear.shape[1]) for wear in wears]
         self._loads = [coupling.contributions[at] for at in positions]
@@ -94,6 +96,7 @@ class LowMemoryBlock:
         if not math.isfinite(bracket.mean):
             raise ConvergenceError("the values overflowed: scale the costs down")
         largest_cost = abs(vector).max() * len(self._range)
+        largest_cost += multipliers.work[0] * len(self.components)
         return float(bracket.lower - rounding * largest_cost / self._weight)
 
     def _search(self, multipliers: Multipliers) -> None:
@@ -125,10 +128,13 @@ class LowMemoryBlock:
         values = self.values.astype(precision, copy=False)
         maintained, idle = self._minimise_coupling(multipliers, values)
         del values
-        self._minimise_maintenance(maintained, multipliers.setups[0])
+        self._minimise_maintenance(maintained, multipliers)
+        for slot, options in enumerate(self._options):
+            self._along(idle, slot)[:, options.forced] = np.inf
         before = self.basis.state_costs(multipliers.joining, self._fraction, self._range)
         before += self._infeasible
-        joining = self._by_row_load(multipliers.setups[0, 0] + before.min(axis=0))
+        setup = multipliers.setups[0, 0] - self._capacity_share * multipliers.work[0]
+        joining = self._by_row_load(setup + before.min(axis=0))
         for row, load in enumerate(self._row_loads):
             np.minimum(idle[row], maintained[row] + joining[load], out=idle[row])
         return np.asarray((idle - self.values) / self._weight).ravel()
@@ -164,25 +170,41 @@ class LowMemoryBlock:
             found = np.matmul(matrix.astype(out.dtype), found.reshape(-1, len(matrix)).T, out=out)
         return found.reshape(values.shape)
 
-    def _minimise_maintenance(self, q: Array, setups: Array) -> None:
+    def _minimise_maintenance(self, q: Array, multipliers: Multipliers) -> None:
         """Lower `q` in place to the minimum over all options, one component at a time."""
-        sizes = [component.n_levels for component in self.components]
         for group in {component.group for component in self.components}:
-            within = q + float(setups[1 + group])
-            for slot, (targets, costs, _) in enumerate(self._options):
+            within = q + float(multipliers.setups[0, 1 + group])
+            for slot, options in enumerate(self._options):
                 if self.components[slot].group == group:
-                    axis = within.reshape(math.prod(sizes[:slot]), sizes[slot], -1)
-                    # All are gathered first, so that no option is applied on top of another.
-                    candidates = axis.take(targets, axis=1)
-                    candidates += costs[..., None]
-                    for candidate in candidates.swapaxes(0, 1):
-                        np.minimum(axis, candidate, out=axis)
+                    self._minimise_slot(within, slot, multipliers.work[0])
+                    self._along(q, slot)[:, options.forced] = np.inf
             np.minimum(q, within, out=q)
+
+    def _minimise_slot(self, q: Array, slot: int, on_work: float) -> None:
+        options, axis = self._options[slot], self._along(q, slot)
+        costs = options.costs + on_work * options.work
+        table = self.components[slot].actions
+        # `axis` changes only at the end, so that no option is applied on top of another.
+        least = axis.take(table.next_levels[:, REPLACE], axis=1)
+        least += costs[REPLACE, :, None]
+        for option in range(FIRST_REPAIR, len(costs)):
+            repaired = table.matrix(option).astype(q.dtype) @ axis
+            repaired += costs[option, :, None]
+            np.minimum(least, repaired, out=least)
+        axis[:, options.forced] = np.inf
+        np.minimum(axis, least, out=axis)
+
+    def _along(self, table: Array, slot: int) -> Array:
+        """A view whose middle axis is the level of one component."""
+        sizes = [component.n_levels for component in self.components]
+        return table.reshape(math.prod(sizes[:slot]), sizes[slot], -1)
 
     def _own_costs(self, z: int, on_drift: float) -> tuple[Array, Array]:
         """The post-decision costs that add up over the components, for rows and for columns."""
-        each = zip(self._options, self._wears, self._loads, strict=True)
-        return self._halves([x.staying + on_drift * (p[z] @ load - load) for x, p, load in each])
+        each = zip(self.components, self._wears, self._loads, strict=True)
+        return self._halves(
+            [x.running_cost + on_drift * (p[z] @ load - load) for x, p, load in each]
+        )
 
     def _by_row_load(self, table: Array) -> Array:
         """A function of the block's load, as `[load of the row, column]`."""

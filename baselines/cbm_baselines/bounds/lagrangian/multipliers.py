@@ -14,6 +14,8 @@ returns, the blocks together pay no more than the system, in expectation (see do
   chose. Its weight is free.
 - A *hinge* column is a potential-based shaping term, for a convex function of the total load. The
   change that wear causes is bounded along a tangent, so its weight is non-negative.
+- A *capacity* column dualises the limit on the work done at a step with a set-up. A block pays for
+  its work, and is credited its part of the capacity when it joins. The weight is non-negative.
 
 A state cost that the total load determines needs no share column. At a step without maintenance,
 the coupling variable gives that total. A block that joins a set-up also chooses the total before
@@ -43,6 +45,7 @@ DRIFT = 6  # the expected change in its load by wear
 NEED = 7  # its part of the bound in `setup_bound.py`
 N_FEATURES = 8
 N_KNOTS, N_TANGENTS, N_HINGES = 9, 17, 16
+UNBUDGETED = ("slope", "hinge", "capacity")  # the columns whose weights have no fixed sum
 
 
 class Multipliers(NamedTuple):
@@ -53,6 +56,7 @@ class Multipliers(NamedTuple):
     after: Array  # [feature, value of the coupling variable], of the post-decision state
     idle: Array  # [feature, total load], at a step without a set-up for maintenance
     joining: Array  # [feature, total load before maintenance], at a step with one
+    work: Array  # [interval], on the work that exceeds the block's part of the capacity
 
 
 class _Column(NamedTuple):
@@ -78,7 +82,7 @@ class MultiplierBasis:
         self.model, self.coupling, self.kinds = model, CouplingVariable(model), exchangeable(model)
         n_setups, coupling = 2 * (1 + len(model.group_setup_cost)), self.coupling
         lengths = np.array([1, coupling.count, coupling.most + 1, coupling.most + 1])
-        self._ends = np.cumsum([n_setups, *N_FEATURES * lengths])
+        self._ends = np.cumsum([n_setups, *N_FEATURES * lengths, coupling.n_waits])
         self.uses_needs = bool(model.setup_cost) and not (model.inspected or coupling.most)
         self.needs: list[Need] = []  # by kind, once they are known
         self._everyone = list(range(len(self.kinds)))
@@ -86,27 +90,28 @@ class MultiplierBasis:
         self._add_setups()
         self._add_shared_costs()
         self._add_coupling()
+        self._add_capacity()
         entries = [(i, kind) for i, x in enumerate(self._columns) for kind in x.kinds or [-1]]
         self._column, self._kind = np.array(entries, np.int64).reshape(-1, 2).T
         names = [self._columns[i].budget for i in self._column]
         self.counts = np.array([*map(len, self.kinds), 1])[self._kind]
         self.is_share = np.array([name.startswith("share") for name in names], bool)
-        self.is_slope = np.array([name in ("slope", "hinge") for name in names], bool)
-        self.is_positive = self.is_share | np.array([name == "hinge" for name in names], bool)
+        self.is_slope = np.isin(names, UNBUDGETED)
+        self.is_positive = self.is_share | np.isin(names, ["hinge", "capacity"])
+        self._is_capacity = np.isin(names, ["capacity"])
         self.budgets = [
             np.flatnonzero([name == budget for name in names])
             for budget in dict.fromkeys(names)
-            if budget not in ("slope", "hinge")
+            if budget not in UNBUDGETED
         ]
 
     def zeros(self) -> Array:
         return np.zeros(self._ends[-1])
 
     def view(self, vector: Array) -> Multipliers:
-        setups, before, *tables = np.split(vector, self._ends[:-1])
-        return Multipliers(
-            setups.reshape(2, -1), before, *(x.reshape(N_FEATURES, -1) for x in tables)
-        )
+        setups, before, *tables, work = np.split(vector, self._ends[:-1])
+        after, idle, joining = (table.reshape(N_FEATURES, -1) for table in tables)
+        return Multipliers(setups.reshape(2, -1), before, after, idle, joining, work)
 
     def first_weights(self) -> Array:
         """Each cost's first column bears all of it, in equal shares."""
@@ -131,6 +136,7 @@ class MultiplierBasis:
         n = len(self.model.components)
         shares = np.where(self._kind < 0, 1, 1 / n)
         others = np.where(self.is_slope, 1 / max(1, self.coupling.most), 1 / n)
+        others[self._is_capacity] = 1 / (self.model.capacity or n)
         return np.where(self.is_share, shares, others * step_cost)
 
     def has_choices(self, n_patterns: int) -> bool:
@@ -156,6 +162,11 @@ class MultiplierBasis:
 
     def sizes(self, kinds: tuple[int, ...]) -> list[int]:
         return [component.n_levels for component in self.components(kinds)]
+
+    def capacity_share(self, kinds: tuple[int, ...]) -> float:
+        """The block's part of the capacity."""
+        n = len(self.model.components)
+        return min(self.model.capacity or n, n) * len(kinds) / n
 
     def state_costs(self, multipliers: Array, fraction: float, loads: Array) -> Array:
         """`[total, load]`: a block's part of the state cost, and its multipliers on that total."""
@@ -277,6 +288,11 @@ class MultiplierBasis:
                 if which is coupling.totals:
                     column = self._add("slope").after
                     column[LOAD], column[FRACTION] = hat, -hat * coupling.totals
+
+    def _add_capacity(self) -> None:
+        if self.model.capacity_binds:
+            for hat in _hats(np.arange(self.coupling.n_waits)) or [np.ones(1)]:
+                self._add("capacity").work[:] = hat
 
 
 def _hats(numbers: Array) -> list[Array]:

@@ -4,28 +4,51 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_envs.interface import NOTHING, RANDOM, Array, Component
+from cbm_envs.interface import NOTHING, Array, Component
 
 
 class Options(NamedTuple):
-    """The maintenance options, each in the row before its number: doing nothing (0) has no row.
+    """The maintenance options of one component, of which the first is to do nothing.
 
     Attributes:
-        targets: `[row, level]`, the post-decision level.
-        costs: `[row, level]`, infinite where the option would not be carried out as asked.
-        staying: `[level]`, the running cost of a post-decision level. It is infinite where
-            maintenance is forced, as a component cannot be left there.
+        targets: `[option, level, outcome]`, the post-decision levels.
+        probabilities: `[option, level, outcome]`, the probability of each.
+        costs: `[option, level]`, infinite where the option would not be carried out as asked.
+        work: `[option, level]`, the units of capacity that it uses.
     """
 
     targets: Array
+    probabilities: Array
     costs: Array
-    staying: Array
+    work: Array
+
+    @property
+    def forced(self) -> Array:
+        """`[level]`: whether it must be maintained. A repair may still leave it at such a level."""
+        return np.asarray(np.isinf(self.costs[NOTHING]))
+
+    @property
+    def possible(self) -> Array:
+        """`[option, level, outcome]`: whether the option is allowed, and can have that outcome."""
+        return np.asarray(np.isfinite(self.costs)[..., None] & (self.probabilities > 0))
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether each option has one outcome."""
+        return self.targets.shape[2] == 1
+
+    @property
+    def never_raises_level(self) -> bool:
+        levels = np.arange(self.targets.shape[1])[:, None]
+        return not (self.targets > levels)[self.possible].any()
+
+    def expect(self, values: Array) -> Array:
+        """`[option, level]`: the expected `values` of the post-decision level."""
+        return np.asarray((self.probabilities * values[self.targets]).sum(axis=2))
 
 
 def options_of(component: Component) -> Options:
     table = component.actions
-    if (table.next_levels == RANDOM).any():
-        # Minimising one component at a time would let one choice see another's outcome.
-        raise ValueError("the Lagrangian bound does not take repairs with a random outcome")
-    costs = np.where(table.allowed, table.costs, np.inf).T
-    return Options(table.next_levels.T[1:], costs[1:], costs[NOTHING] + component.running_cost)
+    costs = np.where(table.allowed, table.costs, np.inf)
+    columns = table.targets, table.probabilities, costs, table.work.astype(np.int64)
+    return Options(*(np.ascontiguousarray(column.swapaxes(0, 1)) for column in columns))

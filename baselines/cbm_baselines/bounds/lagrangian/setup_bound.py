@@ -40,9 +40,9 @@ def need_of(
     durations = model.durations[:, None]
     ahead = criterion.discount_factor(durations) * (wear @ values).reshape(len(durations), -1)
     stay = kind.running_cost + (ahead - rate * criterion.weight(durations)).min(axis=0)
-    targets, costs, staying = options_of(kind)
-    advantage = (stay - stay[targets] - costs).max(axis=0)
-    needs = np.where(np.isinf(staying), 1, advantage / model.setup_cost).clip(0, 1)
+    options = options_of(kind)
+    advantage = (stay - options.expect(stay) - options.costs)[1:].max(axis=0)
+    needs = np.where(options.forced, 1, advantage / model.setup_cost).clip(0, 1)
     steps = np.floor(N_STEPS * needs)
     below = wear @ (steps[:, None] <= np.arange(N_STEPS))
     with np.errstate(divide="ignore"):

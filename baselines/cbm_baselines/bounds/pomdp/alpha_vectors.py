@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_envs.interface import Array, NoisyModel
+from cbm_envs.interface import REPAIR, Array, NoisyModel
 from cbm_envs.runtime.threads import over_range
 
 CHUNK_SIZE = 2**18  # numbers that are worked on at once
@@ -37,6 +37,12 @@ def joint_beliefs(beliefs: Array, sizes: Sequence[int]) -> Array:
     """The product of the components' beliefs, `[n, state]`."""
     rows = [beliefs[:, i, None, :size] for i, size in enumerate(sizes)]
     return _kronecker(rows, len(beliefs))[:, 0]
+
+
+def feasible_actions(model: NoisyModel) -> Array:
+    """Whether each joint action keeps to the capacity, with an axis for each component."""
+    n = len(model.sizes)
+    return np.asarray((np.indices((3,) * n) == REPAIR).sum(axis=0) <= (model.capacity or n))
 
 
 def best_vectors(joint: Array, alphas: Array) -> Array:
@@ -68,12 +74,14 @@ class AlphaVectorPolicy:
 class JointPOMDP:
     """A model's joint costs, transitions and readings, with backups of alpha-vectors over them.
 
-    A *branch* is a joint action together with a joint reading that can follow it.
+    A *branch* is a joint action together with a joint reading that can follow it. Only the
+    `feasible` actions are described as the env carries them out.
     """
 
     def __init__(self, model: NoisyModel) -> None:
         self.model, parts = model, model.parts
         self.action_sizes = (3,) * len(parts)
+        self.feasible = feasible_actions(model).ravel()
         self.start = reduce(np.kron, [part.start for part in parts])
         possible = [np.asarray(part.readings.any(axis=1)) for part in parts]
         self._branches = [part.branches[at] for part, at in zip(parts, possible, strict=True)]
@@ -90,7 +98,7 @@ class JointPOMDP:
         self._costs[1:] += model.setup_cost
 
     def best_actions(self, beliefs: Array, ahead: Array) -> Array:
-        """The action that the point-based backup chooses at each belief."""
+        """The feasible action that the point-based backup chooses at each belief."""
         half, sizes = len(self._branches) // 2, self.model.sizes
         # Subtracting one vector from all changes no choice, and lets single precision suffice.
         shift = ahead.min(axis=0)
@@ -111,6 +119,7 @@ class JointPOMDP:
 
         over_range(some, len(beliefs), least.size * len(ahead))
         later = np.add.reduceat(least[:, self._by_action], self._firsts, axis=1)
+        later[:, ~self.feasible] = np.inf
         return np.asarray((joint_beliefs(beliefs, sizes) @ self._costs.T + later).argmin(axis=1))
 
     def link(self, beliefs: Array, actions: Array, ahead: Array) -> Nodes:

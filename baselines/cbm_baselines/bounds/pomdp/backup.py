@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cbm_envs.interface import NOTHING, Array
+from cbm_envs.interface import NOTHING, REPAIR, Array
 from cbm_envs.runtime.compiler import compiled, inlined
 from cbm_envs.runtime.threads import over_range
 
@@ -33,20 +33,24 @@ class Axis(NamedTuple):
 
 
 class GridBackup:
-    """Minimises over every joint action at every joint grid point.
+    """Minimises over every joint action within the `capacity`, at every joint grid point.
 
     `transitions` has an array `[point, action, next point]` for each component.
     """
 
-    def __init__(self, transitions: Sequence[Array], setup_cost: float) -> None:
+    def __init__(
+        self, transitions: Sequence[Array], setup_cost: float, capacity: int | None = None
+    ) -> None:
         self._transitions, self._setup_cost = transitions, setup_cost
+        self._capacity = capacity or len(transitions)
         self._axes = list(map(Axis.of, transitions[:-1]))
         self._absent = [Axis.of(np.ones((1, 1, 1)))] * (3 - len(transitions))
 
-    def __call__(self, costs: Sequence[Array], ahead: Array) -> Array:
+    def __call__(self, costs: Sequence[Array], ahead: Array, credit: float = 0.0) -> Array:
         """The minimum over actions of `costs + set-up cost + E ahead(next points)`.
 
-        `costs` has an array `[point, action]` for each component.
+        `costs` has an array `[point, action]` for each component. A `credit` is taken off the
+        set-up cost. If that makes it negative, a step without any action gets it too.
         """
         pairs = zip(self._axes, costs, strict=False)
         axes = self._absent + [axis._replace(costs=own) for axis, own in pairs]
@@ -55,10 +59,11 @@ class GridBackup:
         rows = ahead.reshape(-1, size) @ self._transitions[-1].transpose(2, 1, 0).reshape(size, -1)
         rows += costs[-1].T.ravel()
         best = np.full(ahead.shape, np.inf)
-        _minimise(rows.reshape(*shape, -1), best.reshape(*shape, size), axes, threads=True)
+        rows = rows.reshape(*shape, -1)
+        _minimise(rows, best.reshape(*shape, size), axes, self._capacity, threads=True)
         del rows
-        if self._setup_cost:
-            best += self._setup_cost
+        if setup_cost := self._setup_cost - credit:
+            best += setup_cost
             for transitions, own in zip(self._transitions, costs, strict=True):
                 ahead = ahead.reshape(len(transitions), -1).T @ transitions[:, NOTHING].T
                 ahead += own[:, NOTHING]
@@ -66,20 +71,24 @@ class GridBackup:
         return best
 
 
-def _minimise(rows: Array, best: Array, axes: Sequence[Axis], threads: bool = False) -> None:
+def _minimise(
+    rows: Array, best: Array, axes: Sequence[Axis], capacity: int, threads: bool = False
+) -> None:
     """Lower `best` to the minimum over the actions of `axes`, recursing on the first of them."""
     if len(axes) == 2:
-        _last_two(rows, best, axes[0], axes[1])
+        _last_two(rows, best, axes[0], axes[1], capacity)
         return
 
     def some(first: int, last: int) -> None:
         expected = np.empty(rows.shape[1:])
         for point in range(first, last):
             for action in range(axes[0].costs.shape[1]):
+                if (left := capacity - (action == REPAIR)) < 0:
+                    continue
                 _expectation_of_slab(
                     rows.reshape(len(rows), -1), axes[0], point, action, expected.ravel()
                 )
-                _minimise(expected, best[point], axes[1:])
+                _minimise(expected, best[point], axes[1:], left)
 
     over_range(some, len(rows), threads * rows.size * 3 ** len(axes))
 
@@ -90,7 +99,7 @@ def _expectation_of_slab(rows: Array, axis: Axis, point: int, action: int, expec
 
 
 @compiled
-def _last_two(rows: Array, best: Array, outer: Axis, inner: Axis) -> None:
+def _last_two(rows: Array, best: Array, outer: Axis, inner: Axis, capacity: int) -> None:
     n_inner, width, size = rows.shape[1], rows.shape[2], best.shape[2]
     planes = rows.reshape(len(rows), -1)
     flat, row = np.empty(n_inner * width), np.empty(width)
@@ -101,7 +110,12 @@ def _last_two(rows: Array, best: Array, outer: Axis, inner: Axis) -> None:
             _expectation(planes, outer, i, outer_action, flat)
             for j in range(n_inner):
                 for inner_action in range(inner.costs.shape[1]):
+                    left = capacity - (outer_action == REPAIR) - (inner_action == REPAIR)
+                    if left < 0:
+                        continue
                     _expectation(plane, inner, j, inner_action, row)
+                    if left == 0:  # the last component cannot be repaired too
+                        row[REPAIR * size : (REPAIR + 1) * size] = np.inf
                     _minimum_into(least[j], row)
         for j in range(n_inner):
             for first in range(0, width, size):

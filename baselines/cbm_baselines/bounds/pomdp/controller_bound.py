@@ -9,8 +9,8 @@ This is Odoni's upper bound. The policy that takes, at every step, the action of
 least at the belief costs no more. Point-based policy iteration (Pineau, Gordon and Thrun 2003) only
 proposes the controller. The proof is in docs/guarantees.md.
 
-Assumptions: every reading leads to a node, which `prove` checks. A policy observes beliefs in
-single precision, for which the bound is raised.
+Assumptions, which `prove` checks: every reading leads to a node, and no action exceeds the
+capacity. A policy observes beliefs in single precision, for which the bound is raised.
 """
 
 import math
@@ -51,6 +51,8 @@ def prove(
     closed = np.isin(nodes.successors, range(len(nodes.actions))).all()
     if not closed or len(nodes.successors) != pomdp.n_readings[nodes.actions].sum():
         raise ValueError("every reading at every node must lead to a node of the controller")
+    if not pomdp.feasible[nodes.actions].all():
+        raise ValueError("a node of the controller repairs more components than the capacity")
     alphas = np.zeros((len(nodes.actions), len(pomdp.start))) + guess
     for sweep in range(MAX_SWEEPS):
         residual = pomdp.backup(nodes, objective.criterion.discount * alphas) - alphas
@@ -72,9 +74,10 @@ class PointBasedSearch:
     def __init__(self, model: NoisyModel, objective: Objective) -> None:
         self.pomdp, self._objective = JointPOMDP(model), objective
         self._discount, self._rng = objective.criterion.discount, np.random.default_rng(0)
-        repair_all = np.ravel_multi_index([[REPAIR]] * len(model.sizes), self.pomdp.action_sizes)
+        repair_all = model.within_capacity(np.full((1, len(model.sizes)), REPAIR))
+        first = np.ravel_multi_index(tuple(repair_all.T), self.pomdp.action_sizes)
         self._beliefs = model.stacked.start[None]
-        nodes = self.pomdp.link(self._beliefs, repair_all, np.zeros((1, model.n_states)))
+        nodes = self.pomdp.link(self._beliefs, first, np.zeros((1, model.n_states)))
         self.best = prove(self.pomdp, objective, nodes)
         self._policy = self.best.policy
 

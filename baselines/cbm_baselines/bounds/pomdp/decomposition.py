@@ -8,6 +8,9 @@ of the least penalty that its own number of failures allows. Either way the bloc
 pay more than the system does. Readings of other blocks say nothing about a block's own levels, so
 it can imitate any policy of the system. The proof is in docs/guarantees.md.
 
+A block keeps to the capacity by itself. With the multipliers it also pays one on each repair, and
+is credited that on its part of the capacity at each set-up.
+
 Assumptions: independent components, a set-up cost that is not negative, and a penalty on the number
 failed alone, all of which `NoisyModel` checks. The penalty need not be monotone.
 
@@ -64,7 +67,9 @@ def block_bound(
         for block, count in blocks.items():
             share = len(block) / n
             grids = [refinements[kind].grid_of(each) for kind in block]
-            mdp = GridMDP(NoisyModel(block, share * model.setup_cost), grids)
+            mdp = GridMDP(
+                NoisyModel(block, share * model.setup_cost, capacity=model.capacity), grids
+            )
             solved = mdp.solve(objective, step_penalties(len(block)), share * tolerance)
             total += count * solved.bound
         return total
@@ -91,7 +96,10 @@ def relaxed_penalty(
     """The relaxed penalty. Each step pays that of the next, and the first its own too."""
     discount = objective.criterion.discount
     steps = [
-        (discount * penalty_intercept(model.penalties, x), Multipliers(*discount * np.array(x)))
+        (
+            discount * penalty_intercept(model.penalties, x),
+            Multipliers(discount * x.mean, discount * x.variance, x.work),
+        )
         for x in multipliers
     ]
     if not objective.is_long_run:
@@ -101,5 +109,8 @@ def relaxed_penalty(
             steps.append((0.0, Multipliers()))
         at_start = model.expected_penalty(model.stacked.start[None]).item()
         steps[0] = steps[0][0] + at_start, steps[0][1]
-    n = len(model.sizes)
-    return lambda size: [StepPenalty(np.full(size + 1, fixed * size / n), x) for fixed, x in steps]
+    n, capacity = len(model.sizes), model.capacity or len(model.sizes)
+    return lambda size: [
+        StepPenalty(np.full(size + 1, fixed * size / n), x, x.work * capacity * size / n)
+        for fixed, x in steps
+    ]

@@ -25,7 +25,7 @@ from cbm_baselines.bounds.pomdp.grid import MEAN_TOLERANCE, Grid
 from cbm_baselines.bounds.pomdp.multipliers import Multipliers
 from cbm_baselines.bounds.pomdp.residuals import DAMPING, ROUNDING, odoni_bound
 from cbm_baselines.dp.objective import Objective
-from cbm_envs.interface import Array, NoisyModel
+from cbm_envs.interface import REPAIR, Array, NoisyModel
 from cbm_envs.runtime.memory import require_memory
 
 BYTES_PER_POINT = 80
@@ -40,6 +40,7 @@ class StepPenalty(NamedTuple):
 
     penalties: Array  # [number failed]
     multipliers: Multipliers = Multipliers()
+    credit: float = 0.0  # at a set-up: the multiplier on repairs, times its part of the capacity
 
 
 class GridValues(NamedTuple):
@@ -73,7 +74,7 @@ class GridMDP:
         require_memory(BYTES_PER_POINT * math.prod(self.shape), "This grid of beliefs", advice)
         self.parts = list(zip(grids, model.parts, strict=True))
         self.model, self.moves = model, [grid.moves(part) for grid, part in self.parts]
-        self._grid_backup = GridBackup(self.moves, model.setup_cost)
+        self._grid_backup = GridBackup(self.moves, model.setup_cost, model.capacity)
         self._n_failed = reduce(np.add.outer, [part.failed.astype(int) for part in model.parts])
         self._slack = ROUNDING + len(grids) * MEAN_TOLERANCE
 
@@ -109,15 +110,23 @@ class GridMDP:
             raise ValueError(
                 "a negative multiplier on the variance makes a cost that is not concave"
             )
+        if not step_penalty.multipliers.work >= 0:
+            raise ValueError(
+                "a negative multiplier on the capacity would charge for unused capacity"
+            )
         points = [grid.points for grid in self.grids]
         penalty = along_axes(step_penalty.penalties[self._n_failed], points)
         costs = [
             grid.points @ part.costs.T + step_penalty.multipliers.of(grid.points @ part.risks.T)
             for grid, part in self.parts
         ]
+        for own in costs:
+            own[:, REPAIR] += step_penalty.multipliers.work
 
         def backup(values: Array) -> Array:
-            best = self._grid_backup(costs, objective.criterion.discount * values)
+            best = self._grid_backup(
+                costs, objective.criterion.discount * values, step_penalty.credit
+            )
             best += penalty
             return best
 

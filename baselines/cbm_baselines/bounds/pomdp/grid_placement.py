@@ -11,7 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from cbm_baselines.bounds.pomdp.alpha_vectors import AlphaVectorPolicy, joint_beliefs
+from cbm_baselines.bounds.pomdp.alpha_vectors import (
+    AlphaVectorPolicy,
+    feasible_actions,
+    joint_beliefs,
+)
 from cbm_baselines.bounds.pomdp.grid import Grid
 from cbm_baselines.bounds.pomdp.grid_bound import GridMDP, GridValues, StepPenalty, along_axes
 from cbm_baselines.bounds.pomdp.refinement import Refinement
@@ -100,6 +104,7 @@ def _split_beliefs(
 def _greedy(mdp: GridMDP, ahead: Array) -> Callable[[tuple[int, ...]], Any]:
     """From a joint point to its best actions."""
     costs = [grid.points @ component.costs.T for grid, component in mdp.parts]
+    barred = ~feasible_actions(mdp.model)
 
     @cache
     def greedy(points: tuple[int, ...]) -> Any:
@@ -109,6 +114,7 @@ def _greedy(mdp: GridMDP, ahead: Array) -> Callable[[tuple[int, ...]], Any]:
         totals = along_axes(ahead[np.ix_(*near)], rows)
         totals += reduce(np.add.outer, [x[at] for x, at in zip(costs, points, strict=True)])
         totals.flat[0] -= mdp.model.setup_cost
+        totals[barred] = np.inf
         return np.unravel_index(totals.argmin(), totals.shape)
 
     return greedy

@@ -58,7 +58,8 @@ class LagrangianPolicy:
         costs, values, risks = self._lookahead(beliefs)
         model, actions = self.model, np.empty(costs.shape[:2], np.int64)
         penalties = self._discount * model.penalties[: model.worst_count + 1]
-        _decide(costs + self._discount * values, risks, penalties, float(model.setup_cost), actions)
+        totals, capacity = costs + self._discount * values, model.capacity or len(model.sizes)
+        _decide(totals, risks, penalties, float(model.setup_cost), capacity, actions)
         return actions
 
     def now(self, beliefs: Array) -> Array:
@@ -124,9 +125,9 @@ def _single_component_alphas(
 
 @compiled
 def _decide(
-    totals: Array, risks: Array, penalties: Array, setup_cost: float, actions: Array
+    totals: Array, risks: Array, penalties: Array, setup_cost: float, capacity: int, actions: Array
 ) -> None:
-    """Sort repairs by their cost per unit of risk removed, and make the best number of them."""
+    """Sort repairs by their cost per unit of risk removed, and make the best number that fits."""
     n, width = totals.shape[1], len(penalties)
     extras, ratios, distribution = np.empty(n), np.empty(n), np.empty(width)
     # `rest[j, c]`: the expected penalty if c of the first j fail, and no others are repaired.
@@ -149,7 +150,7 @@ def _decide(
         distribution[:] = 0
         distribution[0] = 1
         least, n_repairs = cost + rest[0, 0], 0
-        for j in range(n):
+        for j in range(min(n, capacity)):
             cost += extras[order[j]]
             _convolve(risk[order[j], REPAIR], distribution)
             whole = cost

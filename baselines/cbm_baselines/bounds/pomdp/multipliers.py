@@ -11,14 +11,14 @@ in docs/guarantees.md.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cbm_baselines.bounds.pomdp.grid import Grid
 from cbm_baselines.bounds.pomdp.residuals import ROUNDING
 from cbm_baselines.dp.objective import Objective
-from cbm_envs.interface import NOTHING, Array, Component, NoisyModel
+from cbm_envs.interface import NOTHING, REPAIR, Array, Component, NoisyModel
 
 MOST_STAGES = 24  # steps with multipliers of their own
 VARIANCE_TERM_UP_TO = 200  # components; beyond, it gains little and its intercept is slow
@@ -26,10 +26,11 @@ HALVINGS = 12
 
 
 class Multipliers(NamedTuple):
-    """The multipliers on the mean and the variance of the number failed. The latter is >= 0."""
+    """On the mean and the variance of the number failed, and on each repair for the capacity."""
 
     mean: float = 0.0
-    variance: float = 0.0
+    variance: float = 0.0  # at least 0
+    work: float = 0.0  # at least 0
 
     def of(self, risks: Array) -> Array:
         return np.asarray(risks * (self.mean + self.variance * (1 - risks)))
@@ -71,6 +72,7 @@ def propose_multipliers(
 
     Its unknowns, in each stage, are each kind of component's occupation measure over grid points
     and actions, and a mixture of `_extremes` with the same mean and variance of the number failed.
+    A component that acts pays an equal share of the set-up cost.
     """
     from scipy import sparse
     from scipy.optimize import linprog
@@ -79,7 +81,7 @@ def propose_multipliers(
         objective = objective._replace(horizon=max(1, objective.horizon - 1))
     n, (weights, first, follows) = len(model.sizes), _stages(objective)
     stages, with_variance = sparse.eye_array(len(weights)), n <= VARIANCE_TERM_UP_TO
-    flows, totals, moments, costs = [], [], [], []
+    flows, totals, moments, costs, tasks = [], [], [], [], []
     for kind, at in model.kinds.items():
         grid, component = grids[kind], model.parts[at[0]]
         leaving = np.repeat(np.eye(len(grid)), 3, axis=1)
@@ -94,23 +96,51 @@ def propose_multipliers(
         moments.append(sparse.kron(stages, len(at) * own))
         own = grid.points @ component.costs.T + model.setup_cost / n * (np.arange(3) != NOTHING)
         costs.append(np.kron(weights, len(at) * own.ravel()))
+        own = np.array([np.arange(3) == REPAIR, np.arange(3) != NOTHING])
+        tasks.append(sparse.kron(stages, len(at) * np.tile(own, len(grid))))
     extremes = _extremes(model.penalties, with_variance)
     flows.append(sparse.kron(stages, np.ones((1, len(extremes)))))
     moments.append(sparse.kron(stages, -extremes[:, :2].T))
     later = objective.criterion.discount * weights
-    result = linprog(
-        np.concatenate([*costs, np.kron(later, extremes[:, 2])]),
-        A_eq=sparse.vstack([sparse.block_diag(flows), sparse.hstack(moments)]),
-        b_eq=np.concatenate([*totals, np.ones(len(weights)), np.zeros(2 * len(weights))]),
-        method="highs-ipm",
-    )
+    programme = {
+        "c": np.concatenate([*costs, np.kron(later, extremes[:, 2])]),
+        "A_eq": sparse.vstack([sparse.block_diag(flows), sparse.hstack(moments)]),
+        "b_eq": np.concatenate([*totals, np.ones(len(weights)), np.zeros(2 * len(weights))]),
+    }
+    if model.capacity_binds:
+        tasks.append(sparse.csr_array((2 * len(weights), len(weights) * len(extremes))))
+        programme = _with_capacity(programme, model, sparse.hstack(tasks), weights)
+    result = linprog(**programme, method="highs-ipm")
     if not (result.success and later.all()):
         return [Multipliers()]  # as valid as any
     duals = -result.eqlin.marginals[-2 * len(weights) :].reshape(-1, 2) / later[:, None]
+    on_work = -result.ineqlin.marginals[::2] / weights if model.capacity_binds else 0 * weights
     return [
-        Multipliers(float(mean), with_variance * max(float(variance), 0))
-        for mean, variance in duals
+        Multipliers(float(mean), with_variance * max(float(variance), 0), max(float(work), 0))
+        for (mean, variance), work in zip(duals, on_work, strict=True)
     ]
+
+
+def _with_capacity(
+    programme: dict[str, Any], model: NoisyModel, tasks: Any, weights: Array
+) -> dict[str, Any]:
+    """Add to each stage: repairs <= capacity * P(set-up), and P(set-up) <= 1.
+
+    `tasks` has two rows a stage, which count the repairs and the components that act. A new
+    unknown for each stage is the probability of a set-up beyond the shares that those pay.
+    """
+    from scipy import sparse
+
+    n, capacity = len(model.sizes), model.capacity or 0
+    stages = sparse.eye_array(len(weights))
+    of_tasks = sparse.kron(stages, np.array([[1, -capacity / n], [0, 1 / n]])) @ tasks
+    unused = sparse.csr_array((len(programme["b_eq"]), len(weights)))
+    return programme | {
+        "c": np.append(programme["c"], model.setup_cost * weights),
+        "A_eq": sparse.hstack([programme["A_eq"], unused]),
+        "A_ub": sparse.hstack([of_tasks, sparse.kron(stages, np.array([[-capacity], [1]]))]),
+        "b_ub": np.tile([0, 1], len(weights)),
+    }
 
 
 def _stages(objective: Objective) -> tuple[Array, Array, Array]:

@@ -10,11 +10,11 @@ from cbm_baselines.bounds.lagrangian.block import Block
 from cbm_baselines.bounds.lagrangian.inspected import InspectedBlock
 from cbm_baselines.bounds.lagrangian.low_memory import LowMemoryBlock
 from cbm_baselines.bounds.lagrangian.multipliers import MultiplierBasis
-from cbm_baselines.bounds.lagrangian.options import options_of
 from cbm_baselines.dp.operators.base import Criterion
 from cbm_envs import Component, ComponentModel, Wear
 from cbm_envs.interface import ActionTable
 from edge_models import dense_of, edge_model, optimal_costs
+from instances import make
 
 
 def add_repair(component, cost):
@@ -70,17 +70,25 @@ def grouped_model():
     return ComponentModel([pump, pump, valve], setup_cost=2, group_setup_cost=[1.5, 0.5])
 
 
+@pytest.mark.parametrize("capacity", [None, 1, 2])
 @pytest.mark.parametrize("lumped", [False, True])
-def test_the_options_of_a_backup_lead_to_its_post_decision_states(lumped, monkeypatch):
+def test_the_policy_of_a_backup_attains_its_residual(lumped, capacity, monkeypatch):
     monkeypatch.setattr(block, "is_lumped", lambda *_: lumped)
-    model = grouped_model()
+    model = replace(grouped_model(), capacity=capacity)
     for component in model.kinds:
         add_repair(component, 1.7)
     subproblem = solve_whole(Block, model)[0]
-    options, levels = subproblem.greedy.options, subproblem.levels
-    after = np.choose(options, [levels, 0, levels - 1])
-    assert set(options.ravel()) == {0, 1, 2}
-    assert (subproblem.space.cells(after) == subproblem.greedy.post_states).all()
+    greedy, values, levels = subproblem.greedy, subproblem.values, subproblem.levels
+    outcomes, ahead = greedy.outcomes, subproblem.space.expect(values)[0]
+    after = levels[outcomes.post_states]
+    running = sum(x.running_cost[own] for x, own in zip(model.components, after.T, strict=True))
+    setups = 2 * greedy.joins + outcomes.setups[:, 1:] @ [1.5, 0.5]
+    paid = values + 0.1 * greedy.residual - 0.9 * ahead[outcomes.post_states] - running - setups
+    # What is left must be the cost of its work: so many replacements, and repairs for the rest.
+    n_replaced = (paid - 1.7 * outcomes.work) / (4 - 1.7)
+    assert n_replaced == pytest.approx(n_replaced.round(), abs=1e-9)
+    assert (n_replaced > 0.5).any() and (n_replaced < outcomes.work - 0.5).any()
+    assert outcomes.work.max() == (capacity or 3)
 
 
 def test_the_supergradient_in_each_set_up_cost_is_the_slope_of_the_average_cost():
@@ -91,7 +99,16 @@ def test_the_supergradient_in_each_set_up_cost_is_the_slope_of_the_average_cost(
     assert slopes.min() > 0.1
 
 
-def test_a_repair_with_a_random_outcome_is_refused():
-    wear = Wear.from_increments([0.5, 0.5])
-    with pytest.raises(ValueError, match="random outcome"):
-        options_of(Component(wear=wear, replacement_cost=[1, 1], repair_chance=0.5))
+@pytest.mark.parametrize("lumped", [False, True])
+def test_with_random_repairs_the_supergradient_is_the_slope_too(lumped, monkeypatch):
+    monkeypatch.setattr(block, "is_lumped", lambda *_: lumped)
+    monkeypatch.setattr(block, "TOLERANCE", 1e-9)
+    env = make("Fleet4", capacity=3, repair_cost=1, repair_effect=0.7, failure_level=3)
+    subproblem, _, multipliers = solve_whole(Block, env.unwrapped.system.cached_model, None)
+    subproblem.basis.view(multipliers).work[:] = 0.3
+    bound, slopes = subproblem.solve(multipliers), subproblem.supergradient()
+    assert len(subproblem.greedy.outcomes.post_states) != len(subproblem.levels)  # it repairs
+    assert slopes[-1] < 0  # and leaves some capacity unused
+    for step in 1e-3 * np.eye(len(multipliers))[[0, -1]]:  # the set-up cost, and the capacity
+        rise = subproblem.solve(multipliers + step) - bound
+        assert slopes @ step == pytest.approx(rise, rel=0.02)

@@ -27,20 +27,23 @@ def test_a_split_preserves_the_mean_whatever_the_grid(seed, n_levels):
 
 
 @pytest.mark.parametrize("sizes", [(4,), (2, 5), (3, 2, 4), (2, 4, 3, 2), (2, 2, 3, 2, 2)])
-@pytest.mark.parametrize("setup", [0, 0.4])
-def test_a_sweep_tries_every_joint_action(sizes, setup):
+@pytest.mark.parametrize(
+    ("setup", "capacity", "credit"), [(0, None, 0), (0.4, None, 0), (0, 1, 0.3), (0.4, 2, 0.3)]
+)
+def test_a_sweep_tries_every_joint_action(sizes, setup, capacity, credit):
     rng = np.random.default_rng(0)
     moves = [rng.dirichlet(np.ones(n), (n, 3)).round(1) + 0.01 * np.eye(n)[0] for n in sizes]
     moves = [table / table.sum(axis=-1, keepdims=True) for table in moves]
-    costs, ahead = [rng.random((n, 3)) / 3 for n in sizes], rng.random(sizes)
+    costs, ahead = [rng.random((n, 3)) / 3 - [0, 0.1, 0] for n in sizes], rng.random(sizes)
     totals = [
         reduce(np.kron, [x[:, a] for x, a in zip(moves, action, strict=True)]) @ ahead.ravel()
         + reduce(np.add.outer, [x[:, a] for x, a in zip(costs, action, strict=True)]).ravel()
-        + setup * any(action)
+        + min(setup - credit, np.inf if any(action) else 0)
         for action in itertools.product(range(3), repeat=len(sizes))
+        if action.count(1) <= (capacity or len(sizes))
     ]
     np.testing.assert_allclose(
-        GridBackup(moves, setup)(costs, ahead).ravel(), np.min(totals, axis=0)
+        GridBackup(moves, setup, capacity)(costs, ahead, credit).ravel(), np.min(totals, axis=0)
     )
 
 
