@@ -9,6 +9,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import linprog
 
 from cbm_envs import Component, ComponentModel, Repair, SharedCost, System, Wear
 
@@ -116,3 +117,45 @@ def step_by_definition(model, levels, action):
         for reached in zip(*joint.nonzero(), strict=True):
             following[reached] += joint[reached]
     return cost, model.durations[wait], dict(following)
+
+
+class Dense:
+    """Costs and durations `[state, action]`, and transitions `[state, action, state]`."""
+
+    def __init__(self, model):
+        self.model = model
+        self.levels = np.array(list(np.ndindex(model.sizes)))
+        self.actions = np.array(list(np.ndindex(*model.simulator().action_sizes)))
+        shape = len(self.levels), len(self.actions)
+        self.costs, self.durations = np.empty((2, *shape))
+        moves, known = np.zeros(shape + model.sizes), {}
+        for s, a in np.ndindex(shape):
+            levels, action = self.levels[s], self.actions[a]
+            key = s, *options_by_definition(model, levels, action)[0], *action[len(levels) :]
+            if key not in known:
+                known[key] = step_by_definition(model, levels, action)
+            self.costs[s, a], self.durations[s, a], following = known[key]
+            for reached, probability in following.items():
+                moves[s, a][reached] = probability
+        self.moves = moves.reshape(*shape, -1)
+
+    def reachable(self, state, actions=None):
+        steps = self.moves.sum(axis=1)
+        if actions is not None:
+            steps = self.moves[np.arange(len(actions)), actions]
+        return np.linalg.matrix_power(np.eye(len(steps)) + (steps > 0), len(steps))[state] > 0
+
+    def least_rate(self):
+        """By linear programming over the frequencies of the reachable states and actions."""
+        kept = self.reachable(0)
+        flows = (np.eye(len(kept))[:, None] - self.moves)[kept].reshape(-1, len(kept))
+        equations = np.vstack([flows.T, self.durations[kept].ravel()])
+        return linprog(
+            self.costs[kept].ravel(), A_eq=equations, b_eq=np.eye(len(equations))[-1]
+        ).fun
+
+    def total(self, discount, horizon):
+        values = np.zeros(len(self.levels))
+        for _ in range(horizon):
+            values = (self.costs + discount**self.durations * (self.moves @ values)).min(axis=1)
+        return values

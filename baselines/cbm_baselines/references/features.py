@@ -106,7 +106,8 @@ def _post_embeddings(rows: PostDecisionRows, running: Array) -> Array:
 def _forecasts(separable: GreedyPolicy, coupling: int) -> Array:
     """`[level, feature]`: what to expect at each later step, if the coupling variable stays put.
 
-    The component acts greedily by itself, and pays an equal share of each set-up cost.
+    The component acts greedily by itself, and pays an equal share of each set-up cost, among as
+    many components as can be served at once.
     """
     rows, index = separable.rows, separable.rows.numbering
     options, setups = index.actions.taken, index.actions.setups
@@ -116,9 +117,12 @@ def _forecasts(separable: GreedyPolicy, coupling: int) -> Array:
     totals = index.actions.costs[levels[:, None], options] + separable.row_values.own[post_rows]
     members = np.bincount(index.actions.groups, minlength=setups.shape[1])
     shares = setups[:, :1] / len(rows.first) + setups[:, groups] / members[groups]
-    totals += shares[0, :, None] * (options & 1) + shares[1, :, None] * (options >> 1)
+    if rows.model.capacity_binds:
+        served = np.minimum(members[groups], index.capacity)
+        shares[0] = setups[0, 0] / index.capacity + setups[0, groups] / served
+    totals += shares[0, :, None] * (index.tasks & 1) + shares[1, :, None] * (index.tasks >> 1)
     best = totals.argmin(axis=1)
-    taken, chain = options[levels, best], rows.wear[post_rows[levels, best]]
+    taken, chain = index.tasks[levels, best], rows.wear[post_rows[levels, best]]
     events = []
     for bit, pool in np.argwhere(setups):
         if pool == 0 or members[pool] > 1:

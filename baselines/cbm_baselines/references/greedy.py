@@ -9,6 +9,9 @@ Here v_i is the expected value of component i by itself, and e_i is its expected
 `features.py`. The quadratic q gives each pair of components a value of its own. A state cost that
 counts components, such as a penalty for too few that work, is added at its exact expectation.
 
+The search keeps to the capacity. After a repair, v_i and e_i are expectations over its outcomes,
+while the load and the shared running cost are those of the likeliest one.
+
 The values are approximate and the search is local, so the policy has no guarantee. Its cost is
 measured, and is the upper end of a bracket.
 """
@@ -20,7 +23,16 @@ import numpy as np
 from cbm_baselines.bounds.lagrangian.coupling import CouplingVariable
 from cbm_baselines.dp.operators.base import Criterion
 from cbm_baselines.references.greedy_search import Head, Numbering, RowValues, row_of, search
-from cbm_envs.interface import Array, ComponentModel, ComponentSimulator, System
+from cbm_envs.interface import (
+    FIRST_REPAIR,
+    NOTHING,
+    REPLACE,
+    Array,
+    Component,
+    ComponentModel,
+    ComponentSimulator,
+    System,
+)
 from cbm_envs.learning.actions import joint_actions, stack_actions
 from cbm_envs.runtime.threads import over_range
 
@@ -53,17 +65,19 @@ class Values(NamedTuple):
 class PostDecisionRows:
     """Numbers the post-decision states of single components, which are the *rows* of `wear`.
 
-    A row is a kind of component, its inspect bit, a value of the `CouplingVariable`, and its level.
+    A row is a kind of component, its inspect bit, a value of the `CouplingVariable`, and either
+    its level, or a repair and the level before it.
 
     Attributes:
         kinds: The distinct components, which stand first at `positions`.
+        n_options: The most maintenance options of any component.
         wear: The sparse transition matrix `[row, level]`.
         intervals: The index of the inspection interval in each row.
-        levels: The post-decision level in each row.
+        levels: The post-decision level in each row, or else the likeliest.
     """
 
     def __init__(self, system: System, first: Array) -> None:
-        from scipy.sparse import block_diag, vstack
+        from scipy.sparse import block_diag
 
         self.system, self.first = system, first
         self.model = model = system.cached_model.expect(ComponentModel)
@@ -71,19 +85,34 @@ class PostDecisionRows:
         coupling, n_bits = self.coupling, 1 + model.inspected
         starts, self.positions, kind_of = np.unique(first, return_index=True, return_inverse=True)
         self.kinds = [model.components[position] for position in self.positions]
-        wears = [vstack([coupling.wear(x, bit) for bit in range(n_bits)]) for x in self.kinds]
-        self.wear: Any = block_diag(wears, format="csr")
-        grids = [np.indices((n_bits, coupling.count, kind.n_levels)) for kind in self.kinds]
-        _, couplings, levels = np.hstack([grid.reshape(3, -1) for grid in grids])
-        self.intervals = coupling.waits[couplings]
-        self.levels = levels + starts.repeat([wear.shape[0] for wear in wears])
         actions = stack_actions(model, first)
+        self.n_options = actions.taken.shape[1] // n_bits
+        inspected, maintenance = np.divmod(actions.taken, self.n_options)
+        wears, intervals, levels, first_rows, strides = [], [], [], [], []
+        for start, kind in zip(starts, self.kinds, strict=True):
+            own, level = slice(start, start + kind.n_levels), np.arange(kind.n_levels)
+            repairs = actions.post_levels[own, FIRST_REPAIR : kind.actions.n_options]
+            reached = np.append(level, repairs.T)  # the rows at one inspect bit and coupling value
+            repaired = (maintenance[own] - REPLACE) * kind.n_levels + level[:, None]
+            places = np.where(maintenance[own] < FIRST_REPAIR, actions.post_levels[own], repaired)
+            places += inspected[own] * coupling.count * len(reached)
+            first_rows.append(places + sum(map(len, levels)))
+            strides.append(len(reached))
+            wears.append(_wear_after_maintenance(kind, coupling, n_bits))
+            intervals.append(np.tile(coupling.waits.repeat(len(reached)), n_bits))
+            levels.append(np.tile(start + reached, n_bits * coupling.count))
+        self.wear: Any = block_diag(wears, format="csr")
+        self.intervals, self.levels = np.concatenate(intervals), np.concatenate(levels)
+        maintained = maintenance != NOTHING
         self.numbering = Numbering(
             actions=actions._replace(costs=actions.costs + actions.running_costs),
-            first_rows=np.cumsum([0] + [wear.shape[0] for wear in wears])[kind_of],
+            tasks=maintained + 2 * inspected,
+            work=1 * (maintained & ~maintained[:, [NOTHING]]),
+            capacity=model.capacity or len(first),
+            first_rows=np.vstack(first_rows),
+            strides=np.array(strides)[kind_of],
             contributions=np.concatenate([coupling.contributions[at] for at in self.positions]),
             n_totals=coupling.most + 1,
-            n_couplings=coupling.count,
         )
 
     def __reduce__(self) -> tuple[type, tuple[System, Array]]:
@@ -92,7 +121,14 @@ class PostDecisionRows:
     def actions(self, options: Array, intervals: Array) -> Array:
         """The same as the simulator's actions."""
         choices = None if self.model.waits is None else intervals
-        return joint_actions(options, 1 + self.model.inspected, choices).astype(float)
+        n_bits = 1 + self.model.inspected
+        return joint_actions(options, n_bits, choices, self.n_options).astype(float)
+
+    def feasible(self, levels: Array, options: Array, intervals: Array) -> Array:
+        """Any `options` as the env carries them out, within the capacity."""
+        taken = self.numbering.actions.taken[levels + self.first, options]
+        served = self.simulator.options(levels, self.actions(taken, intervals))
+        return np.asarray(served + options // self.n_options * self.n_options)
 
     def after(self, levels: Array, options: Array, intervals: Array) -> Array:
         """`[n, component]`: the rows to which `options` and `intervals` lead from `levels`."""
@@ -102,6 +138,18 @@ class PostDecisionRows:
         totals = numbering.contributions[post_levels].sum(axis=1)
         couplings = intervals * numbering.n_totals + totals
         return np.asarray(row_of(slice(None), levels, taken, couplings[:, None], numbering))
+
+
+def _wear_after_maintenance(kind: Component, coupling: CouplingVariable, n_bits: int) -> Any:
+    """The transition probabilities from one kind's rows."""
+    from scipy.sparse import csr_array, eye_array, kron, vstack
+
+    wear = vstack([coupling.wear(kind, bit) for bit in range(n_bits)])
+    if not kind.repairs:
+        return wear
+    repairs = map(kind.actions.matrix, range(FIRST_REPAIR, kind.actions.n_options))
+    outcomes = csr_array(np.vstack([np.eye(kind.n_levels), *repairs]))
+    return kron(eye_array(n_bits * coupling.count), outcomes, "csr") @ wear
 
 
 Layout = PostDecisionRows  # its name in policies that earlier releases pickled

@@ -2,7 +2,8 @@
 
 Set-up costs make it expensive to act on one component alone, so single changes would never reach a
 joint action. The search therefore descends from several starts: doing only what is forced, and
-doing all that would pay without set-up costs, in the whole system or in one group.
+doing all that would pay without set-up costs, in the whole system or in one group. Under a
+capacity, a start keeps the work that gains most, and further work takes the place of the weakest.
 
 Options and pools are those of `StackedActions`, and rows are those of `PostDecisionRows`.
 """
@@ -16,6 +17,7 @@ from cbm_envs.learning.actions import StackedActions
 from cbm_envs.runtime.compiler import compiled, inlined
 
 NO_POOL, WHOLE_SYSTEM = -1, 0  # the pools of groups count from 1
+NOBODY = -1
 MAX_PASSES = 4
 
 
@@ -23,10 +25,13 @@ class Numbering(NamedTuple):
     """What it takes to find the row to which an action leads."""
 
     actions: StackedActions  # whose `costs` include the running costs
-    first_rows: Array  # [component]
+    tasks: Array  # [level, option]: 1 if it maintains, plus 2 if it inspects
+    work: Array  # [level, option]: the units of capacity that it uses
+    capacity: int
+    first_rows: Array  # [level, option]: its row if the coupling variable is 0
+    strides: Array  # [component]: what each further value of that variable adds to the row
     contributions: Array  # [level]: to the total in the coupling variable
     n_totals: int
-    n_couplings: int
 
 
 class RowValues(NamedTuple):
@@ -56,7 +61,8 @@ class _Trial(NamedTuple):
     levels: Array  # [component], among those of all kinds
     options: Array
     interval: Array  # [1]
-    used: Array  # [pool]: the bits that are set in it
+    gains: Array  # [component]: what its work saves in a start
+    used: Array  # [pool]: the tasks that are done in it
     pooled: Array
     hidden: Array
     rows: Array
@@ -73,6 +79,7 @@ def search(
         np.zeros(n, np.int64),
         np.zeros(n, np.int64),
         np.zeros(1, np.int64),
+        np.zeros(n),
         np.zeros(n_pools, np.int64),
         np.empty_like(head.centre),
         np.empty_like(head.thresholds),
@@ -146,9 +153,9 @@ def _start(trial: _Trial, pool: int, index: Numbering, rows: RowValues) -> bool:
     actions = index.actions
     for i in range(len(trial.levels)):
         trial.options[i] = actions.taken[trial.levels[i], 1]
-    coupling, acts = _coupling(trial, index), False
+    coupling = _coupling(trial, index)
     for i in range(len(trial.levels)):
-        level, least = trial.levels[i], np.inf
+        level, least, least_without_work = trial.levels[i], np.inf, np.inf
         trial.options[i] = actions.taken[level, 0]
         in_pool = pool in (WHOLE_SYSTEM, actions.groups[i])
         for asked in range(actions.taken.shape[1] if in_pool else 0):
@@ -158,14 +165,32 @@ def _start(trial: _Trial, pool: int, index: Numbering, rows: RowValues) -> bool:
                 own -= rows.state_costs[0] * _contribution(i, level, option, index)
             if own < least:
                 least, trial.options[i] = own, option
-        acts |= trial.options[i] != actions.taken[level, 0]
+            if not index.work[level, option]:
+                least_without_work = min(least_without_work, own)
+        trial.gains[i] = least_without_work - least if in_pool else 0
+    if index.capacity < len(trial.levels):
+        _cut_to_capacity(trial, index)
+    acts = False
+    for i in range(len(trial.levels)):
+        acts |= trial.options[i] != actions.taken[trial.levels[i], 0]
     return acts
+
+
+@inlined
+def _cut_to_capacity(trial: _Trial, index: Numbering) -> None:
+    """Drop the work of the least `gains`."""
+    for _ in range(_work(trial, index) - index.capacity):
+        dropped, least = 0, np.inf
+        for i in range(len(trial.levels)):
+            if index.work[trial.levels[i], trial.options[i]] and trial.gains[i] <= least:
+                dropped, least = i, trial.gains[i]
+        trial.options[dropped] = _without_work(dropped, trial, index)
 
 
 @inlined
 def _descend(trial: _Trial, index: Numbering, rows: RowValues, head: Head) -> float:
     """Change the interval or one component's option, for as long as that helps."""
-    best, taken = _total(trial, index, rows, head), index.actions.taken
+    best = _total(trial, index, rows, head)
     for _ in range(MAX_PASSES):
         before = best
         for step in (1, -1):
@@ -176,18 +201,70 @@ def _descend(trial: _Trial, index: Numbering, rows: RowValues, head: Head) -> fl
                     trial.interval[0] -= step
                     break
                 best = total
+        weakest = _weakest(trial, index, rows, head)
         for i in range(len(trial.levels)):
-            kept = first = trial.options[i]
-            for option in range(0 if _is_duplicate(trial, i) else taken.shape[1]):
-                if option != first and taken[trial.levels[i], option] == option:
-                    trial.options[i] = option
-                    total = _total(trial, index, rows, head)
-                    if total < best:
-                        best, kept = total, option
-            trial.options[i] = kept
+            if not _is_duplicate(trial, i):
+                total = _improve(i, weakest, best, trial, index, rows, head)
+                if total < best:
+                    best, weakest = total, _weakest(trial, index, rows, head)
         if best == before:
             break
     return best
+
+
+@inlined
+def _improve(
+    i: int, weakest: int, best: float, trial: _Trial, index: Numbering, rows: RowValues, head: Head
+) -> float:
+    """Give component `i` its best option, if need be at the cost of the `weakest` one's work."""
+    level, first, theirs = trial.levels[i], trial.options[i], trial.options[weakest]
+    kept, displaces = first, False
+    for option in range(index.work.shape[1]):
+        if option != first and index.actions.taken[level, option] == option:
+            exceeds = weakest != NOBODY and index.work[level, option] > index.work[level, first]
+            if exceeds:
+                trial.options[weakest] = _without_work(weakest, trial, index)
+            trial.options[i] = option
+            total = _total(trial, index, rows, head)
+            if total < best:
+                best, kept, displaces = total, option, exceeds
+            if exceeds:
+                trial.options[weakest] = theirs
+    trial.options[i] = kept
+    if displaces:
+        trial.options[weakest] = _without_work(weakest, trial, index)
+    return best
+
+
+@inlined
+def _weakest(trial: _Trial, index: Numbering, rows: RowValues, head: Head) -> int:
+    """The component whose work would be missed least, or `NOBODY` unless more would not fit."""
+    weakest, least, n = NOBODY, np.inf, len(trial.levels)
+    for i in range(n if index.capacity < n and _work(trial, index) == index.capacity else 0):
+        option = trial.options[i]
+        if index.work[trial.levels[i], option]:
+            trial.options[i] = _without_work(i, trial, index)
+            total = _total(trial, index, rows, head)
+            if weakest == NOBODY or total < least:
+                weakest, least = i, total
+            trial.options[i] = option
+    return weakest
+
+
+@inlined
+def _work(trial: _Trial, index: Numbering) -> int:
+    work = 0
+    for i in range(len(trial.levels)):
+        work += index.work[trial.levels[i], trial.options[i]]
+    return work
+
+
+@inlined
+def _without_work(i: int, trial: _Trial, index: Numbering) -> Any:
+    """The option that does no maintenance by choice, and keeps any inspection."""
+    level, taken = trial.levels[i], index.actions.taken
+    inspects = index.tasks[level, trial.options[i]] >> 1
+    return taken[level, inspects * (taken.shape[1] // 2)]
 
 
 @inlined
@@ -216,8 +293,7 @@ def _contribution(i: int, level: int, option: int, index: Numbering) -> Any:
 @inlined
 def row_of(i: Any, level: Any, option: Any, coupling: Any, index: Numbering) -> Any:
     """The row to which `option` takes component `i`. Outside compiled code, arrays broadcast."""
-    block, actions = (option >> 1) * index.n_couplings + coupling, index.actions
-    return index.first_rows[i] + block * actions.sizes[i] + actions.post_levels[level, option]
+    return index.first_rows[level, option] + coupling * index.strides[i]
 
 
 @inlined
@@ -235,8 +311,8 @@ def _total(trial: _Trial, index: Numbering, rows: RowValues, head: Head) -> floa
         row = np.uint64(row_of(i, level, option, coupling, index))
         total += actions.costs[level, option] + rows.own[row]
         trial.rows[i] = row
-        used[WHOLE_SYSTEM] |= option
-        used[actions.groups[i]] |= option
+        used[WHOLE_SYSTEM] |= index.tasks[level, option]
+        used[actions.groups[i]] |= index.tasks[level, option]
         for d in range(len(pooled)):
             pooled[d] += rows.embeddings[row, d]
     for pool in range(len(used)):

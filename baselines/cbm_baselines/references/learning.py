@@ -125,7 +125,8 @@ class _Rollouts:
             outcome = simulator.step(levels, rows.actions(options, intervals), self.rng)
             options, next_intervals = policy.choose(levels)
             planned = rows.after(levels, options, next_intervals)
-            ahead = simulator.decide(levels, rows.actions(options, next_intervals)).outcome
+            noise = None if rows.model.deterministic_actions else self.rng.random(levels.shape)
+            ahead = simulator.decide(levels, rows.actions(options, next_intervals), noise).outcome
             costs = outcome[shared].sum(axis=0), ahead[0] - ahead[valued].sum(axis=0)
             yield _Transition(
                 reached, intervals, levels.copy(), planned, next_intervals, *costs, on_policy
@@ -138,10 +139,16 @@ class _Rollouts:
         self.levels[rng.random(N_COPIES) > discounts[intervals]] = 0
         options = options * (rng.random(N_COPIES) > self.idling)[:, None]
         at = np.flatnonzero(rng.random(N_COPIES) < self.exploration)
-        bits = rng.integers(1, self.rows.numbering.actions.taken.shape[1], size=len(at))
-        options[at, rng.integers(options.shape[1], size=len(at))] ^= bits
+        n = self.rows.n_options
+        shifts = rng.integers(1, self.rows.numbering.actions.taken.shape[1], size=len(at))
+        changed = at, rng.integers(options.shape[1], size=len(at))
+        inspect = (options[changed] // n) ^ (shifts // n)
+        options[changed] = (options[changed] + shifts) % n + n * inspect
         moves = rng.integers(-3, 4, N_COPIES) * (rng.random(N_COPIES) < 2 * self.exploration)
-        return options, np.clip(intervals + moves, 0, len(discounts) - 1)
+        intervals = np.clip(intervals + moves, 0, len(discounts) - 1)
+        if self.rows.model.capacity_binds or self.rows.model.has_repairs:
+            options = self.rows.feasible(self.levels, options, intervals)
+        return options, intervals
 
 
 class _LSTD:
