@@ -120,7 +120,8 @@ def _summed_over_sites(system: System, estimators: list[Estimator]) -> Estimator
             regrets += estimator.measure(steps._replace(observations=observations, actions=actions))
         return regrets
 
-    lower, upper = (math.fsum(ends) for ends in zip(*(x.base for x in estimators), strict=True))
+    lower = math.fsum(estimator.base.lower for estimator in estimators)
+    upper = math.fsum(estimator.base.upper for estimator in estimators)
     return Estimator("advantage", measure, Bracket(lower, upper))
 
 

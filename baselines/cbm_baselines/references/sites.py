@@ -10,7 +10,7 @@ from cbm_baselines.sites.rules import own_policies
 from cbm_envs.interface import Policy, System
 
 # Pairs of a look-ahead, in steps, and a threshold, as a share of the price.
-SETTINGS = ((0, 0.0), (0, 0.5), (4, 0.0), (4, 0.5))
+SETTINGS = ((0, 0.0), (0, 0.25), (4, 0.0), (4, 0.25))
 
 
 def site_candidates(
