@@ -16,3 +16,14 @@ def stack_padded(arrays: Sequence[Array]) -> Array:
     for padded, array in zip(stacked, arrays, strict=True):
         padded[tuple(map(slice, array.shape))] = array
     return stacked
+
+
+def put_padded(stacked: Array, number: int, array: Array) -> Array:
+    """`stacked[number] = array`, padded with zeros. Returns `stacked`, or a larger copy."""
+    if array.shape != stacked.shape[1:]:
+        if (shape := tuple(map(max, array.shape, stacked.shape[1:]))) != stacked.shape[1:]:
+            smaller, stacked = stacked, np.zeros((len(stacked), *shape), stacked.dtype)
+            stacked[tuple(map(slice, smaller.shape))] = smaller
+        stacked[number] = 0
+    stacked[number][tuple(map(slice, array.shape))] = array
+    return stacked

@@ -17,10 +17,16 @@ def registered_ids() -> list[str]:
 
 def make_system(env_id: str, parameters: dict[str, Any] | None = None) -> System:
     """The system of an id, which may be `module:id` as for `gym.make`."""
+    system, settings = registered_settings(env_id)
+    return build_system(system, settings | (parameters or {}))
+
+
+def registered_settings(env_id: str) -> tuple[Any, dict[str, Any]]:
+    """The class of an id's system, or its address, and the id's parameters."""
     module, _, name = env_id.rpartition(":")
     if module:
         __import__(module)
     if name not in registered_ids():
         raise ValueError(unknown("id", name, registered_ids()))
     settings = dict(gym.spec(name).kwargs)
-    return build_system(settings.pop("system"), settings | (parameters or {}))
+    return settings.pop("system"), settings

@@ -44,11 +44,17 @@ gives the random transition from there. An agent may be given the first half, bu
 With random repairs, `decide` needs the step's noise, and `post_decision_distributions` lists how
 they can turn out.
 
+An env may draw another system at each reset: `instances_of(env)` gives its `Instances`, or None.
+With `context=True` its `encoding.context` is the `Context` that ends each observation, and its own
+`space_layout` names those entries.
+
 `per_system` caches a result for as long as its system lives.
 """
 
 from cbm_envs.adapters.unwrapping import problem_of
 from cbm_envs.arrays import Array, Policy
+from cbm_envs.context import Context
+from cbm_envs.instances import Instances, instances_of
 from cbm_envs.models import ComponentModel, Model, NoisyModel, RenewalModel, TableModel
 from cbm_envs.models.actions import FIRST_REPAIR, RANDOM, REPLACE, ActionTable, JointTable, Repair
 from cbm_envs.models.base import StepDistribution
@@ -80,7 +86,9 @@ __all__ = [
     "ComponentModel",
     "ComponentPOMDP",
     "ComponentSimulator",
+    "Context",
     "Entries",
+    "Instances",
     "JointTable",
     "Model",
     "NoisyModel",
@@ -100,6 +108,7 @@ __all__ = [
     "Wear",
     "asks_for_visit",
     "departure_at",
+    "instances_of",
     "per_system",
     "problem_of",
     "same_system",

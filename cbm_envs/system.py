@@ -14,6 +14,7 @@ from typing import (
     ParamSpec,
     Self,
     TypeVar,
+    cast,
     overload,
 )
 
@@ -21,6 +22,7 @@ import numpy as np
 from gymnasium.envs.registration import load_env_creator
 
 from cbm_envs.arrays import Array
+from cbm_envs.context import Context, numeric_parameters
 from cbm_envs.models import Model
 from cbm_envs.parameters import parameter, unknown
 from cbm_envs.simulators import simulator_of
@@ -158,6 +160,19 @@ class System(abc.ABC):
         """Which entries of an observation and of an action belong to which component."""
         return self.cached_simulator.space_layout(len(self.cached_model.components))
 
+    def context_features(self) -> Context:
+        """What `context=True` appends to an observation.
+
+        Returns:
+            By default each numeric parameter, on a logarithmic scale.
+        """
+        return numeric_parameters(self.parameters(), len(self.cached_model.components))
+
+    @classmethod
+    def has_instances(cls) -> bool:
+        """Whether the keyword `instance` draws its rates and costs."""
+        return cls._family is not None
+
     @property
     def laws(self) -> Model:
         """A released name of `cached_model`."""
@@ -276,9 +291,12 @@ def build_system(system: str | type[System] | System, parameters: dict[str, Any]
     """The system that an environment's constructor arguments describe."""
     if isinstance(system, System):
         return system.create(**system.parameters() | parameters) if parameters else system
-    cls: Any = load_env_creator(system) if isinstance(system, str) else system
-    built: System = cls.create(**parameters)
-    return built
+    return system_class(system).create(**parameters)
+
+
+def system_class(system: str | type[System] | System) -> type[System]:
+    found: Any = load_env_creator(system) if isinstance(system, str) else system
+    return type(found) if isinstance(found, System) else cast(type[System], found)
 
 
 @overload
@@ -300,6 +318,8 @@ def systems_of(env: Any) -> list[System]:
         return [inner]
     if copies := getattr(inner, "envs", None):
         return [system for copy in copies for system in systems_of(copy)]
+    if drawn := getattr(getattr(inner, "native", inner), "drawn", None):
+        return list(drawn.systems)
     if isinstance(found := getattr(inner, "system", None), System):
         return [found]
     # Copies in other processes send theirs once. Asking for what is not there would end them.

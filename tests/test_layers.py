@@ -25,8 +25,8 @@ assert not {"torch", "numba", "matplotlib"} & set(sys.modules)
 # sub-folder, "*" stands for all modules that are not named; every folder must be named.
 LAYERS = {
     "cbm_envs": (
-        "arrays runtime parameters models learning processes simulators system ids systems "
-        "registry checker adapters interface env vector multi_agent"
+        "arrays runtime parameters models learning processes simulators context system ids "
+        "instances systems registry checker adapters interface env vector multi_agent"
     ),
     "cbm_baselines": (
         "dp simulation sites heuristic_policies papers bounds references evaluation moved"
@@ -35,7 +35,7 @@ LAYERS = {
     "cbm_baselines.bounds": "* lagrangian pomdp continuous methods",
     "cbm_agents": "settings agent vec_env model_free ppo dqn scalable structured training",
     "cbm_experiments": (
-        "parameters tables reading brackets config_files suites studies reports "
+        "parameters policies tables reading brackets config_files suites studies reports "
         "fit datasets reproduce commands cli __main__"
     ),
     "cbm_experiments.fit": "* wear markov",

@@ -1,5 +1,6 @@
 """How an env encodes observations and decodes actions, as pure functions of batches."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any
@@ -8,9 +9,11 @@ import numpy as np
 from gymnasium import spaces
 
 from cbm_envs.arrays import Array
+from cbm_envs.context import LIMIT
 from cbm_envs.models.casting import whole_numbers
 from cbm_envs.runtime.memory import format_count
 from cbm_envs.simulators.base import Simulator, as_array, misshapen_action
+from cbm_envs.simulators.layout import Entries, SpaceLayout
 from cbm_envs.system import System
 
 MAX_FLAT_ACTIONS = 2**16
@@ -26,18 +29,24 @@ class Encoding:
         measures nothing. Observations that are a `Box` already stay as they are.
     flat_actions: take `Discrete` actions, which number the joint ones. The last entry counts
         fastest.
+    context: append the system's `context_features`, which makes the space a `Box`.
     """
 
     def __init__(
-        self, system: System, float_observations: bool | str = False, flat_actions: bool = False
+        self,
+        system: System,
+        float_observations: bool | str = False,
+        flat_actions: bool = False,
+        context: bool = False,
     ) -> None:
         named = isinstance(float_observations, str) and float_observations == "one_hot"
         if not (named or isinstance(float_observations, bool | np.bool_)):
             raise ValueError(
                 f"float_observations must be True, False or 'one_hot', got {float_observations!r}"
             )
-        if not isinstance(flat_actions, bool | np.bool_):
-            raise ValueError(f"flat_actions must be True or False, got {flat_actions!r}")
+        for name, value in (("flat_actions", flat_actions), ("context", context)):
+            if not isinstance(value, bool | np.bool_):
+                raise ValueError(f"{name} must be True or False, got {value!r}")
         self.system, simulator = system, system.cached_simulator
         self.observation_space = simulator.observation_space()
         self.action_space = simulator.action_space()
@@ -54,9 +63,60 @@ class Encoding:
             self.observation_space = spaces.Box(0, 1, (self._width,), np.float32)
         if self.flat:
             self.action_space = spaces.Discrete(count_flat_actions(simulator.action_sizes))
+        self.context = system.context_features() if context else None
+        if self.context is not None:
+            if not len(self.context.values):
+                raise ValueError(f"context: {type(system).__name__} has no numeric parameters")
+            self.observation_space = self._with_context(self.observation_space)
 
-    def observations(self, rows: Array) -> Array:
-        """The simulator's observations `[n, observation]` as the env shows them."""
+    def _with_context(self, space: spaces.Space[Any]) -> spaces.Box:
+        assert self.context is not None
+        highest = self.system.cached_simulator.observation_sizes - 1
+        if not isinstance(space, spaces.Box):
+            space = spaces.Box(0, highest.astype(np.float32), dtype=np.float32)
+        limit = np.full(len(self.context.values), LIMIT)
+        dtype = np.result_type(space.dtype, np.float32)
+        low, high = np.append(space.low, -limit), np.append(space.high, limit)
+        return spaces.Box(low.astype(dtype), high.astype(dtype), dtype=dtype.type)
+
+    def of_instance(self, system: System) -> "Encoding":
+        """The same encoding, for another instance of its system's family."""
+        other = copy.copy(self)
+        other.system = system
+        other.context = None if self.context is None else system.context_features()
+        return other
+
+    @property
+    def is_identity(self) -> bool:
+        return not (self.scaled or self.one_hot or self.flat) and self.context is None
+
+    @property
+    def space_layout(self) -> SpaceLayout:
+        """The system's, with any context after the entries of its own observation."""
+        layout = self.system.space_layout
+        if self.context is None:
+            return layout
+        own, added = layout.observation, self.context
+        joined = (
+            np.append(getattr(own, name), getattr(added, name))
+            for name in ("component", "site", "names")
+        )
+        return layout._replace(observation=Entries(own.n_components, *joined))
+
+    def observations(self, rows: Array, context: Array | None = None) -> Array:
+        """The simulator's observations `[n, observation]` as the env shows them.
+
+        `context [n, feature]` replaces its system's, for copies that follow other instances.
+        """
+        if self.context is None:
+            return self._states(rows)
+        states = self._states(rows) if self.scaled or self.one_hot else rows
+        shown = np.empty((len(rows), *self.observation_space.shape), self.observation_space.dtype)  # type: ignore[misc]
+        shown[:, : states.shape[1]] = states
+        shown[:, states.shape[1] :] = self.context.values if context is None else context
+        return shown
+
+    def _states(self, rows: Array) -> Array:
         if self.scaled:
             scaled: Array = rows.astype(np.float32) / self._highest
             return scaled
@@ -67,11 +127,13 @@ class Encoding:
         return rows[:, 0] if self._scalar else rows
 
     def places(self, entries: Array) -> Array:
-        """Where these entries of the simulator's observation are in what the env shows."""
+        """Where these entries of the `space_layout` are in what the env shows."""
         if not self.one_hot:
             return entries
-        sizes = self.system.cached_simulator.observation_sizes
-        return np.concatenate([self._first_places[j] + np.arange(sizes[j]) for j in entries])
+        n_features = 0 if self.context is None else len(self.context.values)
+        sizes = np.append(self.system.cached_simulator.observation_sizes, [1] * n_features)
+        firsts = sizes.cumsum() - sizes
+        return np.concatenate([firsts[j] + np.arange(sizes[j]) for j in entries]).astype(np.int64)
 
     def actions(self, actions: Any, n: int | None) -> Array:
         """`n` of users' actions as checked rows `[n, action]`; `n=None` stands for a single one."""
@@ -108,6 +170,9 @@ class Encoding:
         Arrays of integers are read as the simulator's own observations, whatever the env shows.
         """
         given, simulator = as_array(observations), self.system.cached_simulator
+        if self.context is not None and given.shape[-1:] == self.observation_space.shape:
+            given = given[..., : -len(self.context.values)]
+            given = given[..., 0] if self._scalar and not self.one_hot else given
         if not (self.scaled or self.one_hot) or given.dtype.kind != "f":
             return simulator.check_observations(given)
         if given.ndim in (1, 2) and given.shape[-1] == self._width and np.isfinite(given).all():
@@ -118,7 +183,7 @@ class Encoding:
             else:
                 nearest = np.rint(shown * self._highest)
                 rows = nearest.clip(0, simulator.observation_sizes - 1).astype(np.int64)
-            if np.allclose(self.observations(rows), shown, rtol=0, atol=1e-6):
+            if np.allclose(self._states(rows), shown, rtol=0, atol=1e-6):
                 return rows, given.ndim == 1
         raise ValueError(
             f"observation {given} is none that this env shows in {self.observation_space}. "

@@ -5,7 +5,10 @@ from typing import Any
 from cbm_envs.system import System
 
 # What every adapter is made from, besides the system's parameters.
-COMMON = "system", "encoding", "instance", "float_observations", "flat_actions", "max_episode_steps"
+COMMON = (
+    *("system", "encoding", "instance", "instances", "context"),
+    *("float_observations", "flat_actions", "max_episode_steps"),
+)
 
 
 class FixedParameters:

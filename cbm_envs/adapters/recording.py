@@ -75,9 +75,9 @@ class _Tape:
         self.env._state[:] = state
         return self.env._observe(), info
 
-    def renew(self, which: Array) -> None:
+    def renew(self, which: Array, *instances: Any) -> None:
         state = self.env._state[which]
-        type(self.env)._renew(self.env, which)
+        type(self.env)._renew(self.env, which, *instances)
         self.env._state[which] = state
 
     def progress(self) -> Array:

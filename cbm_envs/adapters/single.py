@@ -12,12 +12,14 @@ from cbm_envs.adapters import step_counter
 from cbm_envs.adapters.encoding import Encoding
 from cbm_envs.adapters.fixed import FixedParameters
 from cbm_envs.adapters.initial_states import read_options, start_states
+from cbm_envs.adapters.pinning import Pinnable
 from cbm_envs.adapters.recording import Taped
 from cbm_envs.adapters.rendering import RENDER_METADATA, check_render_mode, render
 from cbm_envs.arrays import Array
+from cbm_envs.instances import chosen_instances, first_system, take_env_options
 from cbm_envs.parameters import check_number
 from cbm_envs.simulators.layout import SpaceLayout
-from cbm_envs.system import System, build_system
+from cbm_envs.system import System
 
 # Summed durations may fall a rounding error short of the horizon.
 HORIZON_SLACK = 1 - 1e-10
@@ -38,7 +40,7 @@ class _Clock:
     time: float = 0.0
 
 
-class MaintenanceEnv(FixedParameters, Taped, gym.Env[Any, Any]):
+class MaintenanceEnv(FixedParameters, Pinnable, Taped, gym.Env[Any, Any]):
     """One copy of a system, as `gym.make` returns it.
 
     The reward is minus the cost. `info` holds `cost`, `duration` and the parts of the cost, which
@@ -51,7 +53,10 @@ class MaintenanceEnv(FixedParameters, Taped, gym.Env[Any, Any]):
         float_observations: Show a float32 `Box`. True divides each entry by its highest value, and
             "one_hot" one-hot encodes it.
         flat_actions: Take `Discrete` actions, which number the joint ones.
-        **parameters: The system's parameters.
+        **parameters: The system's parameters, and two more. `instances` draws an instance at every
+            reset: from "train" (100 and up), "test" (0 to 99) or a list. `system` is then the
+            current one, and `info["instance"]` its number. `context=True` appends the system's
+            parameters to the observation.
 
     Raises:
         TypeError: For an unknown parameter.
@@ -77,10 +82,12 @@ class MaintenanceEnv(FixedParameters, Taped, gym.Env[Any, Any]):
         flat_actions: bool = False,
         **parameters: Any,
     ) -> None:
-        self.system = build_system(system, parameters)
+        self.instances, context = take_env_options(system, parameters)
+        self._instance = self.instances.numbers[0] if self.instances else 0
+        self.system = first_system(system, parameters, self.instances)
         self.render_mode = check_render_mode(render_mode)
         simulator = self.system.cached_simulator
-        self.encoding = Encoding(self.system, float_observations, flat_actions)
+        self.encoding = Encoding(self.system, float_observations, flat_actions, context)
         self.observation_space = self.encoding.observation_space
         self.action_space = self.encoding.action_space
         self._keys = simulator.info_keys
@@ -93,15 +100,18 @@ class MaintenanceEnv(FixedParameters, Taped, gym.Env[Any, Any]):
     @property
     def space_layout(self) -> SpaceLayout:
         """Which entries of an observation and of an action belong to which component."""
-        return self.system.space_layout
+        return self.encoding.space_layout
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        """Start new, or at the observation `options["state"]`."""
-        given = read_options(options, ["state"]).get("state")
-        state = start_states(self.encoding, given, None)
+        """Start new, or at the observation `options["state"]`, as any `options["instance"]`."""
+        given = read_options(options, ["state", *["instance"] * bool(self.instances)])
+        state = start_states(self.encoding, given.get("state"), None)
+        chosen = chosen_instances(given.get("instance"), None) if self.instances else None
         super().reset(seed=seed)
+        if self.instances:
+            self._become((chosen or self.instances.draw(1, self.np_random))[0])
         self._state = (
             self.system.cached_simulator.draw_start(1, self.np_random) if state is None else state
         )
@@ -109,7 +119,16 @@ class MaintenanceEnv(FixedParameters, Taped, gym.Env[Any, Any]):
         info: dict[str, Any] = dict.fromkeys(self._keys, 0.0)
         if n_sites := self.system.cached_simulator.n_sites:
             info["site_costs"] = np.zeros(n_sites)
+        if self.instances:
+            info["instance"] = self._instance
         return self._observe(), info
+
+    def _become(self, instance: int) -> None:
+        assert self.instances is not None
+        system = self.instances.system(instance)
+        vars(self).update(
+            system=system, encoding=self.encoding.of_instance(system), _instance=instance
+        )
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         simulator, clock = self.system.cached_simulator, self._clock
@@ -122,6 +141,8 @@ class MaintenanceEnv(FixedParameters, Taped, gym.Env[Any, Any]):
         info = dict(zip(self._keys, values))  # noqa: B905 (the keyword costs 3% of a step)
         if simulator.n_sites:
             info["site_costs"] = outcome[len(self._keys) :, 0]
+        if self.instances:
+            info["instance"] = self._instance
         return observation, -values[0], False, clock.time >= self._end, info
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:

@@ -9,15 +9,18 @@ from typing import Any, Self
 import gymnasium as gym
 import numpy as np
 
+from cbm_envs.adapters.encoding import Encoding
 from cbm_envs.adapters.fixed import FixedParameters
 from cbm_envs.adapters.rendering import RENDER_METADATA, check_render_mode
 from cbm_envs.adapters.single import MaintenanceEnv, check_step_limit
 from cbm_envs.arrays import Array, Policy
+from cbm_envs.ids import registered_settings
+from cbm_envs.instances import Instances
 from cbm_envs.models.noisy import VIEWS
 from cbm_envs.parameters import unknown
-from cbm_envs.registry import make_system
 from cbm_envs.runtime.extras import require_extra
 from cbm_envs.simulators.layout import Entries, SpaceLayout
+from cbm_envs.system import System
 
 require_extra("multiagent", "pettingzoo")
 
@@ -45,7 +48,7 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
         flat_actions: Changes nothing, as each agent's actions are numbered already.
         max_episode_steps: Also truncate an episode after this many steps.
         disable_env_checker: Accepted as `gym.make` accepts it. There is no checker to disable.
-        **parameters: The system's parameters.
+        **parameters: The system's parameters, and `instances` and `context` as for `gym.make`.
 
     Raises:
         ValueError: If the system's action does not split by component.
@@ -73,18 +76,19 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
         **parameters: Any,
     ) -> None:
         own, shown = _read_observe(observe)
-        self.system = make_system(env_id, parameters | shown)
-        self.space_layout = layout = self.system.space_layout
+        system, settings = registered_settings(env_id)
+        self.system_env = MaintenanceEnv(
+            system,
+            render_mode,
+            **settings | parameters | shown,
+            float_observations=float_observations,
+        )
+        self.space_layout = layout = self.system_env.space_layout
         model = self.system.cached_model
         if not (model.sites or layout.action.own.size) or model.waits is not None:
             raise ValueError(f"{env_id} does not split into one decision per component")
-        self.system_env = MaintenanceEnv(
-            self.system, render_mode, float_observations=float_observations
-        )
-        self.encoding = self.system_env.encoding
         self.max_episode_steps, self._steps = check_step_limit(max_episode_steps), 0
         simulator = self.system.cached_simulator
-        sizes = simulator.observation_sizes
         own_views, self._entries = _split_by_site(layout) if model.sites else _split(layout)
         self._action_sizes = [tuple(simulator.action_sizes[x].tolist()) for x in self._entries]
         if max(map(math.prod, self._action_sizes)) >= 2**53:
@@ -92,7 +96,7 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
         role = "site" if model.sites else "component"
         self.possible_agents = [f"{role}_{i}" for i in range(len(own_views))]
         self.agents: list[str] = []
-        everything = self.encoding.places(np.arange(len(sizes)))
+        everything = self.encoding.places(np.arange(len(layout.observation.site)))
         self._views = {
             agent: self.encoding.places(view) if own else everything
             for agent, view in zip(self.possible_agents, own_views, strict=True)
@@ -106,6 +110,21 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
             for agent, sizes in zip(self._views, self._action_sizes, strict=True)
         }
         self._fix(self.system, "observe")
+
+    @property
+    def system(self) -> System:
+        """The system; with `instances`, the current one."""
+        return self.system_env.system
+
+    @property
+    def encoding(self) -> Encoding:
+        """How the observation of the whole system is shown."""
+        return self.system_env.encoding
+
+    @property
+    def instances(self) -> Instances | None:
+        """The instances that it draws from, if any."""
+        return self.system_env.instances
 
     @property
     def render_mode(self) -> str | None:
@@ -196,7 +215,8 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
 
     def _split_batch(self, rows: Array) -> dict[str, Array]:
         """Each agent's observations, from the system's own or from those that `state` shows."""
-        shown = rows if rows.dtype.kind == "f" else self.encoding.observations(rows)
+        is_shown = rows.dtype.kind == "f" and rows.shape[1:] == self.state_space.shape
+        shown = rows if is_shown else self.encoding.observations(rows)
         return {agent: shown[:, view] for agent, view in self._views.items()}
 
     def _check_agents(self, given: Mapping[str, Any]) -> None:

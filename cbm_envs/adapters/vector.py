@@ -8,21 +8,24 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from cbm_envs.adapters import step_counter
+from cbm_envs.adapters.drawn_copies import DrawnCopies
 from cbm_envs.adapters.encoding import Encoding
 from cbm_envs.adapters.fixed import FixedParameters
 from cbm_envs.adapters.initial_states import read_options, start_states
+from cbm_envs.adapters.pinning import Pinnable
 from cbm_envs.adapters.recording import Taped
 from cbm_envs.adapters.rendering import RENDER_METADATA, check_render_mode, render
 from cbm_envs.adapters.single import HORIZON_SLACK, check_step_limit
 from cbm_envs.arrays import Array
+from cbm_envs.instances import chosen_instances, first_system, take_env_options
 from cbm_envs.parameters import check_number, is_list
 from cbm_envs.simulators.layout import SpaceLayout
-from cbm_envs.system import System, build_system
+from cbm_envs.system import System
 
 SPACES = ("observation_space", "action_space")
 
 
-class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
+class MaintenanceVectorEnv(FixedParameters, Pinnable, Taped, VectorEnv[Any, Any, Any]):
     """Many copies of `MaintenanceEnv` in one compiled step, as `gym.make_vec` returns them.
 
     The copies draw from one random generator. `info` differs from that of `SyncVectorEnv` in two
@@ -39,7 +42,8 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
         float_observations: As for `MaintenanceEnv`.
         flat_actions: As for `MaintenanceEnv`.
         disable_env_checker: Accepted as `gym.make` accepts it. There is no checker to disable.
-        **parameters: The system's parameters.
+        **parameters: The system's parameters, with `instances` and `context` as for
+            `MaintenanceEnv`. Each copy draws its own instances.
 
     Raises:
         TypeError: For an unknown parameter.
@@ -68,13 +72,14 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
         disable_env_checker: bool | None = None,
         **parameters: Any,
     ) -> None:
-        self.system = build_system(system, parameters)
+        self.instances, context = take_env_options(system, parameters)
+        self.system = first_system(system, parameters, self.instances)
         self.num_envs = check_number("num_envs", num_envs, at_least=1, whole=True)
         self.render_mode = check_render_mode(render_mode)
         self.autoreset_mode = autoreset_mode
         self.max_episode_steps = check_step_limit(max_episode_steps)
         simulator = self.system.cached_simulator
-        self.encoding = Encoding(self.system, float_observations, flat_actions)
+        self.encoding = Encoding(self.system, float_observations, flat_actions, context)
         self.single_observation_space = self.encoding.observation_space
         self.single_action_space = self.encoding.action_space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -88,6 +93,9 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
         self._time = np.zeros(self.num_envs)
         self._steps = np.zeros(self.num_envs, np.int64)
         self._ended: Array | None = None  # the copies that wait for a reset, if any do
+        self.drawn: DrawnCopies | None = None
+        if self.instances:
+            self._become(self.instances.numbers[0])
         self._notes: dict[str, tuple[Any, ...]] = {}
         self._fix(self.system, "num_envs")
 
@@ -103,19 +111,23 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
     @property
     def space_layout(self) -> SpaceLayout:
         """Which entries of an observation and of an action belong to which component."""
-        return self.system.space_layout
+        return self.encoding.space_layout
 
     def reset(
         self, *, seed: Any = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
-        """Start the copies of `options["reset_mask"]`, or all: new, or at `options["state"]`."""
-        chosen = read_options(options, ["state", "reset_mask"])
+        """Start the copies of `options["reset_mask"]`, or all: new, or at `options["state"]`.
+
+        With `instances`, `options["instance"]` picks one for all copies, or one for each.
+        """
+        chosen = read_options(options, ["state", "reset_mask", *["instance"] * bool(self.drawn)])
         which = np.asarray(chosen.get("reset_mask", np.ones(self.num_envs, bool)))
         if which.shape != (self.num_envs,) or which.dtype != bool:
             raise ValueError(f"reset_mask must be {self.num_envs} booleans")
         states = start_states(self.encoding, chosen.get("state"), self.num_envs)
+        picked = chosen_instances(chosen.get("instance"), self.num_envs) if self.drawn else None
         super().reset(seed=self._join_seeds(seed) if is_list(seed) else seed)
-        self._renew(which)
+        self._renew(which, picked)
         if states is not None:
             self._state[which] = states[which]
         if self._ended is not None:
@@ -124,6 +136,8 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
         info = {key: np.zeros(self.num_envs) for key in self._keys}
         if n_sites := self.system.cached_simulator.n_sites:
             info["site_costs"] = np.zeros((self.num_envs, n_sites))
+        if self.drawn:
+            info |= {"instance": self.drawn.numbers.copy(), "_instance": which.copy()}
         return self._observe(), info | {key: which.copy() for key in self._mask_keys}
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
@@ -133,7 +147,7 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
         rows = check(actions, n)
         if self._ended is not None:
             rows = self._prepare_ended(self._ended, rows)
-        outcome = simulator.step(self._state, rows, self.np_random)
+        outcome = (self.drawn or simulator).step(self._state, rows, self.np_random)
         time += outcome[1]
         present = self._all_present.copy()
         if self.max_episode_steps:
@@ -157,6 +171,8 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
             self._renew(ended)
         elif len(ended):
             self._ended = ended
+        if self.drawn:
+            info["instance"], info["_instance"] = self.drawn.numbers.copy(), np.ones(n, bool)
         if step_counter.folder:
             step_counter.add(step_counter.STEPS, n)
         return self._observe(), -outcome[0], np.zeros(n, bool), truncated, info
@@ -173,6 +189,8 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
         """Each copy's attribute `name`, or the result of its `action_masks` or `render`."""
         if name in ("action_masks", "render"):
             return tuple(getattr(self, name)(*args, **kwargs))
+        if name == "system" and self.drawn:
+            return tuple(self.drawn.systems)
         if name in self._notes:
             return tuple(x(*args, **kwargs) if callable(x) else x for x in self._notes[name])
         value = getattr(self, f"single_{name}" if name in SPACES else name)
@@ -225,15 +243,27 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
         return int(np.random.SeedSequence(given).generate_state(1)[0]) if given else None
 
     def _observe(self) -> Array:
-        return self.encoding.observations(self.system.cached_simulator.observe(self._state))
+        rows = self.system.cached_simulator.observe(self._state)
+        return self.encoding.observations(rows, self.drawn.context if self.drawn else None)
 
-    def _renew(self, which: Array) -> None:
+    def _become(self, instance: int) -> None:
+        assert self.instances is not None
+        system = self.instances.system(instance)
+        encoding = self.encoding.of_instance(system)
+        drawn = DrawnCopies(self.instances, instance, self.num_envs, encoding.context is not None)
+        vars(self).update(system=system, encoding=encoding, drawn=drawn)
+
+    def _renew(self, which: Array, instances: list[int] | None = None) -> None:
+        if self.drawn:
+            self.drawn.draw(np.arange(self.num_envs)[which], self.np_random, instances)
         new = self.system.cached_simulator.draw_start(len(self._time[which]), self.np_random)
         self._state[which], self._time[which], self._steps[which] = new, 0, 0
 
     def _add_final(self, info: dict[str, Any], ended: Array) -> None:
         final = {key: (info[key].T * ended).T for key in self._all_keys}
         final |= {key: ended.copy() for key in self._mask_keys}
+        if self.drawn:
+            final |= {"instance": self.drawn.numbers * ended, "_instance": ended.copy()}
         last = np.full(self.num_envs, None, object)
         observations = self._observe()
         for env in ended.nonzero()[0]:
@@ -246,6 +276,6 @@ class MaintenanceVectorEnv(FixedParameters, Taped, VectorEnv[Any, Any, Any]):
 class ContinuingVectorEnv(MaintenanceVectorEnv):
     """The batch as a continuing task: whatever the horizon, a copy runs until it is reset."""
 
-    def __init__(self, system: System, num_envs: int) -> None:
-        super().__init__(system, num_envs, autoreset_mode=AutoresetMode.DISABLED)
+    def __init__(self, system: type[System] | System, num_envs: int, **keywords: Any) -> None:
+        super().__init__(system, num_envs, autoreset_mode=AutoresetMode.DISABLED, **keywords)
         self._end = np.array(np.inf)

@@ -7,6 +7,7 @@ import numpy as np
 
 from cbm_envs.arrays import Array
 from cbm_envs.models.components import ComponentModel
+from cbm_envs.models.downtime import Downtime, DowntimeTables, downtime_costs
 from cbm_envs.runtime.compiler import compiled_in_place
 from cbm_envs.simulators.base import NoiseDrivenSimulator, bit_masks
 from cbm_envs.simulators.component_step import COST, Tables, advance, index
@@ -21,7 +22,7 @@ from cbm_envs.simulators.layout import Entries, SpaceLayout
 from cbm_envs.simulators.maintenance_step import MaintenanceTables, maintain, maintenance_tables
 from cbm_envs.simulators.shared_costs import SharedTables, tabulate
 
-N_TABLES = len(Tables._fields)
+N_TABLES, N_DOWNTIME_TABLES = len(Tables._fields), len(DowntimeTables._fields)
 
 
 class Decision(NamedTuple):
@@ -89,7 +90,14 @@ class ComponentSimulator(NoiseDrivenSimulator):
         self, state: Array, actions: Array, noise: Array, tables: Any, variants: Any
     ) -> Array:
         outcome = np.empty((self._n_rows, len(state)))
-        if tables is not None and not self._has_options:
+        if tables is not None and self._shared is None:  # the last tables are a `Downtime`'s
+            own, downtime = tables[:-N_DOWNTIME_TABLES], tables[-N_DOWNTIME_TABLES:]
+            after = np.empty_like(state)
+            self._advance(state, actions, noise, after, outcome, own, variants)
+            costs = downtime_costs(after, actions[:, -1].astype(np.int64), variants, *downtime)
+            outcome[self._rows.running_cost] = costs
+            outcome[COST] += costs
+        elif tables is not None and not self._has_options:
             advance(state, actions, noise, None, None, outcome, tables, variants)
         elif tables is not None:
             self._advance(state, actions, noise, None, outcome, tables, variants)
@@ -114,7 +122,7 @@ class ComponentSimulator(NoiseDrivenSimulator):
         own, wears = tables[:N_TABLES], tables[N_TABLES - 1].size > 0
         if not self._has_options:
             return advance(
-                levels, actions, noise if wears else None, None, after, outcome, own, None
+                levels, actions, noise if wears else None, None, after, outcome, own, variants
             )
         chosen, left, totals = self._maintain(levels, actions, noise, tables[N_TABLES:], variants)
         advance(levels, actions, left if wears else None, chosen, after, outcome, own, variants)
@@ -227,7 +235,12 @@ class ComponentSimulator(NoiseDrivenSimulator):
 
     @cached_property
     def tables(self) -> tuple[Array, ...] | None:
-        return None if self._shared is None else self._with_wear
+        if self._shared is not None:
+            return self._with_wear
+        model, cost = self.model, self.model.running_cost
+        if cost and isinstance(cost.function, Downtime) and model.waits and not model.state_cost:
+            return self._with_wear + tuple(table[None] for table in cost.function.tables)
+        return None
 
     @cached_property
     def _shared(self) -> SharedTables | None:

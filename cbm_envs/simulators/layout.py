@@ -16,16 +16,18 @@ class Entries:
         n_components: the number of components in the system.
         component: `[entry]`, the component to which each entry belongs, or `SHARED`.
         site: the site to which each belongs, or `SHARED`. By default there is one site.
+        names: the name of the feature that each shows, if it is part of the context, else "".
+
+    Attributes:
         context: whether each shows a parameter of the system, as opposed to its state.
     """
 
-    def __init__(
-        self, n_components: int, component: Any, site: Any = 0, context: Any = False
-    ) -> None:
+    def __init__(self, n_components: int, component: Any, site: Any = 0, names: Any = "") -> None:
         self.n_components = int(n_components)
         self.component: Array = np.array(component, np.int64)
         self.site: Array = np.full(len(self.component), site, np.int64)
-        self.context: Array = np.full(len(self.component), context, bool)
+        self.names: Array = np.broadcast_to(np.array(names, str), self.component.shape)
+        self.context: Array = self.names != ""
 
     @classmethod
     def in_blocks(cls, n_components: int, n_blocks: int, n_entries: int) -> Self:

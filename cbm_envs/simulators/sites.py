@@ -5,7 +5,7 @@ anyway. The first `crews` sites that ask are visited. Every other site takes the
 zeros, so forced replacements and inspections still happen, and need no crew.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,8 +15,9 @@ from gymnasium import spaces
 from cbm_envs.arrays import Array
 from cbm_envs.simulators.base import Simulator, as_array
 from cbm_envs.simulators.layout import SHARED, Entries, SpaceLayout
-from cbm_envs.simulators.site_groups import SiteGroup, group_sites, spans
+from cbm_envs.simulators.site_groups import group_sites, spans
 
+Step = Callable[[Array, Array, np.random.Generator], Array]
 OTHER = "other"  # the part of the cost of sites that name no parts
 
 
@@ -71,21 +72,19 @@ class SitesSimulator(Simulator):
         return state
 
     def step(self, state: Array, actions: Array, rng: np.random.Generator) -> Array:
-        return self.step_groups(self.groups, state, actions, rng)
+        return self.step_groups([group.step for group in self.groups], state, actions, rng)
 
     def step_groups(
-        self, groups: Sequence[SiteGroup], state: Array, actions: Array, rng: np.random.Generator
+        self, steps: Sequence[Step], state: Array, actions: Array, rng: np.random.Generator
     ) -> Array:
-        """`step`, with the sites' tables read from `groups`, which are shaped like its own."""
+        """`step`, with each group's batch stepped by its entry of `steps`."""
         keys, n = self.info_keys, len(state)
         outcome = np.zeros((len(keys) + self.n_sites, n))
         if self._crews_bind:
-            actions, outcome[len(keys) - 1] = self._serve(groups, self.observe(state), actions)
-        for group in groups:
+            actions, outcome[len(keys) - 1] = self._serve(self.observe(state), actions)
+        for group, step in zip(self.groups, steps, strict=True):
             own = group.states.take(state)
-            found = group.step(own, group.actions.take(actions), rng).reshape(
-                -1, n, len(group.sites)
-            )
+            found = step(own, group.actions.take(actions), rng).reshape(-1, n, len(group.sites))
             group.states.put(state, own)
             totals = found @ np.ones(len(group.sites))  # quicker than a sum over a short axis
             outcome[[keys.index(key) for key in group.first.info_keys]] += totals
@@ -97,27 +96,22 @@ class SitesSimulator(Simulator):
 
     def served(self, observations: Array, actions: Array) -> Array:
         """The actions that a step passes on to the sites."""
-        return self._serve(self.groups, observations, actions)[0] if self._crews_bind else actions
+        return self._serve(observations, actions)[0] if self._crews_bind else actions
 
     def asks_for_visit(self, observations: Array, actions: Array) -> Array:
         """`[n, site]`: whether the site's part of checked `actions` needs a crew."""
-        return self._asking(self.groups, observations, actions)
-
-    def _asking(self, groups: Sequence[SiteGroup], observations: Array, actions: Array) -> Array:
         asking = np.empty((len(actions), self.n_sites), bool)
-        for group in groups:
+        for group in self.groups:
             own = group.asks_for_visit(observations, actions)
             asking[:, group.sites] = own.reshape(len(actions), -1)
         return asking
 
-    def _serve(
-        self, groups: Sequence[SiteGroup], observations: Array, actions: Array
-    ) -> tuple[Array, Array]:
+    def _serve(self, observations: Array, actions: Array) -> tuple[Array, Array]:
         """The actions that the crews carry out, and the number of visits that are dropped."""
-        asking = self._asking(groups, observations, actions)
+        asking = self.asks_for_visit(observations, actions)
         place = asking.cumsum(axis=1, dtype=np.int32)
         kept = (asking & (place <= self.crews)).take(self.site_of_action, axis=1)
-        for group in groups:  # a table that forbids doing nothing acts without a crew
+        for group in self.groups:  # a table that forbids doing nothing acts without a crew
             if group.first.refuses_actions:
                 must_act = ~group.masks(observations)[:, 0].reshape(len(actions), -1)
                 kept[:, group.actions.columns[:, 0]] |= must_act

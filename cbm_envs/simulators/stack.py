@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cbm_envs.arrays import Array, stack_padded
+from cbm_envs.arrays import Array, put_padded, stack_padded
 from cbm_envs.simulators.base import NoiseDrivenSimulator, Simulator
 from cbm_envs.simulators.components import ComponentSimulator
 from cbm_envs.simulators.noisy import NoisySimulator
@@ -24,7 +24,7 @@ class SimulatorStack:
 
     def __init__(self, simulators: Sequence[NoiseDrivenSimulator]) -> None:
         self.simulators = list(simulators)
-        if len(set(map(_signature, simulators))) != 1 or simulators[0].noise_shape is None:
+        if len(set(map(_signature, set(simulators)))) != 1 or simulators[0].noise_shape is None:
             raise ValueError(
                 "simulators must be of one class that offers step_with_noise, and have the same "
                 "spaces and parts of the cost"
@@ -35,6 +35,15 @@ class SimulatorStack:
             self.tables = tuple(
                 stack_padded([x[0] for x in same]) for same in zip(*own, strict=True)
             )
+
+    def replace(self, variant: int, simulator: NoiseDrivenSimulator) -> None:
+        """Put another simulator in a variant's place. `masks` stay those of the first ones."""
+        if _signature(simulator) != _signature(self.simulators[variant]):
+            raise ValueError("the new simulator has other spaces or parts of the cost")
+        self.simulators[variant] = simulator
+        if self.tables is not None:
+            pairs = zip(self.tables, simulator.tables or (), strict=True)
+            self.tables = tuple(put_padded(stacked, variant, own[0]) for stacked, own in pairs)
 
     def step(self, state: Array, actions: Array, noise: Array, variants: Array) -> Array:
         """As `step_with_noise`, where copy `i` follows `simulators[variants[i]]`."""
@@ -112,7 +121,7 @@ def stacking_key(simulator: Simulator) -> Any:
     """Equal for simulators that can share a stack, and that observe their states alike."""
     if type(simulator) not in (ComponentSimulator, NoisySimulator):
         return simulator
-    return _signature(simulator)
+    return _signature(simulator), len(simulator.tables or ())  # type: ignore[attr-defined]
 
 
 def _signature(simulator: Simulator) -> tuple[Any, ...]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cbm_envs.context import Context, cost_features, size_features
 from cbm_envs.models.components import Component, share
 from cbm_envs.models.noisy import VIEWS, NoisyModel
 from cbm_envs.models.wear import Wear
@@ -107,6 +108,16 @@ class KOutOfN(System):
         return NoisyModel(
             components, self.setup_cost, penalty.tolist(), self.observe, self.capacity
         )
+
+    def context_features(self) -> Context:
+        own, shared = cost_features(
+            "repair_cost",
+            {"repair_cost": self.repair_cost, "inspection_cost": self.inspection_cost},
+            {"setup_cost": self.setup_cost, "penalty": self.penalty},
+        )
+        names = "damage_chance", "failure_chance", "repair_chance", "accuracy", "failure_accuracy"
+        shared |= size_features(self.n_components, self.min_working, self.capacity)
+        return Context.of({name: getattr(self, name) for name in names} | own, shared)
 
 
 def _component(

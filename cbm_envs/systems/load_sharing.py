@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cbm_envs.arrays import Array
+from cbm_envs.context import Context, cost_features, log_ratio, size_features
 from cbm_envs.models.actions import Repair
 from cbm_envs.models.components import Component, ComponentModel, SharedCost, share
 from cbm_envs.models.sums import Sums
@@ -96,6 +97,20 @@ class LoadSharing(System):
             state_cost=cost.by_construction(parts),
             capacity=self.capacity,
         )
+
+    def context_features(self) -> Context:
+        n, costs = self.n_components, ("preventive_cost", "corrective_cost", "repair_cost")
+        own, shared = cost_features(
+            "preventive_cost",
+            {name: getattr(self, name) for name in costs},
+            {"setup_cost": self.setup_cost, "penalty": self.penalty},
+        )
+        wear = np.multiply(self.rate, n**-self.load_sharing) / self.failure_level
+        shared |= size_features(n, self.min_working, self.capacity)
+        shared["load_sharing"] = self.load_sharing
+        if self.repair_cost:
+            shared["repair_effect"] = self.repair_effect
+        return Context.of({"wear": log_ratio(wear, 0.1)} | own, shared)
 
     def _component(
         self, rate: float, preventive: float, corrective: float, repair: float | None

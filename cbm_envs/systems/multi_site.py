@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from cbm_envs.arrays import Array
+from cbm_envs.context import Context
 from cbm_envs.ids import make_system
 from cbm_envs.models.base import Model, StepDistribution
 from cbm_envs.parameters import check_number, custom, is_list, optional, unknown
@@ -151,6 +152,17 @@ class MultiSite(System):
     @property
     def caveat(self) -> str:
         return " ".join(dict.fromkeys(site.caveat for site in self.site_systems if site.caveat))
+
+    @classmethod
+    def has_instances(cls) -> bool:
+        return True
+
+    def context_features(self) -> Context:
+        sites = self.site_systems
+        shared = {"crews": min((self.crews or len(sites)) / len(sites), 1)}
+        sizes = [len(site.cached_model.components) for site in sites]
+        own = [site.context_features() for site in sites]
+        return Context.of_sites(own, sizes, Context.of({}, shared))
 
     @property
     def space_layout(self) -> SpaceLayout:

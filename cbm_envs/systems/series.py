@@ -2,19 +2,20 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
 
 from cbm_envs.arrays import Array
+from cbm_envs.context import Context, cost_features, log_ratio, size_features
 from cbm_envs.models.components import Component, ComponentModel, SharedCost, share
+from cbm_envs.models.downtime import Downtime, DowntimeTables
 from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear, require_table
 from cbm_envs.parameters import custom, is_list, optional, parameter, per_item
 from cbm_envs.processes.distributions import DISTRIBUTIONS, IncrementDistribution
 from cbm_envs.processes.hidden_wear import BinnedProcess, IndependentIncrements
-from cbm_envs.runtime.compiler import compiled
 from cbm_envs.runtime.memory import require_memory
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.simulators.components import ComponentSimulator
@@ -130,17 +131,8 @@ class Series(System):
 
     def model(self) -> ComponentModel:
         processes = self._processes()
-        survival = cache(partial(self._survival, processes))
-
-        def downtime(levels: Array, waits: Array) -> Array:
-            fraction = _fraction_down(np.ascontiguousarray(levels), waits.copy(), *survival())
-            return np.asarray(self.downtime_cost * self.intervals[waits] * fraction)
-
-        def of_logs(sums: Array, waits: Array) -> Array:
-            fraction = -np.expm1(sums) @ survival()[2]
-            return np.asarray(self.downtime_cost * self.intervals[waits] * fraction)
-
-        logs = Sums(lambda i: survival()[1][survival()[0][i]], of_logs, "concave")
+        downtime = Downtime(partial(self._downtime, processes))
+        logs = Sums(downtime.terms, downtime.outer, "concave")
         # Whatever its nodes, the quadrature is a weighted sum of 1 - exp(sum of log reliabilities).
         cost = SharedCost("downtime", downtime, monotone=True, symmetric=True, sums=logs)
         parts = share(self._component, processes, self.preventive_cost, self.corrective_cost)
@@ -155,6 +147,21 @@ class Series(System):
 
     def simulator(self) -> Simulator:
         return super().simulator() if self.dynamics == "grid" else _ContinuousSimulator(self)
+
+    def context_features(self) -> Context:
+        own, shared = cost_features(
+            "preventive_cost",
+            {"preventive_cost": self.preventive_cost, "corrective_cost": self.corrective_cost},
+            {
+                "setup_cost": self.setup_cost,
+                "inspection_cost": self.inspection_cost,
+                "downtime_cost": self.downtime_cost * self.interval_step,
+            },
+        )
+        bursts = np.divide(self.scale, self.failure_threshold)
+        wear = log_ratio(bursts * self.shape * self.interval_step, 0.1)
+        own = {"wear": wear, "wear_variance": log_ratio(bursts, 0.1)} | own
+        return Context.of(own, shared | size_features(self.n_components, None, self.capacity))
 
     def hidden_wear_structure(self) -> IndependentIncrements | None:
         """The continuous dynamics, from which bounds are computed; None on the grid."""
@@ -188,8 +195,8 @@ class Series(System):
         matrices[:, -1, -1] = 1
         return Wear.from_matrices(matrices)
 
-    def _survival(self, processes: tuple[BinnedProcess, ...]) -> tuple[Array, Array, Array]:
-        """The paper's equations (6) and (7), as the last three arguments of `_fraction_down`.
+    def _downtime(self, processes: tuple[BinnedProcess, ...]) -> DowntimeTables:
+        """The paper's equations (6) and (7).
 
         The Gauss-Legendre rule that is found here defines the grid's cost of downtime, for its
         simulator and its solver alike. No bound on the continuous process uses it.
@@ -224,30 +231,13 @@ class Series(System):
                 numbers = {process: i for i, process in enumerate(tables)}
                 with np.errstate(divide="ignore"):
                     logs = np.log(np.ascontiguousarray(stack[:-1, ..., :-1]))
-                return np.array([numbers[process] for process in processes]), logs, weights / 2
+                kinds = np.array([numbers[process] for process in processes])
+                return DowntimeTables(kinds, logs, weights / 2, self.downtime_cost * self.intervals)
             previous = integrals
         raise ValueError(
             "shape is too large for the intervals: downtime cannot be integrated, as a life is too "
             "certain or too short. Lower shape, scale or interval_step"
         )
-
-
-@compiled
-def _fraction_down(levels: Array, waits: Array, kinds: Array, logs: Array, weights: Array) -> Array:
-    """The expected fraction of each interval for which the system is down, by quadrature.
-
-    `logs[kind, interval, level, node]` is the logarithm of a component's reliability.
-    """
-    fractions, total = np.zeros(len(levels)), np.empty(len(weights))
-    for row in range(len(levels)):
-        total[:] = 0
-        for i in range(len(kinds)):
-            own = logs[kinds[i], waits[row], levels[row, i]]
-            for node in range(len(weights)):
-                total[node] += own[node]
-        for node in range(len(weights)):
-            fractions[row] += weights[node] * (1 - np.exp(total[node]))
-    return fractions
 
 
 class _ContinuousSimulator(ComponentSimulator):

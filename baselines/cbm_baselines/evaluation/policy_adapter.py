@@ -31,6 +31,7 @@ from cbm_baselines.evaluation.teams import WrappedTeam, through_team_wrappers
 from cbm_baselines.evaluation.translation import NativePolicyTranslation, TrainedModelTranslation
 from cbm_baselines.simulation.estimators import budget_for
 from cbm_baselines.simulation.rollouts import N_COPIES, Schedule, Steps, run_batch
+from cbm_envs.adapters.encoding import Encoding
 from cbm_envs.adapters.single import MaintenanceEnv
 from cbm_envs.interface import Array
 
@@ -68,6 +69,11 @@ class PolicyAdapter:
         self.system = self.stack.system
         self.caller = PolicyCaller(policy, deterministic, bool(objective.horizon), seed)
         self._ours: NativePolicyTranslation | None = None
+        self._with_context: Encoding | None = None
+        if getattr(policy, "takes_context", False):
+            if self.stack.encoding.context is None:
+                raise ValueError("this policy reads the context: make env with context=True")
+            self._with_context = Encoding(self.system, context=True)
         if getattr(policy, "raw", self.caller.is_ours):
             self._ours = NativePolicyTranslation(self.stack)
             if not self._ours.is_affected_by_wrappers:
@@ -200,7 +206,9 @@ class PolicyAdapter:
         if self._ours is None:
             return self._model.actions(self.caller(self._for_model(view, truth)))
         simulator = self.system.cached_simulator
-        if self._ours.needs_raw_observations:
+        if self._with_context:
+            view = view._replace(observations=self._with_context.observations(truth()))
+        elif self._ours.needs_raw_observations:
             view = view._replace(observations=simulator.show(truth()))
         return self._ours.actions(self.caller(view), len(view.observations))
 

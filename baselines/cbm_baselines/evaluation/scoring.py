@@ -24,6 +24,7 @@ from cbm_baselines.dp.policy_evaluation import (
 from cbm_baselines.dp.solution import Solution
 from cbm_baselines.dp.solver import solve
 from cbm_baselines.evaluation.estimators import choose_estimator
+from cbm_baselines.evaluation.instances import score_each
 from cbm_baselines.evaluation.intervals import Sample, largest_event, limits
 from cbm_baselines.evaluation.policy_adapter import FEW_RUNS, PolicyAdapter
 from cbm_baselines.evaluation.purity import INCONSISTENT, is_truly_symmetric, repeats_its_table
@@ -37,7 +38,7 @@ from cbm_baselines.simulation.estimators import STRETCH, estimate_long_run, esti
 from cbm_baselines.simulation.rollouts import CHUNK, N_COPIES, Schedule, Steps
 from cbm_baselines.simulation.time_scale import DriftWarning
 from cbm_baselines.sites.relaxation import relaxation
-from cbm_envs.interface import Policy, System, departure_at, per_system, system_of
+from cbm_envs.interface import Policy, System, departure_at, instances_of, per_system, system_of
 from cbm_envs.parameters import check_number
 from cbm_envs.runtime.memory import TooLargeError
 
@@ -66,7 +67,7 @@ def evaluate(
     steps: int | None = None,
     seed: int = 0,
     solution: Solution | None = None,
-) -> Score:
+) -> Any:
     """Score what `policy` costs when it steps `env`, through whatever wrappers that has.
 
     Args:
@@ -86,7 +87,8 @@ def evaluate(
         solution: The result of `solve` for this env. Otherwise it is solved here, if need be.
 
     Returns:
-        The cost, its interval and its gap to the optimum of the same objective.
+        A `Score`: the cost, its interval and its gap to the optimum of the same objective. If
+        `env` draws `instances`, an `InstanceScores` with one for each; of "train", for 100 to 199.
 
     Raises:
         ValueError: If an argument is out of range, `method` does not apply, `solution` is another
@@ -105,13 +107,20 @@ def evaluate(
         raise ValueError(f"method must be one of {METHODS}, got {method!r}")
     steps, seed = check_options(steps, seed, deterministic)
     objective = Objective.checked(system, discount, horizon)
+    instances = instances_of(env)
+    if solution is not None and instances:
+        raise ValueError("solution is that of one system, but env draws instances: leave it out")
     if solution is not None and not _fits(system, objective, solution):
         raise ValueError("solution must be solve(env) of this env, at this discount and horizon")
-    with lock_of(env):
+
+    def score() -> Score:
         adapter = PolicyAdapter(
             env, policy, objective, deterministic, seed, vouched=method == "exact"
         )
         return score_policy(adapter, method, solution, steps, seed)[0]
+
+    with lock_of(env):
+        return score_each(env, instances, score) if instances else score()
 
 
 def check_options(steps: int | None, seed: int, deterministic: bool) -> tuple[int | None, int]:

@@ -13,7 +13,7 @@ from cbm_envs import FlatActions
 from cbm_envs.adapters.encoding import flat_masks
 from cbm_envs.adapters.single import MaintenanceEnv
 from cbm_envs.adapters.vector import MaintenanceVectorEnv
-from cbm_envs.interface import Array, System, same_system, systems_of
+from cbm_envs.interface import Array, System, instances_of, same_system, systems_of
 
 _LOCKS: "WeakKeyDictionary[Any, threading.RLock]" = WeakKeyDictionary()
 
@@ -42,6 +42,11 @@ class WrapperStack:
     """If it is `pure`, `observe`, `act` and `masks` do to whole batches what its wrappers would."""
 
     def __init__(self, env: Any) -> None:
+        if (instances := instances_of(env)) and len(instances.numbers) > 1:
+            raise ValueError(
+                "env draws instances, and this is about one system: make it with instance=k. "
+                "Only evaluate takes a set of them"
+            )
         self.system, *others = systems_of(env)
         if not all(same_system(x, self.system) for x in others):
             raise ValueError("the copies in env have different systems: score each by itself")
@@ -68,12 +73,8 @@ class WrapperStack:
     @property
     def is_bare(self) -> bool:
         """Whether it shows the system's own observations, and takes its own actions."""
-        recoded = self.encoding.scaled or self.encoding.one_hot or self.encoding.flat
-        return not (
-            recoded
-            or any(
-                layer.may_change_observations or layer.may_change_actions for layer in self.layers
-            )
+        return self.encoding.is_identity and not any(
+            layer.may_change_observations or layer.may_change_actions for layer in self.layers
         )
 
     @property

@@ -18,7 +18,7 @@ STACKS = {
     "small fleets": ("LoadSharing-v0", [*INSTANCES, {}], {"n_components": 3}, True),
     "large fleets": ("LoadSharing-v0", [{}, *INSTANCES], {"n_components": 12}, True),
     "series": ("Series-v0", INSTANCES[:2], {"n_levels": 5}, True),
-    "costs in Python": ("Series-v0", INSTANCES[:2], {"n_components": 6, "n_levels": 6}, False),
+    "long series": ("Series-v0", INSTANCES[:2], {"n_components": 6, "n_levels": 6}, True),
     "bridges": ("Bridge2-v0", INSTANCES[:2], {"refinement": 1, "max_wait": 4}, True),
     "beliefs": ("KOutOfN-v0", [{"min_working": 4}, {"min_working": 1}, *INSTANCES], {}, True),
     "geometric": ("Geometric-v0", [{}, {"life_shape": 3, "failure_probability": [1, 0]}], {}, True),
