@@ -1,6 +1,6 @@
 """`cbm fit --process markov` on ratings simulated from known chains: coverage, time and memory."""
 
-import os
+import subprocess
 import sys
 import tempfile
 import warnings
@@ -62,6 +62,8 @@ def covered(matrix: Array, n_units: int) -> Row:
 
 def million_rows() -> Row:
     """The whole command, on ratings from 9 to 0 of 50,000 bridges at irregular dates."""
+    import resource  # which Windows lacks
+
     rates = np.diag(np.linspace(0.3, 0.15, 9), 1) + np.diag([0.02] * 8, 2)
     time, level = simulate(rates - np.diag(rates.sum(axis=1)), 50_000, 20)
     dates = np.datetime64("1960-01-01") + (365.25 * time).astype("timedelta64[D]")
@@ -73,9 +75,8 @@ def million_rows() -> Row:
             file.writelines(rows)
         words = [sys.executable, "-m", "cbm_experiments", "fit", str(path), "--process", "markov"]
         words += ["--out", f"{folder}/chain.json"]
-        _, status, used = os.wait4(os.posix_spawn(sys.executable, words, os.environ), 0)
-    if status:
-        raise RuntimeError("cbm fit failed")
+        subprocess.run(words, stdout=subprocess.DEVNULL, check=True)
+    used = resource.getrusage(resource.RUSAGE_CHILDREN)  # each row has a process of its own
     return {
         "rows": level.size,
         "cpu_seconds": used.ru_utime + used.ru_stime,

@@ -3,7 +3,7 @@
 from cbm_baselines import plot_policy, solve
 from cbm_envs.registry import latest_id, make_system
 from cbm_envs.runtime.files import write_text
-from cbm_experiments.fit import fit_wear
+from cbm_experiments.fit import fit_markov, fit_wear
 from cbm_experiments.fit.figure import fit_figure
 from cbm_experiments.fit.readings import read_readings
 from cbm_experiments.fit.regression import fit
@@ -36,6 +36,7 @@ def draw() -> None:
     sample = read_readings(ROOT / "examples" / "tubes-simulated.csv")
     save(fit_figure(fit(sample)), folder / "fit.png")
     save(fit_wear(ROOT / "examples" / "linings-simulated.csv").plot(), folder / "fit-wear.png")
+    save(fit_markov(ROOT / "examples" / "bridges-simulated.csv").plot(), folder / "fit-markov.png")
 
 
 if __name__ == "__main__":

@@ -34,6 +34,7 @@ def performance_sections(path: Path) -> dict[str, str]:
     return sections | {
         "quantecon": _beside_quantecon(rows),
         "hardware": machines_text(document["machines"]),
+        "ratings": _ratings(Table.of(each("ratings: ", _coverage)), rows["fit: a million ratings"]),
         "suite_scoring": _suite_scoring(rows["suite: scoring"]),
     }
 
@@ -63,6 +64,26 @@ def _suite_scoring(row: Measured) -> str:
     return (
         f"One worker scores all {row['runs']} runs in {sum(seconds.values()):.0f} seconds. "
         f"{slowest} takes longest, at {seconds[slowest]:.0f}."
+    )
+
+
+def _coverage(name: str, row: Measured) -> Cells:
+    def shares(each: list[float]) -> str:
+        return f"{sum(each) / len(each):.1%} ({min(each):.1%} to {max(each):.1%})"
+
+    return {
+        "chain": name,
+        "data sets": row["seeds"],
+        "probabilities other than 0 and 1": shares(row["transition"]),
+        "mean times at a level": shares(row["sojourn_time"]),
+    }
+
+
+def _ratings(coverage: Table, large: Measured) -> str:
+    return (
+        f"{markdown(*coverage)}\n\nOn {large['rows']:,} dated ratings of ten levels, the whole "
+        f"command takes {large['cpu_seconds']:.0f} CPU-seconds and "
+        f"{large['peak_bytes'] / 1e6:,.0f} MB at its peak."
     )
 
 
