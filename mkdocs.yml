@@ -47,6 +47,7 @@ nav:
   - Manual:
       - docs/environments.md
       - docs/instances.md
+      - docs/generalisation.md
       - docs/solving.md
       - docs/scoring.md
       - docs/references.md
@@ -65,6 +66,7 @@ nav:
       - Tubes: docs/systems/tubes.md
       - Bridge: docs/systems/bridge.md
       - k-out-of-n POMDP: docs/systems/k-out-of-n.md
+      - Many sites: docs/systems/multi-site.md
   - Results:
       - docs/study.md
       - docs/performance.md

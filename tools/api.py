@@ -10,7 +10,16 @@ import griffe
 
 from cbm_envs.registry import latest_id, make_system
 
-SYSTEMS = ("LoadSharing", "Series", "Geometric", "Tubes", "Bridge", "KOutOfN", "Tabular")
+SYSTEMS = (
+    "LoadSharing",
+    "Series",
+    "Geometric",
+    "Tubes",
+    "Bridge",
+    "KOutOfN",
+    "MultiSite",
+    "Tabular",
+)
 PAPERS = ("load_sharing", "series", "geometric", "tubes", "bridge", "k_out_of_n")
 # Where each item of a system's description starts.
 SYSTEM_ITEM = re.compile(r"\n(?=(?:Observation|Action|Parts of the cost):)")
