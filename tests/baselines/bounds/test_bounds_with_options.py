@@ -177,17 +177,17 @@ def test_the_control_variate_is_the_exact_expectation_or_is_not_offered():
     assert n_offered > 0
 
 
-def test_wear_that_is_rounded_down_uses_no_capacity():
-    """On the coarsest grid all wear is, so that any component may in truth have failed."""
-    coarse = {"n_levels": 5, "n_intervals": 3, "interval_step": 1}
-    free, limited = (system_named("Series-Continuous", **coarse, capacity=x) for x in (None, 1))
+def test_wear_that_is_rounded_down_can_be_replaced_as_if_it_had_failed():
+    """On the coarsest grid all wear is, so that any replacement may in truth be a forced one."""
 
-    def bound(system, cells):
-        model = increments.optimistic_model(system.hidden_wear_structure(), cells)
+    def bound(**parameters):
+        system = system_named("Series-Continuous", n_intervals=3, interval_step=1, **parameters)
+        model = increments.optimistic_model(system.hidden_wear_structure(), 1)
         return solve_directly(model, None, 1e-6).bounds.lower
 
-    assert bound(limited, 1) == pytest.approx(bound(free, 1), 1e-5)
-    assert bound(limited, 16) > 1.01 * bound(free, 16)
+    alike = {"corrective_cost": 10, "downtime_cost": 100}
+    assert bound(**alike, capacity=1) == pytest.approx(bound(**alike), 1e-5)
+    assert bound(capacity=1) > 1.05 * bound()
 
 
 def test_planned_inspections_keep_to_the_capacity():

@@ -11,7 +11,7 @@ The model is an information relaxation with optimistic rounding:
    these the wear was drawn from. That is an exact belief, so the grid loses nothing.
 2. The small remainder of the density is rounded down to a fine cell, as is every later increment
    until the component is replaced. Less wear never costs more. Such a component may in truth have
-   failed, so its replacement uses no capacity.
+   failed, so under a capacity it may also be replaced at the corrective cost without using any.
 3. Downtime is the integral of 1 - R_1(t) ... R_n(t), where R_i is a reliability function. On each
    panel of an interval, Hölder's inequality gives mean(R_1 ... R_n) <= prod(mean(R_i**n)**(1/n)),
    and a left Riemann sum bounds each mean, as no R_i increases. The result is concave in sums of
@@ -33,7 +33,16 @@ from cbm_baselines.dp.solution import Solution
 from cbm_baselines.simulation.control_variate import controlled_cost
 from cbm_baselines.simulation.estimators import Measure
 from cbm_baselines.simulation.rollouts import Steps
-from cbm_envs.interface import Array, Component, ComponentModel, SharedCost, Sums, Wear
+from cbm_envs.interface import (
+    FIRST_REPAIR,
+    Array,
+    Component,
+    ComponentModel,
+    Repair,
+    SharedCost,
+    Sums,
+    Wear,
+)
 from cbm_envs.processes.hidden_wear import BinnedProcess, IndependentIncrements
 
 CELLS_PER_BIN = (1, 4, 8, 16, 32)
@@ -142,8 +151,15 @@ def optimistic_model(wear: IndependentIncrements, cells_per_bin: int) -> Compone
         rounded_down = slice(1, 1 + levels.n_cells)  # it may in truth have failed
         costs[rounded_down] = min(preventive, corrective)
         transitions = partial(levels.wear, intervals)
-        found = Component(wear=transitions, replacement_cost=costs, must_replace=True)
-        found.actions.work[rounded_down] = 0
+        repairs = []
+        if grid.capacity_binds:  # a forced replacement, as an option that is open at those levels
+            after = np.arange(len(costs))
+            after[rounded_down] = 0
+            repairs.append(Repair(corrective, np.eye(len(costs))[after]))
+        found = Component(
+            wear=transitions, replacement_cost=costs, must_replace=True, repairs=repairs
+        )
+        found.actions.work[:, FIRST_REPAIR:] = 0
         return found
 
     @cache
