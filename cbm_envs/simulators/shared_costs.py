@@ -34,7 +34,7 @@ def tabulate(model: ComponentModel) -> SharedTables | None:
     def table_of(cost: SharedCost | None, n_rows: int) -> tuple[Terms, Array] | None:
         if cost is None:
             return {}, np.zeros((n_rows, 1))
-        return _by_state(model, cost, n_rows) if small else _by_count(model, cost, n_rows)
+        return by_state(model, cost, n_rows) if small else by_count(model, cost, n_rows)
 
     before, after = table_of(model.state_cost, 1), table_of(model.running_cost, n_intervals)
     if before is None or after is None:
@@ -43,13 +43,13 @@ def tabulate(model: ComponentModel) -> SharedTables | None:
     return SharedTables(strides, before[0], after[0], stack_padded([*before[1], *after[1]]))
 
 
-def _by_state(model: ComponentModel, cost: SharedCost, n_rows: int) -> tuple[Terms, Array]:
+def by_state(model: ComponentModel, cost: SharedCost, n_rows: int) -> tuple[Terms, Array]:
     states = np.indices(model.sizes).reshape(len(model.sizes), -1).T
     terms = {kind: np.arange(kind.n_levels) for kind in model.kinds}
     return terms, np.array([cost(states, interval) for interval in range(n_rows)])
 
 
-def _by_count(model: ComponentModel, cost: SharedCost, n_rows: int) -> tuple[Terms, Array] | None:
+def by_count(model: ComponentModel, cost: SharedCost, n_rows: int) -> tuple[Terms, Array] | None:
     """For one sum, of terms that take the values 0, 1, ..., k, so that every total can occur."""
     sums = cost.sums
     # Sums that are merely declared beside a function may disagree with it.
