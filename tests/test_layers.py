@@ -35,8 +35,8 @@ LAYERS = {
     "cbm_baselines.bounds": "* lagrangian pomdp continuous methods",
     "cbm_agents": "settings agent vec_env model_free ppo dqn scalable structured training",
     "cbm_experiments": (
-        "parameters policies tables reading brackets config_files suites studies reports "
-        "fit datasets reproduce commands cli __main__"
+        "parameters policies tables reading brackets problems config_files suites studies "
+        "reports fit datasets reproduce commands cli __main__"
     ),
     "cbm_experiments.fit": "* wear markov",
 }

@@ -61,9 +61,24 @@ def build_parser() -> argparse.ArgumentParser:
     add("--agent", action="append", help=f"{agents}; repeat it, or separate by commas")
     add("--steps", type=count, help="training steps; by default the suite's or the agent's budget")
     add("--seeds", type=count, metavar="N", help="train with seeds 0 to N-1 (1, or the suite's)")
+    elsewhere = "score with these parameters changed, as in 'n_components=5'; repeat it for more"
+    add("--scored-on", action="append", metavar="SETTINGS", help=elsewhere)
+    add("--discount", type=float, help="train and score on the cost discounted by this")
+    add("--horizon", type=int, help="train and score on the cost over this many steps")
     add("--out", type=Path, help="folder for results (runs/bench, or runs/ and the suite's name)")
     add("--workers", type=count, help="processes that train; by default one per core")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
+
+    add = command("diagnose", "explain why a policy costs more than the best one")
+    add("id", help="such as cbm/LoadSharing-v0, or module:id for your own")
+    add("settings", nargs="*", metavar="name=value", help=f"{SETTINGS}, or flat_actions=True")
+    policies = "heuristic (the best; default), a heuristic's name, an agent's file or module:name"
+    add("--policy", default="heuristic", help=policies)
+    add("--discount", type=float, help="explain the cost discounted by this per unit of time")
+    add("--top", type=count, default=5, help="how many of the costliest states to list (5)")
+    add("--steps", type=count, help="of each simulation, if any is needed")
+    add("--seed", type=int, default=0, help="(0)")
+    add("--out", type=Path, help="the figure, a PNG file (runs/diagnosis.png)")
 
     add = command("scale", "run, or resume, the study that a TOML file describes")
     add("study", type=Path)

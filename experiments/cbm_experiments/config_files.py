@@ -1,17 +1,17 @@
 """Checking the TOML files of studies and of suites: what their schemas have in common."""
 
 import contextlib
-import os
 import tomllib
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, BeforeValidator, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, Field, ValidationError, model_validator
 
+from cbm_baselines.dp.objective import Objective
 from cbm_envs.parameters import check_number, unknown
-from cbm_envs.registry import make_system
+from cbm_experiments.problems import Problem, find_problems
 from cbm_experiments.reading import read_utf8
 
 MOST_SEEDS, MOST_RUNS, MOST_STEPS = 10_000, 100_000, 10**15
@@ -33,6 +33,8 @@ def whole_number(name: str, at_least: int, at_most: int = MOST_STEPS) -> BeforeV
 
 Seeds = Annotated[tuple[int, ...], BeforeValidator(read_seeds)]
 Steps = Annotated[int, whole_number("steps", 1)]
+Discount = Annotated[float, BeforeValidator(partial(check_number, "discount", at_most=1))]
+Horizon = Annotated[int, whole_number("horizon", 1)]
 
 
 class Schema(BaseModel, extra="forbid", populate_by_name=True, defer_build=True):
@@ -64,6 +66,25 @@ class Schema(BaseModel, extra="forbid", populate_by_name=True, defer_build=True)
         raise ValueError(": ".join(filter(None, parts)))
 
 
+class ObjectiveTable(Schema):
+    """A table that may set the objective."""
+
+    discount: Discount | None = None
+    horizon: Horizon | None = None
+
+
+class ProblemTable(ObjectiveTable):
+    """A size of a scaling series, or a task of a suite."""
+
+    id: str
+    parameters: dict[str, Any] = Field(default={})
+    scored_on: list[dict[str, Any]] = Field(default=[], min_length=1)
+
+    def problems(self) -> list[Problem]:
+        objective = Objective(self.discount, self.horizon)
+        return find_problems(self.id, self.parameters, self.scored_on, objective)
+
+
 @contextlib.contextmanager
 def toml_file(path: Path) -> Iterator[dict[str, Any]]:
     """The content of a file. An error that is raised within the block gets the file's name."""
@@ -73,12 +94,6 @@ def toml_file(path: Path) -> Iterator[dict[str, Any]]:
     except (ValueError, TypeError, ImportError, RecursionError) as error:
         hint = ". Write paths with / or in single quotes" if "\\" in str(error) else ""
         raise ValueError(f"{path}: {error}{hint}") from None
-
-
-def check_system(env_id: str, parameters: dict[str, Any]) -> None:
-    """Raise now if the system cannot be made."""
-    with contextlib.chdir(os.getcwd()):  # the module of a user's system may change folder
-        make_system(env_id, parameters)
 
 
 def check_runs(n: int) -> None:

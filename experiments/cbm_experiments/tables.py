@@ -32,6 +32,10 @@ def percent(fraction: float | None) -> str:
     return f"{100 * fraction:,.2f}%"
 
 
+def number(value: float, digits: int) -> str:
+    return "n/a" if math.isnan(value) else f"{value:.{digits}g}"
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """Aligned columns. Those whose cells all start with a number are aligned to the right."""
     from tabulate import tabulate

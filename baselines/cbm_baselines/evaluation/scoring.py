@@ -38,7 +38,15 @@ from cbm_baselines.simulation.estimators import STRETCH, estimate_long_run, esti
 from cbm_baselines.simulation.rollouts import CHUNK, N_COPIES, Schedule, Steps
 from cbm_baselines.simulation.time_scale import DriftWarning
 from cbm_baselines.sites.relaxation import relaxation
-from cbm_envs.interface import Policy, System, departure_at, instances_of, per_system, system_of
+from cbm_envs.interface import (
+    Policy,
+    System,
+    departure_at,
+    instances_of,
+    per_system,
+    same_system,
+    system_of,
+)
 from cbm_envs.parameters import check_number
 from cbm_envs.runtime.memory import TooLargeError
 
@@ -143,7 +151,7 @@ def score_policy(
     if cost.method != "simulation":
         _check_own_simulator(adapter, seed)
     rate, *interval = (x / objective.length for x in cost[:3])
-    bounds = _reference_bounds(system, objective, solution)
+    bounds = reference_bounds(system, objective, solution)
     score = compare(rate, (interval[0], interval[1]), cost.method, bounds, system.offset)
     if objective.is_long_run:
         return score, cost
@@ -158,7 +166,8 @@ def _fits(system: System, objective: Objective, solution: Solution) -> bool:
 
 
 @per_system
-def _optimum(system: System, objective: Objective) -> Solution | None:
+def optimum_under(system: System, objective: Objective) -> Solution | None:
+    """As `optimum`, for any objective."""
     if not objective.horizon:
         return optimum(system, objective.discount)
     try:
@@ -167,11 +176,12 @@ def _optimum(system: System, objective: Objective) -> Solution | None:
         return None
 
 
-def _reference_bounds(
-    system: System, objective: Objective, solution: Solution | None
+def reference_bounds(
+    system: System, objective: Objective, solution: Solution | None = None
 ) -> ReferenceBounds:
+    """What is known of the optimal rate. A total counts as the constant rate with that sum."""
     if solution is None and objective.horizon:
-        solution = _optimum(system, objective)
+        solution = optimum_under(system, objective)
     if solution is not None and solution.exact:
         return ReferenceBounds(solution.lower, solution.upper, exact=True)
     if objective.horizon:
@@ -196,7 +206,7 @@ def _best_known_total(system: System, objective: Objective) -> ReferenceBounds:
         return ReferenceBounds(
             lower.value / length, upper.value / length, False, upper.error / length
         )
-    grid = _optimum(system, objective)
+    grid = optimum_under(system, objective)
     adapter = PolicyAdapter(system, grid.policy if grid else best_policy(system, None), objective)
     cost = _exact_cost(adapter, "auto", None) or _simulated_cost(adapter, "auto", None, None, 2**31)
     relaxed = relaxation(system, objective) if system.cached_model.sites else None
@@ -237,19 +247,21 @@ def _proven(bracket: Bracket, chain: MarkovChain | None = None) -> _Cost:
 
 def _tabulated(adapter: PolicyAdapter, symmetric: bool, limit: float) -> _Cost | None:
     """The exact cost, or None if the policy claims to be `symmetric` and is not."""
-    objective, timed = adapter.objective, adapter.caller.timed
+    system, objective, timed = adapter.system, adapter.objective, adapter.caller.timed
     if adapter.why_inexact:
         raise NotTabulable(adapter.why_inexact)
     if (n_choices := adapter.n_choices()) == math.inf:
         raise NotTabulable("the policy is random, over too many actions to list")
     per_state = n_choices * max(1, (objective.horizon or 0) * timed / 8) * (1 + 9 * adapter.is_slow)
+    # An agent of ours is symmetric in the components that were identical where it was trained.
     vouched = adapter.trusted and adapter.caller.is_ours
+    vouched = vouched and same_system(getattr(adapter.policy, "system", system), system)
     if symmetric and not vouched and (timed or adapter.is_random):
         return None
-    operator = operator_for(adapter.system, symmetric, limit / per_state)
+    operator = operator_for(system, symmetric, limit / per_state)
     if timed:
         return _proven(total_by_time(operator, adapter.action_distribution, objective))
-    offset = adapter.system.offset * objective.length
+    offset = system.offset * objective.length
     chain = MarkovChain(operator, adapter.action_distribution, objective.criterion, offset)
     if not (
         adapter.trusted
@@ -271,7 +283,7 @@ def _simulated_cost(
 ) -> _Cost:
     system, objective = adapter.system, adapter.objective
     if solution is None and method in ("auto", "advantage") and system.fidelity == "exact":
-        solution = _optimum(system, objective)
+        solution = optimum_under(system, objective)
     estimator = choose_estimator(system, objective, solution, method)
     budget = steps or adapter.default_steps
     sample, was_stepped = Sample(budget), adapter.stepped

@@ -6,11 +6,13 @@ from argparse import Namespace
 from functools import partial
 from pathlib import Path
 
+from cbm_baselines.dp.objective import Objective
 from cbm_envs.runtime.files import write_text
 from cbm_experiments.commands import Output
 from cbm_experiments.commands.bench_suite import run_suite
-from cbm_experiments.config_files import check_runs, check_system, read_seeds
+from cbm_experiments.config_files import check_runs, read_seeds
 from cbm_experiments.parameters import parse_settings
+from cbm_experiments.problems import find_problems
 from cbm_experiments.reports import bench_report
 from cbm_experiments.reports.notes import notes
 from cbm_experiments.reports.rows import Row, rows_of
@@ -43,9 +45,13 @@ def _on_id(arguments: Namespace, runner: Runner) -> Output:
     require_folder(out, BENCH, PLOT)
     entries = [Entry(job, ("bench",)) for job in _jobs(arguments)]
     work = attempt if arguments.scheduler else partial(attempt, save_in=out, progress=None)
-    runs, status = [], 0
-    for job, outcome in dispatch(entries, out, runner, work):
-        if problem := outcome.reason if isinstance(outcome, Failure) else outcome.not_applicable:
+    runs, status, unscored = [], 0, []
+    outcomes = dispatch(entries, out, runner, work)
+    scored = {job.training_key() for job, x in outcomes if isinstance(x, Run) and x.scores}
+    for job, outcome in outcomes:
+        if isinstance(outcome, Run) and outcome.not_applicable and job.training_key() in scored:
+            unscored.append(f"Not scored on {job.system}: {outcome.not_applicable}")
+        elif problem := outcome.reason if isinstance(outcome, Failure) else outcome.not_applicable:
             print(f"cbm: error: {job.title}: {problem}")
             status = 2
         elif not isinstance(outcome, Failure):
@@ -56,7 +62,8 @@ def _on_id(arguments: Namespace, runner: Runner) -> Output:
     data = [row.as_json() for row in rows]
     write_text(out / BENCH, json.dumps(data, indent=1) + "\n")
     closing_line = _plot_and_list_files(out, runs, rows, remarks)
-    return Output("\n".join([bench_report.tables(rows), *remarks, closing_line]), data, status)
+    lines = [bench_report.tables(rows), *dict.fromkeys(unscored), *remarks, closing_line]
+    return Output("\n".join(lines), data, status)
 
 
 def _plot_and_list_files(out: Path, runs: list[Run], rows: list[Row], remarks: list[str]) -> str:
@@ -70,7 +77,7 @@ def _plot_and_list_files(out: Path, runs: list[Run], rows: list[Row], remarks: l
         kept.append("plot")
     else:
         advice = '. For a plot, run: pip install ".[plots]"'
-    trained = [run for run in runs if run.job.agent]
+    trained = list({run.job.training_key(): run for run in runs if run.job.agent}.values())
     if n_saved := sum(run.saved_as is not None for run in trained):
         kept.append("agents" if n_saved == len(trained) else f"{n_saved} of {len(trained)} agents")
     return f"{' and '.join(filter(None, [', '.join(kept[:-1]), kept[-1]]))} are in {out}{advice}"
@@ -84,13 +91,13 @@ def _jobs(arguments: Namespace) -> list[Job]:
     cases = [parse_settings(words)]
     if env_id is None and "n_components" not in cases[0]:
         cases = [{"n_components": n} | cases[0] for n in (2, 3, 4)]
-    env_id = env_id or DEFAULT_ID
-    for case in cases:
-        check_system(env_id, case)
+    scored_on = [parse_settings(text.split()) for text in arguments.scored_on or ()]
+    asked = scored_on, Objective(arguments.discount, arguments.horizon)
+    problems = [x for case in cases for x in find_problems(env_id or DEFAULT_ID, case, *asked)]
     jobs, agents, seeds = [], _agents(arguments), read_seeds(arguments.seeds or 1)
-    check_runs(len(cases) * len(agents) * len(seeds))
+    check_runs(len(problems) * len(agents) * len(seeds))
     check_agents(agents)
-    for case in cases:
-        jobs.append(Job(env_id, case))
-        jobs += [Job(env_id, case, a, seed, arguments.steps) for a in agents for seed in seeds]
-    return jobs
+    for problem in problems:
+        jobs.append(Job.of(problem))
+        jobs += [Job.of(problem, a, seed=x, steps=arguments.steps) for a in agents for x in seeds]
+    return list({job.name(): job for job in jobs}.values())  # problems may share their baselines

@@ -8,6 +8,8 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from cbm_baselines.dp.objective import Objective
+from cbm_envs.registry import make_system
 from cbm_envs.runtime.files import write_text
 from cbm_experiments.commands import Output
 from cbm_experiments.config_files import check_runs, read_seeds
@@ -21,13 +23,13 @@ from cbm_experiments.studies.execution import attempt
 from cbm_experiments.studies.folder import BENCH, read_runs, require_folder, resume
 from cbm_experiments.studies.jobs import Entry, Failure, suite_job
 from cbm_experiments.studies.rescoring import up_to_date
-from cbm_experiments.suites.suite import Suite, find_suite, store_suite
+from cbm_experiments.suites.suite import Suite, Task, find_suite, store_suite
 from cbm_experiments.tables import table
 
 
 def run_suite(arguments: Namespace, agents: list[str], runner: Runner) -> Output:
-    if arguments.id or arguments.settings:
-        raise ValueError("--suite has its own tasks, so it takes no id and no parameters")
+    if arguments.id or arguments.settings or arguments.scored_on:
+        raise ValueError("--suite has its own tasks, so it takes no id, parameters or --scored-on")
     whole = find_suite(arguments.suite)
     suite, out = _as_asked(whole, arguments), arguments.out or Path("runs") / whole.name
     require_folder(out, BENCH)
@@ -68,10 +70,22 @@ def run_suite(arguments: Namespace, agents: list[str], runner: Runner) -> Output
 
 
 def _as_asked(suite: Suite, arguments: Namespace) -> Suite:
-    """The suite under `--steps` and `--seeds`. If they change it, it is renamed `NAME-trial`."""
+    """The suite under the command's options. If they change it, it is renamed `NAME-trial`."""
     seeds = read_seeds(arguments.seeds) if arguments.seeds else suite.seeds
-    asked = replace(suite, steps=arguments.steps or suite.steps, seeds=seeds)
+    tasks = tuple(_task_as_asked(task, arguments) for task in suite.tasks)
+    asked = replace(suite, steps=arguments.steps or suite.steps, seeds=seeds, tasks=tasks)
     return suite if asked == suite else replace(asked, name=f"{suite.name}-trial")
+
+
+def _task_as_asked(task: Task, arguments: Namespace) -> Task:
+    if (objective := Objective(arguments.discount, arguments.horizon)).is_long_run:
+        objective = task.objective
+    else:
+        try:
+            objective = Objective.checked(make_system(task.env_id, task.parameters), *objective)
+        except ValueError as error:
+            raise ValueError(f"{task.title}: {error}") from None
+    return replace(task, steps=None if arguments.steps else task.steps, **objective._asdict())
 
 
 def _advice(standing: Standing, file: AgentFile | None) -> Iterator[str]:

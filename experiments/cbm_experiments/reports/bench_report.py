@@ -16,7 +16,8 @@ def tables(rows: list[Row]) -> str:
 
 
 def _bracket(run: Run) -> str:
-    assert run.reference_bounds is not None
+    if run.reference_bounds is None:  # each instance has its own
+        return ""
     lower, upper, exact, error = run.reference_bounds
     if exact:
         return ""
@@ -28,13 +29,20 @@ def _bracket(run: Run) -> str:
 def _cells(row: Row) -> dict[str, str]:
     score, gap, taken = row.score, row.gap, row.run.steps_taken
     steps = f"{taken:,} steps" if taken else "steps not counted"
+    training = f"{steps}, {row.run.train_seconds:.0f} s" if row.agent else ""
+    if row.run.instances:
+        median, worst = map(percent, row.median_and_worst)
+        gaps = {"mean gap": str(gap), "median": median, "worst": worst}
+        how = {"score": score.method, "against": score.reference, "training": training}
+        return {"policy": row.title} | gaps | how
     return {
         "policy": row.title,
+        **({} if score.value is None else {"total cost": f"{score.value:.7g}"}),
         "cost rate": f"{score.cost_rate:.7g}",
         "gap": str(gap),
         **({} if gap.solved else {"to best known": percent(gap.value)}),
         "excess": f"{score.excess:.4g}",
         "score": "exact" if score.exact else f"{score.method}, +-{row.half_width:.2g}",
         "against": score.reference,
-        "training": f"{steps}, {row.run.train_seconds:.0f} s" if row.agent else "",
+        "training": training,
     }

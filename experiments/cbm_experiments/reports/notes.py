@@ -9,10 +9,20 @@ STRUCTURED = (
     "simulator anywhere. Our other agents are model-free, but ppo and dqn are given settings that "
     "were tuned for the model's structure."
 )
+INSTANCES = (
+    "With instances, a gap is the mean of each instance's gap to its own optimum or lower bound, "
+    "and heuristics are tuned on each instance."
+)
+TOTALS = (
+    "Under a discount or a horizon, gaps are to that objective's optimum, and a cost rate is the "
+    "constant one that adds up to the total. Heuristics are still tuned for the average cost."
+)
 
 
 def notes(runs: list[Run]) -> list[str]:
     found = [run.caveat for run in runs if run.caveat]
+    found += [INSTANCES for run in runs if run.instances]
+    found += [TOTALS for run in runs if not run.job.objective.is_long_run]
     for agent in dict.fromkeys(run.job.agent for run in runs if run.job.agent):
         found += _on_agent(agent, [run for run in runs if run.job.agent == agent])
     drifting: dict[str, list[str]] = {}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from statistics import median
 from typing import Any
 
 from cbm_baselines import Score
@@ -39,8 +40,13 @@ class Row:
         return self.run.settings.get("steps")
 
     @property
+    def name(self) -> str:
+        """The policy, with what is special about its training."""
+        return self.policy + self.run.job.training
+
+    @property
     def title(self) -> str:
-        return self.policy + (f" (seed {self.seed})" if self.agent else "")
+        return self.name + (f" (seed {self.seed})" if self.agent else "")
 
     @property
     def is_rule(self) -> bool:
@@ -50,6 +56,24 @@ class Row:
     @property
     def gap(self) -> Gap:
         return Gap.of(self.score, self.run)
+
+    @property
+    def order(self) -> float:
+        """What ranks policies on one problem: the cost, or over instances the mean gap."""
+        return self.score.gap if self.run.instances else self.score.cost_rate
+
+    @property
+    def instance_gaps(self) -> dict[int, float]:
+        """The gap on each instance, by its number. It is empty for a single system."""
+        if (found := self.run.instances) is None:
+            return {}
+        return dict(zip(found.numbers, found.gaps[self.policy], strict=True))
+
+    @property
+    def median_and_worst(self) -> tuple[float, float] | tuple[None, None]:
+        """Of the gaps over instances, whose mean is `gap`."""
+        gaps = self.instance_gaps.values()
+        return (median(gaps), max(gaps)) if gaps else (None, None)
 
     @property
     def curve(self) -> list[CurvePoint]:
@@ -73,7 +97,14 @@ class Row:
             "gap_to_best_known": to_json(self.gap.value, null=True),
             "steps_taken": self.run.steps_taken,
             "over_budget": self.run.is_over_budget,
-        }
+        } | dict(to_json(self._special_fields(), null=True))
+
+    def _special_fields(self) -> dict[str, Any]:
+        fields = self.run.job.extras()
+        if gaps := self.instance_gaps:
+            fields |= {"instances": list(gaps), "gaps": list(gaps.values())}
+            fields |= zip(("median", "worst"), self.median_and_worst, strict=True)
+        return fields
 
 
 def rows_of(run: Run) -> list[Row]:

@@ -72,14 +72,14 @@ class ProblemSize:
     @property
     def best_rule(self) -> Line | None:
         rules = (line for line in self.lines if line.rows[0].is_rule)
-        return min(rules, key=lambda line: line.median_gap.value, default=None)
+        return min(rules, key=lambda line: line.rows[0].order, default=None)
 
     def add(self, run: Run) -> None:
         self.runs.append(run)
         if run.job.agent is None:
             self.baselines = run
         elif run.not_applicable:
-            self.not_applicable[run.job.agent] = run.not_applicable
+            self.not_applicable[run.job.agent + run.job.training] = run.not_applicable
         for row in rows_of(run):
             self._line_for(row).rows.append(row)
 
@@ -89,7 +89,7 @@ class ProblemSize:
         A median must not mix settings or budgets. Nor may it count a seed twice, as when that was
         run again with an edited agent.
         """
-        namesakes = [line for line in self.lines if line.rows[0].policy == row.policy]
+        namesakes = [line for line in self.lines if line.rows[0].name == row.name]
         fitting = [
             line
             for line in namesakes
@@ -98,7 +98,7 @@ class ProblemSize:
         ]
         if fitting:
             return max(fitting, key=lambda line: line.rows[0].run.source == row.run.source)
-        self.lines.append(Line(row.policy + (f" #{len(namesakes) + 1}" if namesakes else ""), []))
+        self.lines.append(Line(row.name + (f" #{len(namesakes) + 1}" if namesakes else ""), []))
         return self.lines[-1]
 
 
@@ -126,7 +126,7 @@ def problem_sizes(runs: Iterable[Run]) -> list[ProblemSize]:
 
 def with_current_models(suite: Suite, runs: list[Run]) -> list[Run]:
     """The runs, without those made from another fit than the suite's model files held."""
-    models = {task.title: task.model for task in suite.tasks if task.model}
+    models = {task.system: task.model for task in suite.tasks if task.model}
     return [x for x in runs if x.model in (None, models.get(x.job.system, x.model))]
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from cbm_envs.interface import Array
 from cbm_experiments.reports.rows import BEST_RULE, KINDS, PRIVILEGED, Row, kind_of, rows_of
 from cbm_experiments.studies.folder import read_runs
+from cbm_experiments.studies.jobs import Job, suite_job
 from cbm_experiments.studies.rescoring import NO_GAP, Gap, up_to_date
 from cbm_experiments.studies.runs import CurvePoint, Run
 from cbm_experiments.suites.aggregates import bootstrap_interval, interquartile_mean
@@ -127,13 +128,14 @@ def _gap_at(curve: list[CurvePoint], steps: int) -> float:
 
 def task_of(suite: Suite, run: Run) -> Task | None:
     """The task that `run` counts for, if it has the suite's budget and one of its seeds."""
-    job = run.job
-    if job.agent and (job.steps != suite.steps or job.seed not in suite.seeds):
-        return None
-    wanted = job.env_id, job.parameters, job.scoring_steps
-    return next(
-        (x for x in suite.tasks if (x.env_id, x.parameters, x.scoring_steps) == wanted), None
-    )
+    return next((task for task in suite.tasks if _counts_for(suite, task, run.job)), None)
+
+
+def _counts_for(suite: Suite, task: Task, job: Job) -> bool:
+    """Tasks that differ only in how agents train have their baselines in common."""
+    if job.env_id != task.env_id or (job.agent and job.seed not in suite.seeds):
+        return False
+    return job == suite_job(suite, task, job.agent, job.seed, job.curve)
 
 
 def standing_of(suite: Suite, agent: str | None, runs: list[Run]) -> Standing:
@@ -141,10 +143,10 @@ def standing_of(suite: Suite, agent: str | None, runs: list[Run]) -> Standing:
     own = sorted((run for run in runs if run.job.agent == agent), key=lambda run: run.finished)
     cells = []
     for task in suite.tasks:
-        by_seed = {run.job.seed: run for run in own if task_of(suite, run) is task}
+        by_seed = {run.job.seed: run for run in own if _counts_for(suite, task, run.job)}
         rows = {row.seed: row for run in by_seed.values() for row in rows_of(run)}
         rules = (row for run in by_seed.values() for row in rows_of(run) if row.is_rule)
-        best = min(rules, key=lambda row: row.score.cost_rate, default=None)
+        best = min(rules, key=lambda row: row.order, default=None)
         chosen = [rows.get(seed) if agent else best for seed in suite.seeds]
         cells.append(Cell(list(by_seed.values()), chosen))
     return Standing(suite, agent or BEST_RULE, cells)

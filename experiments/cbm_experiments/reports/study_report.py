@@ -1,5 +1,6 @@
 """What `cbm report` says about a study."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
@@ -29,8 +30,9 @@ from cbm_experiments.reports.standings import task_of, with_shipped
 from cbm_experiments.reports.suite_figures import suite_figure
 from cbm_experiments.studies.runs import PackedMap, Run
 from cbm_experiments.suites.suite import Suite
-from cbm_experiments.tables import Table, percent, spreadsheet, to_json
+from cbm_experiments.tables import Table, number, percent, spreadsheet, to_json
 
+Groups = Iterable[tuple[str, list[ProblemSize]]]  # the sizes of each scaling series or suite
 TRAINING = "Gap during training, seed by seed"
 READING = (
     "A gap is the excess cost rate as a share of the optimum. Where that is not known, a range is "
@@ -60,6 +62,8 @@ def write_report(runs: list[Run], suites: list[Suite], out: Path) -> list[Path]:
         out / "report.md": as_markdown(content) + "\n",
         out / "report.html": as_html("cbm-envs study", content),
     }
+    if (each := every_instance(groups)).rows:
+        files[out / "instances.csv"] = spreadsheet(*each)
     for path, text in files.items():
         write_text(path, printable(text))
     for block in content:
@@ -104,6 +108,8 @@ def details(all_series: SeriesByName) -> Iterator[Block]:
         yield Heading(2, series)
         if lines := [line_cells(size, line) for size in sizes for line in size.lines]:
             yield Table.of(lines)
+        if (spread := over_instances(sizes)).rows:
+            yield spread
         yield from (
             f"{size.title}: {why}." for size in sizes for why in size.not_applicable.values()
         )
@@ -117,15 +123,40 @@ def details(all_series: SeriesByName) -> Iterator[Block]:
     yield Picture(partial(figures.solver_figure, all_series), "Solver time against size", "solver")
 
 
-def every_score(groups: Iterable[tuple[str, list[ProblemSize]]]) -> Table:
+def every_score(groups: Groups) -> Table:
     """An unrounded row per policy and seed. The column `ladder` is the scaling series or suite."""
+    return Table.of(_row_cells(*found) for found in _every_row(groups))
+
+
+def every_instance(groups: Groups) -> Table:
+    """A row per policy, seed and instance, for the runs that are scored on instances."""
     return Table.of(
-        _row_cells(series, line, row)
-        for series, sizes in groups
-        for size in sizes
-        for line in size.lines
-        for row in line.rows
+        _whose(series, line, row) | {"instance": instance, "gap": to_json(gap, null=True)}
+        for series, line, row in _every_row(groups)
+        for instance, gap in row.instance_gaps.items()
     )
+
+
+def _every_row(groups: Groups) -> Iterator[tuple[str, Line, Row]]:
+    for series, sizes in groups:
+        yield from ((series, line, row) for x in sizes for line in x.lines for row in line.rows)
+
+
+def _whose(series: str, line: Line, row: Row) -> dict[str, Any]:
+    return {"ladder": series, "system": row.system, "policy": line.name, "seed": row.seed}
+
+
+def over_instances(sizes: list[ProblemSize]) -> Table:
+    """The median, mean and worst gap over instances, each as the median of an agent's seeds."""
+
+    def cells(size: ProblemSize, line: Line) -> dict[str, str]:
+        middles, worsts = zip(*(row.median_and_worst for row in line.rows), strict=True)
+        means = [row.score.gap for row in line.rows]
+        columns = {"median instance": middles, "mean": means, "worst instance": worsts}
+        gaps = {heading: percent(median(each)) for heading, each in columns.items()}
+        return {"system": size.title, "policy": line.name} | gaps
+
+    return Table.of(cells(x, line) for x in sizes for line in x.lines if line.rows[0].instance_gaps)
 
 
 def _size_cells(size: ProblemSize, agents: list[str]) -> dict[str, str]:
@@ -146,12 +177,12 @@ def line_cells(size: ProblemSize, line: Line) -> dict[str, str]:
     return {
         "system": size.title,
         "policy": line.name,
-        "cost rate": f"{median(score.cost_rate for score in scores):.6g}",
+        "cost rate": number(median(score.cost_rate for score in scores), 6),
         "gap": str(line.median_gap),
         "to best known": percent(line.median_gap.value),
         "seeds": f"{percent(min(line.gaps))} to {percent(max(line.gaps))}" if line.agent else "",
-        "excess": f"{median(score.excess for score in scores):.3g}",
-        "score": "exact" if methods == "exact" else f"{methods}, ±{half_width:.2g}",
+        "excess": number(median(score.excess for score in scores), 3),
+        "score": methods + f", ±{half_width:.2g}" * (methods != "exact" and half_width >= 0),
         "against": scores[0].reference,
         "training": _training(line),
     }
@@ -166,7 +197,8 @@ def _training(line: Line) -> str:
 
 def _row_cells(series: str, line: Line, row: Row) -> dict[str, Any]:
     score, run = row.score, row.run
-    return {
+    middle, worst = row.median_and_worst
+    cells = {
         "ladder": series,
         "system": row.system,
         "n_states": Decimal(run.n_states),  # an int may have more digits than `str` will write
@@ -192,7 +224,13 @@ def _row_cells(series: str, line: Line, row: Row) -> dict[str, Any]:
         "over_budget": run.is_over_budget,
         "kind": stored_kind(kind_of([run])) if row.agent else None,
         "model": run.model,
+        "discount": run.job.discount,
+        "horizon": run.job.horizon,
+        "value": score.value,
+        "median_gap": middle,
+        "worst_gap": worst,
     }
+    return {key: None if isinstance(x, float) and math.isnan(x) else x for key, x in cells.items()}
 
 
 def _maps(size: ProblemSize) -> dict[str, PackedMap]:

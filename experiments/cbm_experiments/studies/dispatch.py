@@ -32,10 +32,10 @@ def dispatch(
     """Store and announce each run as soon as it ends. Returns the results in the order given."""
     if not entries:
         return []
-    jobs, outcomes = [entry.job for entry in entries], {}
+    jobs, outcomes = [entry.job for entry in entries], dict[str, Outcome]()
     series_names = {job.name(): series_names for job, series_names in entries}
-    with closing(runner(work, jobs)) as finished:
-        for job, outcome in finished:
+    with closing(runner(work, _sharing_training(jobs))) as finished:
+        for job, outcome in (pair for together in finished for pair in _apart(*together)):
             name = job.name()
             if not isinstance(outcome, Failure):
                 outcome = replace(outcome, series_names=series_names[name])
@@ -43,6 +43,21 @@ def dispatch(
             outcomes[name] = outcome
             print(f"[{len(outcomes)}/{len(jobs)}] {job.title}: {_news(outcome)}", flush=True)
     return [(job, outcomes[job.name()]) for job in jobs]
+
+
+def _sharing_training(jobs: list[Job]) -> list[Job]:
+    """A job for each agent that is to be trained, which takes along the others that score it."""
+    groups: dict[str, list[Job]] = {}
+    for job in jobs:
+        groups.setdefault(job.training_key(), []).append(job)
+    return [first.taking_along(rest) for first, *rest in groups.values()]
+
+
+def _apart(job: Job, outcome: Outcome) -> list[tuple[Job, Outcome]]:
+    jobs = [job, *job.also]
+    if isinstance(outcome, Failure):
+        return [(each, outcome) for each in jobs]
+    return list(zip(jobs, [replace(outcome, also=()), *outcome.also], strict=True))
 
 
 def _news(outcome: Outcome) -> str:

@@ -2,6 +2,9 @@
 
 Version 2 is a line of `runs.jsonl`. Version 1 is a file of its own, whose stem is the run's name,
 and has null for an infinite gap. Version 2 spells that "inf".
+
+Version 3 adds keys that change what a run means, such as its discount. A release that ignored them
+would misread it. A run without any is still written as version 2.
 """
 
 import dataclasses
@@ -16,9 +19,10 @@ from cbm_experiments.studies.jobs import Job
 from cbm_experiments.studies.runs import Run
 from cbm_experiments.tables import to_json
 
-FORMAT, VERSION = "cbm-run", 2
+FORMAT, VERSION = "cbm-run", 3
 COUNTS = ("n_states", "n_joint_states")  # stored as text, since they may exceed any float
-RARE = ("model", "saved_as")  # stored only if there is one
+RARE = ("model", "saved_as", "instances", "also")  # stored only if there is one
+JOB_KEYS = ("env_id", "parameters", "agent", "seed", "steps", "curve", "scoring_steps")  # of 2
 # The fields of `Run` that the format knows by another key.
 KEYS = {"series_names": "ladders", "reference_bounds": "standard", "not_applicable": "declined"}
 RUN_SCHEMA = TypeAdapter(Run)
@@ -29,7 +33,9 @@ class LaterVersionError(ValueError):
 
 
 def encode(run: Run) -> dict[str, Any]:
-    record: dict[str, Any] = {"format": FORMAT, "version": VERSION} | to_json(run)
+    extras = run.job.extras()
+    record: dict[str, Any] = {"format": FORMAT, "version": VERSION if extras else 2} | to_json(run)
+    record["job"] = {key: record["job"][key] for key in (*JOB_KEYS, *extras)}
     record |= {key: str(Decimal(record[key])) for key in COUNTS}  # `str` alone limits the digits
     record["scores"] = [{"policy": policy} | score for policy, score in record["scores"].items()]
     return {KEYS.get(key, key): value for key, value in record.items() if value or key not in RARE}

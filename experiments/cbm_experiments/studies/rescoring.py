@@ -3,7 +3,8 @@
 The reference bounds L <= g* <= U enclose the optimal average cost g*. L is a proven lower bound and
 U is the cost of the best known policy; they coincide if the system is solved. A policy of cost g
 has the gap (g - g*) / |g* - c|, where c is the system's constant `offset`. A run stores g, so its
-gap follows from new bounds without training or simulating again.
+gap follows from new bounds without training or simulating again. Under a discount or a horizon,
+g is the constant rate that adds up to the total. A run over instances keeps its gaps as they are.
 """
 
 import math
@@ -13,8 +14,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from cbm_agents.training import AGENTS
-from cbm_baselines import Score, reference
+from cbm_baselines import Score
+from cbm_baselines.dp.objective import Objective
 from cbm_baselines.evaluation.score import ReferenceBounds, compare, relative_gap
+from cbm_baselines.evaluation.scoring import reference_bounds
 from cbm_baselines.references import shipped
 from cbm_envs.interface import System
 from cbm_envs.registry import make_system, registered_ids
@@ -62,14 +65,22 @@ NO_GAP = Gap(math.inf, math.inf, math.inf, True)  # of a run that gave no policy
 
 
 def reference_bounds_of(system: System) -> ReferenceBounds:
-    found = reference(system)
-    return ReferenceBounds(found.lower, found.upper, found.exact, found.upper_error)
+    return reference_bounds(system, Objective())
+
+
+def best_known_gap(bounds: ReferenceBounds, offset: float) -> float:
+    """The best known policy's gap to the lower bound: the most that an optimal policy can score."""
+    if bounds.exact or bounds.lower == -math.inf:
+        return 0.0 if bounds.exact else math.inf
+    return relative_gap(bounds.upper - bounds.lower, bounds.lower - offset)
 
 
 def to_best_known(gap: float, score: Score, run: Run) -> float:
     """Convert a `gap` to the reference of `score` into one to the best known policy."""
     if score.reference != "lower bound":
         return gap
+    if run.instances:
+        return (1 + gap) / (1 + run.instances.best_known) - 1
     assert run.reference_bounds is not None
     upper = run.reference_bounds.upper
     rate = score.cost_rate if gap == score.gap else _rate(gap, score, run.offset)
@@ -78,6 +89,9 @@ def to_best_known(gap: float, score: Score, run: Run) -> float:
 
 def bracket_width(run: Run) -> float:
     """How far the optimum may lie below the best known policy, as a fraction of its cost."""
+    if run.instances:
+        most = run.instances.best_known
+        return most / (1 + most) if most < math.inf else most
     assert run.reference_bounds is not None
     lower, upper, exact, _ = run.reference_bounds
     return 0.0 if exact else relative_gap(upper - lower, upper - run.offset)
@@ -90,8 +104,13 @@ def up_to_date(runs: Iterable[Run]) -> list[Run]:
         groups.setdefault((run.job.system, run.model), []).append(run)
     found = []
     for group in groups.values():
-        system = _built_in_system(group[0])
-        today = reference_bounds_of(system) if system is not None and shipped(system) else None
+        if group[0].job.instances:
+            found += group
+            continue
+        system, objective = _built_in_system(group[0]), group[0].job.objective
+        today = None
+        if system is not None and shipped(system, *objective):
+            today = reference_bounds(system, objective)
         for run in group:
             if run.scores and run.reference_bounds is None:  # stored before runs kept these
                 run = replace(
@@ -120,7 +139,11 @@ def _compared(run: Run, bounds: ReferenceBounds) -> Run:
     """The run with its scores and its learning curve recomputed against `bounds`."""
     then = next(iter(run.scores.values()))
     scores = {
-        name: compare(x.cost_rate, x.interval, x.method, bounds, run.offset)
+        name: replace(
+            compare(x.cost_rate, x.interval, x.method, bounds, run.offset),
+            value=x.value,
+            value_interval=x.value_interval,
+        )
         for name, x in run.scores.items()
     }
     curve, (_, rate) = run.curve, bounds.against

@@ -52,6 +52,21 @@ class CurvePoint(NamedTuple):
     gap: float
 
 
+@dataclass(frozen=True)
+class InstanceGaps:
+    """Each policy's gap on each instance, to that instance's own optimum or lower bound.
+
+    Attributes:
+        numbers: The instances.
+        gaps: By the policy's name, in the order of `numbers`.
+        best_known: The mean gap of the best known policies, which is 0 if all are solved.
+    """
+
+    numbers: list[int]
+    gaps: dict[str, list[float]]
+    best_known: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Run:
     """The result of a job.
@@ -63,6 +78,8 @@ class Run:
         n_states: The states that the solver lists, after any symmetry reduction.
         n_joint_states: The states of the env.
         scores: By the policy's name: the optimal policy and each heuristic, or the one agent.
+            Over instances a score has their mean gap, and its costs are NaN: they are never pooled.
+        instances: The gaps behind such means.
         reference_bounds: The bounds on the optimal cost that it was scored against.
         offset: The constant part of every average cost, which gaps leave out.
         drifting: The policies whose simulated cost still depended on the initial state.
@@ -76,6 +93,7 @@ class Run:
         saved_as: The name of the file that holds the trained agent, if it was saved.
         map: A picture of the optimal policy or the agent's, where the system has one.
         seconds: The wall-clock time of the whole job.
+        also: The runs of the job's `also`. Each is stored by itself.
     """
 
     name: str
@@ -86,6 +104,7 @@ class Run:
     n_joint_states: int
     caveat: str
     scores: dict[str, Score]
+    instances: InstanceGaps | None = None
     reference_bounds: ReferenceBounds | None = None
     offset: float = 0.0
     drifting: tuple[str, ...] = ()
@@ -103,6 +122,7 @@ class Run:
     seconds: float = 0.0
     finished: str = ""
     versions: dict[str, str] = field(default_factory=dict)
+    also: tuple["Run", ...] = field(default=(), compare=False, repr=False)
 
     @property
     def system(self) -> str:

@@ -8,7 +8,7 @@ problem sizes, usually from small to large. A file may also call a series `serie
 from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 from pydantic import Field
 
@@ -38,7 +38,7 @@ class _Agents(config_files.Schema):
         return self.model_copy(update={key: getattr(outer, key) for key in inherited})
 
 
-class _Training(_Agents):
+class _Training(_Agents, config_files.ObjectiveTable):
     seeds: config_files.Seeds = (0, 1, 2)
     steps: dict[str, config_files.Steps] | config_files.Steps | None = None
 
@@ -47,9 +47,8 @@ class _SuiteTable(_Agents):
     name: str
 
 
-class _SizeTable(_Training):
-    id: str
-    parameters: dict[str, Any] = Field(default={})
+class _SizeTable(_Training, config_files.ProblemTable):
+    pass
 
 
 class _SeriesTable(_Training):
@@ -111,9 +110,10 @@ def _sizes(series: _SeriesTable) -> list[_SizeTable]:
 
 
 def _size_entries(series: str, size: _SizeTable) -> Iterator[Entry]:
-    config_files.check_system(size.id, size.parameters)
-    yield Entry(Job(size.id, size.parameters), (series,))
-    for agent in size.agents:
-        steps = size.steps.get(agent) if isinstance(size.steps, dict) else size.steps
-        for seed in size.seeds:
-            yield Entry(Job(size.id, size.parameters, agent, seed, steps, size.curve), (series,))
+    for problem in size.problems():
+        yield Entry(Job.of(problem), (series,))
+        for agent in size.agents:
+            steps = size.steps.get(agent) if isinstance(size.steps, dict) else size.steps
+            for seed in size.seeds:
+                job = Job.of(problem, agent, seed=seed, steps=steps, curve=size.curve)
+                yield Entry(job, (series,))

@@ -8,17 +8,26 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import Field
 
 from cbm_envs.parameters import unknown
 from cbm_envs.runtime.files import locked, write_text
-from cbm_experiments.config_files import Schema, Seeds, Steps, check_system, toml_file, whole_number
-from cbm_experiments.parameters import label, printable
+from cbm_experiments.config_files import (
+    ObjectiveTable,
+    ProblemTable,
+    Schema,
+    Seeds,
+    Steps,
+    toml_file,
+    whole_number,
+)
+from cbm_experiments.parameters import printable
+from cbm_experiments.problems import Problem
 from cbm_experiments.reading import model_digest, read_model_files, read_utf8
 
-FORMAT, VERSION = "cbm-suite", 1
+FORMAT, VERSION = "cbm-suite", 2
 DATA = Path(__file__).parent / "data"
 SCORING_STEPS, FEWEST_SCORING_STEPS = 256_000, 2_560
 NAME_BYTES = 240  # of the 255 that a file's name may have
@@ -38,17 +47,21 @@ class DamagedSuiteWarning(UserWarning):
 
 
 @dataclass(frozen=True)
-class Task:
-    """A system, and the steps for which policies are scored on it. `model` hashes its files."""
+class Task(Problem):
+    """A problem, and the steps for which policies are scored on it.
 
-    env_id: str
-    parameters: dict[str, Any]
-    scoring_steps: int
+    Attributes:
+        model: A hash of its model files.
+        steps: Its own budget, if that is not the suite's.
+    """
+
+    scoring_steps: int = SCORING_STEPS
     model: str | None = None
+    steps: int | None = None
 
     @property
     def title(self) -> str:
-        return label(self.env_id, self.parameters)
+        return self.system + f",{self.training}" * bool(self.training)
 
 
 @dataclass(frozen=True)
@@ -59,26 +72,83 @@ class Suite:
     steps: int
     seeds: tuple[int, ...]
     tasks: tuple[Task, ...]
+    version: int = 1
 
     @property
     def size(self) -> int:
         """An agent's number of runs."""
         return len(self.tasks) * len(self.seeds)
 
+    def budget(self, task: Task) -> int:
+        return task.steps or self.steps
 
-class _TaskTable(Schema):
+
+class _TaskTable(ProblemTable):
+    """As a user writes it. It stands for a task for each entry of `scored_on`."""
+
+    scoring_steps: ScoringSteps | None = None
+    steps: Steps | None = None
+
+    def tasks(self, suite: "_SuiteFile") -> list[Task]:
+        omitted = ObjectiveTable.model_fields.keys() - self.model_fields_set
+        whole = self.model_copy(update={key: getattr(suite, key) for key in omitted})
+        scoring_steps = self.scoring_steps or suite.scoring_steps
+        return [
+            Task(
+                **problem.as_keywords(),
+                scoring_steps=scoring_steps,
+                model=model_digest(read_model_files(problem.parameters)),
+                steps=self.steps,
+            )
+            for problem in whole.problems()
+        ]
+
+
+class _StoredTask(ObjectiveTable):
+    """The fields of a `Task`, which can be read without its system."""
+
     id: str
     parameters: dict[str, Any] = Field(default={})
-    scoring_steps: ScoringSteps | None = None
+    scoring_steps: ScoringSteps = SCORING_STEPS
+    steps: Steps | None = None
+    instances: str | list[int] | None = None
+    context: bool = False
+    trained_on: dict[str, Any] | None = None
 
 
-class _SuiteFile(Schema):
+class _Terms(Schema):
     format: str = FORMAT
-    version: int = VERSION
+    version: int = 1
     steps: Steps
     seeds: Seeds = (0, 1, 2, 3, 4)
+
+    @classmethod
+    def parse(cls, document: Any) -> Self:
+        kind, version = document.get("format", FORMAT), document.get("version", 1)
+        if kind != FORMAT or version not in range(1, VERSION + 1):
+            raise ValueError(
+                f"it has format {kind!r}, version {version!r}; this release reads {FORMAT!r}, "
+                f"versions 1 to {VERSION}"
+            )
+        return super().parse(document)
+
+    def with_tasks(self, name: str, tasks: list[Task]) -> Suite:
+        for i, task in enumerate(tasks):
+            if any(x.as_keywords() == task.as_keywords() for x in tasks[:i]):
+                raise ValueError(f"task {i + 1}, {task.title}, is listed twice")
+        if not self.seeds or len(set(self.seeds)) < len(self.seeds):
+            raise ValueError(f"seeds must be one or more different seeds, got {list(self.seeds)}")
+        return Suite(name, self.steps, self.seeds, tuple(tasks), self.version)
+
+
+class _SuiteFile(_Terms, ObjectiveTable):
     scoring_steps: ScoringSteps = SCORING_STEPS
     tasks: list[_TaskTable] = Field(min_length=1)
+
+
+class _StoredSuite(_Terms):
+    models: list[str | None] = Field(default=[])
+    tasks: list[_StoredTask] = Field(min_length=1)
 
 
 def built_in() -> dict[str, Path]:
@@ -106,9 +176,12 @@ def store_suite(folder: Path, suite: Suite) -> None:
     """
     tasks = [
         {"id": x.env_id, "parameters": x.parameters, "scoring_steps": x.scoring_steps}
+        | ({"steps": x.steps} if x.steps else {})
+        | x.extras()
         for x in suite.tasks
     ]
-    document = {"format": FORMAT, "version": VERSION, "steps": suite.steps, "seeds": suite.seeds}
+    document: dict[str, Any] = {"format": FORMAT, "version": suite.version}
+    document |= {"steps": suite.steps, "seeds": suite.seeds}
     if any(models := [task.model for task in suite.tasks]):
         document["models"] = models
     text = json.dumps(document | {"tasks": tasks}, indent=1) + "\n"
@@ -135,42 +208,20 @@ def stored_suites(folder: Path) -> Iterator[Suite]:
 def _stored(path: Path) -> Suite:
     text = read_utf8(path, 10**7)
     try:
-        document = json.loads(text)
-        models = document.pop("models", None)
-        suite = _suite(printable(path.stem), document)
-        return _with_models(suite, models) if models else suite
+        file = _StoredSuite.parse(json.loads(text))
+        pairs = zip(file.tasks, file.models or [None] * len(file.tasks), strict=True)
+        tasks = [Task(x.id, **x.model_dump(exclude={"id"}), model=model) for x, model in pairs]
+        return file.with_tasks(printable(path.stem), tasks)
     except (ValueError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is no suite: {error}") from None
 
 
-def _with_models(suite: Suite, models: list[str | None]) -> Suite:
-    pairs = zip(suite.tasks, models, strict=True)
-    return replace(suite, tasks=tuple(replace(task, model=model) for task, model in pairs))
-
-
 def _read(path: Path, name: str) -> Suite:
     with toml_file(path) as document:
-        suite = _suite(name, document)
-        for number, task in enumerate(suite.tasks, 1):
+        file, tasks = _SuiteFile.parse(document), []
+        for number, table in enumerate(file.tasks, 1):
             try:
-                check_system(task.env_id, task.parameters)
+                tasks += table.tasks(file)
             except (ValueError, TypeError) as error:
                 raise ValueError(f"task {number}: {error}") from None
-    return _with_models(suite, [model_digest(read_model_files(x.parameters)) for x in suite.tasks])
-
-
-def _suite(name: str, document: dict[str, Any]) -> Suite:
-    found = document.get("format", FORMAT), document.get("version", VERSION)
-    if found != (FORMAT, VERSION):
-        raise ValueError(
-            f"it has format {found[0]!r}, version {found[1]!r}; this release reads {FORMAT!r}, "
-            f"version {VERSION}"
-        )
-    file = _SuiteFile.parse(document)
-    tasks = [Task(x.id, x.parameters, x.scoring_steps or file.scoring_steps) for x in file.tasks]
-    for i, task in enumerate(tasks):
-        if any((x.env_id, x.parameters) == (task.env_id, task.parameters) for x in tasks[:i]):
-            raise ValueError(f"task {i + 1}, {task.title}, is listed twice")
-    if not file.seeds or len(set(file.seeds)) < len(file.seeds):
-        raise ValueError(f"seeds must be one or more different seeds, got {list(file.seeds)}")
-    return Suite(name, file.steps, file.seeds, tuple(tasks))
+        return file.with_tasks(name, tasks)

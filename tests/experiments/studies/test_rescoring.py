@@ -26,7 +26,7 @@ def ship(monkeypatch):
 
     def set_row(*ends, exact=False):
         for module in (rescoring, scorer):
-            monkeypatch.setattr(module, "shipped", lambda system: ends or None)
+            monkeypatch.setattr(module, "shipped", lambda *_: ends or None)
         if ends:
             found = Reference(*ends, "made up", exact, 0.0, lambda: None)
             monkeypatch.setattr("cbm_baselines.references.lookup._reference", lambda *_: found)

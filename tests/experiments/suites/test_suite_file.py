@@ -35,7 +35,7 @@ def test_a_name_without_a_version_is_the_latest(monkeypatch, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "named"),
     [
-        ("version = 1", "version = 2", "version 2"),
+        ("version = 1", "version = 3", "version 3"),
         ("\nsteps = 1000", "", "steps: Field required"),
         ("\nsteps = 1000", "\nsteps = 0", "steps must be at least 1"),
         ("seeds = 2", "seed = 2", "Did you mean 'seeds'"),
