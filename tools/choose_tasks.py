@@ -1,18 +1,40 @@
-"""`python -m tools.choose_tasks` finds the hard tasks of `core-v1` again.
+"""`python -m tools.choose_tasks core-v1` or `core-v2` applies the rule that chose a suite's tasks.
 
-It compares heuristics with the best known policies, and trains no agent.
+It compares heuristics with optima, bounds and best known policies, and trains no agent.
+
+The rule of `core-v2`. A system is *eligible* if its optimum is known, or if the best known policy,
+with its sampling error, is within 1.5% of the proven lower bound. An agent's network does not
+count as that policy. The tasks are:
+
+1. For each kind of system in `core-v1`, its eligible task with the most states.
+2. For each of `DRAWN`, which has what those lack, the first of instances 0 to 9 on which every
+   heuristic costs at least 3% more than the optimum. If there is none, the one that comes closest.
+3. For each of the scaling series in `LARGE`, its first eligible id with over 1e20 states.
+
+A task's scoring steps are those of `evaluate`, doubled until the 95% interval of its best heuristic
+is within 0.1% of the optimum's size on either side.
 """
 
-from collections.abc import Iterable
+import argparse
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from cbm_baselines import best_component_rule, evaluate, heuristics, reference
+from cbm_baselines.references import shipped
+from cbm_baselines.references.best_known import TRAINED, best_known
+from cbm_baselines.simulation.estimators import budget_for
 from cbm_envs.interface import Policy, System
-from cbm_envs.registry import make_system
+from cbm_envs.registry import SCALING_SERIES, make_system
+from cbm_experiments.parameters import label
+from cbm_experiments.studies.jobs import Job
+from cbm_experiments.studies.scorer import Scorer
+from cbm_experiments.suites.suite import find_suite
+
+Named = tuple[str, dict[str, Any]]  # an id, and parameters
 
 HARD = 0.03  # the least gap of every heuristic on a hard task
-# The system and size of each hard task. `suites.suite.SELECTED` has the instances that were found.
-SEARCHED: list[tuple[str, dict[str, Any]]] = [
+# The system and size of each hard task of core-v1. `suites.suite.SELECTED` has those it found.
+SEARCHED: list[Named] = [
     ("cbm/LoadSharing-v0", {"n_components": 5}),
     ("cbm/LoadSharing-v0", {"n_components": 7}),
     ("cbm/Bridge-v1", {"counts": [1, 1]}),
@@ -20,15 +42,23 @@ SEARCHED: list[tuple[str, dict[str, Any]]] = [
     ("cbm/KOutOfN-v0", {"n_components": 12}),
 ]
 
+WIDEST, NOISIEST, MANY_STATES, N_TRIED = 0.015, 0.001, 10**20, 10
+DRAWN: list[Named] = [
+    ("cbm/Series-v0", {"n_components": 4}),
+    ("cbm/LoadSharing-v0", {"n_components": 6, "capacity": 2}),
+    ("cbm/LoadSharing-v0", {"n_components": 5, "repair_cost": 2}),
+]
+LARGE = "fleet", "multi-site", "multi-site-crews"
+
 
 def margin(system: System, policies: Iterable[Policy]) -> float:
     """How far the best of `policies` is above the best known policy, less both sampling errors."""
     best = reference(system)
-    least = min(evaluate(system, policy).interval[0] for policy in policies)
+    least: float = min(evaluate(system, policy).interval[0] for policy in policies)
     return least / (best.upper + best.upper_error) - 1
 
 
-def main() -> None:
+def choose_v1() -> None:
     for env_id, size in SEARCHED:
         for instance in range(100):
             system = make_system(env_id, size | {"instance": instance})
@@ -40,5 +70,62 @@ def main() -> None:
                 break
 
 
+def is_eligible(system: System) -> bool:
+    found, row = reference(system), shipped(system)
+    highest = found.lower + WIDEST * abs(found.lower - system.offset)
+    if not (found.exact or found.upper + found.upper_error <= highest):
+        return False
+    if row and row.upper.method == TRAINED:
+        return sum(best_known(system, None, 1.0).cost) <= highest
+    return True
+
+
+def kept_tasks() -> Iterator[Named]:
+    systems = {task.env_id: make_system(task.env_id) for task in find_suite("core-v1").tasks}
+    for kind in dict.fromkeys(map(type, systems.values())):
+        ids = [x for x, system in systems.items() if type(system) is kind and is_eligible(system)]
+        if ids:
+            yield max(ids, key=lambda x: systems[x].cached_model.n_states), {}
+
+
+def drawn_task(env_id: str, size: dict[str, Any]) -> Named:
+    margins: list[float] = []
+    while len(margins) < N_TRIED and max(margins, default=0) < HARD:
+        parameters = size | {"instance": len(margins)}
+        system = make_system(env_id, parameters)
+        margins.append(margin(system, heuristics(system).values()))
+        print(f"# {label(env_id, parameters)}: {margins[-1]:.2%}", flush=True)
+    return env_id, size | {"instance": margins.index(max(margins))}
+
+
+def large_task(series: str) -> Named:
+    systems = ((env_id, make_system(env_id)) for env_id in SCALING_SERIES[series])
+    large = (pair for pair in systems if pair[1].cached_model.n_states > MANY_STATES)
+    return next(env_id for env_id, system in large if is_eligible(system)), {}
+
+
+def scoring_steps(env_id: str, parameters: dict[str, Any]) -> tuple[int, float]:
+    """The steps, and the half-width of the best heuristic's interval as a share of the optimum."""
+    system = make_system(env_id, parameters)
+    steps, rules = budget_for(system), heuristics(system)
+    while True:
+        scorer = Scorer(system, Job(env_id, parameters, scoring_steps=steps))
+        scores = {name: scorer.score(name, policy) for name, policy in rules.items()}
+        name, best = min(scores.items(), key=lambda item: item[1].cost_rate)
+        noise = (best.interval[1] - best.interval[0]) / 2 / abs(best.reference_rate - system.offset)
+        if noise <= NOISIEST:
+            return steps, noise
+        steps, rules = 2 * steps, {name: rules[name]}
+
+
+def choose_v2() -> None:
+    for task in (*kept_tasks(), *(drawn_task(*x) for x in DRAWN), *map(large_task, LARGE)):
+        steps, noise = scoring_steps(*task)
+        print(f"{label(*task)}: {steps:,} scoring steps, ±{noise:.3%}", flush=True)
+
+
 if __name__ == "__main__":
-    main()
+    rules = {"core-v1": choose_v1, "core-v2": choose_v2}
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("suite", choices=rules, nargs="?", default="core-v1")
+    rules[parser.parse_args().suite]()
