@@ -52,7 +52,7 @@ With `context=True` its `encoding.context` is the `Context` that ends each obser
 """
 
 from cbm_envs.adapters.unwrapping import problem_of
-from cbm_envs.arrays import Array, Policy
+from cbm_envs.arrays import Array, Policy, stack_padded
 from cbm_envs.context import Context
 from cbm_envs.instances import Instances, instances_of
 from cbm_envs.models import ComponentModel, Model, NoisyModel, RenewalModel, TableModel
@@ -113,6 +113,7 @@ __all__ = [
     "problem_of",
     "same_system",
     "share_results",
+    "stack_padded",
     "system_of",
     "systems_of",
 ]

@@ -15,8 +15,7 @@ from cbm_baselines.dp.operators.base import chunks
 from cbm_baselines.dp.operators.binomial_passes import sorted_levels
 from cbm_baselines.dp.operators.factored import FactoredOperator
 from cbm_baselines.dp.operators.simplex import Simplex
-from cbm_envs.arrays import stack_padded
-from cbm_envs.interface import Array, Component
+from cbm_envs.interface import Array, Component, stack_padded
 from cbm_envs.runtime.memory import require_memory
 
 
