@@ -8,6 +8,8 @@ from cbm_baselines.dp.solution import Solution
 from cbm_baselines.dp.solver import LongestIntervalWarning, solve
 from cbm_baselines.dp.symmetry import UnprovenSymmetryWarning
 from cbm_baselines.evaluation.actors import OneAtATime, WithMemory
+from cbm_baselines.evaluation.diagnosis import diagnose
+from cbm_baselines.evaluation.findings import Diagnosis
 from cbm_baselines.evaluation.policy_map import plot_policy
 from cbm_baselines.evaluation.regret import RecordRegret, worst_states
 from cbm_baselines.evaluation.score import Score
@@ -20,6 +22,7 @@ from cbm_baselines.simulation.time_scale import DriftWarning
 
 __all__ = [
     "ConvergenceError",
+    "Diagnosis",
     "DriftWarning",
     "LongestIntervalWarning",
     "MultichainError",
@@ -33,6 +36,7 @@ __all__ = [
     "WithMemory",
     "best_component_rule",
     "best_threshold",
+    "diagnose",
     "evaluate",
     "heuristics",
     "lower_bound",

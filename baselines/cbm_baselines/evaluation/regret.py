@@ -7,12 +7,15 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
+from cbm_baselines.dp.independent_sites import SitesSolution
 from cbm_baselines.dp.solution import Solution
 from cbm_baselines.dp.solver import solve
+from cbm_baselines.evaluation.occupancy import Visits, simulated_visits
 from cbm_baselines.evaluation.policy_adapter import PolicyAdapter
 from cbm_baselines.evaluation.stack import lock_of
+from cbm_baselines.evaluation.units import sites_of
 from cbm_baselines.references import optimum
-from cbm_baselines.simulation.estimators import DEFAULT_STEPS, after_warm_up
+from cbm_baselines.simulation.estimators import budget_for
 from cbm_baselines.simulation.rollouts import N_COPIES
 from cbm_baselines.simulation.time_scale import LIVES_NEEDED, DriftWarning
 from cbm_envs.interface import Array, System, system_of
@@ -20,9 +23,14 @@ from cbm_envs.parameters import check_number
 
 
 def _exact_solution(system: System) -> Solution:
-    if system.fidelity != "exact":
-        raise ValueError("regret needs an env that simulates exactly the model that is solved")
-    return optimum(system) or solve(system)
+    try:
+        if system.fidelity != "exact":
+            raise ValueError("regret needs an env that simulates exactly the model that is solved")
+        return optimum(system) or solve(system)
+    except ValueError as error:
+        advice = "diagnose() compares a policy with the best known one instead"
+        error.args = (f"{str(error).rstrip('.')}. {advice}",)
+        raise
 
 
 class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -78,17 +86,21 @@ class RecordRegret(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
 
 @dataclass(frozen=True)
 class Loss:
-    """A mistake: `regret` each time it is made, and `share` of the policy's whole excess."""
+    """A mistake: `regret` each time it is made, and `share` of the policy's whole excess.
+
+    In a multi-site system it is one `site`'s mistake, with that site's observation and actions.
+    """
 
     observation: Array
     action: Array
     optimal_action: Array
     regret: float
     share: float
+    site: int | None = None
 
 
 def worst_states(
-    env: Any, policy: Any, *, top: int = 10, steps: int = DEFAULT_STEPS, seed: int = 0
+    env: Any, policy: Any, *, top: int = 10, steps: int | None = None, seed: int = 0
 ) -> list[Loss]:
     """The state-action pairs that contribute most to a policy's excess cost.
 
@@ -96,15 +108,18 @@ def worst_states(
         env: A cbm environment whose optimum can be solved for.
         policy: Any policy that `evaluate` takes.
         top: How many to return.
-        steps: The budget of the simulation that estimates how often each occurs.
+        steps: The budget of the simulation that estimates how often each occurs. By default
+            512,000, or fewer for many sites.
         seed: Its seed.
 
     Returns:
         Records of `observation`, `action`, `optimal_action`, the exact `regret` of each visit, and
-        the estimated `share` of the whole excess, from the largest share down.
+        the estimated `share` of the whole excess, from the largest share down. In a multi-site
+        system, each is about one `site`, which counts from 0.
 
     Raises:
-        ValueError: If an argument is out of range, or the env has no exact solution.
+        ValueError: If an argument is out of range, or the env has no exact solution. `diagnose`
+            then compares the policy with the best known one.
 
     Example:
         >>> import gymnasium as gym
@@ -115,6 +130,7 @@ def worst_states(
         ([0, 0], [1, 1], [0, 0])
     """
     top = check_number("top", top, at_least=1, whole=True)
+    steps = budget_for(system_of(env)) if steps is None else steps
     steps = check_number("steps", steps, at_least=10 * N_COPIES, whole=True)
     with lock_of(env):
         return _worst_states(PolicyAdapter(env, policy, seed=seed), top, steps, seed)
@@ -122,30 +138,72 @@ def worst_states(
 
 def _worst_states(adapter: PolicyAdapter, top: int, steps: int, seed: int) -> list[Loss]:
     system, schedule = adapter.system, adapter.schedule(steps)
-    solution, show = _exact_solution(system), system.cached_simulator.show
+    solution = _exact_solution(system)
     if schedule.length < LIVES_NEEDED * system.cached_model.steps_per_life():
         message = f"this system wears too slowly for steps={steps:,} to tell long-run shares"
         warnings.warn(message, DriftWarning, stacklevel=3)
-    mistakes, regrets = [], []
-    for taken, _ in after_warm_up(adapter.runs(schedule, seed), schedule):
-        regret = solution.regret(show(taken.observations), show(taken.actions))
-        wrong = regret > solution.upper - solution.lower
-        mistakes.append(np.hstack([taken.observations, taken.actions.astype(np.int64)])[wrong])
-        regrets.append(regret[wrong])
-    rows, which, counts = np.unique(
-        np.vstack(mistakes), axis=0, return_inverse=True, return_counts=True
-    )
-    totals = np.bincount(which.ravel(), np.concatenate(regrets))
-    observations, actions = map(
-        show, np.split(rows, [len(system.cached_simulator.observation_sizes)], axis=1)
-    )
-    return [
-        Loss(
-            observations[i],
-            actions[i],
-            solution.policy(observations[i]),
-            float(totals[i] / counts[i]),
-            float(totals[i] / totals.sum()),
-        )
-        for i in np.argsort(-totals)[:top]
-    ]
+    sites, mistakes = sites_of(system), Mistakes.of_sites(solution)
+    for visits in simulated_visits(adapter, schedule, seed):
+        for site, own in zip(sites, mistakes, strict=True):
+            own.add(site.part_of(visits))
+    return costliest(mistakes, top)
+
+
+class Mistakes:
+    """Sums the weights and the regrets of each distinct state-action pair of a system or a site."""
+
+    def __init__(self, solution: Solution, site: int | None = None) -> None:
+        self._solution, self._site = solution, site
+        self._pairs: list[Array] = []
+        self._sums: list[Array] = []
+
+    @classmethod
+    def of_sites(cls, solution: Solution) -> list["Mistakes"]:
+        """One for each of `sites_of` its system."""
+        if isinstance(solution, SitesSolution):
+            return [cls(own, site) for site, own in enumerate(solution.sites)]
+        return [cls(solution)]
+
+    def add(self, visits: Visits) -> tuple[Array, Array]:
+        """Returns the regrets, and which of them exceed the solution's tolerance."""
+        solution = self._solution
+        regrets = solution._advantages(visits.observations, visits.actions)
+        if np.isnan(regrets).any():
+            raise ValueError("the runs met states that the start cannot reach: they have no regret")
+        wrong = regrets > (solution.upper - solution.lower) * solution._values.objective.length
+        made = visits.where(wrong)
+        pairs = np.hstack([made.observations, made.actions]).astype(np.int32)
+        distinct, sums = _merged(pairs, np.array([made.weights, made.weights * regrets[wrong]]))
+        self._pairs.append(distinct)
+        self._sums.append(sums)
+        return regrets, wrong
+
+    @property
+    def total(self) -> float:
+        return float(sum(sums[1].sum() for sums in self._sums))
+
+    def costliest(self, top: int, whole: float) -> list[Loss]:
+        """With shares of the `whole` regret."""
+        policy = self._solution.policy
+        simulator = policy.system.cached_simulator
+        pairs, (weights, totals) = _merged(np.vstack(self._pairs), np.hstack(self._sums))
+        worst = np.argsort(-totals, kind="stable")[: min(top, np.count_nonzero(totals))]
+        columns = np.hsplit(pairs[worst].astype(np.int64), [len(simulator.observation_sizes)])
+        regrets, shares = totals[worst] / weights[worst], totals[worst] / whole
+        each = zip(*map(simulator.show, columns), regrets.tolist(), shares.tolist(), strict=True)
+        return [
+            Loss(observation, action, policy(observation), regret, share, self._site)
+            for observation, action, regret, share in each
+        ]
+
+
+def costliest(mistakes: list[Mistakes], top: int) -> list[Loss]:
+    whole = sum(own.total for own in mistakes)
+    losses = (loss for own in mistakes for loss in own.costliest(top, whole))
+    return sorted(losses, key=lambda loss: -loss.share)[:top]
+
+
+def _merged(rows: Array, sums: Array) -> tuple[Array, Array]:
+    """The distinct `rows`, and `sums [k, row]` added up over equal ones."""
+    distinct, which = np.unique(rows, axis=0, return_inverse=True)
+    return distinct, np.array([np.bincount(which.ravel(), x, len(distinct)) for x in sums])

@@ -25,7 +25,7 @@ from cbm_baselines.dp.operators.factored import (
     has_mode_costs,
 )
 from cbm_baselines.dp.operators.option_search import OptionAxis, OptionSearch
-from cbm_baselines.dp.operators.pending_repairs import PendingRepairs
+from cbm_baselines.dp.operators.pending_repairs import PendingRepairs, Resolution
 from cbm_baselines.dp.operators.product import ProductOperator
 from cbm_baselines.dp.operators.simplex import Simplex
 from cbm_baselines.dp.operators.stencil import StencilOperator
@@ -109,6 +109,10 @@ class JointOptions(FactoredOperator):
         if pending is None:
             return look
         return lambda x: pending.resolve(x.ravel()).expect(look).reshape(x.shape)
+
+    def resolve_repairs(self, post_states: Array) -> Resolution:
+        """How post-decision states turn into those in which every repair's outcome is known."""
+        return self._pending.resolve(post_states) if self._pending else Resolution([], post_states)
 
     def rows(self, post_states: Array) -> Any:
         if self._pending is None or self._pending.are_certain(post_states):
