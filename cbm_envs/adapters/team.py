@@ -77,11 +77,9 @@ class ComponentTeam(FixedParameters, ParallelEnv):  # type: ignore[misc]
     ) -> None:
         own, shown = _read_observe(observe)
         system, settings = registered_settings(env_id)
+        given: dict[str, Any] = settings | parameters | shown
         self.system_env = MaintenanceEnv(
-            system,
-            render_mode,
-            **settings | parameters | shown,
-            float_observations=float_observations,
+            system, render_mode, **given, float_observations=float_observations
         )
         self.space_layout = layout = self.system_env.space_layout
         model = self.system.cached_model

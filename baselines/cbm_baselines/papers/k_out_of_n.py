@@ -36,9 +36,9 @@ class InspectAndRepair:
         was_inspected = information.actions == INSPECT
         worn = was_inspected & (information.readings >= self.repair_at)
         actions[worn] = REPAIR
-        if self.model.capacity_binds:
+        if capacity := self.model.capacity:
             places = np.argsort(np.where(worn, -risks, 1), axis=1, kind="stable").argsort(axis=1)
-            actions[worn & (places >= self.model.capacity)] = INSPECT
+            actions[worn & (places >= capacity)] = INSPECT
         return actions
 
 

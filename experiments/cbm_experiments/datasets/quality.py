@@ -1,6 +1,7 @@
 """The long-run average cost of a behaviour policy, independent of the episodes that were drawn."""
 
 import math
+from typing import cast
 
 import numpy as np
 
@@ -28,13 +29,13 @@ def measure(behaviour: Behaviour, seed: int) -> Score:
     """Its score. With exploration, that is exact if all state-action pairs can be listed."""
     system = behaviour.system
     if not behaviour.epsilon:
-        return evaluate(system, behaviour.policy, seed=seed)
+        return cast(Score, evaluate(system, behaviour.policy, seed=seed))
     try:
         rate = _exact_rate(behaviour)
     except (NotTabulable, TooLargeError):
         mixture = RolloutPolicy(behaviour, np.random.default_rng([seed, 2]))
         policy = mixture if behaviour.has_memory else lambda shown: mixture.predict(shown)[0]
-        return evaluate(MaintenanceVectorEnv(system, N_COPIES), policy, seed=seed)
+        return cast(Score, evaluate(MaintenanceVectorEnv(system, N_COPIES), policy, seed=seed))
     bounds = reference_bounds_of(system)
     return compare(rate.middle, (rate.lower, rate.upper), "exact", bounds, system.offset)
 
