@@ -1,15 +1,13 @@
 """The behaviour policies that generate datasets."""
 
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-import cbm_agents
-from cbm_baselines import evaluate, heuristics, reference
+from cbm_baselines import reference
 from cbm_baselines.heuristic_policies.belief_policies import FilterPolicy
 from cbm_envs.interface import Array, Policy, Simulator, System
-from cbm_envs.parameters import unknown
+from cbm_experiments.policies import find_policy
 
 
 class Behaviour(NamedTuple):
@@ -62,18 +60,8 @@ def find_behaviour(system: System, wanted: str, epsilon: float) -> Behaviour:
         if wanted == "optimal" and not found.exact:
             raise ValueError("this env's optimum is not known. --policy best takes the best known")
         return Behaviour(system, "optimal" if found.exact else "best known", found.policy, epsilon)
-    if wanted.endswith(".safetensors") or Path(wanted).is_file():
-        agent = cbm_agents.load(wanted, system)
-        return Behaviour(system, agent.name, agent, epsilon)
-    rules = heuristics(system)
-    if wanted == "heuristic":
-        wanted = min(rules, key=lambda name: evaluate(system, rules[name]).cost_rate)
-    if wanted not in rules:
-        raise ValueError(
-            unknown("--policy", wanted, ["best", "optimal", "heuristic", "random", *rules])
-            + " A saved agent's file will do too."
-        )
-    return Behaviour(system, wanted, rules[wanted], epsilon)
+    name, policy = find_policy(system, wanted, ["best", "optimal", "random"])
+    return Behaviour(system, name, policy, epsilon)
 
 
 def _random_actions(simulator: Simulator, observations: Array, rng: np.random.Generator) -> Array:
