@@ -47,9 +47,11 @@ nav:
   - Manual:
       - docs/environments.md
       - docs/instances.md
+      - docs/capacity.md
       - docs/generalisation.md
       - docs/solving.md
       - docs/scoring.md
+      - docs/diagnosis.md
       - docs/references.md
       - docs/guarantees.md
       - docs/agents.md
