@@ -39,10 +39,10 @@ class Column(NamedTuple):
     lines: Sequence[int]
 
     def error(self, row: int | np.intp, problem: str) -> ValueError:
-        return ValueError(f"line {self.lines[row]}: {self.texts[row][:60]!r} {problem}")
+        return ValueError(f"line {self.lines[int(row)]}: {self.texts[int(row)][:60]!r} {problem}")
 
     def take(self, kept: list[bool]) -> "Column":
-        return Column(self.name, self.measure, *([*compress(x, kept)] for x in self[2:]))
+        return Column(*self[:2], [*compress(self.texts, kept)], [*compress(self.lines, kept)])
 
     def first(self) -> str:
         return next((text for text in self.texts if not is_missing(text)), "")

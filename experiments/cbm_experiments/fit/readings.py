@@ -10,14 +10,7 @@ import numpy as np
 from cbm_envs.interface import Array
 from cbm_experiments.fit.layout import Wanted
 from cbm_experiments.fit.measures import PRESSURES, TIMES, find_measure
-from cbm_experiments.fit.records import (
-    MAX_LISTED,
-    Records,
-    Spelling,
-    explained,
-    listed,
-    read_records,
-)
+from cbm_experiments.fit.records import Records, Spelling, explained, listed, read_records
 
 MAX_TUBES = 100
 NO_TUBE = "If it is no tube, name the tubes with --columns"
@@ -95,7 +88,7 @@ def _in_pascals(records: Records) -> Array:
     measures = [measure or default for measure in own]
     for measure in dict.fromkeys(measures):
         names = [repr(x) for x, its in zip(records.names, measures, strict=True) if its is measure]
-        which = f"line {labels.header_line}: {listed(names[:MAX_LISTED], len(names))}"
+        which = f"line {labels.header_line}: {listed(names)}"
         if measure is None:
             records.notes.append(f"{which}: taken to be in Pa. Name another unit as in 'a (kPa)'")
         elif measure.size != 1:

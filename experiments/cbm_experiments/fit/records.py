@@ -1,7 +1,7 @@
 """Readings of any layout as one list: which unit read what, and when. Every fit starts here."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -16,7 +16,6 @@ from cbm_experiments.fit.layout import IN_HEADER, Layout, Wanted, find_layout, n
 from cbm_experiments.fit.measures import TIMES, find_measure, words
 from cbm_experiments.fit.table import Table, read_table, read_text
 
-MAX_LISTED = 8
 MONTH = re.compile(r"((?:19|20)\d\d)\.?(0[1-9]|1[0-2])|(0[1-9]|1[0-2])\.((?:19|20)\d\d)")
 
 
@@ -80,13 +79,11 @@ class Records:
         """The places of some readings, for a message: "lines 4 and 17"."""
         lines = np.unique(self.line[which])
         place = self.labels.place + "s" * (len(lines) > 1)
-        return f"{place} {listed(map(str, lines[:MAX_LISTED]), len(lines))}"
+        return f"{place} {listed(lines.tolist())}"
 
 
-def listed(items: Iterable[str], total: int) -> str:
-    *first, last = items
-    if total > len(first) + 1:
-        first, last = [*first, last], f"{total - len(first) - 1:,} more"
+def listed(items: Sequence[object], most: int = 8) -> str:
+    *first, last = [*map(str, items[:most]), *[f"{len(items) - most:,} more"] * (len(items) > most)]
     return f"{', '.join(first)} and {last}" if first else last
 
 

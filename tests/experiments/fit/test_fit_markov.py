@@ -50,6 +50,14 @@ def test_the_likelihood_and_its_gradient_are_scipys(seed, n, discrete):
     assert (gradient * change).sum() == pytest.approx((high - low) / 2e-6, abs=1e-5)
 
 
+def test_rounding_many_lengths_hardly_moves_the_fit(monkeypatch):
+    time, level = simulate(RATES, 200, 6)
+    rounded = fit_markov(time=time, value=level).sojourn_time
+    monkeypatch.setattr("cbm_experiments.fit.markov.likelihood.MAX_EXACT", time.size)
+    exact = fit_markov(time=time, value=level).sojourn_time
+    assert 0 < abs(rounded / exact - 1).max() < 3e-4
+
+
 def test_equal_intervals_give_the_shares_of_counts_and_the_binomials_interval():
     fit = fit_markov(time=range(6), value=LEVEL)
     counts = np.histogram2d(LEVEL[:-1].ravel(), LEVEL[1:].ravel(), range(5))[0]
@@ -130,6 +138,26 @@ def test_a_cycle_shows_no_order_unless_its_words_do():
         fit = fit_markov(time=range(300), value=np.array(["Good", "fair", "POOR"])[level])
     assert fit.model.levels == ("Good", "fair", "POOR")
     assert "the time spent at it matters" in str(caught[-1].message)
+
+
+def test_renewals_do_not_make_the_best_level_the_worst():
+    # The units start out old, so more of them reach the best level than leave it.
+    n = 4000
+    rng, level = np.random.default_rng(0), np.zeros((5, n), int)
+    level[0] = rng.integers(1, 5, n)
+    for i in range(1, 5):
+        level[i] = (level[i - 1] + (rng.random(n) < 0.4)).clip(0, 4) * (rng.random(n) > 0.15)
+    with pytest.raises(ValueError, match="order of the levels"):
+        fit_markov(time=range(5), value=np.array(list("qwert"))[level])
+    assert fit_markov(time=range(5), value=9 - level).model.levels == tuple("98765")
+
+
+@pytest.mark.parametrize("names", [list("ABCDE"), [f"CS{x}" for x in (12, 11, 10, 9, 8)]])
+def test_names_in_a_series_settle_a_cycle_of_renewals(names):
+    rows = np.loadtxt(ROOT / "examples/bridges-simulated.csv", str, delimiter=",", skiprows=2)
+    new = dict(zip(["Very good", "Good", "Fair", "Poor", "Critical"], names, strict=True))
+    fit = fit_markov(unit=rows[:, 0], time=rows[:, 1], value=[new[x] for x in rows[:, 2]])
+    assert fit.model.levels == tuple(names)
 
 
 def test_levels_are_joined():

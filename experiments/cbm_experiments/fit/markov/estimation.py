@@ -97,7 +97,7 @@ class Estimate:
         leaving = np.vstack([1 / sojourn_times[:, 1:], [0, 0]])
         ends[range(n), range(n)] = 1 - leaving if self.discrete else np.exp(-leaving)
         for i, j in zip(*self._free, strict=True):
-            ends[i, j] = self._range(partial(self._entry, i, j))
+            ends[i, j] = self._range(partial(self._entry, int(i), int(j)))
         fitted = self.model.transition
         return np.stack([ends[..., 0].clip(0, fitted), ends[..., 1].clip(fitted, 1)], axis=-1)
 

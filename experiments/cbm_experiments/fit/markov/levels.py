@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from string import ascii_lowercase
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from cbm_experiments.fit.records import Records, listed
 MAX_LEVELS = 15
 NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?(e[+-]?\d\d?)?", re.I)
 SIGNIFICANCE = 0.01  # at which an order must beat its rivals
+MARGIN = 3  # by which the changes that favour an order of words must outnumber a rival's
 USUAL_ORDER = [
     *("new", "excellent", "very good", "good", "satisfactory", "fair", "poor", "very poor"),
     *("serious", "critical", "imminent failure", "failed"),
@@ -23,7 +25,7 @@ USUAL_ORDER = [
 
 def as_text(ratings: Any) -> Array:
     """An array of ratings as text, which is empty where one is None, NaN or masked."""
-    given = np.ma.filled(np.ma.asarray(ratings, object), "")
+    given: Array = np.ma.filled(np.ma.asarray(ratings, object), "")
     texts = ["" if x is None else cells.tidy(str(x)) for x in given.ravel()]
     return np.array(texts, object).reshape(given.shape)
 
@@ -89,7 +91,7 @@ def _rated(records: Records, given: dict[str, int]) -> Records:
 
 def _order(ratings: list[str], codes: Array, records: Records) -> Array:
     """The order in which changes of rating mostly go, if no other order is plausible."""
-    n, shown = len(ratings), listed(map(repr, ratings[:MAX_LEVELS]), len(ratings))
+    n, shown = len(ratings), listed([*map(repr, ratings)], MAX_LEVELS)
     if not 2 <= n <= MAX_LEVELS:
         raise ValueError(
             f"{records.labels.value!r} has {n:,} different value(s): {shown}. A chain takes 2 to "
@@ -112,13 +114,16 @@ def _order(ratings: list[str], codes: Array, records: Records) -> Array:
     if numeric.all():
         rising = np.argsort(list(map(float, keys)))
         best = max(rising, rising[::-1], key=lambda x: changes[_before(x)].sum())
-        rivals = [best[::-1]]
     else:
         best = _most_forward(changes)
-        rivals = [best[::-1], *(np.roll(best, shift) for shift in range(1, n))]
+    if numeric.all() or _is_series(keys, best):
+        rivals, margin = [best[::-1]], 1
+    else:
+        # Renewals close a cycle, in which the start and end of the records favour some rotation.
+        rivals, margin = [best[::-1], *(np.roll(best, shift) for shift in range(1, n))], MARGIN
         moves = ((i, j) for i in range(n) for j in range(n) if i != j)
         rivals += [np.insert(np.delete(best, i), j, best[i]) for i, j in moves]
-    if not all(_beats(best, rival, changes) for rival in rivals):
+    if not all(_beats(best, rival, changes, margin) for rival in rivals):
         rarest, likeliest = np.bincount(codes).argmin(), ",".join(_name(ratings[i]) for i in best)
         raise ValueError(
             "the changes of rating do not show the order of the levels beyond doubt. Give it, from "
@@ -128,19 +133,26 @@ def _order(ratings: list[str], codes: Array, records: Records) -> Array:
     return best
 
 
+def _is_series(keys: list[str], order: Array) -> bool:
+    """Whether an order follows the names, up or down, as in A, B, C or CS1, CS2, CS3."""
+    lettered = "".join(keys) == ascii_lowercase[: len(keys)]
+    counted = all(re.search(r"\d", key) for key in keys)
+    return (lettered or counted) and bool((abs(np.diff(order)) == 1).all())
+
+
 def _before(order: Array) -> Array:
     """`[x, y]`: whether rating `x` comes before `y`."""
     places = np.argsort(order)
     return np.asarray(places[:, None] < places)
 
 
-def _beats(order: Array, rival: Array, changes: Array) -> bool:
+def _beats(order: Array, rival: Array, changes: Array, margin: int) -> bool:
     """A sign test, on the changes that are deterioration under only one of two orders."""
     from scipy.stats import binom
 
     ours = _before(order) & ~_before(rival)
     wins, losses = changes[ours].sum(), changes[ours.T].sum()
-    return bool(binom.cdf(losses, wins + losses, 0.5) < SIGNIFICANCE)
+    return bool(wins > margin * losses and binom.cdf(losses, wins + losses, 0.5) < SIGNIFICANCE)
 
 
 def _most_forward(changes: Array) -> Array:

@@ -19,7 +19,7 @@ import numpy as np
 from cbm_envs.interface import Array
 from cbm_envs.runtime.compiler import compiled
 
-BITS = 11  # of a length, where there are many: the rounding is at most 0.05%, up or down
+BITS = 9  # of a length, where there are many: the rounding is at most 0.2%, up or down
 MAX_EXACT = 300  # different lengths that are not rounded
 FLOOR = 1e-14  # of a probability, below which P - I holds no digits
 
