@@ -235,14 +235,21 @@ class Simulator(abc.ABC):
     def check_for_step(self, actions: Any, n: int) -> Array:
         """As `check_actions`, for rows that go straight to `step` and so need not be a copy.
 
-        Bits may stay bytes, as `MultiBinary` has them: widening takes a tenth of a batch's step.
+        Small whole numbers go as bytes, as `MultiBinary` has them: widening them to floats takes a
+        tenth of a batch's step.
         """
-        if self.takes_bytes and type(actions) is np.ndarray and actions.dtype in (np.int8, bool):
-            rows = np.ascontiguousarray(actions).view(np.int8)
+        if type(actions) is np.ndarray and actions.dtype in self._narrowed_types:
+            rows = np.ascontiguousarray(actions.view(np.int8) if actions.dtype == bool else actions)
             sizes = self.action_sizes
             if rows.shape == (n, len(sizes)) and first_outside(rows, sizes) < 0:
-                return rows
+                return rows.astype(np.int8, copy=False)
         return self.check_actions(actions, n)
+
+    @cached_property
+    def _narrowed_types(self) -> tuple[type, ...]:
+        """The types of actions that reach `step` as bytes."""
+        fits = self.action_sizes.max() <= 2**7
+        return (np.int8, bool, *[np.int64] * int(fits)) if self.takes_bytes else ()
 
     def as_step_input(self, actions: Array) -> Array:
         """Checked rows of actions in a type that `step` takes."""
@@ -347,28 +354,36 @@ def misshapen_action(given: Array, shape: tuple[int, ...], space: Any) -> ValueE
 @compiled_in_place
 def first_outside(rows: Array, sizes: Array) -> int:
     """The first of `rows [n, entry]` that is not whole numbers below `sizes [entry]`, or -1."""
-    if _all_bits(rows, sizes):
+    if _all_below_one_size(rows, sizes):
         return -1
     for row in range(rows.shape[0]):
         inside = True
         for j in range(rows.shape[1]):
-            value = rows[row, j]
-            inside &= (value >= 0) & (value < sizes[j]) & (value == np.floor(value))
+            inside &= _is_below(rows[row, j], sizes[j])
         if not inside:
             return row
     return -1
 
 
 @inlined
-def _all_bits(rows: Array, sizes: Array) -> bool:
-    """The usual case of actions, in a flat loop that vectorises."""
+def _all_below_one_size(rows: Array, sizes: Array) -> bool:
+    """The usual case, of entries of equal size, in a flat loop that vectorises."""
     for size in sizes:
-        if size != 2:
+        if size != sizes[0]:
             return False
-    flat, n_bits = rows.flat, 0
-    for k in range(rows.size):
-        n_bits += (flat[k] == 0) | (flat[k] == 1)
-    return bool(n_bits == rows.size)
+    flat, size, n_inside = rows.flat, sizes[0], 0
+    if size == 2:  # quicker still
+        for k in range(rows.size):
+            n_inside += (flat[k] == 0) | (flat[k] == 1)
+    else:
+        for k in range(rows.size):
+            n_inside += _is_below(flat[k], size)
+    return bool(n_inside == rows.size)
+
+
+@inlined
+def _is_below(value: Any, size: int) -> Any:
+    return (value >= 0) & (value < size) & (value == np.floor(value))
 
 
 def bit_masks(forced: Array, void: Array) -> Array:

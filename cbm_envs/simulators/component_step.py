@@ -90,7 +90,7 @@ def advance(
 ) -> None:
     """Apply `actions [env, action]` to `levels [env, component]`, and fill `outcome [part, env]`.
 
-    With a capacity or repairs, `maintain` has `chosen` each component's entry of the `effects`.
+    With repairs, `draw_repairs` has `chosen` each component's entry of the `effects`.
     With uniform `noise [env, component]`, `levels` become those of the next step. `after`, if
     given, gets the post-decision levels. `arrays` are the `Tables` of each variant, stacked, as a
     plain tuple: Numba takes a microsecond to recognise a named one. Each copy reads those of

@@ -19,7 +19,12 @@ from cbm_envs.simulators.component_tables import (
     without_wear,
 )
 from cbm_envs.simulators.layout import Entries, SpaceLayout
-from cbm_envs.simulators.maintenance_step import MaintenanceTables, maintain, maintenance_tables
+from cbm_envs.simulators.maintenance_step import (
+    N_LANES,
+    cut_to_capacity,
+    draw_repairs,
+    maintenance_tables,
+)
 from cbm_envs.simulators.shared_costs import SharedTables, tabulate
 
 N_TABLES, N_DOWNTIME_TABLES = len(Tables._fields), len(DowntimeTables._fields)
@@ -119,29 +124,34 @@ class ComponentSimulator(NoiseDrivenSimulator):
         variants: Any,
     ) -> None:
         """The compiled step. If `tables` have no wear, `noise` only decides the repairs."""
-        own, wears = tables[:N_TABLES], tables[N_TABLES - 1].size > 0
-        if not self._has_options:
+        own, rest = tables[:N_TABLES], tables[N_TABLES:]
+        wears = own[-1].size > 0
+        if self.counts:
+            actions = self._cut(levels, actions, outcome[-1], rest, variants)
+        if self._repair_row < 0:
             return advance(
                 levels, actions, noise if wears else None, None, after, outcome, own, variants
             )
-        chosen, left, totals = self._maintain(levels, actions, noise, tables[N_TABLES:], variants)
-        advance(levels, actions, left if wears else None, chosen, after, outcome, own, variants)
-        if self._repair_row > 0:
-            outcome[self._repair_row] = totals[0]
-            outcome[COST] += totals[0]
-        if self.counts:
-            outcome[-1] = totals[1]
+        chosen, repair_costs = np.empty(levels.shape, np.uint32), outcome[self._repair_row]
+        listed = np.empty((levels.size, 2), np.uint32)
+        noise = None if noise is None else noise.copy()
+        draw_repairs(levels, actions, noise, chosen, repair_costs, listed, *rest[1:], variants)
+        advance(levels, actions, noise if wears else None, chosen, after, outcome, own, variants)
+        outcome[COST] += repair_costs
 
-    def _maintain(
-        self, levels: Array, actions: Array, noise: Array | None, tables: Any, variants: Any
-    ) -> tuple[Array, Any, Array]:
-        """Each component's entry of the effects, the noise for its wear, and the `totals`."""
-        chosen, totals = np.empty(levels.shape, np.int64), np.empty((2, len(levels)))
-        repairs = noise if MaintenanceTables(*tables).outcomes.shape[1] > 1 else None
-        left = np.empty((0, 0) if repairs is None else levels.shape)
-        keys = np.empty(self.n, np.int64)
-        maintain(levels, actions, repairs, chosen, left, totals, keys, tables, variants)
-        return chosen, noise if repairs is None else left, totals
+    def _cut(
+        self, levels: Array, actions: Array, n_dropped: Array, tables: Any, variants: Any
+    ) -> Array:
+        """A copy of the `actions` that keeps to the capacity."""
+        if variants is None and not self.limited:
+            n_dropped[:] = 0
+            return actions
+        capacities, members, requests = tables[:3]
+        served, highest_key = actions.copy(), self.n * requests.shape[1]
+        shape = 5 + self.n, min(N_LANES, len(levels) or 1)
+        scratch = np.empty(shape, np.int32 if highest_key < 2**31 - 1 else np.int64)
+        cut_to_capacity(levels, served, n_dropped, scratch, capacities, members, requests, variants)
+        return served
 
     def space_layout(self, n_components: int) -> SpaceLayout:
         action = Entries.in_blocks(self.n, 1 + self.model.inspected, len(self.action_sizes))
@@ -153,12 +163,9 @@ class ComponentSimulator(NoiseDrivenSimulator):
     def _within_capacity(self, levels: Array, actions: Array) -> Array:
         if not self.limited:
             return actions
-        levels, cut = np.ascontiguousarray(levels, np.int64), actions.copy()
-        tables = self._without_wear[N_TABLES:]
-        chosen = self._maintain(levels, actions.astype(float, order="C"), None, tables, None)[0]
-        members = MaintenanceTables(*tables).members[0]
-        cut[:, : self.n] = (chosen - members["first_effect"]) % self.action_sizes[: self.n]
-        return cut
+        levels, tables = np.ascontiguousarray(levels, np.int64), self._without_wear[N_TABLES:]
+        served = self._cut(levels, actions.astype(float), np.empty(len(levels)), tables, None)
+        return served.astype(actions.dtype, copy=False)
 
     def options(self, levels: Array, actions: Array) -> Array:
         """The options `[n, component]` that are carried out: forced, allowed, within capacity."""

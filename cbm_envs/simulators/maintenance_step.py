@@ -9,7 +9,7 @@ One uniform number u per component serves both its repair and its wear. Given th
 the outcome whose part of [0, 1) is [a, b), the number (u - a) / (b - a) is uniform again.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from cbm_envs.runtime.compiler import compiled_in_place, inlined
 from cbm_envs.simulators.component_step import N_SLOTS, draw, fill_guide, index
 
 BELOW_ONE = 1 - 2.0**-53
+N_LANES = 128
 
 # Where a component's requests are listed.
 INDEXING = np.dtype(
@@ -50,7 +51,7 @@ OUTCOME = np.dtype(
 
 
 class MaintenanceTables(NamedTuple):
-    """All that `maintain` reads of a model."""
+    """All that `cut_to_capacity` and `draw_repairs` read of a model."""
 
     capacity: Array  # [1]
     members: Array  # [component] of INDEXING
@@ -148,62 +149,101 @@ def _outcome_rows(results: Results, n_joint: int, n_levels: int, width: int) -> 
 
 
 @compiled_in_place
-def maintain(
+def cut_to_capacity(
+    levels: Array,
+    actions: Array,
+    n_dropped: Array,
+    scratch: Array,
+    capacities: Array,
+    members: Array,
+    requests: Array,
+    variants: Array | None,
+) -> None:
+    """Put 0 in place of the requests in `actions` that are dropped, and count them.
+
+    Copies are taken in blocks, a *lane* each, so that the processor compares several at once.
+    `scratch` is `[5 + component, lane]`. The tables have a first axis for the `variants`.
+    """
+    ranks, cutoffs, highest = scratch[0], scratch[1], scratch[2]
+    kept, counts, keys = scratch[3], scratch[4], scratch[5:]
+    for first in range(index(0), index(len(levels)), index(len(ranks))):
+        width = min(index(len(ranks)), index(len(levels)) - first)
+        for i in range(index(len(keys))):
+            v = index(0)
+            first_effect, stride = members[v, i].first_effect, members[v, i].level_stride
+            for lane in range(width):
+                env = first + lane
+                if variants is not None:
+                    v = index(variants[env])
+                    first_effect, stride = members[v, i].first_effect, members[v, i].level_stride
+                entry = first_effect + stride * levels[env, i] + int(actions[env, i])
+                # All different, and positive just for the requests that need capacity.
+                keys[i, lane] = requests[v, index(entry)].priority * len(keys) - np.int64(i)
+        for lane in range(width):
+            ranks[lane] = capacities[0 if variants is None else variants[first + lane], 0]
+        _kth_highest(keys, ranks, cutoffs, highest, width)
+        counts[:] = 0
+        for i in range(index(len(keys))):
+            for lane in range(width):
+                kept[lane] = (keys[i, lane] <= 0) | (keys[i, lane] >= cutoffs[lane])
+                counts[lane] += 1 - kept[lane]
+            for lane in range(width):
+                actions[first + lane, i] *= kept[lane]
+        for lane in range(width):
+            n_dropped[first + lane] = counts[lane]
+
+
+@inlined
+def _kth_highest(keys: Array, k: Array, found: Array, highest: Array, width: Any) -> None:
+    """In each lane, of keys that all differ; 0 if fewer than `k` are positive. It has no branch."""
+    found[:], most = np.iinfo(found.dtype).max, 0
+    for lane in range(width):
+        most = max(most, k[lane])
+    for rank in range(most):
+        highest[:] = 0
+        for i in range(index(len(keys))):
+            for lane in range(width):
+                highest[lane] = max(highest[lane], keys[i, lane] * (keys[i, lane] < found[lane]))
+        for lane in range(width):
+            found[lane] = highest[lane] if rank < k[lane] else found[lane]
+
+
+@compiled_in_place
+def draw_repairs(
     levels: Array,
     actions: Array,
     noise: Array | None,
     chosen: Array,
-    wear_noise: Array,
-    totals: Array,
-    keys: Array,
-    arrays: tuple[Array, ...],
+    repair_costs: Array,
+    listed: Array,
+    members: Array,
+    requests: Array,
+    outcomes: Array,
+    guides: Array,
     variants: Array | None,
 ) -> None:
     """Write the entry of `Tables.effects` that holds for each component, `chosen [env, component]`.
 
-    `totals [2, env]` get the cost of repairs and the number of requests dropped. With `noise`,
-    repairs are drawn and `wear_noise` gets what is left for the wear; else `chosen` are requests.
-    `keys [component]` is scratch memory. `arrays` and `variants` are as for `advance`.
+    With `noise`, repairs are drawn, and it becomes what is left for the wear. Most components are
+    not repaired, so those that are get `listed` first, as rows of an env and a component.
     """
-    capacities, all_members, all_requests, all_outcomes, guides = arrays
-    n = levels.shape[1]
+    n_listed = index(0)
     for env in range(index(len(levels))):
         v = index(0) if variants is None else index(variants[env])
-        members, requests, capacity = all_members[v], all_requests[v], capacities[v, 0]
-        n_asked = 0
-        for i in range(index(n)):
-            member = members[i]
-            inspect = int(actions[env, member.inspect_column])
-            joint = int(actions[env, i]) + member.inspect_stride * inspect
+        repair_costs[env] = 0
+        for i in range(index(levels.shape[1])):
+            member, option = members[v, i], int(actions[env, i])
+            joint = option + member.inspect_stride * int(actions[env, member.inspect_column])
             chosen[env, i] = member.first_effect + member.level_stride * levels[env, i] + joint
-            priority = requests[index(chosen[env, i])].priority
-            keys[i] = priority * n - np.int64(i)  # all different, and positive for a request
-            n_asked += priority > 0
-        lowest_served = _kth_highest(keys, capacity) if capacity < n else 0
-        repair_cost = 0.0
-        for i in range(index(n)):
-            dropped = (keys[i] > 0) & (keys[i] < lowest_served)
-            entry = chosen[env, i] - dropped * int(actions[env, i])
-            request = requests[index(entry)]
-            repair_cost += request.repair_cost
-            if noise is not None:
-                row = index(request.outcome_row)
-                outcome = all_outcomes[v, row, draw(all_outcomes[v], guides[v], row, noise[env, i])]
-                wear_noise[env, i] = min(
-                    (noise[env, i] - outcome.start) * outcome.stretch, BELOW_ONE
-                )
-                entry += outcome.shift
-            chosen[env, i] = entry
-        totals[0, env], totals[1, env] = repair_cost, max(0, n_asked - capacity)
-
-
-@inlined
-def _kth_highest(keys: Array, k: int) -> int:
-    """Of keys that all differ; 0 if fewer than `k` are positive. It has no branch."""
-    found = np.iinfo(np.int64).max
-    for _ in range(k):
-        highest = 0
-        for i in range(index(len(keys))):
-            highest = max(highest, keys[i] * (keys[i] < found))
-        found = highest
-    return int(found)
+            listed[n_listed, 0], listed[n_listed, 1] = env, i  # kept only if the count rises
+            n_listed += index(option >= FIRST_REPAIR)
+    for k in range(n_listed):
+        env, i = listed[k, 0], listed[k, 1]
+        v = index(0) if variants is None else index(variants[env])
+        request = requests[v, chosen[env, i]]
+        repair_costs[env] += request.repair_cost
+        if noise is not None:
+            row, uniform = index(request.outcome_row), noise[env, i]
+            outcome = outcomes[v, row, draw(outcomes[v], guides[v], row, uniform)]
+            noise[env, i] = min((uniform - outcome.start) * outcome.stretch, BELOW_ONE)
+            chosen[env, i] += outcome.shift

@@ -111,6 +111,31 @@ def test_requests_are_served_from_the_most_worn(levels, action, after, cost, dro
     assert (observation.tolist(), -reward, info["dropped"]) == (after, cost, dropped)
 
 
+@pytest.mark.parametrize("capacity", [1, 4, 8])
+def test_every_copy_of_a_large_batch_is_cut_as_the_definition_says(capacity):
+    rates = [1, 2, 3] * 3
+    parameters = {"n_components": 9, "rate": rates, "capacity": capacity, "repair_cost": 1}
+    system = make_system("cbm/LoadSharing-v0", parameters)
+    simulator, (levels, actions) = system.cached_simulator, _random_pairs(system, 300, capacity)
+    pairs = zip(levels, actions, strict=True)
+    options, dropped = zip(
+        *(options_by_definition(system.cached_model, *x) for x in pairs), strict=True
+    )
+    assert simulator.options(levels, actions).tolist() == list(options)
+    noise = np.random.default_rng(0).random(levels.shape)
+    given = actions.astype(np.int8), noise.copy()
+    assert simulator.step_with_noise(levels, *given)[-1].tolist() == list(dropped)
+    assert (given[0] == actions).all() and (given[1] == noise).all()
+
+
+@pytest.mark.parametrize("bad", [3, -1, 256, 2**32 + 1])
+def test_an_option_that_would_wrap_around_in_a_byte_is_refused(bad):
+    envs = gym.make_vec("cbm/LoadSharing-v0", 2, repair_cost=1)
+    envs.reset(seed=0)
+    with pytest.raises(ValueError, match="outside the action space"):
+        envs.step(np.array([[0, 2], [bad, 1]]))
+
+
 def test_forced_replacements_use_no_capacity():
     env = gym.make("cbm/Series-v0", n_components=4, capacity=1)
     env.reset(options={"state": [11, 11, 3, 5]})
