@@ -30,8 +30,8 @@ def estimators(name: str, heuristic: str, estimator: str) -> Row:
     return row
 
 
-def bound(name: str, size: int) -> Row:
-    system = make_system(latest_id(name))
+def bound(name: str, size: int, **parameters: float) -> Row:
+    system = make_system(latest_id(name), parameters)
     assert isinstance(system.cached_model, ComponentModel)
     found = lagrangian_bound(system.cached_model, None, 2.0, size).bound
     return {"bound": found, "optimum": solve(system).cost_rate, "offset": system.offset}
@@ -73,5 +73,9 @@ ROWS: dict[str, Callable[[], Row]] = {
         )
         for size in sizes
     },
+    "bound: MixedFleet6 with capacity 2, blocks of 3": partial(bound, "MixedFleet6", 3, capacity=2),
+    "bound: MixedFleet6 with a repair, blocks of 3": partial(
+        bound, "MixedFleet6", 3, repair_cost=1.5
+    ),
     **{f"grid: {step:g}": partial(tubes_grid, step) for step in (4, 2, 1, 0.5)},
 }

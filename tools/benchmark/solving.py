@@ -33,6 +33,7 @@ def timed(work: Callable[[], Any], budget: float = 3.0) -> tuple[float, Any]:
 def warm_up() -> None:
     for name in ("Fleet4", "MixedFleet4", "Series", "Geometric1", "Tubes"):
         solve(gym.make(latest_id(name)), cache=False)
+    solve(gym.make(latest_id("MixedFleet4"), capacity=2, repair_cost=1.5), cache=False)
 
 
 def measure(name: str, **parameters: Any) -> Row:
@@ -64,6 +65,8 @@ ROWS: dict[str, Callable[[], Row]] = {
     "solve: Fleet 30": partial(measure, "Fleet30"),
     "solve: Fleet 40": partial(measure, "Fleet40"),
     "solve: Mixed fleet 8": partial(measure, "MixedFleet8"),
+    "solve: Mixed fleet 8, capacity 2": partial(measure, "MixedFleet8", capacity=2),
+    "solve: Mixed fleet 6, random repair": partial(measure, "MixedFleet6", repair_cost=1.5),
     "solve: Mixed fleet 9": partial(measure, "MixedFleet9"),
     "solve: Mixed fleet 10": partial(measure, "MixedFleet10"),
     "solve: Two groups of 6": partial(measure, "LoadSharing", **TWO_GROUPS),

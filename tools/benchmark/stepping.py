@@ -10,6 +10,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from cbm_envs import mixed_fleet
 from cbm_envs.registry import latest_id
 from tools.benchmark.solving import Row, timed
 
@@ -17,7 +18,9 @@ SYSTEMS = ("LoadSharing", "Series", "Geometric", "Tubes", "Bridge", "KOutOfN")
 BATCH = 1024
 
 
-def _stepper(env: Any, steps: int) -> Callable[[], float]:
+def stepper(
+    env: Any, steps: int, clock: Callable[[], float] = time.perf_counter
+) -> Callable[[], float]:
     """A function that measures steps per second, resets included."""
     env.reset(seed=0)
     env.action_space.seed(0)
@@ -26,12 +29,12 @@ def _stepper(env: Any, steps: int) -> Callable[[], float]:
     env.step(actions[0])
 
     def run() -> float:
-        began = time.perf_counter()
+        began = clock()
         for step in range(steps):
             result = env.step(actions[step % len(actions)])
             if single and (result[2] or result[3]):
                 env.reset()
-        return steps * getattr(env, "num_envs", 1) / (time.perf_counter() - began)
+        return steps * getattr(env, "num_envs", 1) / (clock() - began)
 
     return run
 
@@ -39,7 +42,7 @@ def _stepper(env: Any, steps: int) -> Callable[[], float]:
 def beside_cartpole(batched: bool) -> Row:
     make: Any = partial(gym.make_vec, num_envs=BATCH) if batched else gym.make
     ids = {"CartPole": "CartPole-v1"} | {name: latest_id(name) for name in SYSTEMS}
-    runs = {name: _stepper(make(i), 1_000 if batched else 10_000) for name, i in ids.items()}
+    runs = {name: stepper(make(i), 1_000 if batched else 10_000) for name, i in ids.items()}
     # Interleaved, so that a change in the machine's load affects all alike.
     rounds = [{name: run() for name, run in runs.items()} for _ in range(9)]
     return {name: statistics.median(each[name] for each in rounds) for name in runs}
@@ -58,8 +61,25 @@ def by_size() -> Row:
     row: Row = {name: {} for name in sizes}
     for name, size in sizes.items():
         for n in (10, 100, 1000):
-            run = _stepper(gym.make_vec(latest_id(name), BATCH, **size(n)), 5_000 // n)
+            run = stepper(gym.make_vec(latest_id(name), BATCH, **size(n)), 5_000 // n)
             row[name][n] = 1e9 / n / statistics.median(run() for _ in range(3))
+    return row
+
+
+def with_options() -> Row:
+    """A mixed fleet's batch with a capacity, a random repair or both, beside one with neither."""
+    row: Row = {}
+    for n in (4, 8, 30):
+        capacity: Row = {"capacity": max(2, n // 5)}
+        repair: Row = {"repair_cost": 1.5}
+        options = {"neither": {}, "capacity": capacity, "repair": repair, "both": capacity | repair}
+        make = partial(gym.make_vec, latest_id("LoadSharing"), BATCH, **mixed_fleet(n))
+        runs = {
+            x: stepper(make(**own), 2_000 // n, time.process_time) for x, own in options.items()
+        }
+        rounds = [{name: run() for name, run in runs.items()} for _ in range(9)]
+        speeds = {name: statistics.median(each[name] for each in rounds) for name in runs}
+        row[str(n)] = {"limit": capacity["capacity"]} | speeds
     return row
 
 
@@ -79,5 +99,6 @@ ROWS: dict[str, Callable[[], Row]] = {
     "step: single": partial(beside_cartpole, False),
     "step: batched": partial(beside_cartpole, True),
     "step: by size": by_size,
+    "step: with options": with_options,
     "start": start_up,
 }

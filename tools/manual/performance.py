@@ -25,6 +25,7 @@ def performance_sections(path: Path) -> dict[str, str]:
         "solves": Table.of(each("solve: ", _solve)),
         "stepping": _stepping(rows["step: single"], rows["step: batched"]),
         "sizes": _sizes(rows["step: by size"]),
+        "stepping_options": _with_options(rows["step: with options"]),
         "start": Table(["command", "seconds"], [[k, f"{x:.2f}"] for k, x in rows["start"].items()]),
         "estimators": Table.of(each("estimate: ", _estimator)),
         "bounds": Table.of(each("bound: ", _bound)),
@@ -123,6 +124,17 @@ def _stepping(single: Measured, batched: Measured) -> Table:
 def _sizes(by_size: Measured) -> Table:
     rows = [[name, *(f"{x:.0f}" for x in row.values())] for name, row in by_size.items()]
     return Table(["env", "10", "100", "1,000"], rows)
+
+
+def _with_options(by_size: Measured) -> Table:
+    options = ["capacity", "repair", "both"]
+    rows = [
+        [n, row["limit"], f"{row['neither']:,.0f}"]
+        + [f"{row[name] / row['neither']:.2f}" for name in options]
+        for n, row in by_size.items()
+    ]
+    headings = ["components", "capacity", "steps per second with neither"]
+    return Table([*headings, "with the capacity", "with a repair", "with both"], rows)
 
 
 def _estimator(name: str, row: Measured) -> Cells:
