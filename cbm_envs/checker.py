@@ -29,7 +29,7 @@ def check_system(env: Any, *, steps: int = DEFAULT_STEPS, seed: int = 0) -> None
 
     Raises:
         AssertionError: If the simulator departs from the model. The message says where.
-        ValueError: For a built-in system whose model is only an approximation.
+        ValueError: For a system without a model, or a built-in one whose model is approximate.
 
     Example:
         >>> import gymnasium as gym, cbm_envs
@@ -38,6 +38,7 @@ def check_system(env: Any, *, steps: int = DEFAULT_STEPS, seed: int = 0) -> None
     system = system_of(env)
     steps = check_number("steps", steps, at_least=10 * N_COPIES, whole=True)
     model = system.cached_model
+    model.require("check_system")
     if model.sites:
         return _check_sites(model.sites, steps, seed)
     if not (system.has_own_simulator or model.partially_observed or system.fidelity == "exact"):

@@ -4,6 +4,7 @@ A `System`, which `system_of(env)` finds, has:
 
 - `cached_model`, its `Model`. Ask the model a question rather than test its class:
     - `components` (none for a table or a renewal model), `waits`, `n_states`;
+    - `is_known`, false for a system that is only a simulator. `require(caller)` refuses it;
     - `capacity`, `capacity_binds`, `has_repairs`: a method that cannot take them must refuse;
     - `partially_observed`, `fixed_durations`, `deterministic_actions`, `ordered_levels`,
       `may_be_multichain`, `has_forbidden_actions`;

@@ -24,6 +24,7 @@ from gymnasium.envs.registration import load_env_creator
 from cbm_envs.arrays import Array
 from cbm_envs.context import Context, numeric_parameters
 from cbm_envs.models import Model
+from cbm_envs.models.unknown import UnknownModel
 from cbm_envs.parameters import parameter, unknown
 from cbm_envs.simulators import simulator_of
 from cbm_envs.simulators.base import Simulator
@@ -46,8 +47,10 @@ class ModelMismatchWarning(UserWarning):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class System(abc.ABC):
+class System(abc.ABC):  # noqa: B024 (either of two methods will do)
     """A maintained system. Subclass it as a frozen dataclass of parameters, and write `model`.
+
+    With only a `simulator`, it has envs, model-free agents and simulated costs, but no gaps.
 
     Args:
         horizon: The simulated time after which an episode is truncated.
@@ -79,14 +82,17 @@ class System(abc.ABC):
             if check := field.metadata.get("check"):
                 value = check(field.name, getattr(self, field.name), self)
                 object.__setattr__(self, field.name, value)
+        if type(self).model is System.model and type(self).simulator is System.simulator:
+            raise TypeError(f"{type(self).__name__} needs a method model(), or else simulator()")
 
-    @abc.abstractmethod
     def model(self) -> Model:
         """State the costs and transition probabilities.
 
         Returns:
-            A `ComponentModel` or a `NoisyModel`.
+            A `ComponentModel` or a `NoisyModel`. By default a placeholder, which says that the
+            system is only a simulator.
         """
+        return UnknownModel(type(self).__name__)
 
     def simulator(self) -> Simulator:
         """Override it for dynamics that the model leaves out.
@@ -101,9 +107,9 @@ class System(abc.ABC):
     def fidelity(self) -> Literal["exact", "approximate", "none"]:
         """How well the model, as a fully observed MDP, describes what the simulator does.
 
-        It is "none" if the model is a POMDP, or if the simulator has other spaces than the model.
+        It is "none" without a model, for a POMDP, or if the simulator has other spaces.
         """
-        if self.cached_model.partially_observed:
+        if self.cached_model.partially_observed or not self.cached_model.is_known:
             return "none"
         if self.follows_model:
             return "exact"
@@ -116,8 +122,8 @@ class System(abc.ABC):
 
     @property
     def follows_model(self) -> bool:
-        """False if a user's simulator fails `check_system`, which is run once and then warns."""
-        return not (self.has_own_simulator and _departure(self))
+        """False without a model, or if a user's simulator fails `check_system`, with a warning."""
+        return self.cached_model.is_known and not (self.has_own_simulator and _departure(self))
 
     @property
     def offset(self) -> float:

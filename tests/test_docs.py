@@ -113,7 +113,8 @@ def test_every_code_block_runs(page, cbm, no_cluster, capsys):
     for picture in re.findall(r'savefig\("(.*?)"', read(page)):
         assert pyplot.imread(picture)[..., :3].std() > 0.05  # not blank
     pyplot.close("all")
-    gym.registry.pop("my/Pumps-v0", None)
+    for env_id in ("my/Pumps-v0", "my/Conveyor-v0"):
+        gym.registry.pop(env_id, None)
 
 
 def test_generated_sections_are_current():

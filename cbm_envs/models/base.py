@@ -42,6 +42,7 @@ class Model(abc.ABC):
     sites: Sequence[Any] = ()
     crews: int | None = None
 
+    is_known = True  # false for a system that is only a simulator
     fixed_durations = True  # the state and the action determine the length of a step
     ordered_levels = True  # observations measure wear or count events, and are not mere labels
     starts_new = False  # an episode starts with every component at level 0, in plain view
@@ -131,6 +132,9 @@ class Model(abc.ABC):
     @abc.abstractmethod
     def condition(self, observation: Array) -> list[tuple[str, float]]:
         """For rendering: a caption and the fraction of life used, for each bar."""
+
+    def require(self, caller: str) -> None:  # noqa: B027 (only an unknown model refuses)
+        """Raise a `ValueError` that names `caller`, unless the model `is_known`."""
 
     def simulator(self) -> Any:
         """A new compiled `Simulator` of this model."""

@@ -181,6 +181,7 @@ def _check_fit(sites: Sequence[System]) -> None:
     first = sites[0].cached_model.step_length
     for number, site in enumerate(sites):
         name, model = f"sites[{number}] ({type(site).__name__})", site.cached_model
+        model.require(f"a site such as sites[{number}]")
         if model.sites:
             raise ValueError(f"{name} has sites of its own: list those instead")
         if model.step_length is None:

@@ -60,6 +60,7 @@ def lower_bound(env: Any, *, effort: float = 1.0, discount: float | None = None)
         3.386
     """
     system = problem_of(env, "lower_bound")
+    system.cached_model.require("lower_bound")
     effort = check_number("effort", effort, above=0)
     found = find_bound(system, Objective.checked(system, discount, None).discount, effort)
     if found.value == -math.inf:

@@ -59,6 +59,7 @@ def to_arrays(env: Any) -> Arrays:
     """
     system = problem_of(env, "to_arrays")
     model, simulator = system.cached_model, system.cached_simulator
+    model.require("to_arrays")
     if system.fidelity == "none":
         raise ValueError("this system has no finite model, because part of its state is hidden")
     if isinstance(model, TableModel):

@@ -95,6 +95,7 @@ def solve(
     system = problem_of(env, "solve")
     check_number("tolerance", tolerance, at_least=1e-12, below=1)
     check_number("max_sweeps", max_sweeps, at_least=1, whole=True)
+    system.cached_model.require("solve")
     if system.fidelity == "none":
         raise ValueError(
             "this system has no exact solution, because part of its state is hidden. "

@@ -64,6 +64,7 @@ def diagnose(
     """
     system, top = system_of(env), check_number("top", top, at_least=1, whole=True)
     steps, seed = check_options(steps, seed, deterministic)
+    system.cached_model.require("diagnose")
     objective = Objective.checked(system, discount, None)
     with lock_of(env):
         adapter = PolicyAdapter(env, policy, objective, deterministic, seed)

@@ -78,6 +78,7 @@ def _adapter_with_map(env: Any, policy: Any) -> PolicyAdapter:
 def why_no_map(adapter: PolicyAdapter) -> str:
     """What a map of this policy would need, or "" if it has one."""
     system = adapter.system
+    system.cached_model.require("a map of a policy")
     if system.cached_model.sites:
         return "a single site: plot a site's policy on that site's own env"
     sizes = sorted(scale.size for scale in scales(system))

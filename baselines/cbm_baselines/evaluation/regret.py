@@ -23,6 +23,7 @@ from cbm_envs.parameters import check_number
 
 
 def _exact_solution(system: System) -> Solution:
+    system.cached_model.require("regret")
     try:
         if system.fidelity != "exact":
             raise ValueError("regret needs an env that simulates exactly the model that is solved")

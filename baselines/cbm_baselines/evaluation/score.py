@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from cbm_baselines.dp.bracket import Bracket
 
-Against = Literal["optimum", "lower bound", "best known"]
+Against = Literal["optimum", "lower bound", "best known", "none"]
 
 
 @dataclass(frozen=True)
@@ -19,11 +19,13 @@ class Score:
         cost_rate: The policy's average cost.
         gap: `excess` as a fraction of the size of `reference_rate`, not counting any constant
             benefit. Against a lower bound it overstates the true gap; against the best known
-            policy it understates it.
+            policy it understates it. It is NaN for a system without a model, as are `excess` and
+            `reference_rate`.
         excess: `cost_rate - reference_rate`.
         exact: Whether `cost_rate` was calculated, not estimated.
         interval: Proven bounds on `cost_rate` if exact, else a 95% confidence interval.
-        reference: What the policy is compared with: "optimum", "lower bound" or "best known".
+        reference: What the policy is compared with: "optimum", "lower bound", "best known" or,
+            without a model, "none".
         reference_rate: The average cost of that reference.
         method: "exact", "advantage", "control" or "simulation", as for `evaluate`.
         gap_range: The least and the most that the true gap can be, given `interval` and the bounds
@@ -64,6 +66,8 @@ class ReferenceBounds(NamedTuple):
     def against(self) -> tuple[Against, float]:
         if self.exact:
             return "optimum", Bracket(self.lower, self.upper).middle
+        if self.upper == math.inf and self.lower == -math.inf:
+            return "none", math.nan
         return ("lower bound", self.lower) if self.lower > -math.inf else ("best known", self.upper)
 
 

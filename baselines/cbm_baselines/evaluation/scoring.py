@@ -113,6 +113,8 @@ def evaluate(
     system = system_of(env)
     if method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, got {method!r}")
+    if method not in ("auto", "simulation"):
+        system.cached_model.require(f"method={method!r}")
     steps, seed = check_options(steps, seed, deterministic)
     objective = Objective.checked(system, discount, horizon)
     instances = instances_of(env)
@@ -180,6 +182,8 @@ def reference_bounds(
     system: System, objective: Objective, solution: Solution | None = None
 ) -> ReferenceBounds:
     """What is known of the optimal rate. A total counts as the constant rate with that sum."""
+    if not system.cached_model.is_known:
+        return ReferenceBounds(-math.inf, math.inf, exact=False)
     if solution is None and objective.horizon:
         solution = optimum_under(system, objective)
     if solution is not None and solution.exact:

@@ -62,6 +62,7 @@ def best_component_rule(env: Any, *, effort: float = 1.0) -> ComponentRule:
         2
     """
     system = problem_of(env, "best_component_rule")
+    system.cached_model.require("best_component_rule")
     search = _Search(system, check_number("effort", effort, at_least=0.1, at_most=1000))
     span = search.high - search.low
     middle = search.low + span / 2

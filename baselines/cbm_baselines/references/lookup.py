@@ -35,7 +35,7 @@ def reference(env: Any, discount: float | None = None, *, effort: float = 1.0) -
         The bounds, how they were found, and the policy behind the upper one.
 
     Raises:
-        ValueError: If `discount` or `effort` is out of range.
+        ValueError: If `discount` or `effort` is out of range, or the system has no model.
         CrossedBoundsError: If the policy costs less than the lower bound, beyond sampling noise.
 
     Example:
@@ -51,6 +51,7 @@ def reference(env: Any, discount: float | None = None, *, effort: float = 1.0) -
 
 @per_system
 def _reference(system: System, discount: float | None, effort: float) -> Reference:
+    system.cached_model.require("reference")
     if row := shipped(system, discount):
         row = row._replace(upper=upper_end(row.lower, row.upper))
         ends = row.lower.value, row.upper.value, row.method, row.exact, row.upper.error

@@ -54,6 +54,7 @@ class Recipe(NamedTuple):
         cls, name: str, env_id: str, settings: dict[str, Any], discount: float | None
     ) -> "Recipe":
         system = make_system(env_id, settings)
+        system.cached_model.require("a table of references")
         discount = Objective.checked(system, discount, None).discount
         parameters = dict(gym.spec(env_id.rpartition(":")[2]).kwargs) | settings
         del parameters["system"]

@@ -28,6 +28,7 @@ def _describe(env_id: str) -> dict[str, Any]:
     row, listed = shipped(system), system.fidelity != "none"
     exact = row.exact if row else system.fidelity == "exact" and is_solvable(system)
     kind = "optimum" if exact else "lower bound" if _is_bounded(system, row) else "best known"
+    kind = kind if system.cached_model.is_known else "none"
     return {
         "id": env_id,
         "n_states": plan(system.cached_model, quick=True).n_states if listed else None,

@@ -21,6 +21,8 @@ def _bracket(run: Run) -> str:
     lower, upper, exact, error = run.reference_bounds
     if exact:
         return ""
+    if upper == math.inf:
+        return ": it has no model, so there is no optimum and no gap"
     bound = f"the optimum is at least {lower:.7g}, and " if lower > -math.inf else ""
     margin = f" +-{error:.2g}" if error else ""
     return f": {bound}the best known policy costs {upper:.7g}{margin}"
@@ -35,10 +37,15 @@ def _cells(row: Row) -> dict[str, str]:
         gaps = {"mean gap": str(gap), "median": median, "worst": worst}
         how = {"score": score.method, "against": score.reference, "training": training}
         return {"policy": row.title} | gaps | how
-    return {
+    costs = {
         "policy": row.title,
         **({} if score.value is None else {"total cost": f"{score.value:.7g}"}),
         "cost rate": f"{score.cost_rate:.7g}",
+    }
+    if score.reference == "none":
+        low, high = score.interval
+        return costs | {"95% interval": f"{low:.6g} to {high:.6g}", "training": training}
+    return costs | {
         "gap": str(gap),
         **({} if gap.solved else {"to best known": percent(gap.value)}),
         "excess": f"{score.excess:.4g}",

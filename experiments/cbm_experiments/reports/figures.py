@@ -30,20 +30,34 @@ def bench_figure(rows: list[Row], notes: list[str]) -> Figure:
     figure, axes = panels(len(systems), 1, 7.5, 0.9 + 0.25 * len(rows) / len(systems))
     palette = colours(row.agent or BEST_RULE for row in rows)
     for ax, (system, own) in zip(axes, systems.items(), strict=True):
-        gaps, places = [row.gap for row in own], range(len(own))
-        ranged = [not x.solved and x.most < math.inf for x in gaps]
-        ends = np.where(np.c_[ranged], [(x.least, x.most) for x in gaps], [[x.value] for x in gaps])
-        least, most = 100 * np.where(np.isfinite(ends), ends, 0).T
         shades = [palette[row.agent or BEST_RULE] for row in own]
-        ax.barh(places, least, color=shades, tick_label=[row.title for row in own])
-        bars = ax.barh(places, most, color=shades, alpha=0.3)
-        ax.bar_label(bars, [str(gap) for gap in gaps], padding=3)
-        ax.set(title=system, xlabel="gap (%)")
+        (_draw_costs if own[0].score.reference == "none" else _draw_gaps)(ax, own, shades)
+        ax.set_yticks(range(len(own)), [row.title for row in own])
+        ax.set_title(system)
         ax.invert_yaxis()
         ax.margins(x=0.25)
     if notes:
         figure.supxlabel("\n".join(notes), fontsize=7, wrap=True)
     return figure
+
+
+def _draw_gaps(ax: Any, rows: list[Row], shades: list[str]) -> None:
+    gaps, places = [row.gap for row in rows], range(len(rows))
+    ranged = [not x.solved and x.most < math.inf for x in gaps]
+    ends = np.where(np.c_[ranged], [(x.least, x.most) for x in gaps], [[x.value] for x in gaps])
+    least, most = 100 * np.where(np.isfinite(ends), ends, 0).T
+    ax.barh(places, least, color=shades)
+    bars = ax.barh(places, most, color=shades, alpha=0.3)
+    ax.bar_label(bars, [str(gap) for gap in gaps], padding=3)
+    ax.set_xlabel("gap (%)")
+
+
+def _draw_costs(ax: Any, rows: list[Row], shades: list[str]) -> None:
+    """For a system without a model, which has no gaps."""
+    bars = ax.barh(range(len(rows)), [row.score.cost_rate for row in rows], color=shades)
+    labels = [f"{row.score.cost_rate:.4g} ± {row.half_width:.2g}" for row in rows]
+    ax.bar_label(bars, labels, padding=3)
+    ax.set_xlabel("cost rate")
 
 
 @styled
@@ -93,7 +107,8 @@ def _draw_series(ax: Any, sizes: list[ProblemSize], palette: dict[str, str]) -> 
                 ends = 100 * min(line.gaps), 100 * max(line.gaps)
                 ax.vlines(place, *ends, color=colour, linewidth=4, alpha=0.3)
     labels = [
-        str(x.n_joint_states) if x.log_states < 3 else _power_of_ten(x.log_states) for x in sizes
+        str(x.n_joint_states or "?") if x.log_states < 3 else _power_of_ten(x.log_states)
+        for x in sizes
     ]
     ax.set_xticks(range(len(sizes)), labels)
     ax.set_xlim(-0.5, len(sizes) - 0.5)

@@ -1,7 +1,6 @@
 """A study's runs, grouped by scaling series, then by problem size, then by policy."""
 
 import math
-import statistics
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -37,7 +36,7 @@ class Line:
     @property
     def median_row(self) -> Row:
         """The seed with the median gap, or the better of the two in the middle."""
-        return self.rows[self.gaps.index(statistics.median_low(self.gaps))]
+        return sorted(self.rows, key=lambda row: row.order)[(len(self.rows) - 1) // 2]
 
 
 @dataclass
@@ -56,7 +55,7 @@ class ProblemSize:
     @property
     def log_states(self) -> float:
         """The decimal logarithm of the number of joint states."""
-        return math.log10(self.n_joint_states)
+        return math.log10(self.n_joint_states or 1)
 
     @property
     def bracket_width(self) -> float:

@@ -164,7 +164,7 @@ def _size_cells(size: ProblemSize, agents: list[str]) -> dict[str, str]:
     gaps |= {line.name: str(line.median_gap) for line in size.agents}
     return {
         "system": size.title + (" (stand-in data)" if size.caveat else ""),
-        "joint states": format_count(size.n_joint_states),
+        "joint states": format_count(size.n_joint_states) if size.n_joint_states else "n/a",
         BEST_RULE: str(size.best_rule.median_gap) if size.best_rule else "n/a",
         **{agent: gaps.get(agent, "not run") for agent in agents},
     }
@@ -201,8 +201,8 @@ def _row_cells(series: str, line: Line, row: Row) -> dict[str, Any]:
     cells = {
         "ladder": series,
         "system": row.system,
-        "n_states": Decimal(run.n_states),  # an int may have more digits than `str` will write
-        "n_joint_states": Decimal(run.n_joint_states),
+        "n_states": Decimal(run.n_states) or None,  # an int may have more digits than `str` writes
+        "n_joint_states": Decimal(run.n_joint_states) or None,
         "policy": line.name,
         "seed": row.seed,
         "cost_rate": score.cost_rate,

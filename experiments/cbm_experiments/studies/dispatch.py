@@ -63,5 +63,10 @@ def _apart(job: Job, outcome: Outcome) -> list[tuple[Job, Outcome]]:
 def _news(outcome: Outcome) -> str:
     if isinstance(outcome, Failure):
         return f"FAILED: {outcome.reason}"
-    gaps = [f"{policy} {Gap.of(score, outcome)}" for policy, score in outcome.scores.items()]
+    gaps = [
+        f"{policy} costs {x.cost_rate:.6g}"
+        if x.reference == "none"
+        else f"{policy} {Gap.of(x, outcome)}"
+        for policy, x in outcome.scores.items()
+    ]
     return f"{outcome.not_applicable or ', '.join(gaps)} ({outcome.seconds:.0f} s)"

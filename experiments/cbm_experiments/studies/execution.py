@@ -168,6 +168,7 @@ def _with_agent(
     env = gym.make(job.env_id, **job.training_parameters())
     audit = TrainingAudit(name in AGENTS, type(system_of(env)))
     curves = [LearningCurve(scorer.job, total) for scorer in scorers]
+    has_gaps = scorers[0].system.cached_model.is_known
 
     def why_not(scorer: Scorer, policy: Any) -> str | None:
         elsewhere = scorer.job.trained_on is not None and _is_elsewhere(env, scorer.env, policy)
@@ -178,7 +179,7 @@ def _with_agent(
         """Add to the learning curves. A run's score is that of the final policy, not the best."""
         done = audit.steps_at(done)
         for scorer, curve in zip(scorers, curves, strict=True):
-            if curve.is_due(done):
+            if has_gaps and curve.is_due(done):
                 with audit.paused():
                     curve.add(
                         done, math.inf if why_not(scorer, policy) else scorer.quick_gap(policy)

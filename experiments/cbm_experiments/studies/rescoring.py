@@ -54,7 +54,7 @@ class Gap(NamedTuple):
         return cls(middle(values), middle(least), middle(most), all(solved))
 
     def __str__(self) -> str:
-        if self.solved:
+        if self.solved or math.isnan(self.value):
             return percent(self.value)
         if self.most == math.inf:  # there is no lower bound
             return f"{percent(self.value)} over best known"
@@ -94,7 +94,9 @@ def bracket_width(run: Run) -> float:
         return most / (1 + most) if most < math.inf else most
     assert run.reference_bounds is not None
     lower, upper, exact, _ = run.reference_bounds
-    return 0.0 if exact else relative_gap(upper - lower, upper - run.offset)
+    if exact or upper == math.inf:  # the latter without a model, where there are no gaps at all
+        return 0.0
+    return relative_gap(upper - lower, upper - run.offset)
 
 
 def up_to_date(runs: Iterable[Run]) -> list[Run]:
@@ -147,7 +149,7 @@ def _compared(run: Run, bounds: ReferenceBounds) -> Run:
         for name, x in run.scores.items()
     }
     curve, (_, rate) = run.curve, bounds.against
-    if rate != then.reference_rate:
+    if rate != then.reference_rate and then.reference != "none":
         excesses = [(x.steps, _rate(x.gap, then, run.offset) - rate) for x in curve]
         curve = tuple(CurvePoint(n, relative_gap(x, rate - run.offset)) for n, x in excesses)
     return replace(run, reference_bounds=bounds, scores=scores, curve=curve)

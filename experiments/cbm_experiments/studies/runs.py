@@ -76,7 +76,7 @@ class Run:
         series_names: The scaling series that it belongs to.
         settings: The agent's settings, with its budget as `steps`.
         n_states: The states that the solver lists, after any symmetry reduction.
-        n_joint_states: The states of the env.
+        n_joint_states: The states of the env. Both are 0 for a system without a model.
         scores: By the policy's name: the optimal policy and each heuristic, or the one agent.
             Over instances a score has their mean gap, and its costs are NaN: they are never pooled.
         instances: The gaps behind such means.

@@ -171,8 +171,9 @@ class Scorer:
 
 
 def listed_states(system: System, symmetric: bool = True) -> int:
-    """The states that the solver lists, after any symmetry reduction."""
-    return plan(system.cached_model, counts=symmetric, quick=True).n_states
+    """The states that the solver lists, after any symmetry reduction. Without a model, 0."""
+    model = system.cached_model
+    return plan(model, counts=symmetric, quick=True).n_states if model.is_known else 0
 
 
 def _is_pair(entry: Any) -> bool:

@@ -24,7 +24,7 @@ from cbm_experiments.config_files import (
     whole_number,
 )
 from cbm_experiments.parameters import printable
-from cbm_experiments.problems import Problem
+from cbm_experiments.problems import Problem, training_system
 from cbm_experiments.reading import model_digest, read_model_files, read_utf8
 
 FORMAT, VERSION = "cbm-suite", 2
@@ -93,6 +93,7 @@ class _TaskTable(ProblemTable):
         omitted = ObjectiveTable.model_fields.keys() - self.model_fields_set
         whole = self.model_copy(update={key: getattr(suite, key) for key in omitted})
         scoring_steps = self.scoring_steps or suite.scoring_steps
+        training_system(self.id, self.parameters).cached_model.require("a suite's gap")
         return [
             Task(
                 **problem.as_keywords(),
