@@ -97,7 +97,7 @@ class ComponentSimulator(NoiseDrivenSimulator):
         outcome = np.empty((self._n_rows, len(state)))
         if tables is not None and self._shared is None:  # the last tables are a `Downtime`'s
             own, downtime = tables[:-N_DOWNTIME_TABLES], tables[-N_DOWNTIME_TABLES:]
-            after = np.empty_like(state)
+            after: Any = np.empty_like(state)
             self._advance(state, actions, noise, after, outcome, own, variants)
             costs = downtime_costs(after, actions[:, -1].astype(np.int64), variants, *downtime)
             outcome[self._rows.running_cost] = costs
@@ -135,7 +135,9 @@ class ComponentSimulator(NoiseDrivenSimulator):
         chosen, repair_costs = np.empty(levels.shape, np.uint32), outcome[self._repair_row]
         listed = np.empty((levels.size, 2), np.uint32)
         noise = None if noise is None else noise.copy()
-        draw_repairs(levels, actions, noise, chosen, repair_costs, listed, *rest[1:], variants)
+        _, members, requests, outcomes, guides = rest
+        lookups = members, requests, outcomes, guides
+        draw_repairs(levels, actions, noise, chosen, repair_costs, listed, *lookups, variants)
         advance(levels, actions, noise if wears else None, chosen, after, outcome, own, variants)
         outcome[COST] += repair_costs
 

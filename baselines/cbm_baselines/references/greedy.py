@@ -88,7 +88,7 @@ class PostDecisionRows:
         actions = stack_actions(model, first)
         self.n_options = actions.taken.shape[1] // n_bits
         inspected, maintenance = np.divmod(actions.taken, self.n_options)
-        wears, intervals, levels, first_rows, strides = [], [], [], [], []
+        wears, intervals, levels, first_rows, strides = (list[Any]() for _ in range(5))
         for start, kind in zip(starts, self.kinds, strict=True):
             own, level = slice(start, start + kind.n_levels), np.arange(kind.n_levels)
             repairs = actions.post_levels[own, FIRST_REPAIR : kind.actions.n_options]

@@ -125,7 +125,8 @@ class _Rollouts:
             outcome = simulator.step(levels, rows.actions(options, intervals), self.rng)
             options, next_intervals = policy.choose(levels)
             planned = rows.after(levels, options, next_intervals)
-            noise = None if rows.model.deterministic_actions else self.rng.random(levels.shape)
+            shape: tuple[int, ...] = levels.shape
+            noise = None if rows.model.deterministic_actions else self.rng.random(shape)
             ahead = simulator.decide(levels, rows.actions(options, next_intervals), noise).outcome
             costs = outcome[shared].sum(axis=0), ahead[0] - ahead[valued].sum(axis=0)
             yield _Transition(

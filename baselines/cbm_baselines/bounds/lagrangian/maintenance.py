@@ -88,7 +88,7 @@ class Maintenance:
             self._groups.setdefault(1 + component.group, []).append(slot)
         skipping = [x.options.costs[NOTHING, x.levels] for x in self._slots]
         self._skipping = {x: sum(skipping[i] for i in at) for x, at in self._groups.items()}
-        self.idle_costs: Array = sum(self._skipping.values())
+        self.idle_costs: Array = np.sum(skipping, axis=0)
         self.is_certain = all(x.options.is_certain for x in self._slots)
 
     def minimise(

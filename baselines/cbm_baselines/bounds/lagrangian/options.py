@@ -35,7 +35,7 @@ class Options(NamedTuple):
     @property
     def is_certain(self) -> bool:
         """Whether each option has one outcome."""
-        return self.targets.shape[2] == 1
+        return bool(self.targets.shape[2] == 1)
 
     @property
     def never_raises_level(self) -> bool:

@@ -190,7 +190,8 @@ class OptionSearch:
             axis, tensor = self.axes[i], self._tensor(ahead, i, n_left)
             if axis.kind.forced.any():  # so far this axis has no move, but it must have one
                 best.totals.reshape(tensor.shape)[:, self._forced(i, n_left)] = np.inf
-            shape = Shape(*tensor.shape[:2], axis.sizes[n_left - 1], tensor.shape[2])
+            n_outer, n_cells, n_inner = tensor.shape
+            shape = Shape(n_outer, n_cells, axis.sizes[n_left - 1], n_inner)
             n_fibres = shape.n_outer * shape.n_inner
             for move, child in self._children(node, i, n_left):
                 size = n_fibres * shape.n_rest * (len(move.starts) - 1)
