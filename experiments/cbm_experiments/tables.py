@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 # A number, or what stands in for one.
-NUMERIC = re.compile(r"-?\d|n/a|$|not applicable|infinite|no result|not run|not counted")
+NUMERIC = re.compile(r"-?\d|n/a|$|not applicable|infinite|no result|not run|not counted|not ranked")
 
 
 class Table(NamedTuple):
@@ -26,10 +26,10 @@ class Table(NamedTuple):
         return cls(header, [[row[heading] for heading in header] for row in listed])
 
 
-def percent(fraction: float | None) -> str:
+def percent(fraction: float | None, digits: int = 2) -> str:
     if fraction is None or not math.isfinite(fraction):
         return "n/a"
-    return f"{100 * fraction:,.2f}%"
+    return f"{100 * fraction:,.{digits}f}%"
 
 
 def number(value: float, digits: int) -> str:

@@ -51,9 +51,11 @@ def run_suite(arguments: Namespace, agents: list[str], runner: Runner) -> Output
     names = {job.name() for job in jobs}
     runs = up_to_date(run for run in read_runs(out).values() if run.job_name in names)
     own = [standing_of(suite, agent, runs) for agent in agents]
-    found = [*own, *ranked(shipped_standings(whole))]
+    # Under another objective, gaps are to other optima.
+    comparable = [x.objective for x in suite.tasks] == [x.objective for x in whole.tasks]
+    found = [*own, *ranked(shipped_standings(whole) if comparable else [])]
     data = {"suite": suite.name, "steps": suite.steps, "seeds": suite.seeds, "ran": len(todo)}
-    data |= {"failed": failures, "agents": [suite_report.as_json(x) for x in found]}
+    data |= {"failed": failures, "agents": [suite_report.as_json(x, found) for x in found]}
     remarks = [
         *notes([run for x in found for run in x.runs]),
         *(y for x in own for y in _advice(x, files.get(x.agent))),
@@ -107,8 +109,9 @@ def _advice(standing: Standing, file: AgentFile | None) -> Iterator[str]:
 def _text(suite: Suite, found: list[Standing], remarks: list[str]) -> str:
     parts = [f"Suite {suite.name}. {suite_report.terms(suite)}"]
     if found:
-        parts += [table(*suite_report.by_task(found)), table(*suite_report.overall(ranked(found)))]
-        remarks = [suite_report.BY_TASK, suite_report.ONE_NUMBER, *remarks]
+        tables = suite_report.by_task(found), *suite_report.summaries(ranked(found))
+        parts += [table(*x) for x in tables]
+        remarks = [*suite_report.explanations(suite), *remarks]
     else:
         parts.append("\n".join(task.title for task in suite.tasks))
     wrap = textwrap.TextWrapper(100, break_long_words=False, break_on_hyphens=False)

@@ -127,7 +127,7 @@ def training_figure(sizes: list[ProblemSize]) -> Figure:
             legend[name] = ax.plot(steps, 100 * gaps, "o-", **style)[0]
         ax.set_title(size.title.replace(" ", "\n", 1))
         gap_axis(ax, [-size.bracket_width, *(point.gap for _, curve in curves for point in curve)])
-        steps_axis(ax)
+        steps_axis(ax, any(run.job.suite_version > 1 for run in size.runs))
         draw_band(ax, size.bracket_width, *ax.get_xlim())
     figure.supylabel(GAP, fontsize=9)
     figure.legend(legend.values(), legend, loc="outside lower center", ncols=5, frameon=False)

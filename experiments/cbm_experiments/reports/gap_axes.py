@@ -9,7 +9,7 @@ from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullLoca
 
 from cbm_experiments.reports.rows import BEST_RULE
 
-GAP = "gap to the optimum or best known"
+GAP, GAP_TO_BOUND = "gap to the optimum or best known", "gap to the optimum or lower bound"
 # Okabe and Ito's colours, then Tol's, which readers who are colour-blind can tell apart.
 OURS = {
     BEST_RULE: "#777777",
@@ -48,8 +48,12 @@ def draw_band(ax: Any, bracket_width: float, left: float, right: float) -> None:
     ax.fill_between([left, right], depth, 0, linewidth=0, zorder=0, **style)
 
 
-def steps_axis(ax: Any) -> None:
-    ax.set_xlim(left=0)
+def steps_axis(ax: Any, logarithmic: bool = False) -> None:
     ax.set_xlabel("steps")
-    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    if logarithmic:
+        ax.set_xscale("log")
+        ax.xaxis.set_minor_locator(NullLocator())
+    else:
+        ax.set_xlim(left=0)
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     ax.xaxis.set_major_formatter(EngFormatter(sep=""))

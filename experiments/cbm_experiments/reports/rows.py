@@ -6,6 +6,7 @@ from statistics import median
 from typing import Any
 
 from cbm_baselines import Score
+from cbm_experiments.problems import Problem
 from cbm_experiments.studies.rescoring import Gap, to_best_known
 from cbm_experiments.studies.runs import CurvePoint, Run
 from cbm_experiments.tables import to_json
@@ -100,7 +101,7 @@ class Row:
         } | dict(to_json(self._special_fields(), null=True))
 
     def _special_fields(self) -> dict[str, Any]:
-        fields = self.run.job.extras()
+        fields = Problem.extras(self.run.job)
         if gaps := self.instance_gaps:
             fields |= {"instances": list(gaps), "gaps": list(gaps.values())}
             fields |= zip(("median", "worst"), self.median_and_worst, strict=True)

@@ -9,11 +9,17 @@ import numpy as np
 
 from cbm_envs.interface import Array
 from cbm_experiments.reports.rows import BEST_RULE, KINDS, PRIVILEGED, Row, kind_of, rows_of
+from cbm_experiments.studies.curves import gap_within, logarithmic_marks
 from cbm_experiments.studies.folder import read_runs
 from cbm_experiments.studies.jobs import Job, suite_job
-from cbm_experiments.studies.rescoring import NO_GAP, Gap, up_to_date
+from cbm_experiments.studies.rescoring import NO_GAP, Gap, best_known_gap, up_to_date
 from cbm_experiments.studies.runs import CurvePoint, Run
-from cbm_experiments.suites.aggregates import bootstrap_interval, interquartile_mean
+from cbm_experiments.suites.aggregates import (
+    Interval,
+    Statistic,
+    bootstrap_interval,
+    interquartile_mean,
+)
 from cbm_experiments.suites.suite import SELECTED, Suite, Task, built_in, find_suite
 
 
@@ -32,6 +38,16 @@ class Cell(NamedTuple):
         """Gaps to the optimum or its proven lower bound; infinite without a policy or a bound."""
         pairs = zip(self.rows, self.gaps, strict=True)
         return [row.score.gap if row and gap.most < math.inf else math.inf for row, gap in pairs]
+
+    @property
+    def floor(self) -> float:
+        """The best known policy's gap to the lower bound, or NaN if no run tells."""
+        for run in self.runs:
+            if run.instances:
+                return run.instances.best_known
+            if run.reference_bounds:
+                return best_known_gap(run.reference_bounds, run.offset)
+        return math.nan
 
     @property
     def n_scored(self) -> int:
@@ -71,33 +87,59 @@ class Standing:
     def is_over_budget(self) -> bool:
         return any(run.is_over_budget for run in self.runs)
 
+    @property
+    def is_ranked(self) -> bool:
+        """From version 2 on, that takes a policy for every task and seed."""
+        return self.suite.version == 1 or all(all(cell.rows) for cell in self.cells)
+
     @cached_property
     def gaps(self) -> Array:
-        """`[task, seed]`: to the optimum or the best known policy; infinite without a policy."""
-        return np.array([[gap.value for gap in cell.gaps] for cell in self.cells])
-
-    @property
-    def mean(self) -> float:
-        return interquartile_mean(self.gaps)
+        """`[task, seed]`, by which it is ranked. They are infinite without a policy."""
+        return self._gaps_to_best_known if self.suite.version == 1 else self.gaps_to_bounds
 
     @cached_property
-    def interval(self) -> tuple[float, float] | None:
-        return None if self.is_rule else bootstrap_interval(self.gaps)
+    def _gaps_to_best_known(self) -> Array:
+        return np.array([[gap.value for gap in cell.gaps] for cell in self.cells])
 
     @cached_property
     def gaps_to_bounds(self) -> Array:
-        """As `gaps`, but to the proven lower bound where the optimum is not known."""
+        """To the optimum, or to the proven lower bound where that is not known."""
         solved = np.array([[gap.solved for gap in cell.gaps] for cell in self.cells])
-        return np.where(solved, self.gaps, [cell.gaps_to_bound for cell in self.cells])
+        return np.where(solved, self._gaps_to_best_known, [x.gaps_to_bound for x in self.cells])
+
+    def gaps_within(self, budget: int) -> Array:
+        """As `gaps_to_bounds`, for each run's last checkpoint within a smaller budget."""
+        curves = [[row.run.curve if row else () for row in cell.rows] for cell in self.cells]
+        gaps = [[gap_within(curve, budget) for curve in own] for own in curves]
+        return np.where(np.isfinite(self.gaps_to_bounds), gaps, math.inf)
+
+    @property
+    def mean(self) -> float:
+        """The IQM of `gaps`."""
+        return self._iqm(self.gaps)
 
     @property
     def mean_range(self) -> tuple[float, float]:
         """The IQM of the true gaps lies between these, apart from sampling noise."""
-        return self.mean, interquartile_mean(self.gaps_to_bounds)
+        return self._iqm(self._gaps_to_best_known), self._iqm(self.gaps_to_bounds)
 
     @cached_property
-    def interval_to_bounds(self) -> tuple[float, float] | None:
-        return None if self.is_rule else bootstrap_interval(self.gaps_to_bounds)
+    def interval(self) -> Interval | None:
+        return self.interval_of(self.gaps)
+
+    @cached_property
+    def interval_to_bounds(self) -> Interval | None:
+        return self.interval_of(self.gaps_to_bounds)
+
+    def interval_of(
+        self, gaps: Array, statistic: Statistic = interquartile_mean
+    ) -> Interval | None:
+        if self.is_rule or not self.is_ranked:
+            return None
+        return bootstrap_interval(gaps, statistic, self.suite.trainings)
+
+    def _iqm(self, gaps: Array) -> float:
+        return float(interquartile_mean(gaps)) if self.is_ranked else math.inf
 
     def unselected(self) -> "Standing | None":
         """Without the tasks selected against heuristics; None if those are all or none."""
@@ -109,17 +151,20 @@ class Standing:
 
     def curve(self) -> list[CurvePoint]:
         """The learning curve: at each checkpoint, the IQM over the runs' latest policies."""
+        if self.suite.version > 1:
+            budgets = *logarithmic_marks(self.suite.steps), self.suite.steps
+            return [CurvePoint(x, self._iqm(self.gaps_within(x))) for x in budgets]
         curves = [row.curve if row else [] for cell in self.cells for row in cell.rows]
         marks = sorted({point.steps for curve in curves for point in curve})
         # Runs pass the same mark at slightly different steps. The last of those stands for all.
         nexts = [*marks[1:], math.inf]
         marks = [x for x, after in zip(marks, nexts, strict=False) if after > 1.05 * x]
-        gaps = (np.array([_gap_at(curve, mark) for curve in curves]) for mark in marks)
-        return list(map(CurvePoint, marks, map(interquartile_mean, gaps)))
+        gaps = (np.array([[_gap_at(curve, mark) for curve in curves]]) for mark in marks)
+        return list(map(CurvePoint, marks, map(self._iqm, gaps)))
 
 
 def is_selected(task: Task) -> bool:
-    return task.env_id in SELECTED and not task.parameters
+    return task.system in SELECTED
 
 
 def _gap_at(curve: list[CurvePoint], steps: int) -> float:
@@ -175,5 +220,9 @@ def with_shipped(suite: Suite, runs: list[Run]) -> list[Standing]:
 
 
 def ranked(found: list[Standing]) -> list[Standing]:
-    """Kind by kind, from best to worst, with any that went over budget last."""
-    return sorted(found, key=lambda x: (KINDS.index(x.kind), x.is_over_budget, x.mean, x.name))
+    """Kind by kind, from best to worst, with any that are over budget or not ranked last."""
+
+    def place(x: Standing) -> tuple[int, bool, bool, float, str]:
+        return KINDS.index(x.kind), not x.is_ranked, x.is_over_budget, x.mean, x.name
+
+    return sorted(found, key=place)

@@ -62,8 +62,8 @@ def write_report(runs: list[Run], suites: list[Suite], out: Path) -> list[Path]:
         out / "report.md": as_markdown(content) + "\n",
         out / "report.html": as_html("cbm-envs study", content),
     }
-    if (each := every_instance(groups)).rows:
-        files[out / "instances.csv"] = spreadsheet(*each)
+    further = {"curves.csv": every_checkpoint(groups), "instances.csv": every_instance(groups)}
+    files |= {out / name: spreadsheet(*table) for name, table in further.items() if table.rows}
     for path, text in files.items():
         write_text(path, printable(text))
     for block in content:
@@ -87,10 +87,10 @@ def _suite_section(suite: Suite, runs: list[Run], name: str) -> Iterator[Block]:
     yield suite_report.terms(suite)
     if not (found := with_shipped(suite, runs)):
         return
-    yield from (suite_report.overall(found), suite_report.ONE_NUMBER)
+    yield from (*suite_report.summaries(found), suite_report.explanations(suite)[1])
     caption = "Interquartile means, performance profiles and gap against steps"
     yield Picture(partial(suite_figure, found), caption, name)
-    yield suite_report.by_task(found)
+    yield from (suite_report.by_task(found), suite_report.explanations(suite)[0])
     if trained := [size for size in problem_sizes(runs) if size.agents]:
         yield Picture(partial(figures.training_figure, trained), TRAINING)
 
@@ -126,6 +126,17 @@ def details(all_series: SeriesByName) -> Iterator[Block]:
 def every_score(groups: Groups) -> Table:
     """An unrounded row per policy and seed. The column `ladder` is the scaling series or suite."""
     return Table.of(_row_cells(*found) for found in _every_row(groups))
+
+
+def every_checkpoint(groups: Groups) -> Table:
+    """A row per point of each learning curve. The last of a run is its final policy."""
+    return Table.of(
+        _whose(series, line, row)
+        | {"steps": steps, "gap": to_json(gap, null=True)}
+        | {"gap_to_best_known": to_json(other.gap, null=True)}
+        for series, line, row in _every_row(groups)
+        for (steps, gap), other in zip(row.run.curve, row.curve, strict=True)
+    )
 
 
 def every_instance(groups: Groups) -> Table:

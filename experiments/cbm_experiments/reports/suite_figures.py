@@ -9,9 +9,11 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
 from cbm_experiments.reports.drawing import panels, styled
-from cbm_experiments.reports.gap_axes import GAP, colours, gap_axis, steps_axis
+from cbm_experiments.reports.gap_axes import GAP, GAP_TO_BOUND, colours, gap_axis, steps_axis
+from cbm_experiments.reports.ranking import NOT_RANKED
 from cbm_experiments.reports.rows import MODEL_FREE
 from cbm_experiments.reports.standings import Standing
+from cbm_experiments.studies.curves import FIRST_MARK
 from cbm_experiments.suites.aggregates import profile
 
 Styles = list[tuple[Standing, dict[str, Any]]]
@@ -32,6 +34,9 @@ def suite_figure(found: list[Standing]) -> Figure:
     _draw_means(means, styles)
     _draw_profiles(profiles, styles)
     _draw_curves(curves, styles)
+    if found[0].suite.version > 1:
+        means.set_xlabel(GAP_TO_BOUND)
+        profiles.set_xlabel(GAP_TO_BOUND)
     handles = [Line2D([], [], label=_label(x), **style) for x, style in styles]
     ncols = 5 if len(handles) == 5 and not ours else 3
     figure.legend(handles=handles, loc="outside lower center", ncols=ncols, frameon=False)
@@ -47,7 +52,8 @@ def _draw_means(ax: Any, styles: Styles) -> None:
     edge = ax.get_xlim()[1]
     for place, (x, style) in enumerate(styles):
         if x.mean == math.inf:
-            ax.text(edge, place, "too few results", ha="right", va="center", color=style["color"])
+            why = "too few results" if x.is_ranked else NOT_RANKED
+            ax.text(edge, place, why, ha="right", va="center", color=style["color"])
             continue
         ends = np.minimum(100 * np.array(x.interval or (x.mean, x.mean)), edge)
         ax.hlines(place, *ends, color=style["color"], linewidth=8, alpha=0.35)
@@ -77,6 +83,8 @@ def _draw_curves(ax: Any, styles: Styles) -> None:
             shown += gaps.tolist()
             ax.plot(steps, 100 * gaps, marker="o", markersize=3, **style)
     gap_axis(ax, shown)
-    ax.set_xlim(0, 1.05 * max(styles[0][0].suite.steps, ax.dataLim.x1))
-    steps_axis(ax)
+    suite = styles[0][0].suite
+    steps_axis(ax, logarithmic := suite.version > 1)
+    first = min(FIRST_MARK, suite.steps / 10) / 1.2 if logarithmic else 0
+    ax.set_xlim(first, (1.2 if logarithmic else 1.05) * max(suite.steps, ax.dataLim.x1))
     ax.set(title="Gap against steps", ylabel="interquartile mean")

@@ -1,8 +1,11 @@
 """What is said about standings on a suite, by `cbm bench` and `cbm report` alike."""
 
 import math
+from collections import Counter
+from statistics import fmean
 from typing import Any
 
+from cbm_experiments.reports import ranking
 from cbm_experiments.reports.rows import stored_kind
 from cbm_experiments.reports.standings import Cell, Standing, is_selected
 from cbm_experiments.studies.rescoring import Gap
@@ -20,6 +23,12 @@ BY_TASK = (
     "Each task shows the median gap of its seeds. Where the optimum is not known, that is the "
     "least and the most that the true gap can be."
 )
+MEAN_BY_TASK = "Each task shows the mean gap of its seeds."
+
+
+def explanations(suite: Suite) -> tuple[str, str]:
+    """Of the table by task, and of the summaries."""
+    return (BY_TASK, ONE_NUMBER) if suite.version == 1 else (MEAN_BY_TASK, ranking.EXPLANATION)
 
 
 def terms(suite: Suite) -> str:
@@ -27,7 +36,17 @@ def terms(suite: Suite) -> str:
     seeds, tasks = ", ".join(map(str, suite.seeds)), str(len(suite.tasks))
     if n_selected := sum(map(is_selected, suite.tasks)):
         tasks += f", {n_selected} selected to be hard for rules"
-    return f"Tasks: {tasks}. Seeds: {seeds}. Budget: {suite.steps:,} steps a run."
+    own = Counter(x for x in map(suite.budget, suite.tasks) if x != suite.steps)
+    others = "".join(f", {steps:,} on {n} of the tasks" for steps, n in own.items())
+    return f"Tasks: {tasks}. Seeds: {seeds}. Budget: {suite.steps:,} steps a run{others}."
+
+
+def summaries(found: list[Standing]) -> list[Table]:
+    """The tables that sum up standings, which must be in order of rank."""
+    tables = [overall(found)]
+    if found and found[0].suite.version > 1:
+        tables += [ranking.tracks(found), ranking.improvements(found)]
+    return [table for table in tables if table.rows]
 
 
 def overall(found: list[Standing]) -> Table:
@@ -37,33 +56,40 @@ def overall(found: list[Standing]) -> Table:
         rows.append(_overall_cells(standing, standing.name))
         if standing.is_rule and (rest := standing.unselected()):
             rows.append(_overall_cells(rest, f"on the {len(rest.cells)} unselected tasks"))
+    if found and found[0].suite.version > 1:
+        floor = {name: percent(x) for name, x in ranking.floor(found).items()}
+        rows.append(dict.fromkeys(rows[0], "") | {"agent": "floor"} | floor)
     return Table.of(rows)
 
 
 def _overall_cells(standing: Standing, name: str) -> dict[str, str]:
-    intervals = dict.fromkeys(map(_interval_text, (standing.interval, standing.interval_to_bounds)))
+    if standing.suite.version > 1:
+        statistics = ranking.statistic_cells(standing)
+    else:
+        ends = dict.fromkeys(map(_interval_text, (standing.interval, standing.interval_to_bounds)))
+        statistics = {"IQM": range_text(*standing.mean_range), "95% interval": "; ".join(ends)}
     scored = f"{_n_scored(standing)} of {standing.suite.size}"
     return {
         "agent": name,
         "kind": standing.kind,
-        "IQM": range_text(*standing.mean_range),
-        "95% interval": "; ".join(intervals),
+        **statistics,
         "runs scored": "" if standing.is_rule else scored,
         "most steps": "" if standing.is_rule else _steps(standing),
     }
 
 
 def by_task(found: list[Standing]) -> Table:
-    """The median gaps, with a row per task. The standings must be on the same tasks."""
-    rows = [
-        [task.title, *(_cell_text(x.cells[i]) for x in found)]
-        for i, task in enumerate(found[0].suite.tasks)
-    ]
-    return Table(["task", *(x.name for x in found)], rows)
+    """A row per task. The standings must be on the same tasks."""
+    suite = found[0].suite
+    columns = {"task": [task.title for task in suite.tasks]}
+    if suite.version > 1:
+        columns["floor"] = list(map(percent, ranking.floors(found)))
+    cells = [*columns.values(), *([_cell_text(suite, cell) for cell in x.cells] for x in found)]
+    return Table([*columns, *(x.name for x in found)], list(map(list, zip(*cells, strict=True))))
 
 
-def as_json(standing: Standing) -> dict[str, Any]:
-    """A standing as JSON. The key `declined` says why the agent is not applicable to a task."""
+def as_json(standing: Standing, found: list[Standing] | None = None) -> dict[str, Any]:
+    """A standing, among all those `found`. The key `declined` says why it skipped a task."""
     pairs = zip(standing.suite.tasks, standing.cells, strict=True)
     fields = {
         "agent": standing.agent,
@@ -75,8 +101,10 @@ def as_json(standing: Standing) -> dict[str, Any]:
         "interval_to_bounds": standing.interval_to_bounds,
         "runs_scored": _n_scored(standing),
         "over_budget": standing.is_over_budget,
-        "tasks": [_task_json(*pair) for pair in pairs],
+        "tasks": [_task_json(standing.suite, *pair) for pair in pairs],
     }
+    if standing.suite.version > 1:
+        fields |= ranking.as_json(standing, found or [standing])
     return dict(to_json(fields, null=True))
 
 
@@ -107,21 +135,27 @@ def _steps(standing: Standing) -> str:
     return most + ", OVER BUDGET" * standing.is_over_budget
 
 
-def _cell_text(cell: Cell) -> str:
+def _cell_text(suite: Suite, cell: Cell) -> str:
     if not cell.n_scored:
         return "not applicable" if cell.not_applicable else "no result"
     gap = Gap.median(cell.gaps)
     share = f" ({cell.n_scored} of {len(cell.rows)})" if cell.n_scored < len(cell.rows) else ""
+    if suite.version > 1:
+        return mean_text(fmean(cell.gaps_to_bound)) + share
     return ("infinite" if gap.value == math.inf else str(gap)) + share
 
 
-def _task_json(task: Task, cell: Cell) -> dict[str, Any]:
+def _mean_range(cell: Cell) -> tuple[float, float]:
+    return fmean(gap.least for gap in cell.gaps), fmean(gap.most for gap in cell.gaps)
+
+
+def _task_json(suite: Suite, task: Task, cell: Cell) -> dict[str, Any]:
     median = Gap.median(cell.gaps)
     return {
         "task": task.title,
         "selected": is_selected(task),
-        "gap": median.value,
-        "gap_range": (median.least, median.most),
+        "gap": median.value if suite.version == 1 else fmean(cell.gaps_to_bound),
+        "gap_range": (median.least, median.most) if suite.version == 1 else _mean_range(cell),
         "declined": cell.not_applicable,
         "runs": [row and row.as_json() for row in cell.rows],
     }

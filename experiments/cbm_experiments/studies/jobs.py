@@ -27,6 +27,8 @@ class Job(Problem):
         curve: The number of evenly spaced checkpoints that are scored during training.
         scoring_steps: The length of a simulated score, which a suite fixes. If None, scores are as
             precise as is affordable.
+        suite_version: That of its suite. From 2 on, checkpoints are spaced logarithmically, and
+            `scoring_steps` is part of its name, so that suites can differ in it.
         also: Further jobs with the same `training_key`, to be done with this one. It is not stored.
     """
 
@@ -35,6 +37,7 @@ class Job(Problem):
     steps: int | None = None
     curve: int = 0
     scoring_steps: int | None = None
+    suite_version: int = field(default=1, kw_only=True)
     also: tuple["Job", ...] = field(default=(), kw_only=True, compare=False, repr=False)
 
     @classmethod
@@ -46,6 +49,10 @@ class Job(Problem):
     def title(self) -> str:
         who = f"{self.agent}{self.training} seed {self.seed}" if self.agent else "baselines"
         return f"{self.system} {who}"
+
+    def extras(self) -> Keywords:
+        own = {"suite_version": self.suite_version, "scoring_steps": self.scoring_steps}
+        return super().extras() | (own if self.suite_version > 1 else {})
 
     @cached_property
     def model_files(self) -> ModelFiles:
@@ -109,8 +116,11 @@ def _default_settings(agent: str, env_id: str, keywords: str) -> dict[str, Any]:
 def suite_job(
     suite: Suite, task: Task, agent: str | None = None, seed: int = 0, curve: int = CURVE
 ) -> Job:
+    curve = curve if suite.version == 1 else 0
     training = {"seed": seed, "steps": suite.budget(task), "curve": curve} if agent else {}
-    return Job.of(task, agent, **training, scoring_steps=task.scoring_steps)
+    return Job.of(
+        task, agent, **training, scoring_steps=task.scoring_steps, suite_version=suite.version
+    )
 
 
 class Entry(NamedTuple):

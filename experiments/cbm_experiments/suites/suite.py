@@ -66,7 +66,13 @@ class Task(Problem):
 
 @dataclass(frozen=True)
 class Suite:
-    """An agent trains on each task with each seed, for `steps` steps of the env."""
+    """An agent trains on each task with each seed, for `steps` steps of the env.
+
+    Attributes:
+        version: Of its file, which also fixes its rules. In 1, agents are ranked by their gaps to
+            the best known policies. In 2, gaps are to the proven lower bounds, only agents that run
+            every task are ranked, and checkpoints are spaced logarithmically.
+    """
 
     name: str
     steps: int
@@ -78,6 +84,21 @@ class Suite:
     def size(self) -> int:
         """An agent's number of runs."""
         return len(self.tasks) * len(self.seeds)
+
+    @property
+    def trainings(self) -> list[int]:
+        """For each task, the first one that scores the same trained agents."""
+        keys = [
+            (
+                x.env_id,
+                x.parameters if x.trained_on is None else x.trained_on,
+                x.context,
+                x.objective,
+                self.budget(x),
+            )
+            for x in self.tasks
+        ]
+        return [keys.index(key) for key in keys]
 
     def budget(self, task: Task) -> int:
         return task.steps or self.steps
@@ -153,8 +174,14 @@ class _StoredSuite(_Terms):
 
 
 def built_in() -> dict[str, Path]:
-    """The built-in suites' folders, by name. A name without a version means the latest."""
-    folders = sorted(DATA.glob("*-v*"), key=lambda path: int(path.name.rpartition("-v")[2]))
+    """The built-in suites' folders, by name.
+
+    A name without a version means the latest, among those that have our results if any does.
+    """
+    folders = sorted(
+        DATA.glob("*-v*"),
+        key=lambda path: ((path / "runs.jsonl").exists(), int(path.name.rpartition("-v")[2])),
+    )
     return {path.name.rpartition("-v")[0]: path for path in folders} | {x.name: x for x in folders}
 
 

@@ -1,7 +1,9 @@
-"""The interquartile mean, its interval and the profile, against SciPy and brute force."""
+"""The interquartile mean, its interval and the profile, against SciPy, rliable and brute force."""
 
 import itertools
+import json
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from cbm_experiments.suites import aggregates
 from cbm_experiments.suites.aggregates import bootstrap_interval, interquartile_mean, profile
 
 SEEDS = st.integers(0, 10**6)
@@ -34,6 +37,35 @@ def test_the_interval_is_that_of_scipys_bootstrap_with_a_sample_per_task(seed):
     theirs = stats.bootstrap(list(gaps), mean, method="percentile", random_state=1)
     low, high = theirs.confidence_interval
     assert bootstrap_interval(gaps) == pytest.approx((low, high), abs=0.04 * (high - low))
+
+
+def test_the_figures_are_rliables():
+    """The file has what rliable 1.2.0 gives for its two arrays, transposed to `[seed, task]`.
+
+    That is `get_interval_estimates` of `aggregate_iqm`, `aggregate_mean` and the largest task mean,
+    with 50,000 resamples; of `probability_of_improvement`, with 4,000; and `score_distributions`.
+    The last two got negated gaps, as rliable takes higher for better. It fails under pandas 3.
+    """
+    theirs = json.loads((Path(__file__).parents[2] / "data" / "rliable.json").read_text())
+    gaps, others = np.array(theirs["gaps"]), np.array(theirs["others"])
+    statistics = interquartile_mean, aggregates.mean, aggregates.worst_task
+    for x, value, (low, high) in zip(
+        statistics, theirs["values"], theirs["intervals"], strict=True
+    ):
+        assert x(gaps) == pytest.approx(value, rel=1e-12)
+        assert bootstrap_interval(gaps, x) == pytest.approx((low, high), abs=0.03 * (high - low))
+    chance = aggregates.probability_of_improvement(gaps, others)
+    assert chance == pytest.approx(theirs["improvement"], rel=1e-12)
+    ends = aggregates.improvement_interval(gaps, others)
+    assert ends == pytest.approx(theirs["improvement_interval"], abs=0.01)
+    assert profile(gaps, np.array(theirs["limits"])) == pytest.approx(theirs["profile"])
+
+
+def test_tasks_that_score_the_same_agents_are_resampled_together():
+    """Here a seed that is good on one task is as bad on the other, so their mean never varies."""
+    gaps = np.array([[1.0, 5, 3, 2], [5, 1, 3, 4]])
+    assert bootstrap_interval(gaps, aggregates.mean, trainings=[0, 0]) == (3, 3)
+    assert bootstrap_interval(gaps, aggregates.mean)[0] < 2.5
 
 
 def test_the_interval_is_that_of_all_resamples():

@@ -23,6 +23,21 @@ def test_format_1_opens_whole_and_is_stored_whole(tmp_path):
     assert list(stored_suites(tmp_path)) == list(stored_suites(DATA)) == [SAMPLE]
 
 
+def test_format_2_opens_whole_and_is_stored_whole(tmp_path):
+    folder, family = DATA.with_name("suite-v2"), {"n_components": 3, "instances": "train"}
+    unseen = {"scoring_steps": 5000, "context": True, "trained_on": family, "discount": 0.9}
+    tasks = (
+        Task("cbm/LoadSharing-v0", {}, 5000, steps=500, discount=0.9, horizon=20),
+        Task("cbm/LoadSharing-v0", {"n_components": 3}, instances="test", **unseen),
+        Task("cbm/LoadSharing-v0", {"n_components": 4}, instances=[0, 1], **unseen),
+    )
+    sample = Suite("small", 1000, (0, 1), tasks, version=2)
+    assert find_suite("small.toml", folder) == sample
+    assert sample.trainings == [0, 1, 1]
+    store_suite(tmp_path, sample)
+    assert list(stored_suites(tmp_path)) == list(stored_suites(folder)) == [sample]
+
+
 def test_a_name_without_a_version_is_the_latest(monkeypatch, tmp_path):
     assert find_suite("core").seeds == (0, 1, 2, 3, 4)
     for name in ("x-v2", "x-v10", "x-v1"):
@@ -30,6 +45,8 @@ def test_a_name_without_a_version_is_the_latest(monkeypatch, tmp_path):
         shutil.copy(DATA / "small.toml", tmp_path / name / "suite.toml")
     monkeypatch.setattr(suites, "DATA", tmp_path)
     assert (find_suite("x").name, find_suite("x-v2").name) == ("x-v10", "x-v2")
+    (tmp_path / "x-v2" / "runs.jsonl").touch()
+    assert find_suite("x").name == "x-v2"  # until a later one has results too
 
 
 @pytest.mark.parametrize(
