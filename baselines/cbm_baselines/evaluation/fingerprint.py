@@ -45,6 +45,8 @@ def fingerprint(roots: list[Any]) -> Fingerprint:
     own_modules = {"__main__", *(home_module(getattr(x, "predict", x)) for x in roots)}
     torch = sys.modules.get("torch")
     tensor = torch.Tensor if torch else ()
+    jax = sys.modules.get("jax")
+    jax_arrays = (jax.Array, getattr(jax, "Ref", jax.Array)) if jax else ()
     envs = (gym.Env, gym.vector.VectorEnv, vec_env_class("VecEnv"))
     random_state = [_random_state(np.random.mtrand._rand)]
     if torch:
@@ -68,6 +70,8 @@ def fingerprint(roots: list[Any]) -> Fingerprint:
             contents.append((item.shape, zlib.crc32(np.asarray(item).tobytes("A"))))
         elif issubclass(kind, tensor):
             contents.append(_tensor_state(item))
+        elif issubclass(kind, jax_arrays):
+            contents.append(_jax_state(item, jax))
         elif issubclass(kind, envs):
             waiting.append(item.action_space)  # whose `sample` has a generator
         else:
@@ -151,6 +155,17 @@ def _tensor_state(tensor: Any) -> Any:
     if tensor.is_sparse or tensor.is_quantized:
         return id(tensor)
     return tuple(tensor.shape), zlib.crc32(tensor.detach().cpu().double().numpy().tobytes())
+
+
+def _jax_state(array: Any, jax: Any) -> Any:
+    """The garbage collector sees none of a JAX array's values."""
+    if not isinstance(array, jax.Array):  # a mutable reference
+        array = array[...]
+    if isinstance(array, jax.core.Tracer) or array.is_deleted():
+        return None
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    return array.shape, zlib.crc32(np.asarray(array).tobytes())
 
 
 def _random_state(item: Any) -> Any:
