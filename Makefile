@@ -12,13 +12,17 @@ test: .venv/dev.installed
 
 # The core's tests on the lowest version of each dependency that pyproject.toml admits.
 test-lowest: .venv/lowest/installed
-	.venv/lowest/bin/pytest -n 2 -q tests/envs tests/baselines tests/test_released.py
+	.venv/lowest/bin/pytest -n 2 -q tests/envs tests/baselines tests/test_released.py \
+		--ignore tests/envs/in_jax
 
 # Train and score with other people's libraries. A target names the checks that it runs.
-recipes: recipe-torchrl recipe-tianshou recipe-single_file recipe-cloning
+recipes: recipe-torchrl recipe-tianshou recipe-single_file recipe-cloning recipe-rejax
 
 recipe-%: .venv/recipes/installed
 	.venv/recipes/bin/pytest -q -s tests/recipes/check_recipes.py -k $*
+
+recipe-rejax: .venv/rejax/installed
+	.venv/rejax/bin/pytest -q -s tests/recipes/check_rejax.py
 
 # The docs' examples at their real budgets, with what they print.
 examples: .venv/dev.installed
@@ -33,7 +37,7 @@ lint: .venv/dev.installed
 study: .venv/agents.installed
 	$(BIN)/cbm scale experiments/study.toml --out experiments/results/study
 
-performance: .venv/peers.installed .venv/agents.installed
+performance: .venv/peers.installed .venv/agents.installed .venv/rejax/installed
 	$(BIN)/python -m tools.benchmark --out experiments/results/performance.json
 
 # Rewrite the generated parts of the README and docs, and the suite's shipped results.
@@ -65,4 +69,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet -c constraints.txt -e ".[dataset]" \
 		hypothesis "minari[create]" pytest tianshou torchrl
+	touch $@
+
+# rejax brings gymnax, whose CartPole the benchmark also needs.
+.venv/rejax/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet -c constraints.txt -e ".[jax]" hypothesis pytest rejax
 	touch $@

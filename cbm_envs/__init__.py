@@ -1,5 +1,8 @@
 """Gymnasium environments for condition-based maintenance. Importing registers the `cbm/` ids."""
 
+import importlib
+from typing import TYPE_CHECKING
+
 from cbm_envs.adapters.initial_states import UnknownOptionWarning
 from cbm_envs.adapters.unwrapping import IgnoredWrapperWarning
 from cbm_envs.adapters.wrappers import CostRateReward, FlatActions, VectorCostRateReward
@@ -50,3 +53,11 @@ __all__ = [
     "parameter",
     "register",
 ]
+
+if not TYPE_CHECKING:  # which would take every misspelt name for an attribute
+
+    def __getattr__(name: str) -> object:
+        """`cbm_envs.jax` is imported when it is first used."""
+        if name == "jax":
+            return importlib.import_module("cbm_envs.jax")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -7,6 +7,8 @@ from hypothesis import HealthCheck, settings
 # Tests run side by side, one core each. This must come before NumPy and torch are loaded.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("NPROC", "1")  # XLA's threads
+os.environ.setdefault("JAX_PLATFORMS", "cpu")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 settings.register_profile(

@@ -13,7 +13,7 @@ def test_imports_stay_light():
     code = """
 import sys, cbm_envs, gymnasium
 gymnasium.make("cbm/LoadSharing-v0")
-assert not {"torch", "numba", "scipy", "cbm_baselines", "cbm_agents"} & set(sys.modules)
+assert not {"jax", "torch", "numba", "scipy", "cbm_baselines", "cbm_agents"} & set(sys.modules)
 from cbm_experiments.cli import main
 main(["list"])
 assert not {"torch", "numba", "matplotlib"} & set(sys.modules)
@@ -26,7 +26,7 @@ assert not {"torch", "numba", "matplotlib"} & set(sys.modules)
 LAYERS = {
     "cbm_envs": (
         "arrays runtime parameters models learning processes simulators context system ids "
-        "instances systems registry checker adapters interface env vector multi_agent"
+        "instances systems registry checker adapters interface env vector multi_agent jax"
     ),
     "cbm_baselines": (
         "dp simulation sites heuristic_policies papers bounds references evaluation moved"
