@@ -7,8 +7,9 @@ with its sampling error, is within 1.5% of the proven lower bound. An agent's ne
 count as that policy. The tasks are:
 
 1. For each kind of system in `core-v1`, its eligible task with the most states.
-2. For each of `DRAWN`, which has what those lack, the first of instances 0 to 9 on which every
+2. For each of `DRAWN`, which has what those lack, the first of ten instances on which every
    heuristic costs at least 3% more than the optimum. If there is none, the one that comes closest.
+   The ten are the lowest on which any capacity or repairs change the optimum by at least 1%.
 3. For each of the scaling series in `LARGE`, its first eligible id with over 1e20 states.
 
 A task's scoring steps are those of `evaluate`, doubled until the 95% interval of its best heuristic
@@ -16,6 +17,7 @@ is within 0.1% of the optimum's size on either side.
 """
 
 import argparse
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -48,6 +50,7 @@ DRAWN: list[Named] = [
     ("cbm/LoadSharing-v0", {"n_components": 6, "capacity": 2}),
     ("cbm/LoadSharing-v0", {"n_components": 5, "repair_cost": 2}),
 ]
+OPTIONS, LEAST_EFFECT = {"capacity", "repair_cost"}, 0.01
 LARGE = "fleet", "multi-site", "multi-site-crews"
 
 
@@ -88,14 +91,25 @@ def kept_tasks() -> Iterator[Named]:
             yield max(ids, key=lambda x: systems[x].cached_model.n_states), {}
 
 
+def options_matter(env_id: str, parameters: dict[str, Any]) -> bool:
+    """Whether its capacity or repairs, if it has any, change the optimum."""
+    plain = {name: x for name, x in parameters.items() if name not in OPTIONS}
+    if plain == parameters:
+        return True
+    ours, theirs = (reference(make_system(env_id, x)).upper for x in (parameters, plain))
+    return abs(ours / theirs - 1) >= LEAST_EFFECT
+
+
 def drawn_task(env_id: str, size: dict[str, Any]) -> Named:
-    margins: list[float] = []
-    while len(margins) < N_TRIED and max(margins, default=0) < HARD:
-        parameters = size | {"instance": len(margins)}
+    drawn = (size | {"instance": instance} for instance in range(100))
+    tried: list[tuple[float, dict[str, Any]]] = []
+    for parameters in itertools.islice((x for x in drawn if options_matter(env_id, x)), N_TRIED):
         system = make_system(env_id, parameters)
-        margins.append(margin(system, heuristics(system).values()))
-        print(f"# {label(env_id, parameters)}: {margins[-1]:.2%}", flush=True)
-    return env_id, size | {"instance": margins.index(max(margins))}
+        tried.append((found := margin(system, heuristics(system).values()), parameters))
+        print(f"# {label(env_id, parameters)}: {found:.2%}", flush=True)
+        if found >= HARD:
+            break
+    return env_id, max(tried, key=lambda pair: pair[0])[1]
 
 
 def large_task(series: str) -> Named:
