@@ -57,6 +57,7 @@ nav:
       - docs/agents.md
       - docs/suite.md
       - docs/libraries.md
+      - docs/jax.md
       - docs/datasets.md
       - docs/command.md
       - docs/own-system.md
@@ -77,6 +78,7 @@ nav:
   - API reference:
       - Overview: docs/api.md
       - Environments: docs/api/environments.md
+      - JAX: docs/api/jax.md
       - Systems: docs/api/systems.md
       - Solvers and scores: docs/api/baselines.md
       - The papers' methods: docs/api/papers.md

@@ -30,6 +30,7 @@ def pages() -> dict[str, list[str]]:
     systems = [type(make_system(latest_id(name))) for name in SYSTEMS]
     return {
         "environments": list(_exports("cbm_envs", "cbm_envs.multi_agent")),
+        "jax": list(_exports("cbm_envs.jax")),
         "systems": [f"{system.__module__}.{system.__name__}" for system in systems],
         "baselines": list(_exports("cbm_baselines")),
         "papers": list(_exports(*(f"cbm_baselines.papers.{name}" for name in PAPERS))),

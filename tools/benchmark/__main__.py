@@ -14,10 +14,10 @@ from cbm_envs.runtime.extras import require_extra
 from cbm_envs.runtime.files import require_writable, write_text
 from cbm_envs.runtime.threads import n_cores
 from cbm_experiments.studies.execution import versions
-from tools.benchmark import fitting, peers, scores, solving, stepping, suite
+from tools.benchmark import fitting, jax_stepping, peers, scores, solving, stepping, suite
 
 MEASUREMENTS = {**peers.ROWS, **solving.ROWS, **stepping.ROWS, **scores.ROWS, **suite.ROWS}
-MEASUREMENTS |= fitting.ROWS
+MEASUREMENTS |= fitting.ROWS | jax_stepping.ROWS
 
 
 def machine() -> str:

@@ -36,6 +36,7 @@ def performance_sections(path: Path) -> dict[str, str]:
         "quantecon": _beside_quantecon(rows),
         "hardware": machines_text(document["machines"]),
         "ratings": _ratings(Table.of(each("ratings: ", _coverage)), rows["fit: a million ratings"]),
+        "jax_speed": _jax_speed([rows["jax: default sizes"], rows["jax: larger"]]),
         "suite_scoring": _suite_scoring(rows["suite: scoring"]),
     }
 
@@ -57,6 +58,22 @@ def _beside_quantecon(rows: dict[str, Measured]) -> str:
         f"QuantEcon on flat arrays takes {theirs / factored:.0f} times as long as we do on the "
         f"factored model. On the same flat arrays, we take {flat / theirs:.1f} times as long as it."
     )
+
+
+def _jax_speed(rows: list[Measured]) -> str:
+    """Each row has a CartPole of its own, measured in the same rounds. The first is shown."""
+    cells: dict[str, Cells] = {}
+    for envs in (row["envs"] for row in rows):
+        for name, own in envs.items():
+            found = {
+                "env": name,
+                "JAX": f"{own['jax']:,.0f}",
+                "times JAX's CartPole": f"{own['jax'] / envs['CartPole-v1']['jax']:.2f}",
+                "NumPy batch": f"{own['numpy']:,.0f}",
+                "seconds of JAX's first call": f"{own['first_call']:.1f}",
+            }
+            cells.setdefault(name, found)
+    return f"{markdown(*Table.of(list(cells.values())))}\n\nWith JAX {rows[0]['jax']}."
 
 
 def _suite_scoring(row: Measured) -> str:
