@@ -13,7 +13,8 @@ count as that policy. The tasks are:
 3. For each of the scaling series in `LARGE`, its first eligible id with over 1e20 states.
 
 A task's scoring steps are those of `evaluate`, doubled until the 95% interval of its best heuristic
-is within 0.1% of the optimum's size on either side.
+is within 0.05% of the optimum on either side. That leaves room, up to 0.1%, for worse policies. The
+heuristic is scored as an agent would be, with no use of any symmetry.
 """
 
 import argparse
@@ -22,6 +23,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from cbm_baselines import best_component_rule, evaluate, heuristics, reference
+from cbm_baselines.dp.policy_evaluation import is_symmetric
 from cbm_baselines.references import shipped
 from cbm_baselines.references.best_known import TRAINED, best_known
 from cbm_baselines.simulation.estimators import budget_for
@@ -44,7 +46,7 @@ SEARCHED: list[Named] = [
     ("cbm/KOutOfN-v0", {"n_components": 12}),
 ]
 
-WIDEST, NOISIEST, MANY_STATES, N_TRIED = 0.015, 0.001, 10**20, 10
+WIDEST, NOISIEST, MANY_STATES, N_TRIED = 0.015, 0.0005, 10**20, 10
 DRAWN: list[Named] = [
     ("cbm/Series-v0", {"n_components": 4}),
     ("cbm/LoadSharing-v0", {"n_components": 6, "capacity": 2}),
@@ -121,7 +123,8 @@ def large_task(series: str) -> Named:
 def scoring_steps(env_id: str, parameters: dict[str, Any]) -> tuple[int, float]:
     """The steps, and the half-width of the best heuristic's interval as a share of the optimum."""
     system = make_system(env_id, parameters)
-    steps, rules = budget_for(system), heuristics(system)
+    steps = budget_for(system)
+    rules = {name: _undeclared(policy) for name, policy in heuristics(system).items()}
     while True:
         scorer = Scorer(system, Job(env_id, parameters, scoring_steps=steps))
         scores = {name: scorer.score(name, policy) for name, policy in rules.items()}
@@ -130,6 +133,11 @@ def scoring_steps(env_id: str, parameters: dict[str, Any]) -> tuple[int, float]:
         if noise <= NOISIEST:
             return steps, noise
         steps, rules = 2 * steps, {name: rules[name]}
+
+
+def _undeclared(policy: Policy) -> Policy:
+    """The policy, without any claim to be symmetric."""
+    return (lambda observations: policy(observations)) if is_symmetric(policy) else policy
 
 
 def choose_v2() -> None:

@@ -47,10 +47,11 @@ def test_the_optima_left_out_of_the_table_are_on_the_page_of_reproduced_figures(
     assert sorted(row.upper.value for row in left_out) == pytest.approx(sorted(computed), rel=1e-5)
 
 
-def test_the_shipped_results_are_the_studys():
-    path = built_in()["core"] / RUNS
+@pytest.mark.parametrize("name", sorted({folder.name for folder in built_in().values()}))
+def test_the_shipped_results_are_the_studys(name):
+    path = built_in()[name] / RUNS
     text = path.read_text("utf-8") if path.exists() else ""
-    assert text == to_ship(manual.RESULTS / "study", find_suite("core")), "run make docs"
+    assert text == to_ship(manual.RESULTS / "study", find_suite(name)), "run make docs"
     assert len(text) < 400_000
 
 

@@ -5,6 +5,7 @@ import statistics
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from cbm_envs.registry import make_system
 from cbm_envs.runtime.files import write_text
@@ -62,18 +63,20 @@ def headline(runs: list[Run], suite: Suite) -> Table:
 
 def to_ship(study: Path, suite: Suite) -> str:
     """The suite's runs in a study, without what no standing needs."""
-    runs = [run for run in read_runs(study).values() if task_of(suite, run)]
-    budget = {"steps": suite.steps}
+    dropped: dict[str, Any] = {"series_names": (), "solver": None, "map": None, "versions": {}}
     trimmed = (
-        replace(x, series_names=(), settings=budget, solver=None, map=None, versions={})
-        for x in runs
+        replace(run, settings={"steps": suite.budget(task)}, **dropped)
+        for run in read_runs(study).values()
+        if (task := task_of(suite, run))
     )
     return "".join(sorted(json.dumps(encode(run)) + "\n" for run in trimmed))
 
 
 def ship(study: Path) -> None:
-    if text := to_ship(study, find_suite("core")):
-        write_text(built_in()["core"] / RUNS, text)
+    """Once a later version has results, the suite's bare name means that one."""
+    for folder in set(built_in().values()):
+        if text := to_ship(study, find_suite(folder.name)):
+            write_text(folder / RUNS, text)
 
 
 def _by_size(runs: list[Run]) -> SeriesByName:
@@ -136,8 +139,8 @@ def _longer_training(sizes: list[ProblemSize]) -> Table:
 
 
 def _suite(runs: list[Run], suite: Suite) -> str:
-    """The standings, then a row per task with its size and each agent's median gap."""
-    content: list[Block] = [f"The latest version is {suite.name}. {suite_report.terms(suite)}"]
+    """The standings, then a row per task with its size and each agent's gap."""
+    content: list[Block] = [f"These are on {suite.name}. {suite_report.terms(suite)}"]
     if not (found := ranked(standings(suite, runs))):
         return as_markdown(content)
     (first, *agents), gaps = suite_report.by_task(found)
@@ -147,7 +150,8 @@ def _suite(runs: list[Run], suite: Suite) -> str:
         for (title, *cells), model in zip(gaps, models, strict=True)
     ]
     steps = " or ".join(dict.fromkeys(f"{task.scoring_steps:,}" for task in suite.tasks))
-    content += [suite_report.overall(found), f"Median gaps, with {steps} scoring steps:"]
+    average = "Median" if suite.version == 1 else "Mean"
+    content += [*suite_report.summaries(found), f"{average} gaps, with {steps} scoring steps:"]
     content += [Table([first, "joint states", *agents], rows)]
     content += notes([run for x in found for run in x.runs])
     picture = "![Interquartile means, performance profiles and learning curves](figures/suite.png)"

@@ -20,7 +20,7 @@ from cbm_experiments.suites.aggregates import (
     bootstrap_interval,
     interquartile_mean,
 )
-from cbm_experiments.suites.suite import SELECTED, Suite, Task, built_in, find_suite
+from cbm_experiments.suites.suite import SELECTED, SELECTED_LATER, Suite, Task, built_in, find_suite
 
 
 class Cell(NamedTuple):
@@ -164,7 +164,7 @@ class Standing:
 
 
 def is_selected(task: Task) -> bool:
-    return task.system in SELECTED
+    return task.system in SELECTED + SELECTED_LATER
 
 
 def _gap_at(curve: list[CurvePoint], steps: int) -> float:

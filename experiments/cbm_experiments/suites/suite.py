@@ -40,6 +40,12 @@ SELECTED = (
     "cbm/KOutOfN4-Instance2-v0",
     "cbm/KOutOfN12-Instance2-v0",
 )
+# And those that `core-v2` added.
+SELECTED_LATER = (
+    "cbm/Series-v0 n_components=4 instance=4",
+    "cbm/LoadSharing-v0 n_components=6 capacity=2 instance=2",
+    "cbm/LoadSharing-v0 n_components=5 repair_cost=2 instance=4",
+)
 
 
 class DamagedSuiteWarning(UserWarning):

@@ -116,7 +116,7 @@ def test_it_abandons_components_that_are_not_worth_keeping():
     assert evaluate(env, found).gap < 0.01
 
 
-@pytest.mark.parametrize("task", find_suite("core").tasks, ids=lambda task: task.env_id)
+@pytest.mark.parametrize("task", find_suite("core-v1").tasks, ids=lambda task: task.env_id)
 def test_every_instance_of_the_suite_has_it_among_its_heuristics(task, monkeypatch):
     monkeypatch.setattr(search, "best_component_rule", lambda *_, effort: None)
     found = search.tuned_control_limits(make_system(task.env_id))

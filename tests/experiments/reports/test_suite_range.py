@@ -14,7 +14,7 @@ from cbm_experiments.reports.standings import shipped_standings, standing_of
 from cbm_experiments.studies.rescoring import _compared
 from cbm_experiments.suites.suite import find_suite
 
-CORE = find_suite("core")
+CORE = find_suite("core-v1")
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +55,7 @@ def test_without_lower_bounds_the_range_has_no_upper_end(ours):
 
 def test_the_rules_are_also_shown_without_the_tasks_selected_against_them(ours, cbm):
     unselected = gaps_from_cost_rates(ours["best rule"], "upper")[[2, 3, 4, 5, 7]]
-    text = " ".join(cbm("bench", "--suite", "core", "--agent", "none")[1].split())
+    text = " ".join(cbm("bench", "--suite", "core-v1", "--agent", "none")[1].split())
     assert "Tasks: 10, 5 selected to be hard for rules" in text
     assert f"5 unselected tasks privileged {100 * trim_mean(unselected, 0.25, None):.2f} to" in text
     assert "to the proven lower bounds" in text

@@ -138,7 +138,7 @@ def test_a_study_goes_seed_by_seed_and_does_what_a_suite_shares_once(study, in_p
 
 def test_the_published_study_leaves_no_cell_empty():
     plan = tomllib.loads((Path(__file__).parents[3] / "experiments" / "study.toml").read_text())
-    (suite,) = plan["suite"]
+    suite = plan["suite"][0]
     assert set(suite["agents"]) >= AGENT_NAMES.keys()
     assert set(plan["agents"]) >= AGENT_NAMES.keys() - {"dqn"}
     assert plan["steps"]["ppo"] == find_suite(suite["name"]).steps  # or no run would be shared
