@@ -68,6 +68,7 @@ from cbm_envs.simulators.components import ComponentSimulator
 from cbm_envs.simulators.conformance import departure_at
 from cbm_envs.simulators.layout import SHARED, Entries, SpaceLayout
 from cbm_envs.simulators.noisy import NoisySimulator
+from cbm_envs.simulators.shared_costs import by_count
 from cbm_envs.simulators.site_groups import asks_for_visit
 from cbm_envs.simulators.sites import SitesSimulator
 from cbm_envs.simulators.stack import SimulatorStack
@@ -108,6 +109,7 @@ __all__ = [
     "TableModel",
     "Wear",
     "asks_for_visit",
+    "by_count",
     "departure_at",
     "instances_of",
     "per_system",

@@ -20,7 +20,7 @@ backup in double precision.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -178,9 +178,11 @@ def _extrapolate_part(
 
 
 @inlined
-def _update_at(update: Update, s: np.uint64) -> float:
-    weight = update.weights[s] if len(update.weights) else update.shortest
-    return float((update.residual[s] - update.centre) * weight)
+def _update_at(update: Update, s: np.uint64) -> Any:
+    """In the precision of the residual."""
+    precision = update.residual.dtype.type
+    weight = update.weights[s] if len(update.weights) else precision(update.shortest)
+    return (update.residual[s] - precision(update.centre)) * precision(weight)
 
 
 @inlined
@@ -192,7 +194,8 @@ def _record(
     Returns the largest magnitude in that move.
     """
     slot = (update.age - 1) % len(history.gram)
-    moves, per_unit, peak = history.moves[slot], 1 / update.unit, np.int32(0)
+    moves, peak = history.moves[slot], np.int32(0)
+    per_unit = update.residual.dtype.type(1 / update.unit)
     new = np.float32(update.unit / (history.move_units[slot] + update.unit))
     old = np.float32(1) - new
     while start < stop:
@@ -287,16 +290,16 @@ def _extrapolate(
     """Add the update and the combination of moves to the values, and begin the next slot."""
     depth = len(history.gram)
     slot, used = update.age % depth, min(update.age, depth)
-    unit = history.move_units[slot]
+    unit = values.dtype.type(history.move_units[slot])
     for first in range(start, stop, TILE):
         at, run = np.uint64(first), np.uint64(min(TILE, stop - first))
         for t in range(run):
             extra[t] = 0
-        for j in range(used):
-            coefficient = coefficients[j]
+        for j in range(0, used, 2):  # slots that are not in use have no coefficient
+            p, q, moves, others = coefficients[j], coefficients[j + 1], history.moves[j], history.moves[j + 1]
             for t in range(run):
-                extra[t] += coefficient * np.float32(history.moves[j, at + t])
+                extra[t] += p * np.float32(moves[at + t]) + q * np.float32(others[at + t])
         for t in range(run):
-            history.moves[slot, at + t] = np.rint(extra[t])
+            history.moves[slot, at + t] = np.int32(np.rint(extra[t]))
         for t in range(run):
-            values[at + t] += _update_at(update, at + t) + unit * history.moves[slot, at + t]
+            values[at + t] += _update_at(update, at + t) + unit * np.rint(extra[t])

@@ -9,18 +9,21 @@ and the policy that is greedy for v costs no more than the right side (Odoni 196
 section 8.5). `Criterion` gives the discounted counterpart. The proof is in docs/guarantees.md.
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cbm_envs.interface import Array
-from cbm_envs.runtime.compiler import compiled_in_place
+from cbm_envs.runtime.compiler import compiled, inlined
+from cbm_envs.runtime.threads import over_range
 
 # A bound on the rounding error of a backup, relative to the largest value in it.
 ROUNDING = 64 * float(np.finfo(float).eps)
 # No relative tolerance can be met around zero. A rate counts as zero once its bounds are this many
 # times closer than the smallest rate that is ever paid.
 ZERO = 1e-9
+LANES = 128
 
 
 class ConvergenceError(RuntimeError):
@@ -67,6 +70,15 @@ def multichain(least: float, most: float) -> MultichainError:
     )
 
 
+class Extent(NamedTuple):
+    """The least, the greatest and the sum of the residuals, and the largest magnitude of a value."""
+
+    lower: float
+    upper: float
+    total: float
+    size: float
+
+
 class Bracket(NamedTuple):
     """Lower and upper bounds, already widened by `slack` for rounding error.
 
@@ -86,7 +98,9 @@ class Bracket(NamedTuple):
 
         An overflow makes `mean` infinite or NaN.
         """
-        lower, upper, mean, size = extent(residual, values)
+        parts = over_range(partial(extent, residual, values), len(values), len(values))
+        lowers, uppers, totals, sizes = zip(*parts, strict=True)
+        lower, upper, mean, size = min(lowers), max(uppers), sum(totals) / len(values), max(sizes)
         slack = rounding * (size / shortest + max(upper, -lower))
         return cls(lower - slack, upper + slack, slack, mean)
 
@@ -125,12 +139,27 @@ class Bracket(NamedTuple):
         return bool(self.lower <= 0 <= self.upper and self.width <= ZERO * smallest)
 
 
-@compiled_in_place
-def extent(residual: Array, values: Array) -> tuple[float, float, float, float]:
-    """The least, greatest and mean residual, and the largest magnitude of a value."""
-    lower, upper, total, size = np.inf, -np.inf, 0.0, 0.0
-    for s in range(len(residual)):
-        lower, upper = min(lower, residual[s]), max(upper, residual[s])
-        total += residual[s]
-        size = max(size, abs(values[s]))
-    return lower, upper, total / len(residual), size
+@compiled
+def extent(residual: Array, values: Array, start: int, stop: int) -> Extent:
+    """Of the states from `start` to `stop`. Extremes are kept for many lanes, which vectorises."""
+    least = np.full((3, LANES), np.inf, residual.dtype)
+    lowers, negated_uppers, negated_sizes, total = least[0], least[1], least[2], 0.0
+    for first in range(start, stop, LANES):
+        at, run = np.uint64(first), np.uint64(min(LANES, stop - first))
+        for t in range(run):
+            lowers[t] = lesser(residual[at + t], lowers[t])
+            negated_uppers[t] = lesser(-residual[at + t], negated_uppers[t])
+            negated_sizes[t] = lesser(-abs(values[at + t]), negated_sizes[t])
+        for t in range(run):
+            total += residual[at + t]
+    upper, size = -np.float64(negated_uppers.min()), -np.float64(negated_sizes.min())
+    return Extent(np.float64(lowers.min()), upper, total, size)
+
+
+@inlined
+def lesser(first: Any, second: Any) -> Any:
+    """`min`, for compiled loops that write the result over `second`.
+
+    Adding zero keeps the compiler from making that a masked store, which is slow on AMD processors.
+    """
+    return (first if first < second else second) + type(first)(0)

@@ -17,13 +17,17 @@ import numpy as np
 from cbm_baselines.dp import high_precision
 from cbm_baselines.dp.acceleration import Accelerator, plain_step
 from cbm_baselines.dp.bracket import Bracket, ConvergenceError, multichain
+from cbm_baselines.dp.embedded_chain import NewtonSteps
 from cbm_baselines.dp.enumeration import list_choices
 from cbm_baselines.dp.linear import DIRECT_BELOW, closed_classes, policy_values
 from cbm_baselines.dp.operators.base import BellmanOperator, Criterion
+from cbm_baselines.dp.operators.stencil import StencilOperator
 from cbm_baselines.dp.warm_start import warm_start
 from cbm_envs.interface import Array
 
 STALL = 200  # the iteration has stalled if so many sweeps do not halve the bracket
+STALL_NEAR_ROUNDING = 5
+ROUGHLY_FROM, MOST_ROUGH_STEPS = 50_000, 60  # states; steps of Newton's method
 
 
 class BellmanIteration:
@@ -54,12 +58,16 @@ class BellmanIteration:
         self.ignored: Array | None = None
         self._greedy_weights: Array | None = None
         self._decisions: Array | None = None
+        self._proposed: Array | None = None
+        self._is_proposal_closed = False
 
     def run(self) -> None:
         """Close the bounds, or raise a `ConvergenceError` or a `MultichainError`."""
         operator, spare = self.operator, self.max_sweeps - 1
         self.sweeps += warm_start(operator, self.criterion, self.values, self.tolerance, spare)
-        if self.iterate_policies() if operator.sparse else self._iterate_values(patient=False):
+        if self._iterate_roughly() or (
+            self.iterate_policies() if operator.sparse else self._iterate_values(patient=False)
+        ):
             return
         reached = operator.reachable(None)
         if not reached.all():
@@ -105,35 +113,41 @@ class BellmanIteration:
             )
         self.sweeps += 1
 
-    def _sweep(self, values: Array) -> Bracket:
+    def _sweep(self, values: Array, decisions: Array | None = None) -> Bracket:
         operator, residual = self.operator, self.residual
-        self._greedy_weights = operator.backup(values, self.criterion, residual)
+        self._greedy_weights = operator.backup(values, self.criterion, residual, decisions)
         if self.ignored is not None:  # they copy the start, and so stay out of every bound
             residual[self.ignored] = residual[operator.start]
             if self._greedy_weights is not None:
                 self._greedy_weights[self.ignored] = self._greedy_weights[operator.start]
         return Bracket.of(residual, values, self.shortest, operator.rounding)
 
-    def _check(self) -> bool:
-        """Update the bounds by one plain backup, and say whether they meet the tolerance."""
+    def _check(self, decisions: Array | None = None) -> bool:
+        """Update the bounds by one plain backup, and say whether they meet the tolerance.
+
+        The greedy `decisions`, if it is given room for them, are then the result's.
+        """
         self._count()
-        self.bracket = self.bounds = self._sweep(self.values)
+        self.bracket = self.bounds = self._sweep(self.values, decisions)
         if not abs(self.bracket.mean) + self.bracket.slack < np.inf:
             raise ConvergenceError("the values overflowed: scale the costs down")
-        if not self.criterion.per_time:
-            self.bounds = self.bracket.shifted(self.operator.at_start(self.values))
+        self.bounds = self._on_optimum(self.bracket, self.values)
         self.report(self.bounds.lower, self.bounds.upper)
-        return self.bounds.is_closed(self.tolerance, self.offset)
+        closed = self.bounds.is_closed(self.tolerance, self.offset)
+        self._decisions = decisions if closed else None
+        return closed
 
     def _iterate_values(self, patient: bool) -> bool:
         """Relative value iteration. Returns whether the bounds closed.
 
         It gives up once rounding error dominates and, unless `patient`, when it stalls.
         """
-        accelerator = None
+        accelerator = None if patient else self._propose()
+        # A precise proposal usually passes at once, and the backup then serves for the policy too.
+        decisions = self.operator.empty_decisions() if self._is_proposal_closed else None
         goal, patience, deadline = np.inf, STALL, 0
-        while not self._check():
-            bracket = self.bracket
+        while not self._check(decisions):
+            bracket, decisions = self.bracket, None
             if bracket.is_all_rounding:
                 return False
             if bracket.width < goal:
@@ -150,19 +164,85 @@ class BellmanIteration:
             accelerator.step(self.values, self.residual, bracket, self._greedy_weights)
         return True
 
+    def _propose(self) -> Accelerator | None:
+        """Iterate with the operator's approximation, if it has one, for as long as that helps.
+
+        Returns the accelerator, whose history the exact sweeps go on with.
+        """
+        quick, n = self.operator.approximation(), len(self.values)
+        if quick is None or self.values.any():  # values from the cache may be better than its own
+            return None
+        accelerator = Accelerator(n, self.weights, self.operator.low_memory)
+        values, residual = self.values, self.residual
+        if quick.precision is np.float32:  # both fit in the memory of the residual
+            values, residual = self.residual.view(np.float32).reshape(2, n)
+            values[:] = 0
+        self._proposed = values
+        goal, deadline = np.inf, STALL
+        try:
+            while self.sweeps < min(deadline, self.max_sweeps - 1):
+                self.sweeps += 1
+                weights = quick.backup(values, self.criterion, residual)
+                bracket = Bracket.of(residual, values, self.shortest, quick.rounding)
+                if not abs(bracket.mean) + bracket.slack < np.inf:
+                    values[:] = 0
+                    return None
+                bounds = self._on_optimum(bracket, values)
+                self.report(bounds.lower, bounds.upper)
+                self._is_proposal_closed = bounds.is_closed(self.tolerance, self.offset)
+                if bracket.is_all_rounding or self._is_proposal_closed:
+                    break
+                if bracket.width < goal:
+                    near_rounding = bracket.width < 100 * bracket.slack
+                    goal = bracket.width / 2
+                    deadline = self.sweeps + (STALL_NEAR_ROUNDING if near_rounding else STALL)
+                accelerator.step(values, residual, bracket, weights)
+        finally:
+            self.values, self._proposed = self.latest_values(), None
+        return accelerator
+
+    def latest_values(self) -> Array:
+        """`values`, brought up to date if an approximation is at work on a copy."""
+        if self._proposed is not None:
+            self.values[:] = self._proposed
+        return self.values
+
+    def _on_optimum(self, bracket: Bracket, values: Array) -> Bracket:
+        return bracket if self.criterion.per_time else bracket.shifted(self.operator.at_start(values))
+
+    def _iterate_roughly(self) -> bool:
+        """Inexact policy iteration, for a large stencil operator. Returns whether bounds closed."""
+        operator = self.operator
+        if type(operator) is not StencilOperator or len(operator.modes) > 1:
+            return False
+        if not ROUGHLY_FROM <= operator.n_states < 2**31:
+            return False
+        steps, decisions = None, operator.empty_decisions()
+        for _ in range(MOST_ROUGH_STEPS):
+            if self._check(decisions):
+                return True
+            if self.bracket.is_all_rounding:
+                break
+            steps = steps or NewtonSteps(operator, self.criterion)
+            steps.step(self.values, self.residual, self.bracket, decisions)
+            if not abs(self.values).max() < 1e100:
+                break
+        self.values[:] = 0
+        return False
+
     def iterate_policies(self) -> bool:
         """Howard's policy iteration. Returns whether the bounds closed.
 
         For the average cost it begins with discount factors just below 1, under which multichain
         policies on the way can be evaluated too.
         """
-        if self._check():
+        decisions = self.operator.empty_decisions()
+        if self._check(decisions):
             return True
         stages = [self.criterion]
         if self.criterion.per_time:
             typical = float(np.median(self.operator.durations))
             stages[:0] = [Criterion(1 - gap / typical) for gap in (1e-9, 1e-12) if gap < typical]
-        decisions = self.best_decisions()
         if any(self._improve(decisions, stage) for stage in stages):
             return True
         self.values[:] = 0  # the last policy's values may be enormous

@@ -163,7 +163,7 @@ def _run_with_cache(iteration: BellmanIteration, path: Path | None) -> None:
         nonlocal saved
         show(lower, upper)
         if time.monotonic() - saved > CHECKPOINT_EVERY:
-            disk.store(path, iteration.values)
+            disk.store(path, iteration.latest_values())
             saved = time.monotonic()
 
     iteration.report = report

@@ -10,15 +10,12 @@ import numpy as np
 
 from cbm_baselines.dp.acceleration import History, Update, accelerate, new_history
 from cbm_baselines.dp.bracket import extent
-from cbm_baselines.dp.operators.axis_products import (
-    AxisOptions,
-    Products,
-    minimise_axes,
-    multiply_boxes,
-)
+from cbm_baselines.dp.operators.axis_minima import AxisOptions, minimise_axes
+from cbm_baselines.dp.operators.axis_products import Products, multiply_boxes
 from cbm_baselines.dp.operators.base import NO_DECISIONS, BellmanOperator, Best, Criterion
 from cbm_baselines.dp.operators.factored import EMPTY, Interval, StateCosts, finish
 from cbm_baselines.dp.operators.product import ProductOperator
+from cbm_baselines.dp.operators.renewal import RenewalOperator
 from cbm_envs.interface import Array
 from cbm_envs.runtime.compiler import compiled
 from cbm_envs.runtime.threads import Share
@@ -45,6 +42,8 @@ def warm_start(
     It does nothing unless the criterion is the average cost, and the model has one mode and no
     costs but those of states, replacements and one set-up.
     """
+    if isinstance(operator, RenewalOperator) and criterion == Criterion() and not values.any():
+        return operator.solve_backwards(values, min(most, MOST_SWEEPS))
     if type(operator) is not ProductOperator or len(operator.modes) > 1:
         return 0
     if operator.n_states > MOST_STATES or criterion != Criterion():
@@ -62,15 +61,16 @@ def warm_start(
 def _iterate(values: Array, backup: _Backup, history: History, tolerance: float, most: int) -> int:
     n, duration = len(values), backup.interval.weight
     stay, act = Best(np.empty(n), backup.no_decisions), Best(np.empty(n), backup.no_decisions)
-    boxes, work = np.arange(len(backup.products.rows)), np.empty(2 * n)
-    everything = Share(0, len(backup.options.sizes), 0, 1)
+    boxes, work = np.arange(len(backup.products.rows)), np.empty(n)
+    everything = Share(0, 2**31, 0, 1)
     for sweep in range(most):
-        multiply_boxes(values, stay.totals, backup.products, boxes, work)
+        multiply_boxes(values, stay.totals, backup.products, boxes, work, everything)
         for s in range(n):
             act.totals[s] = stay.totals[s]
         minimise_axes(act, backup.options, everything)
         finish(values, stay, act, backup.state_costs, backup.interval, act, backup.no_weights, 0, n)
-        lower, upper, mean, size = extent(act.totals, values)
+        lower, upper, total, size = extent(act.totals, values, 0, n)
+        mean = total / n
         if not upper - lower > max(tolerance * abs(mean), 1e-13 * size / duration):
             return sweep
         unit = (upper - lower) * duration / history.most

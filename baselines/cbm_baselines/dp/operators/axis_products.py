@@ -1,16 +1,29 @@
-"""The compiled steps of the product operator, each of which goes along one axis at a time."""
+"""Kronecker products on boxes of a tensor, as one small matrix product per axis.
+
+    out(x) = sum over y of source(y) * product over axes i of P_i(x_i, y_i)
+
+A product along one axis does little arithmetic for each number that it reads. So the axes are taken
+in *phases* of a few. In a phase, the box is a matrix: it has a row for each index of the phase's
+axes, and a column for each index of the others. A *tile* of a few columns is copied into the cache,
+multiplied along all of the phase's axes, and copied out. Every inner loop runs along a row.
+
+Between phases the box lies in a work array. The arithmetic has the precision of `source`.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from cbm_baselines.dp.operators.base import Best
 from cbm_envs.interface import Array
-from cbm_envs.runtime.compiler import compiled, compiled_in_place, inlined
+from cbm_envs.runtime.compiler import compiled, inlined
 from cbm_envs.runtime.threads import Share
 
-TILE = 256  # numbers that are summed at once
-RUN = 2048  # cells that are worked on at once
+import os
+MOST_ROWS = int(os.environ.get("MR", 1500))  # of a phase, as far as the lengths of the axes allow
+TILE_BYTES = int(os.environ.get("TB", 200_000))  # two tiles fit in the processor's second cache
+RUN = 512  # columns that are summed at once, within its first cache
+STRIP = 4
+ALIGNED = 32  # the width of a tile is a multiple of this, so that loops leave no remainder
 
 
 class Matrices(NamedTuple):
@@ -28,235 +41,249 @@ class Boxes(NamedTuple):
     lengths: Array
 
 
-class Products(NamedTuple):
-    """Kronecker products, one for each pair of a box that is `written` and one that is `read`.
+class Phases(NamedTuple):
+    """How the boxes are multiplied. Phases count from the last axis to the first."""
 
-    out(x) = sum over y in the box that is read of source(y) * product of P_i(x_i, y_i)
-    """
+    of_axis: Array  # [box, axis]
+    counts: Array  # [box]: at least 2
+    work_strides: Array  # [box, axis]: the layout of the work array
+    rooms: Array  # [box]: its length
+    most_rows: int
+    most_columns: int
+    tile_size: int
+
+
+class Products(NamedTuple):
+    """Kronecker products, one for each pair of a box that is `written` and one that is `read`."""
 
     written: Boxes
     read: Boxes
     rows: Array  # [box, axis]: the row of `matrices` that belongs to level 0
     matrices: Matrices
-    shape: Array
     strides: Array
+    phases: Phases
     add: bool  # whether to add to the output, rather than overwrite it
 
 
 class _Offsets(NamedTuple):
-    """The cells of a box are every sum of an `outer` and an `inner` offset."""
+    """Entry (r, c) of a phase's matrix lies at `rows[r] + columns[c]` of an array."""
 
-    outer: Array
-    inner: Array
-    split: int  # the first inner axis
+    rows: Array
+    columns: Array
+
+
+class _Runs(NamedTuple):
+    """`count` runs of `length` numbers in an `array`, from `first` on, and `gap` apart."""
+
+    array: Array
+    first: int
+    gap: int
+    count: int
+    length: int
+
+
+def plan_phases(written: Array, read: Array, item_size: int) -> Phases:
+    """Phases of about equal size, for boxes of these lengths `[box, axis]`."""
+    lengths = np.maximum(written, read)
+    return Phases(*_phases(lengths, written, MOST_ROWS, TILE_BYTES // item_size))
+
+
+@compiled
+def _phases(
+    lengths: Array, written: Array, aim: int, cached: int
+) -> tuple[Array, Array, Array, Array, int, int, int]:
+    of_axis, strides = np.empty_like(lengths), np.empty_like(lengths)
+    counts, rooms = np.empty(len(lengths), np.int64), np.ones(len(lengths), np.int64)
+    most_rows = most_columns = largest = 1
+    for box, own in enumerate(lengths):
+        size, behind = own.prod(), 1
+        counts[box] = max(2, np.ceil(np.log(size) / np.log(aim)))
+        for axis in range(len(own) - 1, -1, -1):
+            middle = np.log(behind * np.sqrt(own[axis])) / np.log(size + 0.5)
+            of_axis[box, axis], behind = int(counts[box] * middle), behind * own[axis]
+        # The first phase's axes come first in the work array, so that it writes whole rows.
+        for is_first in (False, True):
+            for axis in range(len(own) - 1, -1, -1):
+                if (of_axis[box, axis] == 0) == is_first:
+                    strides[box, axis] = rooms[box]
+                    rooms[box] *= written[box, axis] if is_first else own[axis]
+        for phase in range(counts[box]):
+            n_rows = own[of_axis[box] == phase].prod()
+            most_rows, most_columns = max(most_rows, n_rows), max(most_columns, size // n_rows)
+        largest = max(largest, size)
+    tile_size = max(min(cached, largest), most_rows)
+    return of_axis, counts, strides, rooms, most_rows, most_columns, tile_size
 
 
 @compiled
 def multiply_boxes(
-    source: Array, out: Array, products: Products, boxes: Array, work: Array
+    source: Array, out: Array, products: Products, boxes: Array, work: Array, share: Share
 ) -> None:
-    """Gather each of `boxes`, multiply it along every axis, and scatter the result.
-
-    Each product contracts the leading axis and writes the result as the trailing one, so the inner
-    loops always run over long contiguous stretches, and the axes end up in their first order.
-    """
-    strides = products.strides
-    split = len(strides) - 1
-    while split > 1 and strides[split - 2] <= RUN:
-        split -= 1
-    split = max(split, 1)  # the first axis is always an outer one
-    n_inner = strides[split - 1]
-    outer, inner = np.empty(len(out) // n_inner, np.uint64), np.empty(n_inner, np.uint64)
-    offsets = _Offsets(outer, inner, split)
-    _multiply_boxes(source, out, products, boxes, work, offsets, np.empty(TILE))
-
-
-@inlined
-def _multiply_boxes(
-    source: Array,
-    out: Array,
-    products: Products,
-    boxes: Array,
-    work: Array,
-    offsets: _Offsets,
-    sums: Array,
-) -> None:
-    written, read = products.written, products.read
+    """Multiply each of `boxes`. The stages of `share` are phases, and its parts are columns."""
+    phases = products.phases
+    rows = np.empty((2, phases.most_rows), np.uint64)
+    columns = np.empty((2, phases.most_columns), np.uint64)
+    offsets = _Offsets(rows[0], columns[0]), _Offsets(rows[1], columns[1])
+    tiles = np.empty((2, phases.tile_size), source.dtype)
     for box in boxes:
-        here, there = work[: len(work) // 2], work[len(work) // 2 :]
-        size = _gather(source, products, box, offsets, here)
-        for axis in range(len(products.strides)):
-            n_out, n_in = written.lengths[box, axis], read.lengths[box, axis]
-            # A single first level was contracted while gathering, and a failed part stays failed.
-            if n_out > 1 or (axis > 0 and n_in > 1):
-                _contract(here, there, size // n_in, products, box, axis, sums)
-                here, there, size = there, here, size // n_in * n_out
-        _scatter(here, products, box, offsets, out)
+        last = phases.counts[box] - 1
+        for phase in range(share.first, min(share.stop, last + 1)):
+            arrays = source if phase == 0 else work, out if phase == last else work
+            _multiply_phase(arrays, products, box, phase, offsets, tiles, share)
 
 
 @inlined
-def _list_offsets(boxes: Boxes, box: int, strides: Array, first: int, stop: int, out: Array) -> int:
-    """The offsets of a box's cells along the axes from `first` to `stop`; returns how many."""
-    out[0], count = 0, 1
-    for axis in range(stop - 1, first - 1, -1):
-        for level in range(boxes.lengths[box, axis] - 1, -1, -1):
-            step = np.uint64((boxes.firsts[box, axis] + level) * strides[axis])
-            for t in range(np.uint64(count)):
-                out[np.uint64(level * count) + t] = out[t] + step
-        count *= boxes.lengths[box, axis]
-    return count
-
-
-@inlined
-def _gather(source: Array, products: Products, box: int, offsets: _Offsets, here: Array) -> int:
-    """Copy the box that is read; returns its size.
-
-    If one level of the first axis is written, that axis is summed over on the way. So a large box
-    can be taken level by level, in a fraction of the memory.
-    """
-    read, strides, matrices = products.read, products.strides, products.matrices
-    n_outer = _list_offsets(read, box, strides, 1, offsets.split, offsets.outer)
-    n_inner = _list_offsets(read, box, strides, offsets.split, len(strides), offsets.inner)
-    slab, first, n_levels = n_outer * n_inner, read.firsts[box, 0], read.lengths[box, 0]
-    if products.written.lengths[box, 0] > 1:
-        here[: n_levels * slab] = 0
-        for level in range(n_levels):
-            part = source[(first + level) * strides[0] :]
-            _add_slab(part, 1.0, offsets, n_outer, n_inner, here[level * slab :])
-        return int(n_levels * slab)
-    row = products.rows[box, 0] + products.written.firsts[box, 0]
-    here[:slab] = 0
-    for k in range(matrices.starts[row], matrices.starts[row + 1]):
-        if first <= matrices.columns[k] < first + n_levels:
-            part = source[matrices.columns[k] * strides[0] :]
-            _add_slab(part, matrices.probabilities[k], offsets, n_outer, n_inner, here)
-    return slab
-
-
-@inlined
-def _add_slab(
-    source: Array, weight: float, offsets: _Offsets, n_outer: int, n_inner: int, slab: Array
+def _multiply_phase(
+    arrays: tuple[Array, Array],
+    products: Products,
+    box: int,
+    phase: int,
+    offsets: tuple[_Offsets, _Offsets],
+    tiles: Array,
+    share: Share,
 ) -> None:
-    inner = offsets.inner
-    unbroken = inner[n_inner - 1] - inner[0] == np.uint64(n_inner - 1)
-    for i in range(n_outer):
-        cell, at = offsets.outer[i], np.uint64(i * n_inner)
-        if unbroken:
-            cell += inner[0]
-            for t in range(np.uint64(n_inner)):
-                slab[at + t] += weight * source[cell + t]
-        else:
-            for t in range(np.uint64(n_inner)):
-                slab[at + t] += weight * source[cell + inner[t]]
+    """From the first of `arrays` into the second. `offsets` are to be filled for each."""
+    of_axis, is_last = products.phases.of_axis[box], phase == products.phases.counts[box] - 1
+    n_read, n_columns = _list_offsets(products, box, phase, False, offsets[0])
+    n_written, _ = _list_offsets(products, box, phase, True, offsets[1])
+    n_rows = 1
+    for axis in range(len(of_axis)):
+        longer = max(products.read.lengths[box, axis], products.written.lengths[box, axis])
+        n_rows *= longer if of_axis[axis] == phase else 1
+    most = tiles.shape[1] // n_rows
+    most -= most % ALIGNED if ALIGNED <= most < n_columns else 0
+    stop = n_columns * (share.part + 1) // share.n_parts
+    for first in range(n_columns * share.part // share.n_parts, stop, most):
+        width = min(most, stop - first)
+        here, there = tiles[0], tiles[1]
+        _gather(arrays[0], offsets[0], n_read, first, width, here)
+        before, after = 1, n_read * width  # the tile is [before, the axis, after]
+        for axis in range(len(of_axis)):
+            n_in, n_out = products.read.lengths[box, axis], products.written.lengths[box, axis]
+            if of_axis[axis] == phase and n_in * n_out > 1:  # a single level stays as it is
+                after //= n_in
+                _contract(here, there, before, after, products, box, axis)
+                here, there, before = there, here, before * n_out
+        _scatter(here, offsets[1], n_written, first, width, arrays[1], is_last and products.add)
 
 
 @inlined
-def _scatter(here: Array, products: Products, box: int, offsets: _Offsets, out: Array) -> None:
-    written, strides, inner = products.written, products.strides, offsets.inner
-    n_outer = _list_offsets(written, box, strides, 0, offsets.split, offsets.outer)
-    n_inner = _list_offsets(written, box, strides, offsets.split, len(strides), inner)
-    for i in range(n_outer):
-        cell, at = offsets.outer[i], np.uint64(i * n_inner)
-        if products.add:
-            for t in range(np.uint64(n_inner)):
-                out[cell + inner[t]] += here[at + t]
+def _list_offsets(
+    products: Products, box: int, phase: int, is_output: bool, offsets: _Offsets
+) -> tuple[int, int]:
+    """Of a phase's input or output. Returns the numbers of rows and of columns."""
+    phases, end = products.phases, products.written if is_output else products.read
+    in_work = phase < phases.counts[box] - 1 if is_output else phase > 0
+    strides = phases.work_strides[box] if in_work else products.strides
+    offsets.rows[0] = offsets.columns[0] = 0
+    n_rows = n_columns = 1
+    for axis in range(len(strides) - 1, -1, -1):
+        own = phases.of_axis[box, axis]
+        is_done = own < phase or (own == phase and is_output)
+        length = (products.written if is_done else products.read).lengths[box, axis]
+        lowest = 0 if in_work else end.firsts[box, axis]
+        if own == phase:
+            n_rows = _extend(offsets.rows, n_rows, lowest, length, strides[axis])
         else:
-            for t in range(np.uint64(n_inner)):
-                out[cell + inner[t]] = here[at + t]
+            n_columns = _extend(offsets.columns, n_columns, lowest, length, strides[axis])
+    return n_rows, n_columns
+
+
+@inlined
+def _extend(offsets: Array, count: int, lowest: int, length: int, stride: int) -> int:
+    """Put an axis in front of the first `count` offsets, and return how many there are then."""
+    for level in range(length - 1, -1, -1):
+        step = np.uint64((lowest + level) * stride)
+        for t in range(np.uint64(count)):
+            offsets[np.uint64(level * count) + t] = offsets[t] + step
+    return count * length
+
+
+@inlined
+def _gather(
+    source: Array, offsets: _Offsets, n_rows: int, first: int, width: int, tile: Array
+) -> None:
+    """Columns are read side by side in strips, few enough for the processor to prefetch them."""
+    rows, columns = offsets.rows, offsets.columns[first:]
+    in_strips = width - width % STRIP
+    for t in range(0, in_strips, STRIP):
+        origins = columns[t], columns[t + 1], columns[t + 2], columns[t + 3]
+        for row in range(np.uint64(n_rows)):
+            offset, at = rows[row], row * np.uint64(width) + np.uint64(t)
+            for k in range(STRIP):
+                tile[at + np.uint64(k)] = source[offset + origins[k]]
+    for t in range(in_strips, width):
+        for row in range(n_rows):
+            tile[row * width + t] = source[rows[row] + columns[t]]
+
+
+@inlined
+def _scatter(
+    tile: Array, offsets: _Offsets, n_rows: int, first: int, width: int, out: Array, add: bool
+) -> None:
+    columns, unbroken = offsets.columns[first:], True
+    for t in range(np.uint64(width)):
+        unbroken &= columns[t] == columns[0] + t
+    for row in range(n_rows):
+        origin, at = offsets.rows[row], np.uint64(row * width)
+        if add:
+            for t in range(np.uint64(width)):
+                out[origin + columns[t]] += tile[at + t]
+        elif unbroken:
+            origin += columns[0]
+            for t in range(np.uint64(width)):
+                out[origin + t] = tile[at + t]
+        else:
+            for t in range(np.uint64(width)):
+                out[origin + columns[t]] = tile[at + t]
 
 
 @inlined
 def _contract(
-    here: Array, there: Array, rest: int, products: Products, box: int, axis: int, sums: Array
+    here: Array, there: Array, before: int, after: int, products: Products, box: int, axis: int
 ) -> None:
-    """there[r, x] = sum over y of P(x, y) * here[y, r], for r below `rest`."""
+    """there[b, x, a] = sum over y of P(x, y) * here[b, y, a]."""
     starts, columns, probabilities = products.matrices
     first_row = products.rows[box, axis] + products.written.firsts[box, axis]
     n_out = products.written.lengths[box, axis]
     lowest, n_in = products.read.firsts[box, axis], products.read.lengths[box, axis]
-    for done in range(0, rest, TILE):
-        run = np.uint64(min(TILE, rest - done))
-        origin = done - lowest * rest
-        for x in range(n_out):
-            k, stop = starts[first_row + x], starts[first_row + x + 1]
-            # A transposed row may reach outside the box.
-            while k < stop and columns[k] < lowest:
-                k += 1
-            while k < stop and columns[stop - 1] >= lowest + n_in:
-                stop -= 1
-            # Terms go in pairs, which halves the traffic to `sums`.
-            odd = (stop - k) % 2
-            p = probabilities[k] if odd else 0.0
-            a = np.uint64(columns[k] * rest + origin if odd else 0)
-            for t in range(run):
-                sums[t] = p * here[a + t]
-            for j in range(k + odd, stop, 2):
-                p, a = probabilities[j], np.uint64(columns[j] * rest + origin)
-                q, b = probabilities[j + 1], np.uint64(columns[j + 1] * rest + origin)
-                for t in range(run):
-                    sums[t] += p * here[a + t] + q * here[b + t]
-            at, step = np.uint64(done * n_out + x), np.uint64(n_out)
-            for t in range(run):
-                there[at + t * step] = sums[t]
-
-
-class AxisOptions(NamedTuple):
-    """The action tables of the components along some axes."""
-
-    sizes: Array  # [axis]
-    strides: Array  # [axis]
-    targets: Array  # [axis, level, option]; the level itself, where the option is not allowed
-    costs: Array  # [axis, level, option]
-    places: Array  # [axis]: the place value of the option's digit in a decision
-
-
-@compiled_in_place
-def minimise_axes(best: Best, options: AxisOptions, share: Share) -> None:
-    """Minimise over each component's options, axis after axis.
-
-        best(x) = min(best(x), cost of an option + best(x after that option))
-
-    A *fibre* is a set of cells that differ along one axis only. Options lead to lower levels, and
-    each fibre is taken from the top down. So a component never takes two options in a row.
-    """
-    for axis in range(share.first, share.stop):
-        size, stride = options.sizes[axis], options.strides[axis]
-        n_fibres = len(best.totals) // size
-        start = n_fibres * share.part // share.n_parts
-        stop = n_fibres * (share.part + 1) // share.n_parts
-        if stride < 8:
-            # Neighbouring fibres are too few to vectorise, so a run goes across whole blocks.
-            n_blocks, block = n_fibres // stride, size * stride
-            start = n_blocks * share.part // share.n_parts
-            stop = n_blocks * (share.part + 1) // share.n_parts
-            for first in range(start, stop, TILE):
-                for within in range(stride):
-                    run = min(TILE, stop - first)
-                    _minimise_run(best, options, axis, first * block + within, run, block)
-            continue
-        while start < stop:
-            within = start % stride
-            run = min(stride - within, stop - start, RUN)
-            _minimise_run(best, options, axis, (start - within) * size + within, run, 1)
-            start += run
+    n_together = max(1, RUN // after)
+    for b in range(0, before, n_together):
+        for a in range(0, after, RUN):
+            count, length = min(n_together, before - b), min(RUN, after - a)
+            terms = _Runs(here, (b * n_in - lowest) * after + a, n_in * after, count, length)
+            for x in range(n_out):
+                k, stop = starts[first_row + x], starts[first_row + x + 1]
+                # A transposed row may reach outside the box.
+                while k < stop and columns[k] < lowest:
+                    k += 1
+                while k < stop and columns[stop - 1] >= lowest + n_in:
+                    stop -= 1
+                sums = _Runs(there, (b * n_out + x) * after + a, n_out * after, count, length)
+                _weighted_sum(probabilities[k:stop], columns[k:stop], terms, after, sums)
 
 
 @inlined
-def _minimise_run(
-    best: Best, options: AxisOptions, axis: int, first: int, run: int, gap: int
-) -> None:
-    """The `run` fibres that start at the cell `first`, and lie `gap` cells apart."""
-    (totals, decisions), stride, step = best, options.strides[axis], np.uint64(gap)
-    for level in range(options.sizes[axis] - 1, 0, -1):
-        for option in range(1, options.targets.shape[2]):
-            target, cost = options.targets[axis, level, option], options.costs[axis, level, option]
-            if target == level:
-                continue
-            here, there = np.uint64(first + level * stride), np.uint64(first + target * stride)
-            digit = option * options.places[axis]
-            for t in range(np.uint64(run if len(decisions) else 0)):
-                if totals[there + t * step] + cost < totals[here + t * step]:
-                    decisions[here + t * step] = decisions[there + t * step] + digit
-            for t in range(np.uint64(run)):
-                total = totals[there + t * step] + cost
-                totals[here + t * step] = min(totals[here + t * step], total)
+def _weighted_sum(weights: Array, levels: Array, terms: _Runs, step: int, sums: _Runs) -> None:
+    """sums = sum over j of weights[j] * (the `terms` that lie `levels[j] * step` further on).
+
+    Terms go three at a time, which spares most of the traffic to `sums`.
+    """
+    here, there, zero, last = terms.array, sums.array, weights.dtype.type(0), len(weights) - 1
+    for run in range(0 if len(weights) else sums.count):
+        there[sums.first + run * sums.gap :][: sums.length] = zero
+    for j in range(0, len(weights), 3):
+        p = weights[j]
+        q = weights[j + 1] if j + 1 <= last else zero
+        r = weights[j + 2] if j + 2 <= last else zero
+        firsts = levels[j] * step, levels[min(j + 1, last)] * step, levels[min(j + 2, last)] * step
+        for run in range(sums.count):
+            origin, at = terms.first + run * terms.gap, np.uint64(sums.first + run * sums.gap)
+            a, b = np.uint64(origin + firsts[0]), np.uint64(origin + firsts[1])
+            c = np.uint64(origin + firsts[2])
+            if j == 0:
+                for t in range(np.uint64(sums.length)):
+                    there[at + t] = p * here[a + t] + q * here[b + t] + r * here[c + t]
+            else:
+                for t in range(np.uint64(sums.length)):
+                    there[at + t] += p * here[a + t] + q * here[b + t] + r * here[c + t]

@@ -85,6 +85,7 @@ class BellmanOperator(abc.ABC):
     action_sizes: Array
     durations: Array  # includes the shortest and the longest
     rounding = ROUNDING
+    precision: type[np.floating] = np.float64  # of the values that `backup` takes
     # Whether policies have sparse transition matrices, so that policy iteration pays.
     sparse = False
     # Whether it needs so little memory that the iteration's own should be kept small too.
@@ -114,6 +115,10 @@ class BellmanOperator(abc.ABC):
     @abc.abstractmethod
     def rows(self, post_states: Array) -> Any:
         """The distribution of the next state from each post-decision state, as CSR rows."""
+
+    def approximation(self) -> "BellmanOperator | None":
+        """An operator with a quicker `backup` and a larger `rounding`, which may propose values."""
+        return None
 
     @property
     def n_actions(self) -> int:

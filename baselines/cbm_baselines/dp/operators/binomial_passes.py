@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cbm_baselines.dp.bracket import lesser
 from cbm_baselines.dp.operators.base import Best
 from cbm_envs.interface import Array
 from cbm_envs.runtime.compiler import compiled, inlined
@@ -255,7 +256,7 @@ def _take_if_cheaper(
         total = best.totals[there + t] + cost
         if len(best.decisions) and total < best.totals[here + t]:
             best.decisions[here + t] = _extended(best.decisions[there + t], group, level)
-        best.totals[here + t] = min(best.totals[here + t], total)
+        best.totals[here + t] = lesser(total, best.totals[here + t])
 
 
 @inlined

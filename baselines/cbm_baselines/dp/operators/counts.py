@@ -12,13 +12,15 @@ and a component's load is the same at every working level and zero once failed. 
 capacity are left to `joint_options`.
 """
 
+import copy
 import itertools
 import math
-from functools import cache, partial
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property, partial, reduce
 
 import numpy as np
 
-from cbm_baselines.dp.operators.base import Best
+from cbm_baselines.dp.operators.base import BellmanOperator, Best
 from cbm_baselines.dp.operators.binomial_passes import (
     REVERSAL,
     Passes,
@@ -28,9 +30,10 @@ from cbm_baselines.dp.operators.binomial_passes import (
     sorted_levels,
 )
 from cbm_baselines.dp.operators.factored import EMPTY, FactoredOperator
+from cbm_baselines.dp.operators.failures_last import Slices, expect_failures, factor
 from cbm_baselines.dp.operators.simplex import Simplex
 from cbm_envs.interface import REPLACE, Array, Component, ComponentModel
-from cbm_envs.runtime.threads import in_parallel, in_stages, n_threads
+from cbm_envs.runtime.threads import Share, in_parallel, in_stages, n_threads
 
 Block = tuple[int, ...]  # how many components work in each group, which fixes the load
 
@@ -38,6 +41,8 @@ PASS_WORK = 8  # operations per cell
 # With fewer states, each thread takes whole blocks, in a box of its own. With more, boxes would
 # take too much memory, and the threads share each pass.
 SIDE_BY_SIDE_BELOW = 500_000
+FACTORED_FROM = 20_000  # states
+MOST_GROWTH = 1e6  # of rounding errors, in a proposal
 
 
 class _Group:
@@ -53,6 +58,10 @@ class _Group:
         self.load = int(component.load[0])
         table = component.actions
         self.costs = np.where(table.allowed[:, REPLACE], table.costs[:, REPLACE], np.inf)
+
+    @cached_property
+    def slices(self) -> Slices:
+        return Slices.of(self.simplex)
 
     def count(self, levels: Array) -> Array:
         """The counts `[n, level]`, from the levels of this group's components."""
@@ -74,7 +83,7 @@ class _Group:
         places, probabilities = np.append(REVERSAL, top - (b - a)), np.append(0, probabilities)
         if transposed:
             places, probabilities = places[::-1].copy(), probabilities[::-1].copy()
-        return Passes(places, probabilities, self.simplex.below, n_working, transposed)
+        return Passes(places, probabilities, self.simplex.below[:top], n_working, transposed)
 
 
 class CountOperator(FactoredOperator):
@@ -94,6 +103,17 @@ class CountOperator(FactoredOperator):
         working = [range(g.n + 1) if g.load else [g.n] for g in self.groups]
         self._blocks = {block: self._boxes(block) for block in itertools.product(*working)}
         self._passes = cache(self._find_passes)
+        self._factored: Callable[[Block, int], list[tuple[Array, Passes]] | None] = lambda *_: None
+
+    def approximation(self) -> BellmanOperator | None:
+        """The same with `failures_last`, in each block where that loses few digits."""
+        gains = all(group.load and group.simplex.length > 1 for group in self.groups)
+        if not gains or self.n_states < FACTORED_FROM:
+            return None
+        _ = self.state_costs, self.mode_costs  # for both to share
+        quick = copy.copy(self)
+        quick._factored, quick.rounding = cache(self._find_factors), self.rounding * 100
+        return quick
 
     def cells(self, levels: Array) -> Array:
         cells = np.zeros(len(levels), np.int64)
@@ -109,6 +129,13 @@ class CountOperator(FactoredOperator):
         for group, own in zip(self.groups, np.unravel_index(cells, self.shape), strict=True):
             levels[:, group.positions] = sorted_levels(own.copy(), group.simplex.below)
         return levels
+
+    def add_up(self, terms: dict[Component, Array]) -> Array:
+        each = []
+        for group in self.groups:
+            own, counts = terms[group.component], group.simplex.vectors(np.arange(group.simplex.size))
+            each.append((counts @ (own[:-1] - own[-1]) + group.n * own[-1]).astype(np.uint8))
+        return reduce(lambda outer, inner: np.add.outer(outer, inner).ravel(), each)
 
     def encode(self, levels: Array, options: Array) -> Array:
         return self.n_states - 1 - self.cells(levels * (options == REPLACE))
@@ -126,8 +153,10 @@ class CountOperator(FactoredOperator):
 
     def expect(self, values: Array, mode: int, out: Array, scratch: Array = EMPTY) -> None:
         source, target = values.reshape(self.shape), out.reshape(self.shape)
+        factored = {block: self._factored(block, mode) for block in self._blocks}
+        quick = iter([item for item in self._blocks.items() if factored[item[0]]][::-1])
+        queue = iter([item for item in self._blocks.items() if not factored[item[0]]][::-1])
         n = min(n_boxes(self.n_states), len(self._blocks))
-        queue = iter(list(self._blocks.items())[::-1])  # the largest first
         rooms = [scratch if len(scratch) and not t else self.buffer(f"box {t}") for t in range(n)]
 
         def take_blocks(thread: int) -> None:
@@ -139,7 +168,24 @@ class CountOperator(FactoredOperator):
                 _wear(box, self._passes(block, mode, False), all_threads=n == 1)
                 target[own] = box[own]
 
+        def take_factored(_: int) -> None:
+            for block, (own, reach) in quick:
+                target[own] = self._expect_factored(source[reach], block, factored[block] or [])
+
+        # Threads take blocks from a common queue, the largest first.
         in_parallel(take_blocks, n)
+        if any(factored.values()):
+            in_parallel(take_factored, n_threads(PASS_WORK * self.n_states))
+
+    def _expect_factored(
+        self, box: Array, block: Block, factored: list[tuple[Array, Passes]]
+    ) -> Array:
+        for axis, (group, (odds, passes)) in enumerate(zip(self.groups, factored, strict=True)):
+            shape, around = box.shape, np.ascontiguousarray(box).reshape(_around(box.shape, axis))
+            box = expect_failures(around, group.slices, odds, block[axis])
+            apply_passes(box, passes, Share(0, len(passes.places), 0, 1))
+            box = box.reshape(*shape[:axis], -1, *shape[axis + 1 :])
+        return box
 
     def push(self, mass: Array, mode: int, out: Array) -> None:
         source, target = mass.reshape(self.shape), out.reshape(self.shape)
@@ -164,14 +210,26 @@ class CountOperator(FactoredOperator):
         own = (slice(g.simplex.up_to(k - 1) if g.load else 0, g.simplex.up_to(k)) for g, k in pairs)
         return tuple(own), tuple(slice(g.simplex.up_to(k)) for g, k in pairs)
 
-    def _find_passes(self, block: Block, mode: int, transposed: bool) -> list[Passes]:
+    def _matrices(self, block: Block, mode: int) -> Iterator[tuple[_Group, int, Array]]:
+        """Each group, with the number that work and their transition matrix."""
         load = sum(k * group.load for group, k in zip(self.groups, block, strict=True))
-        found = []
         for group, n_working in zip(self.groups, block, strict=True):
             wear, others = self.model.wear_of(group.component), max(0, load - group.load)
-            matrix = wear.matrices(mode, [others], group.component.n_levels)[0]
-            found.append(group.passes(matrix, n_working, transposed))
-        return found
+            yield group, n_working, wear.matrices(mode, [others], group.component.n_levels)[0]
+
+    def _find_passes(self, block: Block, mode: int, transposed: bool) -> list[Passes]:
+        each = self._matrices(block, mode)
+        return [group.passes(matrix, n_working, transposed) for group, n_working, matrix in each]
+
+    def _find_factors(self, block: Block, mode: int) -> list[tuple[Array, Passes]] | None:
+        """Each group's odds of failure, and its passes among the working levels."""
+        found, log_growth = [], 0.0
+        for group, n_working, matrix in self._matrices(block, mode):
+            if (factors := factor(matrix)) is None:
+                return None
+            found.append((factors.odds, group.passes(factors.moves, n_working, False)))
+            log_growth += n_working * math.log(factors.growth)
+        return found if log_growth < math.log(MOST_GROWTH) else None
 
 
 def n_boxes(n_states: int) -> int:

@@ -24,8 +24,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cbm_baselines.dp.bracket import lesser
 from cbm_baselines.dp.operators.base import NO_DECISIONS, BellmanOperator, Best, Criterion, chunks
-from cbm_envs.interface import Array, ComponentModel, ComponentSimulator
+from cbm_envs.interface import Array, Component, ComponentModel, ComponentSimulator, by_count
 from cbm_envs.runtime.compiler import compiled_in_place, inlined
 from cbm_envs.runtime.threads import over_range
 
@@ -44,8 +45,8 @@ class StateCosts(NamedTuple):
 class Interval(NamedTuple):
     """What turns the totals of one inspection interval into residuals."""
 
-    setup_cost: float
-    weight: float
+    setup_cost: Any
+    weight: Any
     is_first: bool
 
 
@@ -206,9 +207,10 @@ class FactoredOperator(BellmanOperator):
             weights = self.buffer("weights")
         for i, duration in enumerate(self.durations.tolist()):
             self._stay(values, i, criterion.discount_factor(duration), stay, act.totals)
-            act.totals[:], act.decisions[:] = stay
+            over_range(partial(_copy, stay, act), len(values), len(values))
             self._act(act)
-            terms = Interval(float(self.model.setup_cost), criterion.weight(duration), i == 0)
+            setup, weight = map(self.precision, (self.model.setup_cost, criterion.weight(duration)))
+            terms = Interval(setup, weight, i == 0)
             task = partial(finish, values, stay, act, self.state_costs, terms, found, weights)
             over_range(task, len(values), len(values))
         return weights if len(weights) else None
@@ -225,7 +227,7 @@ class FactoredOperator(BellmanOperator):
         found = self._buffers.get(key)
         if found is None or len(found) < size:
             found = self._buffers[key] = np.empty(size)
-        return found
+        return found.view(self.precision)[: len(found)]
 
     def _stay(self, values: Array, interval: int, factor: float, stay: Best, spare: Array) -> None:
         """Write stay(y). Its decisions are the modes alone, as doing nothing has the code 0."""
@@ -240,14 +242,14 @@ class FactoredOperator(BellmanOperator):
     ) -> None:
         self.expect(values, mode, out, spare)
         if factor != 1:
-            out *= factor
+            out *= self.precision(factor)
         if self.mode_costs is not None:
             out += self.mode_costs[mode]
 
     def _act(self, act: Best) -> None:
         """Turn stay(y) into act(x). A group's set-up cost is paid only if it is maintained."""
         for group, setup in enumerate(self.model.group_setup_cost):
-            within = Best(act.totals + setup, act.decisions.copy()) if setup else act
+            within = Best(act.totals + self.precision(setup), act.decisions.copy()) if setup else act
             self.minimise(within, group)
             if setup:
                 _take_lower(act, *within)
@@ -260,6 +262,10 @@ class FactoredOperator(BellmanOperator):
         for part in self._chunks(self.n_states):
             yield part, self.levels(np.arange(part.start, part.stop))
 
+    @abc.abstractmethod
+    def add_up(self, terms: dict[Component, Array]) -> Array:
+        """For each cell, the sum of each component's term `[level]`, which must fit in a byte."""
+
     @cached_property
     def state_costs(self) -> StateCosts:
         """The cost of each state, in one byte per state if it takes at most 256 values."""
@@ -268,6 +274,8 @@ class FactoredOperator(BellmanOperator):
             return StateCosts(EMPTY, no_indices)
         if self.n_states < LEVELS_AT_ONCE:
             return StateCosts(np.concatenate([cost(x) for _, x in self.all_levels()]), no_indices)
+        if (counted := by_count(self.model, cost, 1)) and counted[1].size <= 256:
+            return StateCosts(counted[1][0], self.add_up(counted[0]))
         known: dict[float, int] = {}
         table, indices = EMPTY, np.zeros(self.n_states, np.uint8)
         for part, levels in self.all_levels():
@@ -304,6 +312,11 @@ class FactoredOperator(BellmanOperator):
                 barred = forced | (decided.inspect > choice).any(axis=1)
                 table[mode, part] = np.where(barred, np.inf, decided.outcome[parts].sum(axis=0))
         return table
+
+
+def _copy(source: Best, out: Best, start: int, stop: int) -> None:
+    out.totals[start:stop] = source.totals[start:stop]
+    out.decisions[start:stop] = source.decisions[start:stop]
 
 
 def _take_lower(best: Best, totals: Array, decisions: Array | int) -> None:
@@ -346,7 +359,7 @@ def _take_cheaper(
             if stay.totals[s] <= act.totals[s] + setup_cost:
                 act.decisions[s] = stay.decisions[s]
     for s in range(first, last):
-        act.totals[s] = min(stay.totals[s], act.totals[s] + setup_cost)
+        act.totals[s] = lesser(stay.totals[s], act.totals[s] + setup_cost)
     if len(costs.indices):
         for s in range(first, last):
             act.totals[s] += costs.table[costs.indices[s]]

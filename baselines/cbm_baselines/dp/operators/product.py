@@ -8,43 +8,42 @@ Within a *box* of cells on which every load is constant, that is a Kronecker pro
 as one small matrix product per axis, and the joint transition matrix is never built.
 """
 
+import copy
 import itertools
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from cbm_baselines.dp.operators.axis_minima import N_STAGES, AxisOptions, minimise_axes
 from cbm_baselines.dp.operators.axis_products import (
-    AxisOptions,
     Boxes,
     Matrices,
     Products,
-    minimise_axes,
     multiply_boxes,
+    plan_phases,
 )
-from cbm_baselines.dp.operators.base import Best, chunks
+from cbm_baselines.dp.operators.base import BellmanOperator, Best, chunks
 from cbm_baselines.dp.operators.factored import EMPTY, FactoredOperator
 from cbm_envs.interface import Array, Component, ComponentModel
 from cbm_envs.runtime.compiler import compiled
-from cbm_envs.runtime.threads import in_parallel, in_stages, n_threads
+from cbm_envs.runtime.threads import Share, in_parallel, in_stages, n_threads
 
-WHOLE_UP_TO = 2**16  # cells of a box; a larger one is taken level by level of its first axis
-
-
-class _Job(NamedTuple):
-    """One thread's boxes, and the length of the work array that it needs."""
-
-    boxes: Array
-    room: int
+SINGLE_PRECISION_FROM = 100_000  # states; for fewer, compiling it would not pay
+WHOLE = Share(0, 2**31, 0, 1)
 
 
 class _Schedule(NamedTuple):
-    """The products of one mode, and how they are shared out among threads."""
+    """The products of one mode, and how they are shared out among threads.
+
+    All threads work on each `large` box together. Then each takes its own `small` boxes.
+    """
 
     products: Products
-    jobs: list[_Job]
+    large: Array
+    small: list[Array]
 
 
 class ProductOperator(FactoredOperator):
@@ -63,11 +62,26 @@ class ProductOperator(FactoredOperator):
         super().__init__(model, model.sizes, n_codes)
         self.options = [self._list_options(group) for group in range(len(model.group_setup_cost))]
 
+    def approximation(self) -> BellmanOperator | None:
+        """The same in single precision, which halves the traffic and doubles the arithmetic."""
+        if type(self) is not ProductOperator or self.n_states < SINGLE_PRECISION_FROM:
+            return None
+        _ = self.state_costs, self.mode_costs  # for both to share
+        single = copy.copy(self)
+        single.precision, single.rounding = np.float32, float(np.finfo(np.float32).eps)
+        single._schedules = {}
+        single.options = [x._replace(costs=x.costs.astype(np.float32)) for x in self.options]
+        return single
+
     def cells(self, levels: Array) -> Array:
         return np.asarray(levels @ self._strides)
 
     def levels(self, cells: Array) -> Array:
         return _unravel(cells.astype(np.int64), self._sizes)
+
+    def add_up(self, terms: dict[Component, Array]) -> Array:
+        each = [terms[part].astype(np.uint8) for part in reversed(self.model.components)]
+        return reduce(lambda inner, outer: np.add.outer(outer, inner).ravel(), each)
 
     def encode(self, levels: Array, options: Array) -> Array:
         return np.asarray(options @ self._places)
@@ -83,7 +97,7 @@ class ProductOperator(FactoredOperator):
 
     def minimise(self, best: Best, group: int) -> None:
         own = self.options[group]
-        in_stages(partial(minimise_axes, best, own), len(own.sizes), self.n_states)
+        in_stages(partial(minimise_axes, best, own), N_STAGES, len(own.sizes) * self.n_states // 2)
 
     def rows(self, post_states: Array) -> Any:
         return joint_rows(post_states, self._next_levels, self.shape)
@@ -95,7 +109,7 @@ class ProductOperator(FactoredOperator):
     def _list_options(self, group: int) -> AxisOptions:
         axes = [i for i, part in enumerate(self.model.components) if part.group == group]
         shape = len(axes), max(self.shape), self._n_options.max()
-        targets, costs = np.empty(shape, np.int64), np.zeros(shape)
+        targets, costs = np.empty(shape, np.int64), np.zeros(shape, self.precision)
         targets[:] = np.arange(shape[1])[:, None]
         for row, axis in enumerate(axes):
             table = self.model.components[axis].actions
@@ -108,24 +122,22 @@ class ProductOperator(FactoredOperator):
     def schedule(self, mode: int, transposed: bool) -> _Schedule:
         if (mode, transposed) not in self._schedules:
             products = self._list_products(mode, transposed)
-            self._schedules[mode, transposed] = _Schedule(products, _share_out(products))
+            self._schedules[mode, transposed] = _share_out(products, self.n_states)
         return self._schedules[mode, transposed]
 
     def _apply(self, source: Array, schedule: _Schedule, out: Array, scratch: Array) -> None:
-        products, jobs = schedule
-        if len(jobs) == 1:
-            room = scratch if len(scratch) >= jobs[0].room else self.buffer("work", jobs[0].room)
-            return multiply_boxes(source, out, products, jobs[0].boxes, room)
-        rooms = []
-        for thread, job in enumerate(jobs):
-            if len(scratch) >= job.room:
-                rooms.append(scratch[: job.room])
-                scratch = scratch[job.room :]
-            else:
-                rooms.append(self.buffer(f"work {thread}", job.room))
-        in_parallel(
-            lambda t: multiply_boxes(source, out, products, jobs[t].boxes, rooms[t]), len(jobs)
-        )
+        products, large, small = schedule
+        if len(scratch) < self.n_states:
+            scratch = self.buffer("work")
+        for box in large[:, None]:
+            task = partial(multiply_boxes, source, out, products, box, scratch)
+            in_stages(task, products.phases.counts[box[0]], len(self.shape) * self.n_states)
+        room = self.n_states // len(small)
+
+        def take_own(thread: int) -> None:
+            multiply_boxes(source, out, products, small[thread], scratch[thread * room :], WHOLE)
+
+        in_parallel(take_own, len(small))
 
     def _list_products(self, mode: int, transposed: bool) -> Products:
         """A box for each way to pick one run of constant load per component."""
@@ -149,11 +161,12 @@ class ProductOperator(FactoredOperator):
             probabilities = np.ascontiguousarray(wear.probabilities[choice])
             _fill(matrices, jumps, probabilities, least[i], component.n_levels, transposed)
         at, columns = dense.nonzero()
-        stacked = Matrices(at.searchsorted(np.arange(row + 1)), columns.copy(), dense[at, columns])
+        entries = dense[at, columns].astype(self.precision)
+        stacked = Matrices(at.searchsorted(np.arange(row + 1)), columns.copy(), entries)
         reach = _reach(own, rows, dense, self._sizes, transposed)
         written, read = (reach, own) if transposed else (own, reach)
-        products = Products(written, read, rows, stacked, self._sizes, self._strides, transposed)
-        return _split_large(products) if self.n_states > WHOLE_UP_TO else products
+        phases = plan_phases(written.lengths, read.lengths, entries.itemsize)
+        return Products(written, read, rows, stacked, self._strides, phases, transposed)
 
 
 def joint_rows(
@@ -198,39 +211,22 @@ def load_runs(component: Component) -> list[LoadRun]:
     return runs
 
 
-def _box_sizes(products: Products) -> Array:
-    """The most cells that each box has on its way through the products."""
-    lengths = np.maximum(products.written.lengths, products.read.lengths)
-    lengths[products.written.lengths[:, 0] == 1, 0] = 1
-    return np.asarray(lengths.prod(axis=1))
-
-
-def _split_large(products: Products) -> Products:
-    """Cut each large box into the levels of its first axis, which need less memory."""
-    large = (_box_sizes(products) > WHOLE_UP_TO) & (len(products.shape) > 2)
-    copies = np.where(large, products.written.lengths[:, 0], 1)
-    old = np.arange(len(copies)).repeat(copies)
-    written = Boxes(products.written.firsts[old], products.written.lengths[old])
-    read = Boxes(products.read.firsts[old], products.read.lengths[old])
-    written.firsts[:, 0] += np.arange(len(old)) - (copies.cumsum() - copies)[old]
-    written.lengths[large[old], 0] = 1
-    return products._replace(written=written, read=read, rows=products.rows[old])
-
-
-def _share_out(products: Products) -> list[_Job]:
-    """Give each box, from the largest down, to the thread with the least work so far."""
-    sizes = _box_sizes(products)
+def _share_out(products: Products, n_states: int) -> _Schedule:
+    """Give each small box, from the largest down, to the thread with the least work so far."""
+    sizes = np.maximum(products.written.lengths, products.read.lengths).prod(axis=1)
+    boxes = np.arange(len(sizes))
     # Transposed boxes overlap where they write, so they stay on one thread.
-    n = 1 if products.add else min(len(sizes), n_threads(sizes.sum() * len(products.shape)))
+    n = 1 if products.add else n_threads(len(products.strides) * n_states)
     if n == 1:
-        return [_Job(np.arange(len(sizes)), 2 * int(sizes.max()))]
+        return _Schedule(products, boxes[:0], [boxes])
+    is_small = sizes <= n_states // n  # so that its work array fits in a thread's share
     shares: list[list[int]] = [[] for _ in range(n)]
     taken = [0.0] * n
-    for box in np.argsort(-sizes):
+    for box in sorted(boxes[is_small], key=lambda box: -sizes[box]):
         thread = taken.index(min(taken))
         shares[thread].append(box)
         taken[thread] += sizes[box] * math.log(1 + sizes[box])
-    return [_Job(np.array(share), 2 * int(sizes[share[0]])) for share in shares]
+    return _Schedule(products, boxes[~is_small], [np.array(x, np.int64) for x in shares])
 
 
 @compiled
