@@ -17,6 +17,7 @@ from cbm_envs.jax.env import Environment
 from cbm_envs.jax.episodes import Params, Static, SystemTables, require_alike
 from cbm_envs.jax.sampling import to_fixed
 from cbm_envs.jax.tables import MAX_INT32, integers, stack_trees
+from cbm_envs.runtime.memory import require_memory
 from cbm_envs.simulators.base import Simulator
 from cbm_envs.simulators.components import ComponentSimulator
 from cbm_envs.simulators.noisy import NoisySimulator
@@ -109,6 +110,8 @@ def _drawn(encoding: Encoding, instances: Instances) -> Params:
             f"instances are all built in advance, so list at most {MOST_INSTANCES:,}, each below "
             "2**31. For 'train', take some from 100 up, such as range(100, 1100)"
         )
+    size = sum(np.asarray(table).nbytes for table in jax.tree.leaves(_params(encoding)))
+    require_memory(3 * size * len(numbers), f"{len(numbers):,} instances", "List fewer.")
     each = [_params(encoding.of_instance(instances.system(number))) for number in numbers]
     for number, own in zip(numbers, each, strict=True):
         require_alike(each[0], own, f"instances {numbers[0]} and {number}")

@@ -59,6 +59,16 @@ def test_the_step_that_ends_an_episode_starts_the_next():
         assert np.isnan(rewards).tolist() == [False, True] + [False] * 5
 
 
+def test_without_a_reset_an_episode_stays_ended():
+    env, params = make("cbm/Series-v0", n_components=1, horizon=3)
+    state, longest = env.reset(KEY)[1], [0, 14]
+    for steps in range(1, 6):
+        observation, state, _, done, _ = env.step_env(KEY, state, longest, params)
+        assert done and state.time == steps
+        assert env.get_obs(state).tolist() == observation.tolist() != [0]
+    assert env.action_masks(state).shape == (17,)
+
+
 def test_every_reset_draws_an_instance_and_initial_levels():
     keywords = {"n_components": 1, "observe": "state", "context": True, "start_damaged": 0.5}
     env, params = make("cbm/KOutOfN-v0", instances=[5, 9], horizon=1, **keywords)
@@ -129,6 +139,12 @@ def with_cost(function):
 def test_what_it_cannot_take_is_refused_by_name(system, keywords, message):
     with pytest.raises(ValueError, match=message):
         make(system, **keywords)
+
+
+def test_too_many_instances_are_refused_before_they_are_built(monkeypatch):
+    monkeypatch.setattr("cbm_envs.runtime.memory.available_memory", lambda: 10**9)
+    with pytest.raises(cbm_envs.TooLargeError, match="10,000 instances"):
+        make("cbm/Bridge-v1", instances=range(10_000))
 
 
 def test_wrong_actions_and_params_are_refused():

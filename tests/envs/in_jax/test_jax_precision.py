@@ -3,11 +3,13 @@
 import jax
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import cbm_envs.jax
 from cbm_envs.ids import make_system
 from cbm_envs.jax import episodes
-from cbm_envs.jax.sampling import Fixed, draw, uniform
+from cbm_envs.jax.sampling import Fixed, draw, survival, uniform
 from cbm_envs.jax.tables import select
 
 pytestmark = pytest.mark.usefixtures("quick_compile")
@@ -36,6 +38,24 @@ def test_every_outcome_has_its_probability_to_the_last_bits_of_a_double(name):
     counts = np.column_stack([np.uint64(2**63) - later[:, 0], later[:, :-1] - later[:, 1:]])
     assert abs(counts / 2.0**63 - probabilities).max() < 5e-16
     assert not counts[probabilities == 0].any()
+
+
+@jax.jit
+def draw_from_one_row(table, noise):
+    return draw(select(table), (0,), noise)
+
+
+@given(seed=st.integers(0, 2**32), width=st.sampled_from([6, 16, 17]), used=st.integers(1, 17))
+def test_a_draw_inverts_any_distribution_on_both_sides_of_each_boundary(seed, width, used):
+    rng, used = np.random.default_rng(seed), min(used, width)
+    weights = 10.0 ** rng.uniform(-18, 0, used) * (rng.random(used) < 0.7)
+    weights[rng.integers(used)] = 1
+    cdf = np.zeros(width)  # the rest pads the row
+    cdf[:used] = weights.cumsum() / weights.cumsum()[-1]
+    steps = (np.ceil(cdf * 2**53) + np.array([[-1], [0]])).clip(0, 2**53 - 1).ravel()
+    noise = as_fixed(np.uint64(2**63 - 1) - (steps.astype(np.uint64) << np.uint64(10)))
+    expected = np.searchsorted(cdf[:used], steps / 2**53, side="right")
+    assert draw_from_one_row(survival(cdf[None]), noise).tolist() == expected.tolist()
 
 
 def test_a_step_makes_a_move_of_probability_1e_12_just_that_often():
