@@ -63,7 +63,8 @@ from cbm_envs.models.components import Component, SharedCost
 from cbm_envs.models.noisy import INSPECT, NOTHING, REPAIR, ComponentPOMDP
 from cbm_envs.models.sums import Sums
 from cbm_envs.models.wear import Wear
-from cbm_envs.simulators.base import Simulator
+from cbm_envs.objective import check_objective
+from cbm_envs.simulators.base import Simulator, as_array
 from cbm_envs.simulators.components import ComponentSimulator
 from cbm_envs.simulators.conformance import departure_at
 from cbm_envs.simulators.layout import SHARED, Entries, SpaceLayout
@@ -108,8 +109,10 @@ __all__ = [
     "System",
     "TableModel",
     "Wear",
+    "as_array",
     "asks_for_visit",
     "by_count",
+    "check_objective",
     "departure_at",
     "instances_of",
     "per_system",

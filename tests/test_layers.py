@@ -25,15 +25,18 @@ assert not {"torch", "numba", "matplotlib"} & set(sys.modules)
 # sub-folder, "*" stands for all modules that are not named; every folder must be named.
 LAYERS = {
     "cbm_envs": (
-        "arrays runtime parameters models learning processes simulators context system ids "
-        "instances systems registry checker adapters interface env vector multi_agent jax"
+        "arrays runtime parameters models learning processes simulators context system "
+        "objective ids instances systems registry checker adapters interface env vector multi_agent jax"
     ),
     "cbm_baselines": (
         "dp simulation sites heuristic_policies papers bounds references evaluation moved"
     ),
     "cbm_baselines.dp": "bracket operators * solver",
     "cbm_baselines.bounds": "* lagrangian pomdp continuous methods",
-    "cbm_agents": "settings agent vec_env model_free ppo dqn scalable structured training",
+    "cbm_agents": (
+        "settings clock problem agent vec_env model_free ppo dqn scalable structured training"
+    ),
+    "cbm_agents.scalable": "embeddings spaces layout contextual * sites agent",
     "cbm_experiments": (
         "parameters policies tables reading brackets problems config_files suites studies "
         "reports fit datasets reproduce commands cli __main__"

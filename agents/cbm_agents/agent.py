@@ -8,13 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cbm_envs.interface import Array, System
+from cbm_agents.clock import with_clock
+from cbm_agents.problem import Problem
+from cbm_envs.interface import Array, System, as_array
+from cbm_envs.parameters import check_number
 from cbm_envs.runtime.files import atomic_file
 
 if TYPE_CHECKING:
     import torch
 
-FORMAT, VERSION = "cbm-agent", 1
+FORMAT, VERSIONS = "cbm-agent", (1, 2)  # the second has a context, a discount or a horizon
 BATCH = 2048  # observations per forward pass; larger ones fall out of the processor's cache
 
 
@@ -40,7 +43,9 @@ class Agent(abc.ABC):
         model_free: Whether it learns from observations, costs and durations alone. Its default
             settings may still depend on the structure of the model.
         network: The torch module that holds its weights.
-        system: The system in which it acts.
+        system: The system in which it acts; with `instances`, one of them.
+        takes_context: Whether its observations end with a context, as under `context=True`.
+        timed: Whether it was trained for a horizon, and so takes the time.
         settings: The hyperparameters with which it was trained.
 
     Example:
@@ -56,13 +61,24 @@ class Agent(abc.ABC):
     network: "torch.nn.Module"
     _learning = False  # while this is true, the weights change between calls
 
-    def __init__(self, system: System, settings: dict[str, Any]) -> None:
-        self.system, self.settings = system, settings
+    def __init__(self, system: System | Problem, settings: dict[str, Any]) -> None:
+        self._problem = system if isinstance(system, Problem) else Problem(system)
+        self.system, self.settings = self._problem.system, settings
+        self.takes_context, self.timed = self._problem.context, self._problem.horizon is not None
 
     @classmethod
-    def _create(cls, system: System, settings: dict[str, Any]) -> "Agent":
-        """An untrained agent, of the class that learns under this name on such a system."""
-        return cls(system, settings)
+    def _class_for(cls, problem: Problem) -> type["Agent"]:
+        """The class that learns under this name on such a problem."""
+        return cls
+
+    @classmethod
+    def _spaces(cls, problem: Problem) -> list[Any]:
+        """What must be the same wherever a saved agent is loaded."""
+        simulator, (observation, action, *_) = problem.system.cached_simulator, problem.layout
+        spaces = [simulator.observation_sizes, simulator.action_sizes]
+        spaces += [observation.site, action.site] if simulator.n_sites else []
+        spaces += [observation.names[observation.context]] if problem.context else []
+        return [x.tolist() for x in spaces]
 
     @abc.abstractmethod
     def learn(self, steps: int, seed: int, report: Callable[[int], None]) -> None:
@@ -72,18 +88,19 @@ class Agent(abc.ABC):
     def act(self, observations: Array) -> Array:
         """For `__call__`: the actions `[n, entry]` for checked observations `[n, entry]`."""
 
-    def __call__(self, observations: Any) -> Array:
+    def __call__(self, observations: Any, time: int | None = None) -> Array:
         """Choose the action that the agent rates best.
 
         Args:
             observations: One observation, or a batch of them along the first axis.
+            time: The steps taken so far, if the agent was trained for a horizon.
 
         Returns:
             A member of the action space, or a batch of them.
 
         Raises:
-            ValueError: If an observation is outside the observation space, or if training is
-                under way and has diverged.
+            ValueError: If an observation is outside the observation space, if the time is missing
+                or past the horizon, or if training is under way and has diverged.
 
         Example:
             >>> import gymnasium as gym
@@ -96,11 +113,29 @@ class Agent(abc.ABC):
 
         if self._learning:
             self._require_finite("act")
-        simulator = self.system.cached_simulator
-        rows, single = simulator.check_observations(observations)
+        rows, single = self._checked(observations)
+        if horizon := self._problem.horizon:
+            if time is None:
+                raise ValueError(f"{self.name} was trained for horizon={horizon}, and needs time")
+            rows = with_clock(rows, check_number("time", time, below=horizon, whole=True), horizon)
         with torch.no_grad():
             parts = [self.act(rows[at : at + BATCH]) for at in range(0, len(rows), BATCH)]
-        return simulator.show_actions(np.concatenate(parts), single)
+        return self.system.cached_simulator.show_actions(np.concatenate(parts), single)
+
+    def _checked(self, observations: Any) -> tuple[Array, bool]:
+        """A user's observations as `[n, entry]`, and whether it was a single one."""
+        simulator = self.system.cached_simulator
+        if not self.takes_context:
+            return simulator.check_observations(observations)
+        rows, single = check_with_context(observations)
+        context = self._problem.layout.observation.context
+        if rows.shape[1] != len(context):
+            raise ValueError(
+                f"an observation must have {len(context)} entries, as under context=True, got "
+                f"{rows.shape[1]}"
+            )
+        simulator.check_observations(simulator.show(rows[:, ~context]))
+        return rows, single
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the weights and settings as a safetensors file, which holds no code.
@@ -124,8 +159,12 @@ class Agent(abc.ABC):
         from safetensors.torch import save
 
         self._require_finite(f"be saved to {path}")
-        header = {"format": FORMAT, "version": VERSION, "agent": self.name}
-        header |= {"settings": self.settings, "spaces": spaces_of(self.system)}
+        problem = self._problem
+        task = {"discount": problem.discount, "horizon": problem.horizon}
+        task = {k: x for k, x in task.items() if x is not None}
+        task |= {"context": True} if problem.context else {}
+        header = {"format": FORMAT, "version": VERSIONS[bool(task)], "agent": self.name, **task}
+        header |= {"settings": self.settings, "spaces": self._spaces(problem)}
         weights = {name: tensor.clone() for name, tensor in self.network.state_dict().items()}
         with atomic_file(path) as file:
             # A setting that is code, such as a schedule, is stored as null. Acting needs none.
@@ -139,20 +178,20 @@ class Agent(abc.ABC):
             )
 
 
+def check_with_context(observations: Any) -> tuple[Array, bool]:
+    """Observations of any width as `[n, entry]`, and whether it was a single one."""
+    given = as_array(observations)
+    if given.ndim not in (1, 2) or given.dtype.kind not in "iuf" or not np.isfinite(given).all():
+        raise ValueError(f"observations must be a row of finite numbers or a batch, got {given}")
+    return np.array(given, np.float32, order="C", ndmin=2), given.ndim == 1
+
+
 def has_finite_weights(agent: Agent) -> bool:
     return all(tensor.isfinite().all() for tensor in agent.network.state_dict().values())
 
 
 def _as_json(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else None
-
-
-def spaces_of(system: System) -> list[list[int]]:
-    simulator = system.cached_simulator
-    spaces = [simulator.observation_sizes, simulator.action_sizes]
-    if simulator.n_sites:
-        spaces += [system.space_layout.observation.site, system.space_layout.action.site]
-    return [x.tolist() for x in spaces]
 
 
 def thermometer_encoding(size: int, most_features: int) -> Array:

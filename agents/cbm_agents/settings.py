@@ -10,6 +10,7 @@ from cbm_envs.interface import System
 from cbm_envs.parameters import check_number, is_list, unknown
 
 OWN_AGENT_STEPS = 100_000
+DISCOUNTS = "gamma", "initial_gamma"
 # Whole numbers must be at least 1 and others at least 0, but for these.
 LIMITS: dict[str, dict[str, Any]] = {
     **{name: {"at_most": 1} for name in ("gamma", "initial_gamma", "gae_lambda", "value_lambda")},
@@ -36,13 +37,22 @@ OTHER_TYPES: dict[str, Callable[[Any], bool]] = {
 }
 
 
-def default_settings(agent: str, system: System) -> dict[str, Any]:
-    """The agent's common settings, overlaid with those for the system's structure."""
+def default_settings(
+    agent: str, system: System, draws: bool = False, discount: float | None = None
+) -> dict[str, Any]:
+    """The agent's common settings, overlaid with those for the system's structure.
+
+    Those for an env that `draws` instances come next. A `discount` replaces the tuned one.
+    """
     tables = tomllib.loads((files("cbm_agents") / "settings.toml").read_text()).get(agent)
     if tables is None:
         return {"steps": OWN_AGENT_STEPS}
-    own = tables.get(system.cached_model.structure, {})
-    return dict(tables["default"] | own if own.pop("overlay", True) else own)
+    settings = dict(tables.get(system.cached_model.structure, {}))
+    if settings.pop("overlay", True):
+        settings = tables["default"] | settings | (tables.get("instances", {}) if draws else {})
+    if discount is not None and discount < 1:
+        settings |= {name: discount for name in DISCOUNTS if name in settings}
+    return settings
 
 
 def check_settings(given: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:

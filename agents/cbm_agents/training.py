@@ -6,14 +6,16 @@ import inspect
 import json
 import os
 import random
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from cbm_agents.agent import FORMAT, VERSION, Agent, UnsuitableError, has_finite_weights, spaces_of
-from cbm_agents.settings import check_settings, default_settings
-from cbm_envs.interface import problem_of, system_of
+from cbm_agents.agent import FORMAT, VERSIONS, Agent, UnsuitableError, has_finite_weights
+from cbm_agents.problem import Problem
+from cbm_agents.settings import DISCOUNTS, check_settings, default_settings
+from cbm_envs.interface import system_of
 from cbm_envs.parameters import check_number, unknown
 from cbm_envs.runtime.extras import require_extra
 
@@ -44,14 +46,17 @@ def train(
     *,
     steps: int | None = None,
     seed: int = 0,
+    discount: float | None = None,
+    horizon: int | None = None,
     progress: bool | None = None,
     callback: Callable[[int, Agent], None] | None = None,
     **settings: Any,
 ) -> Any:
     """Train an agent on one core.
 
-    The built-in agents learn on the bare system. They warn of any wrappers, or copies with unequal
-    parameters, that this leaves out. The same seed gives the same weights.
+    The built-in agents learn on the bare system, with the env's `instances` and `context`. They
+    warn of any wrappers, or copies with unequal parameters, that this leaves out. The same seed
+    gives the same weights.
 
     Args:
         env: An env of this package, single or vector, or a `System`.
@@ -59,6 +64,9 @@ def train(
             agent, which is called as `factory(env, steps=steps, seed=seed)`.
         steps: The budget, in simulated steps. By default the tuned one.
         seed: A whole number from 0 to 2**32 - 1.
+        discount: With `horizon`, the objective, as for `solve`. By default the average cost. A
+            factory gets each that is set, if it has that parameter.
+        horizon: The agent then takes the `time` too.
         progress: Whether to show a bar on standard error. By default, only on a terminal.
         callback: Called often, with the steps done and the agent as it then is. A factory gets it
             as `report_policy`, if it has that parameter.
@@ -83,19 +91,21 @@ def train(
     """
     from tqdm import tqdm
 
-    system = problem_of(env, "train") if agent in AGENTS else system_of(env)
-    factory = find_agent(agent)
-    defaults = default_settings(agent, system)
+    problem = Problem.of(env, "train") if agent in AGENTS else Problem(system_of(env))
+    problem, factory = problem.under(discount, horizon), find_agent(agent)
+    draws = problem.instances is not None
+    defaults = default_settings(agent, problem.system, draws, problem.discount)
     settings = check_settings(settings, defaults)
+    if discount is not None and (both := settings.keys() & DISCOUNTS):
+        raise TypeError(f"discount sets {min(both)}, so give only one of them")
     total = defaults["steps"] if steps is None else steps
     total = check_number("steps", total, at_least=1, whole=True)
     seed = check_number("seed", seed, below=2**32, whole=True)
     if agent not in AGENTS:
-        takes_callback = "report_policy" in inspect.signature(factory).parameters
-        extra = {"report_policy": callback or (lambda done, policy: None)} if takes_callback else {}
-        return factory(env, steps=total, seed=seed, **extra)
+        return factory(env, steps=total, seed=seed, **_keywords_for(factory, problem, callback))
     with _isolated_random_state(seed):
-        learner: Agent = factory._create(system, defaults | settings | {"steps": total})
+        settings = defaults | settings | {"steps": total}
+        learner: Agent = factory._class_for(problem)(problem, settings)
         hidden = None if progress is None else not progress
         style = {"unit": " steps", "unit_scale": True, "leave": False, "mininterval": 0.5}
         with tqdm(desc=agent, total=total, disable=hidden, **style) as bar:
@@ -112,13 +122,26 @@ def train(
     return learner
 
 
+def _keywords_for(factory: Any, problem: Problem, callback: Any) -> dict[str, Any]:
+    """Those optional arguments that a user's `factory` takes."""
+    taken = inspect.signature(factory).parameters
+    objective = {"discount": problem.discount, "horizon": problem.horizon}
+    offered = {name: value for name, value in objective.items() if value is not None}
+    for name in sorted(offered.keys() - taken):
+        message = f"the agent's function has no parameter {name}, so it trains without knowing it"
+        warnings.warn(message, stacklevel=3)
+    offered["report_policy"] = callback or (lambda done, policy: None)
+    return {name: value for name, value in offered.items() if name in taken}
+
+
 def load(path: str | os.PathLike[str], env: Any) -> Agent:
     """Read an agent that `Agent.save` wrote. No code from the file is run.
 
     Args:
         path: The file.
         env: The env or `System` in which it is to act. The observation and action spaces must be
-            those that it was trained on.
+            those that it was trained on, but `scalable` with a context takes any number of
+            components.
 
     Returns:
         An agent that acts as the saved one did.
@@ -143,7 +166,7 @@ def load(path: str | os.PathLike[str], env: Any) -> Agent:
     require_extra("agents", "torch", "safetensors")
     from safetensors import SafetensorError, safe_open
 
-    system = problem_of(env, "load")
+    system = Problem.of(env, "load").system
     try:
         with safe_open(path, "pt") as file:
             header = json.loads(file.metadata()["cbm"])
@@ -153,18 +176,21 @@ def load(path: str | os.PathLike[str], env: Any) -> Agent:
         raise
     except (SafetensorError, KeyError, OSError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is not a saved agent, or is damaged: {error}") from None
-    if kind != FORMAT or version != VERSION or name not in AGENTS:
+    if kind != FORMAT or version not in VERSIONS or name not in AGENTS:
         raise ValueError(
             f"{path} holds agent {name!r} in format version {version!r}; this release reads "
-            f"version {VERSION} of {', '.join(AGENTS)}"
+            f"up to version {VERSIONS[-1]} of {', '.join(AGENTS)}"
         )
-    if header.get("spaces") != spaces_of(system):
+    problem = Problem(system, context=header.get("context") is True)
+    problem = problem.under(header.get("discount"), header.get("horizon"))
+    factory = find_agent(name)._class_for(problem)
+    if header.get("spaces") != factory._spaces(problem):
         raise ValueError(f"{path} was trained on a system with other observations or actions")
     try:
         defaults = default_settings(name, system)  # for what `save` could not store
         settings = {k: defaults.get(k) if x is None else x for k, x in header["settings"].items()}
         with _isolated_random_state(0):
-            agent: Agent = find_agent(name)._create(system, settings)
+            agent: Agent = factory(problem, settings)
         agent.network.load_state_dict(weights)
     except UnsuitableError:
         raise

@@ -8,12 +8,13 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 
+from cbm_agents.problem import Problem, options_of
 from cbm_envs.adapters.encoding import Encoding
 from cbm_envs.adapters.fixed import FixedParameters
 from cbm_envs.adapters.rendering import check_render_mode
 from cbm_envs.adapters.vector import SPACES, MaintenanceVectorEnv
 from cbm_envs.adapters.wrappers import VectorCostRateReward
-from cbm_envs.interface import Array, problem_of
+from cbm_envs.interface import Array
 from cbm_envs.parameters import check_number
 
 OF_EACH_COPY = "action_masks", "render"  # methods of the batch that give a result per copy
@@ -26,7 +27,8 @@ class SB3VecEnv(FixedParameters, VecEnv):
 
     Args:
         env: An env of this package, single or vector, or a `System`. The copies keep its
-            `float_observations`, `flat_actions` and `max_episode_steps`, but none of its wrappers.
+            `instances`, `context`, `float_observations`, `flat_actions` and `max_episode_steps`,
+            but none of its wrappers.
         num_envs: The number of copies. By default as many as a vector `env` has, else 256.
         flat_actions: Whether to number the joint actions, as DQN needs.
         cost_rate_reward: Whether to apply `VectorCostRateReward`, for steps of unequal length.
@@ -34,7 +36,7 @@ class SB3VecEnv(FixedParameters, VecEnv):
             every step, which is slower. Otherwise it has them when its episode ends.
 
     Attributes:
-        system: The system that is simulated.
+        system: The system that is simulated; with `instances`, one of them.
         native: The Gymnasium vector env underneath.
         last_info: The info of the last step, as arrays with an entry per copy.
 
@@ -63,17 +65,18 @@ class SB3VecEnv(FixedParameters, VecEnv):
         cost_rate_reward: bool = False,
         step_infos: bool = False,
     ) -> None:
-        self.system = problem_of(env, "SB3VecEnv")
+        problem = env if isinstance(env, Problem) else Problem.of(env, "SB3VecEnv")
+        self.system = problem.system
         given = getattr(env, "num_envs", 256) if num_envs is None else num_envs
-        encoding, limit = _options_of(env)
+        encoding, limit = options_of(env)
         self.native = MaintenanceVectorEnv(
-            self.system,
-            check_number("num_envs", given, at_least=1, whole=True),
+            num_envs=check_number("num_envs", given, at_least=1, whole=True),
             max_episode_steps=limit,
             render_mode=getattr(env, "render_mode", None),
             autoreset_mode=AutoresetMode.SAME_STEP,
             float_observations=_floats(encoding),
             flat_actions=flat_actions or bool(encoding and encoding.flat),
+            **problem.env_keywords(),
         )
         self._env = VectorCostRateReward(self.native) if cost_rate_reward else self.native
         spaces = self.native.single_observation_space, self.native.single_action_space
@@ -216,19 +219,6 @@ class SB3VecEnv(FixedParameters, VecEnv):
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
         # With a monitor, `evaluate_policy` reads `episode` instead of summing shaped rewards.
         return [wrapper_class is Monitor for _ in self._get_indices(indices)]
-
-
-def _options_of(env: Any) -> tuple[Encoding | None, int | None]:
-    """The encoding and the step limit of `env`, or of its first copy. A bare system has neither."""
-    inner = getattr(env, "unwrapped", env)
-    inner = getattr(inner, "native", inner)
-    if isinstance(inner, MaintenanceVectorEnv):
-        return inner.encoding, inner.max_episode_steps
-    if hasattr(inner, "get_attr"):  # a vector env of Gymnasium or Stable-Baselines3
-        encoding, spec = (inner.get_attr(name)[0] for name in ("encoding", "spec"))
-    else:
-        encoding, spec = getattr(inner, "encoding", None), getattr(env, "spec", None)
-    return encoding, getattr(spec or inner, "max_episode_steps", None)
 
 
 def _floats(encoding: Encoding | None) -> bool | str:

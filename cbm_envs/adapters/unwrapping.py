@@ -31,10 +31,13 @@ class IgnoredWrapperWarning(UserWarning):
     """
 
 
-def problem_of(env: Any, caller: str) -> System:
-    """The system behind `env`, with a warning that names all that `caller` thereby ignores."""
+def problem_of(env: Any, caller: str, draws: bool = False) -> System:
+    """The system behind `env`, with a warning that names all that `caller` thereby ignores.
+
+    The copies may differ if the caller `draws` the env's instances itself.
+    """
     system, *others = systems_of(env)
-    if not all(same_system(system, other) for other in others):
+    if not draws and not all(same_system(system, other) for other in others):
         message = f"the copies in env differ, and {caller} uses only the first"
         warnings.warn(message, IgnoredWrapperWarning, stacklevel=3)
     if names := ignored_wrappers(env):

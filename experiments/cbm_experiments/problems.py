@@ -120,9 +120,10 @@ def find_problems(
     return found
 
 
-def training_system(env_id: str, keywords: Keywords) -> System:
-    """The system of `gym.make(env_id, **keywords)`, or the first of its instances."""
-    return _build(env_id, keywords)[0]
+def training_system(env_id: str, keywords: Keywords) -> tuple[System, Instances | None]:
+    """The first system of `gym.make(env_id, **keywords)`, and any instances that it draws."""
+    system, _, instances, _ = _build(env_id, keywords)
+    return system, instances
 
 
 def _build(env_id: str, keywords: Keywords) -> tuple[System, Keywords, Instances | None, bool]:

@@ -16,14 +16,20 @@ from cbm_envs.interface import Array
 from cbm_envs.runtime.compiler import compiled
 
 
-def pool(table: Tensor, gains: Tensor, rows: Array, weights: Array) -> Tensor:
+def pool(table: Tensor, gains: Tensor | None, rows: Array, weights: Array) -> Tensor:
     """Sum pooling: `(weights[..., None] * embeddings).sum(1)`."""
+    gains = _or_ones(gains, table, rows)
     return torch.as_tensor(_Pool.apply(table, gains, rows, weights))  # type: ignore[no-untyped-call]
 
 
-def dot(table: Tensor, gains: Tensor, rows: Array, queries: Tensor) -> Tensor:
+def dot(table: Tensor, gains: Tensor | None, rows: Array, queries: Tensor) -> Tensor:
     """Dot products with a query per sample: `(queries[:, None] * embeddings).sum(2)`."""
+    gains = _or_ones(gains, table, rows)
     return torch.as_tensor(_Dot.apply(table, gains, rows, queries))  # type: ignore[no-untyped-call]
+
+
+def _or_ones(gains: Tensor | None, table: Tensor, rows: Array) -> Tensor:
+    return torch.ones(rows.shape[1], table.shape[1]) if gains is None else gains
 
 
 class _Pool(torch.autograd.Function):

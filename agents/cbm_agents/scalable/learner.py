@@ -1,4 +1,4 @@
-"""PPO (Schulman et al., 2017) for the average cost: an actor, its critic, and their updates."""
+"""PPO (Schulman et al., 2017) in costs: an actor, its critic, and their updates."""
 
 import numpy as np
 import torch
@@ -20,8 +20,10 @@ class Learner:
 
     def __init__(self, experience: Experience) -> None:
         layout, settings = experience.layout, experience.settings
-        self._experience, self._settings, self._rng = experience, settings, experience.rng
+        self._experience, self._settings = experience, settings
         self.actor, self._critic = Actor(layout, settings), Critic(layout, settings)
+        for network in (self.actor, self._critic):
+            network.coder.standardise(layout.encode(experience.copies.first_observations))
         self._actor_optimiser, self._critic_optimiser = Soap(self.actor), Soap(self._critic)
         self._actor_lr_factor = 0.05
         self.cost_rates: list[float] = []
@@ -37,7 +39,7 @@ class Learner:
         self.cost_rates.append(batch.cost_rate)
         self.activity += 0.2 * ((batch.decision.actions[:, :n] > 0).mean(axis=0) - self.activity)
         learning_rate = settings["learning_rate"] * min(1, len(self.cost_rates) / 5) * anneal
-        order = self._rng.permutation(len(batch.advantages))
+        order = self._experience.in_order(length, shuffled=True)
         for minibatch in np.array_split(order, max(1, len(order) // settings["batch_size"])):
             loss, approx_kl = self._loss(batch, minibatch, anneal)
             loss.backward()  # type: ignore[no-untyped-call]
@@ -60,6 +62,7 @@ class Learner:
         ratio = log_ratio.clamp(max=2).exp()
         clipped = ratio.clamp(1 - settings["clip_range"], 1 + settings["clip_range"])
         policy_loss = torch.maximum(ratio * advantages, clipped * advantages)
-        value_loss = (self._critic(encoded) - batch.returns[minibatch]).square()
+        errors = self._critic(encoded) - batch.returns[minibatch]
+        value_loss = (batch.weights[minibatch] * errors).square()
         loss = (policy_loss + value_loss).mean() - settings["ent_coef"] * anneal * entropy
         return loss, float(log_ratio.detach().square().mean() / 2)

@@ -5,6 +5,8 @@ entry with the component's own gains g_i, and pooled over the n components:
 
     pooled = sum over i of g_i * encoder(x_i) / sqrt(n).
 
+With a context, `ContextEncoder` takes the place of these gains.
+
 A *task* is something that can be done to each component, such as replacing or inspecting it. A
 *choice* is an entry of the action that concerns the whole system, such as the inspection interval.
 Logits have the axes `[option, sample, entry]`. The modules' attribute names are keys in saved
@@ -19,6 +21,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from cbm_agents.scalable.contextual.layout import ContextLayout
+from cbm_agents.scalable.contextual.network import ContextEncoder
 from cbm_agents.scalable.embeddings import dot, pool
 from cbm_agents.scalable.layout import Encoded, Layout
 from cbm_envs.interface import Array
@@ -27,6 +31,7 @@ MAX_DEGREE = 6  # the options of a choice are ordered, so its logits are a polyn
 
 # From logits to the options taken, `[sample, entry]`, and their log-probability, `[sample]`.
 Chooser = Callable[[Tensor], tuple[Array, Array]]
+Embedder = Callable[[Encoded], Tensor]
 
 
 class Decision(NamedTuple):
@@ -49,7 +54,7 @@ class _Gains(nn.Embedding):
         return torch.as_tensor(1 + self.scale * self.weight)
 
 
-class _Encoder(nn.Module):
+class PositionEncoder(nn.Module):
     """Embeds each distinct observation of a component, and pools the components' embeddings."""
 
     def __init__(self, layout: Layout, settings: dict[str, Any]) -> None:
@@ -63,11 +68,25 @@ class _Encoder(nn.Module):
         embeddings: Tensor = x + self.mix(x)
         return embeddings
 
-    def pooled(self, embeddings: Tensor, rows: Array, counted: Array | None = None) -> Tensor:
+    def standardise(self, encoded: Encoded) -> None:
+        """Fix the scale of the inputs, before training. Levels have theirs already."""
+
+    def for_rollout(self, first: Encoded) -> Embedder:
+        """The same as calling it, for as long as its weights and the copies' systems stay."""
+        return self
+
+    def pooled(self, embeddings: Tensor, encoded: Encoded, counted: Array | None = None) -> Tensor:
         """The sum over all n components, or over those `counted`, divided by sqrt(n)."""
+        rows = encoded.rows
         weights = np.full(rows.shape, rows.shape[1] ** -0.5, np.float32)
         weights = weights if counted is None else weights * counted
         return pool(embeddings, self.gains.factors(), rows, weights)
+
+
+def _encoder(layout: Layout, settings: dict[str, Any]) -> Any:
+    if isinstance(layout, ContextLayout):
+        return ContextEncoder(layout, settings)
+    return PositionEncoder(layout, settings)
 
 
 def _mlp(width: int) -> nn.Sequential:
@@ -88,11 +107,11 @@ class Critic(nn.Module):
 
     def __init__(self, layout: Layout, settings: dict[str, Any]) -> None:
         super().__init__()
-        self.coder, self.body = _Encoder(layout, settings), _mlp(settings["width"])
+        self.coder, self.body = _encoder(layout, settings), _mlp(settings["width"])
         self.direct, self.joint = _output(settings["width"], 1), _output(settings["width"], 1)
 
     def forward(self, encoded: Encoded) -> Tensor:
-        pooled = self.coder.pooled(self.coder(encoded), encoded.rows)
+        pooled = self.coder.pooled(self.coder(encoded), encoded)
         values: Tensor = (self.direct(pooled) + self.joint(self.body(pooled)))[:, 0]
         return values
 
@@ -105,7 +124,7 @@ class Critic(nn.Module):
 class _Task(nn.Module):
     """A component's logit is the dot product of its key with a query from the whole system."""
 
-    def __init__(self, n_options: Array, settings: dict[str, Any]) -> None:
+    def __init__(self, n_options: Array, settings: dict[str, Any], has_gains: bool) -> None:
         """Each component has the first of the task's options, `n_options [component]` of them."""
         super().__init__()
         n, width, options = len(n_options), settings["width"], range(1, n_options.max())
@@ -113,13 +132,16 @@ class _Task(nn.Module):
         self._absent = torch.from_numpy(absent) if absent.any() else None
         self.query = nn.Linear(width, width)
         self.keys = nn.ModuleList(nn.Linear(width, width) for _ in options)
-        self.gains = _Gains(n, width, settings["individuality"])
+        self.gains = _Gains(n, width, settings["individuality"]) if has_gains else None
 
-    def forward(self, embeddings: Tensor, rows: Array, context: Tensor) -> Tensor:
-        queries = (self.query(context) + 1) * self.query.out_features**-0.5
-        logits = [dot(key(embeddings), self.gains.factors(), rows, queries) for key in self.keys]
+    def forward(self, embeddings: Tensor, rows: Array, summary: Tensor) -> Tensor:
+        queries = (self.query(summary) + 1) * self.query.out_features**-0.5
+        logits = [dot(key(embeddings), self._gains(), rows, queries) for key in self.keys]
         stacked = torch.stack([torch.zeros(rows.shape), *logits])
         return stacked if self._absent is None else stacked.masked_fill(self._absent, -torch.inf)
+
+    def _gains(self) -> Tensor | None:
+        return None if self.gains is None else self.gains.factors()
 
 
 class _Choice(nn.Module):
@@ -146,24 +168,26 @@ class Actor(nn.Module):
 
     def __init__(self, layout: Layout, settings: dict[str, Any]) -> None:
         super().__init__()
-        self.n, width = layout.n, settings["width"]
+        width = settings["width"]
         self._unequal_options = bool((layout.options != layout.tasks).any())
-        self.coder, self.body = _Encoder(layout, settings), _mlp(width)
+        self.coder, self.body = _encoder(layout, settings), _mlp(width)
         self.gates = _output(width, len(layout.tasks), settings["initial_logit"])
-        self.tasks = nn.ModuleList(_Task(sizes, settings) for sizes in layout.options.T)
+        has_gains = isinstance(self.coder, PositionEncoder)
+        self.tasks = nn.ModuleList(_Task(sizes, settings, has_gains) for sizes in layout.options.T)
         self.choices = nn.ModuleList(_Choice(size, width) for size in layout.choices)
 
     @torch.no_grad()
-    def decide(self, encoded: Encoded, choose: Chooser) -> Decision:
-        embeddings, context, logits = self._gate_logits(encoded)
+    def decide(self, encoded: Encoded, choose: Chooser, embed: Embedder | None = None) -> Decision:
+        embeddings, n = (embed or self.coder)(encoded), encoded.rows.shape[1]
+        summary, logits = self._gate_logits(embeddings, encoded)
         gates, log_probs = choose(logits)
-        actions = np.zeros((len(gates), self.n * len(self.tasks) + len(self.choices)), np.int64)
+        actions = np.zeros((len(gates), n * len(self.tasks) + len(self.choices)), np.int64)
         for number, task in enumerate(self.tasks):
             at = np.flatnonzero(gates[:, number])
-            logits = task(embeddings, encoded.rows[at], context[at])
-            actions[at, self._block(number)], own = choose(logits)
+            logits = task(embeddings, encoded.rows[at], summary[at])
+            actions[at, _block(number, n)], own = choose(logits)
             log_probs[at] += own
-        for entry, logits in self._choice_logits(embeddings, encoded.rows, actions):
+        for entry, logits in self._choice_logits(embeddings, encoded, actions):
             actions[:, entry, None], own = choose(logits)
             log_probs += own
         return Decision(gates, actions, log_probs)
@@ -186,16 +210,17 @@ class Actor(nn.Module):
             bonus = ((barrier - all_log_probs.exp()) * all_log_probs).sum()
             return own, bonus / taken.shape[1] ** 0.5
 
-        embeddings, context, logits = self._gate_logits(encoded)
+        embeddings, n = self.coder(encoded), encoded.rows.shape[1]
+        summary, logits = self._gate_logits(embeddings, encoded)
         log_probs, entropy = log_prob_and_entropy(logits, decision.gates)
         for number, task in enumerate(self.tasks):
             at = np.flatnonzero(decision.gates[:, number])
             index = torch.from_numpy(at)
-            logits = task(embeddings, encoded.rows[at], context.index_select(0, index))
-            taken = decision.actions[at, self._block(number)]
+            logits = task(embeddings, encoded.rows[at], summary.index_select(0, index))
+            taken = decision.actions[at, _block(number, n)]
             own, own_entropy = log_prob_and_entropy(logits, taken)
             log_probs, entropy = log_probs.index_add(0, index, own), entropy + own_entropy
-        for entry, logits in self._choice_logits(embeddings, encoded.rows, decision.actions):
+        for entry, logits in self._choice_logits(embeddings, encoded, decision.actions):
             own, own_entropy = log_prob_and_entropy(logits, decision.actions[:, entry, None])
             log_probs, entropy = log_probs + own, entropy + own_entropy
         return log_probs, entropy / len(log_probs)
@@ -211,20 +236,22 @@ class Actor(nn.Module):
                 tensors[f"{name}.curves"] = module.curves
         return {name: tensor.detach().numpy().copy() for name, tensor in tensors.items()}
 
-    def _block(self, task: int) -> slice:
-        return slice(task * self.n, (task + 1) * self.n)
-
-    def _gate_logits(self, encoded: Encoded) -> tuple[Tensor, Tensor, Tensor]:
-        """The embeddings, a summary of each sample, and the gates' logits."""
-        embeddings = self.coder(encoded)
-        context = self.body(self.coder.pooled(embeddings, encoded.rows))
-        return embeddings, context, pad(self.gates(context)[None], (0, 0, 0, 0, 1, 0))
+    def _gate_logits(self, embeddings: Tensor, encoded: Encoded) -> tuple[Tensor, Tensor]:
+        """A summary of each sample, and the gates' logits."""
+        summary = self.body(self.coder.pooled(embeddings, encoded))
+        return summary, pad(self.gates(summary)[None], (0, 0, 0, 0, 1, 0))
 
     def _choice_logits(
-        self, embeddings: Tensor, rows: Array, actions: Array
+        self, embeddings: Tensor, encoded: Encoded, actions: Array
     ) -> list[tuple[int, Tensor]]:
         """Each choice's entry and logits. They depend on the components that are left in place."""
         if not self.choices:
             return []
-        left = self.coder.pooled(embeddings, rows, actions[:, self._block(0)] == 0)
-        return list(enumerate((x(left) for x in self.choices), self.n * len(self.tasks)))
+        n = encoded.rows.shape[1]
+        left = self.coder.pooled(embeddings, encoded, actions[:, _block(0, n)] == 0)
+        return list(enumerate((x(left) for x in self.choices), n * len(self.tasks)))
+
+
+def _block(task: int, n: int) -> slice:
+    """A task's entries in an action for `n` components."""
+    return slice(task * n, (task + 1) * n)

@@ -6,8 +6,9 @@ The agent fits a network W to samples of the optimality equation for the average
 
     W(y) = E[c - g t + min over a of (C(s', a) + W(f(s', a)))],
 
-and takes the action that minimises C + W. Neither the fit nor the search for that action has a
-guarantee. Source: Powell, Approximate Dynamic Programming (2011), on post-decision states.
+and takes the action that minimises C + W. Under a discount, the minimum is discounted, and so is
+the time t. Neither the fit nor the search for the action has a guarantee.
+Source: Powell, Approximate Dynamic Programming (2011), on post-decision states.
 """
 
 import math
@@ -17,7 +18,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from cbm_agents.agent import Agent
+from cbm_agents.agent import Agent, UnsuitableError
+from cbm_agents.problem import Problem
 from cbm_agents.structured.effects import Effects
 from cbm_agents.structured.experience import Batch, Experience
 from cbm_agents.structured.network import ValueNetwork
@@ -36,9 +38,19 @@ class StructuredAgent(Agent):
     symmetric = True  # `act` never sees in which order identical components come
     network: ValueNetwork
 
-    def __init__(self, system: System, settings: dict[str, Any]) -> None:
+    def __init__(self, system: System | Problem, settings: dict[str, Any]) -> None:
         super().__init__(system, settings)
-        self.effects = Effects(system, settings["ramps"])
+        if self._problem.instances or self._problem.context:
+            raise UnsuitableError(
+                "structured is not applicable: it is given the costs of one system, and so takes "
+                "neither instances nor a context. Use scalable"
+            )
+        if self._problem.horizon:
+            raise UnsuitableError(
+                "structured is not applicable: its values do not depend on the time, so it takes "
+                "no horizon. Use scalable"
+            )
+        self.effects = Effects(self.system, settings["ramps"])
         self.network = ValueNetwork(self.effects, settings["width"], settings["head"])
 
     def act(self, observations: Array) -> Array:
@@ -54,7 +66,7 @@ class StructuredAgent(Agent):
     def learn(self, steps: int, seed: int, report: Callable[[int], None]) -> None:
         settings, network = self.settings, self.network
         rng = np.random.default_rng(seed)
-        experience = Experience(self.effects, network, settings, rng)
+        experience = Experience(self.effects, network, settings, rng, self._problem)
         n_iterations = math.ceil(steps / experience.steps_per_iteration)
         optimiser = torch.optim.Adam(network.parameters(), betas=(0.9, 0.99), fused=True)
         for done in range(n_iterations):

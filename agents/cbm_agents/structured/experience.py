@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cbm_agents.problem import EPISODE_SPAN, Problem
 from cbm_agents.structured.effects import Effects
 from cbm_agents.structured.network import ValueNetwork
 from cbm_agents.structured.sampling import StratifiedSampler
@@ -38,7 +39,9 @@ class Experience:
         network: ValueNetwork,
         settings: dict[str, Any],
         rng: np.random.Generator,
+        problem: Problem,
     ) -> None:
+        self._problem = problem
         self.effects, self.network, self.settings, self.rng = effects, network, settings, rng
         self.n, self.k = settings["n_envs"], settings["draws"]
         self.steps_per_iteration = 2 * self.n * self.k * settings["length"]
@@ -104,19 +107,23 @@ class Experience:
         age = rng.random((int(restart.sum()), 1)) ** 0.5
         sizes = effects.table.sizes
         self.levels[restart] = rng.random((len(age), len(sizes))) * age * sizes
+        if self._problem.discount is not None:  # its total is counted from the initial state
+            anew = rng.random(n) < (1 - self._problem.discount) / EPISODE_SPAN
+            self.levels[anew], restart = effects.simulator.start(int(anew.sum())), restart | anew
         link[restart] = -1
 
         states = np.vstack([states, self.levels])
         _, firsts, back = np.unique(states @ self._hash, return_index=True, return_inverse=True)
         back, onward = back[:-n], back[-n:]
         ahead, costs = search(states[firsts]), outcome[0]
+        factors, times = self._problem.discounting(1.0, outcome[1])
         if effects.state_cost_at:  # a cost of the state itself belongs to the step that led there
             idle = np.zeros((len(firsts), actions.shape[1]))
             arrival = effects.simulator.step(states[firsts], idle, rng)[effects.state_cost_at]
-            costs = costs - outcome[effects.state_cost_at] + arrival[back]
-        backups = (costs / effects.unit + ahead.totals[back]).reshape(-1, k)
+            costs = costs - outcome[effects.state_cost_at] + factors * arrival[back]
+        backups = (costs / effects.unit + factors * ahead.totals[back]).reshape(-1, k)
         backups -= immediate_cost[:, None]
-        drawn = backups, np.ones(backups.shape), outcome[1].reshape(-1, k)
+        drawn = backups, np.ones(backups.shape), times.reshape(-1, k)
         means = [(weights * x).mean(axis=1) for x in drawn]
         return (rows, choices, *means, link), BestActions(*(part[onward] for part in ahead))
 

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cbm_baselines.dp.operators.base import Criterion
-from cbm_envs.interface import System
-from cbm_envs.parameters import check_number
+from cbm_envs.interface import System, check_objective
 
 
 class Objective(NamedTuple):
@@ -22,22 +21,7 @@ class Objective(NamedTuple):
     @classmethod
     def checked(cls, system: System, discount: float | None, horizon: int | None) -> "Objective":
         """The objective that a user asked for, or a `ValueError` if it does not suit the system."""
-        if discount is None and horizon is None:
-            return cls()
-        model = system.cached_model
-        if horizon is not None:
-            horizon = check_number("horizon", horizon, at_least=1, whole=True)
-        if discount is not None and horizon:
-            discount = check_number("discount", discount, at_most=1)
-        elif discount is not None:
-            discount = check_number("discount", discount, below=1)
-        if not model.fixed_durations:
-            raise ValueError(
-                "discount and horizon need steps of fixed length, and these are random"
-            )
-        if horizon and np.any(model.durations != 1):
-            raise ValueError("horizon needs steps that all last one unit of time")
-        return cls(discount, horizon)
+        return cls(*check_objective(system, discount, horizon))
 
     @property
     def is_long_run(self) -> bool:

@@ -81,7 +81,7 @@ class Job(Problem):
         if self.agent is None:
             return {}
         keywords = json.dumps(self.training_parameters())
-        settings = _default_settings(self.agent, self.env_id, keywords)
+        settings = _default_settings(self.agent, self.env_id, keywords, self.discount)
         return settings | ({"steps": self.steps} if self.steps else {})
 
     def name(self) -> str:
@@ -109,8 +109,11 @@ class Job(Problem):
 
 
 @lru_cache(maxsize=1024)  # every seed asks, several times
-def _default_settings(agent: str, env_id: str, keywords: str) -> dict[str, Any]:
-    return default_settings(agent, training_system(env_id, json.loads(keywords)))
+def _default_settings(
+    agent: str, env_id: str, keywords: str, discount: float | None
+) -> dict[str, Any]:
+    system, instances = training_system(env_id, json.loads(keywords))
+    return default_settings(agent, system, instances is not None, discount)
 
 
 def suite_job(

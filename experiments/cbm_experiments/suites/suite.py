@@ -120,7 +120,7 @@ class _TaskTable(ProblemTable):
         omitted = ObjectiveTable.model_fields.keys() - self.model_fields_set
         whole = self.model_copy(update={key: getattr(suite, key) for key in omitted})
         scoring_steps = self.scoring_steps or suite.scoring_steps
-        training_system(self.id, self.parameters).cached_model.require("a suite's gap")
+        training_system(self.id, self.parameters)[0].cached_model.require("a suite's gap")
         return [
             Task(
                 **problem.as_keywords(),

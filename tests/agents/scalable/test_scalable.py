@@ -10,6 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cbm_agents import UnsuitableError, load, train
+from cbm_agents.problem import Problem
+from cbm_agents.scalable.copies import Copies
 from cbm_agents.scalable.embeddings import distinct, dot, pool
 from cbm_agents.scalable.experience import Experience
 from cbm_agents.scalable.learner import Learner
@@ -19,7 +21,6 @@ from cbm_agents.settings import default_settings
 from cbm_baselines import evaluate
 from cbm_baselines.references.network import Network
 from cbm_envs import Component, ComponentModel, System, Wear
-from cbm_envs.adapters.vector import ContinuingVectorEnv
 from cbm_envs.interface import ComponentSimulator, Entries, Simulator, SpaceLayout
 from instances import make, visited
 
@@ -154,8 +155,8 @@ def test_the_probabilities_of_all_decisions_sum_to_one_and_match_sampling(name):
     probabilities = log_probs.exp().detach().numpy()
     assert probabilities.sum() == pytest.approx(1, 1e-5)
 
-    envs = ContinuingVectorEnv(system, 1)
-    sample = Experience(envs, layout, agent.settings, np.random.default_rng(0))._sample
+    rng = np.random.default_rng(0)
+    sample = Experience(Copies(Problem(system), 1, rng), layout, agent.settings, rng)._sample
     made = actor.decide(layout.encode(shown.repeat(20_000, axis=0)), sample)
     which = (np.hstack(made[:2])[:, None] == rows[possible]).all(axis=2).argmax(axis=1)
     np.testing.assert_allclose(np.exp(made.log_probs), probabilities[which], rtol=1e-4)

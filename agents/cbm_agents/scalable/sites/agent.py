@@ -13,11 +13,11 @@ import torch
 from scipy.ndimage import distance_transform_cdt
 
 from cbm_agents.agent import Agent, UnsuitableError
+from cbm_agents.problem import Problem
 from cbm_agents.scalable.sites.exploration import Explorer
 from cbm_agents.scalable.sites.layout import SiteLayout
 from cbm_agents.scalable.sites.relaxation import Relaxation, indices
-from cbm_envs.adapters.vector import ContinuingVectorEnv
-from cbm_envs.interface import Array, System
+from cbm_envs.interface import Array
 from cbm_envs.runtime.memory import require_memory
 
 FIRST_ROUND = 4  # steps of each copy
@@ -45,13 +45,23 @@ class SitesAgent(Agent):
     name = "scalable"
     network: IndexTable
 
-    def __init__(self, system: System, settings: dict[str, Any]) -> None:
-        super().__init__(system, settings)
-        if system.cached_model.has_forbidden_actions:
+    def __init__(self, problem: Problem, settings: dict[str, Any]) -> None:
+        super().__init__(problem, settings)
+        if problem.instances or problem.context:
+            raise UnsuitableError(
+                "scalable is not applicable: it keeps a table for each site, and so takes neither "
+                "instances nor a context on many sites. Use ppo"
+            )
+        if problem.horizon:
+            raise UnsuitableError(
+                "scalable is not applicable: on many sites its indices do not depend on the time, "
+                "so it takes no horizon. Use ppo"
+            )
+        if self.system.cached_model.has_forbidden_actions:
             raise UnsuitableError(
                 "scalable cannot avoid forbidden actions: set on_forbidden='first_allowed'"
             )
-        self.layout = SiteLayout(system)
+        self.layout = SiteLayout(self.system)
         self.network = IndexTable(self.layout.n_states.sum())
 
     def act(self, observations: Array) -> Array:
@@ -64,8 +74,11 @@ class SitesAgent(Agent):
         layout, n_envs = self.layout, min(self.settings["n_envs"], steps)
         n_bytes = BYTES_PER_PAIR * int(layout.n_states @ layout.n_actions)
         require_memory(n_bytes, "scalable's tables", "Use fewer or smaller sites.")
-        explorer = Explorer(ContinuingVectorEnv(self.system, n_envs), layout, self.settings, seed)
-        greedy, statistics = Relaxation(layout, self.settings["gamma"]), explorer.statistics
+        step_length = self.system.cached_model.durations[0]
+        gamma, _ = self._problem.discounting(self.settings["gamma"], step_length)
+        settings = self.settings | {"gamma": float(gamma)}
+        explorer = Explorer(self._problem.continuing_batch(n_envs), layout, settings, seed)
+        greedy, statistics = Relaxation(layout, settings["gamma"]), explorer.statistics
         done, total, longest = 0, steps // n_envs, max(1, BLOCK // (n_envs * layout.n_sites))
         while done < total:
             end = min(total, done + max(FIRST_ROUND, int(ROUND_SHARE * done)))

@@ -1,0 +1,1 @@
+"""How `scalable` reads a context. No weight is tied to a position, so any size will do."""
