@@ -26,7 +26,8 @@ assert not {"torch", "numba", "matplotlib"} & set(sys.modules)
 LAYERS = {
     "cbm_envs": (
         "arrays runtime parameters models learning processes simulators context system "
-        "objective ids instances systems registry checker adapters interface env vector multi_agent jax"
+        "objective ids instances systems registry checker adapters interface "
+        "env vector multi_agent jax"
     ),
     "cbm_baselines": (
         "dp simulation sites heuristic_policies papers bounds references evaluation moved"

@@ -10,6 +10,7 @@ from cbm_baselines.dp.symmetry import UnprovenSymmetryWarning
 from cbm_baselines.evaluation.actors import OneAtATime, WithMemory
 from cbm_baselines.evaluation.diagnosis import diagnose
 from cbm_baselines.evaluation.findings import Diagnosis
+from cbm_baselines.evaluation.instances import InstanceScores
 from cbm_baselines.evaluation.policy_map import plot_policy
 from cbm_baselines.evaluation.regret import RecordRegret, worst_states
 from cbm_baselines.evaluation.score import Score
@@ -24,6 +25,7 @@ __all__ = [
     "ConvergenceError",
     "Diagnosis",
     "DriftWarning",
+    "InstanceScores",
     "LongestIntervalWarning",
     "MultichainError",
     "OneAtATime",

@@ -17,7 +17,8 @@ from cbm_envs.jax.dynamics import Dynamics, Outcome
 from cbm_envs.jax.sampling import Fixed, draw, survival
 from cbm_envs.jax.tables import floats, integers, total
 from cbm_envs.models.noisy import INSPECT, NOTHING, REPAIR
-from cbm_envs.simulators.noisy import NEGLIGIBLE, NoisySimulator
+from cbm_envs.simulators.noisy import NoisySimulator
+from cbm_envs.simulators.noisy_step import NEGLIGIBLE
 
 
 class NoisyTables(NamedTuple):

@@ -1,4 +1,4 @@
-"""The compiled simulator of any `NoisyModel`, with its belief filter."""
+"""The simulator of any `NoisyModel`. Its step and its belief filter are in `noisy_step`."""
 
 from typing import Any
 
@@ -6,15 +6,11 @@ import numpy as np
 from gymnasium import spaces
 
 from cbm_envs.arrays import Array
-from cbm_envs.models.noisy import INSPECT, NOTHING, REPAIR, NoisyModel
-from cbm_envs.runtime.compiler import compiled_in_place, inlined
+from cbm_envs.models.noisy import NOTHING, NoisyModel
 from cbm_envs.simulators.base import NoiseDrivenSimulator, as_array
+from cbm_envs.simulators.noisy_step import DROPPED, UNDRAWN, known_length, step
 
-UNDRAWN = -1  # a level that is still to be drawn from its belief
-NEGLIGIBLE = 1e-30  # smaller probabilities become 0, as subnormal numbers slow arithmetic down
 SUM_TOLERANCE = 1e-4  # of a belief that a user gives
-# Rows of a step's outcome.
-COST, DURATION, SETUP, REPAIRS, INSPECTIONS, PENALTY, RUNNING, DROPPED = range(8)
 
 
 class NoisySimulator(NoiseDrivenSimulator):
@@ -23,10 +19,13 @@ class NoisySimulator(NoiseDrivenSimulator):
     Beliefs are shown as float32, `[component * level]`, and their `observation_sizes` are 0.
     """
 
+    takes_bytes = True
+
     def __init__(self, model: NoisyModel) -> None:
         self.model, pomdp = model, model.stacked
         self.n, self.n_levels = n, _ = pomdp.start.shape
         self._noise_shape = n, 2  # for the next level, and for its reading
+        self._lengths = tuple(map(known_length, pomdp.readings.shape[-2:]))
         width = pomdp.start.size
         self._beliefs, self._levels = slice(width), slice(width, width + n)
         self.action_sizes = np.full(n, 3)
@@ -91,9 +90,7 @@ class NoisySimulator(NoiseDrivenSimulator):
     def advance(
         self, state: Array, actions: Array, noise: Array, tables: Any, variants: Any
     ) -> Array:
-        outcome = np.empty((DROPPED + 1, len(state)))
-        scratch = np.empty((3, self.n + 1 + self.n_levels))
-        _step(state, actions, noise, outcome, scratch, variants, *tables)
+        outcome = step(state, actions, noise, variants, *self._lengths, *tables)
         if self.counts:
             outcome[2 + len(self.parts)] = outcome[DROPPED]
         return outcome[: 2 + len(self.parts) + len(self.counts)]
@@ -129,102 +126,3 @@ class NoisySimulator(NoiseDrivenSimulator):
         state[:, self._levels] = levels
         state[:, self._levels.stop : -self.n] = self.model.no_reading
         return state
-
-
-@compiled_in_place
-def _step(
-    state: Array,
-    actions: Array,
-    noise: Array,
-    outcome: Array,
-    scratch: Array,
-    variants: Array | None,
-    all_moves: Array,
-    all_readings: Array,
-    all_by_level: Array,
-    all_shared: Array,
-) -> None:
-    """Charge each copy's expected cost, draw its next levels and readings, and apply Bayes' rule.
-
-    A variant's `by_level [component, action, level]` is the action's cost, the running cost and
-    whether the level is failed. Its `shared` is the set-up cost, the capacity, the number of
-    penalties, then the penalty for each number of failed components.
-    """
-    n, n_levels = all_moves.shape[1], all_moves.shape[3]
-    predicted = scratch[2, :n_levels]
-    for env in range(len(state)):
-        variant = 0 if variants is None else variants[env]
-        moves, readings = all_moves[variant], all_readings[variant]
-        by_level, shared = all_by_level[variant], all_shared[variant]
-        setup_cost, capacity, penalties = shared[0], shared[1], shared[3 : 3 + int(shared[2])]
-        counts, spare = scratch[0, : len(penalties)], scratch[1, : len(penalties)]
-        counts[:] = 0
-        counts[0] = 1
-        repairs = inspections = running = 0.0
-        busy, n_asked = False, 0
-        for i in range(n):
-            action, belief = int(actions[env, i]), state[env, i * n_levels : (i + 1) * n_levels]
-            n_asked += action == REPAIR
-            action = NOTHING if (action == REPAIR) & (n_asked > capacity) else action
-            cost = _dot(belief, by_level[i, action, :, 0])
-            repairs += cost * (action == REPAIR)
-            inspections += cost * (action == INSPECT)
-            busy |= action != NOTHING
-            running += _dot(belief, by_level[i, action, :, 1])
-            _add_bernoulli(_dot(belief, by_level[i, action, :, 2]), counts, spare)
-            counts, spare = spare, counts
-
-            for level in range(n_levels):
-                predicted[level] = _dot(belief, moves[i, action, :, level])
-            at = n * n_levels + i
-            level = int(state[env, at])
-            level = _draw(
-                predicted if level == UNDRAWN else moves[i, action, level], noise[env, i, 0]
-            )
-            reading = _draw(readings[i, action, level], noise[env, i, 1])
-            _bayes_update(predicted, readings[i, action, :, reading], belief)
-            state[env, at], state[env, at + n], state[env, at + 2 * n] = level, reading, action
-        setup, penalty = setup_cost * busy, _dot(counts, penalties)
-        outcome[COST, env] = setup + repairs + inspections + penalty + running
-        outcome[DURATION, env] = 1
-        outcome[SETUP, env] = setup
-        outcome[REPAIRS, env] = repairs
-        outcome[INSPECTIONS, env] = inspections
-        outcome[PENALTY, env] = penalty
-        outcome[RUNNING, env] = running
-        outcome[DROPPED, env] = max(0, n_asked - capacity)
-
-
-@inlined
-def _dot(first: Array, second: Array) -> float:
-    total = 0.0
-    for j in range(len(first)):
-        total += first[j] * second[j]
-    return total
-
-
-@inlined
-def _add_bernoulli(probability: float, counts: Array, more: Array) -> None:
-    """The distribution of the number failed, with one more component. The last entry is a tail."""
-    more[0] = counts[0] * (1 - probability)
-    for j in range(len(counts) - 1):
-        more[j + 1] = counts[j + 1] * (1 - probability) + counts[j] * probability
-    more[-1] += counts[-1] * probability
-
-
-@inlined
-def _draw(probabilities: Array, noise: float) -> int:
-    """Sample by inversion, so that rounding never picks an outcome of probability 0."""
-    drawn = 0
-    for j in range(len(probabilities)):
-        drawn = j if (noise >= 0) & (probabilities[j] > 0) else drawn
-        noise -= probabilities[j]
-    return drawn
-
-
-@inlined
-def _bayes_update(prior: Array, likelihood: Array, posterior: Array) -> None:
-    total = _dot(prior, likelihood)
-    for level in range(len(prior)):
-        probability = prior[level] * likelihood[level] / total
-        posterior[level] = min(probability, 1.0) if probability > NEGLIGIBLE else 0.0

@@ -129,13 +129,16 @@ def _free_end(table: Any, costs: Array, start: int) -> int | None:
     from scipy import sparse
 
     n_states, n_actions = costs.shape
-    moves = table.data, table.indices, table.indptr[::n_actions]
-    graph = sparse.csr_array(moves, shape=(n_states, n_states), copy=True)  # under any action
-    free = costs.min(axis=1) == 0
-    if not (free & (graph @ ~free == 0)).any():  # the usual case needs no search
-        return None
+    free, starts = costs.min(axis=1) == 0, table.indptr[::n_actions]
+    successors = (table.indices[starts[s] : starts[s + 1]] for s in np.flatnonzero(free))
+    if n_states < 10**4 and not any(free.take(own).all() for own in successors):
+        return None  # the usual case needs no search
     from scipy.sparse import csgraph
 
+    moves = table.data, table.indices, starts
+    graph = sparse.csr_array(moves, shape=(n_states, n_states), copy=True)  # under any action
+    if not (free & (graph @ ~free == 0)).any():
+        return None
     graph.sum_duplicates()
     reached = csgraph.breadth_first_order(graph, start, return_predecessors=False)
     classes = csgraph.connected_components(graph, connection="strong")[1]

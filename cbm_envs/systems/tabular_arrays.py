@@ -155,6 +155,8 @@ def reject(name: str, bad: Array, values: Array, rule: str) -> None:
 def normalise(table: Any, allowed: Array) -> None:
     """Check that the rows of `allowed` actions are distributions, and make them exactly so."""
     table.sum_duplicates()
+    if _needs_no_change(table, allowed):
+        return
     rows = np.repeat(np.arange(allowed.size), np.diff(table.indptr))
 
     def per_row(values: Array) -> Array:
@@ -174,3 +176,12 @@ def normalise(table: Any, allowed: Array) -> None:
     reject("transitions", allowed & off, totals, "must sum to 1")
     table.data /= np.where(allowed, totals, 1).ravel()[rows]
     table.eliminate_zeros()
+
+
+def _needs_no_change(table: Any, allowed: Array) -> bool:
+    """Whether just the allowed actions have rows, each a distribution up to the last bits."""
+    has_row = np.diff(table.indptr) > 0
+    if (has_row != allowed.ravel()).any() or not table.data.min() > 0:
+        return False
+    totals = np.add.reduceat(table.data, table.indptr[:-1][has_row])
+    return bool(abs(totals - 1).max() <= 8 * np.finfo(float).eps)

@@ -29,7 +29,7 @@ def test_a_systems_page_lists_its_parameters_and_leaves_out_the_example(name):
     page = system_page(latest_id(name))
     parameters = inspect.signature(type(make_system(latest_id(name)))).parameters
     listed = set(re.findall(r"^\| `(\w+)`", page, re.M))
-    assert listed - {"instance", "model_file"} == set(parameters)  # those two are `gym.make`'s
+    assert set(parameters) <= listed <= {*parameters, "instance", "model_file"}  # of `gym.make`
     assert "- **Observation:**" in page and "- **Action:**" in page
     assert ">>>" not in page and "Raises" not in page
 

@@ -14,16 +14,34 @@ from cbm_envs.runtime.extras import require_extra
 from cbm_envs.runtime.files import require_writable, write_text
 from cbm_envs.runtime.threads import n_cores
 from cbm_experiments.studies.execution import versions
-from tools.benchmark import fitting, jax_stepping, peers, scores, solving, stepping, suite
+from tools.benchmark import (
+    fitting,
+    instances,
+    jax_stepping,
+    peers,
+    release,
+    roofline,
+    scores,
+    sites,
+    solving,
+    stepping,
+    suite,
+)
 
 MEASUREMENTS = {**peers.ROWS, **solving.ROWS, **stepping.ROWS, **scores.ROWS, **suite.ROWS}
-MEASUREMENTS |= fitting.ROWS | jax_stepping.ROWS
+MEASUREMENTS |= fitting.ROWS | jax_stepping.ROWS | sites.ROWS | instances.ROWS
+MEASUREMENTS |= roofline.ROWS | release.ROWS
 
 
 def machine() -> str:
     details = Path("/proc/cpuinfo")
     model = details.exists() and re.search(r"model name\s*: (.*)", details.read_text())
     name = model[1] if model else platform.processor()
+    # A virtual machine's name for its processor may not tell the generation.
+    if numbers := model and re.search(
+        r"cpu family\s*: (\d+)\s*model\s*: (\d+)", details.read_text()
+    ):
+        name += " (family {}, model {})".format(*numbers.groups())
     memory = psutil.virtual_memory().total / 2**30
     libraries = ", ".join(f"{library} {number}" for library, number in versions().items())
     return f"{n_cores()} cores of {name}, {memory:.0f} GiB, with {libraries}"

@@ -1,6 +1,6 @@
-"""Four components with differing rates, solved by us and by three general solvers.
+"""Mixed fleets of three to six components, solved by us and by four general solvers.
 
-A peer is timed on its solve alone, with its matrices ready and with the faster of its methods. Our
+A peer is timed on its solve alone, with its matrices ready and with the fastest of its methods. Our
 time includes `gym.make` and building the model: the factored one, or one from the peers' matrices.
 """
 
@@ -8,36 +8,50 @@ import copy
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from cbm_baselines import evaluate, solve, to_arrays
+from cbm_envs import mixed_fleet
+from cbm_envs.interface import system_of
 from tools.benchmark.solving import Row, timed, warm_up
+from tools.benchmark.storm import storm_solver
 
-ENV_ID = "cbm/MixedFleet4-v0"
+SIZES = 3, 4, 5, 6
+FLAT_SIZES = 3, 4  # with five components, flat arrays have 600 million entries
 DISCOUNT = 0.9999  # QuantEcon has no average-cost criterion
-ACCURACY = 3e-6  # a millionth of the optimum
+ACCURACY = 3e-6  # about a millionth of the optimum
 
 
-def ours() -> Row:
+def fleet_of(n: int) -> Any:
+    return gym.make("cbm/LoadSharing-v0", **mixed_fleet(n))
+
+
+def ours(n: int) -> Row:
     warm_up()
-    seconds, best = timed(lambda: solve(gym.make(ENV_ID), cache=False))
+    seconds, best = timed(lambda: solve(fleet_of(n), cache=False))
     return {"seconds": seconds, "cost_rate": best.cost_rate, "method": best.method}
 
 
-def ours_on_flat_arrays() -> Row:
-    arrays = to_arrays(gym.make(ENV_ID))
+def storm(n: int) -> Row:
+    seconds, rate = timed(storm_solver(system_of(fleet_of(n))))
+    return {"seconds": seconds, "cost_rate": rate, "method": "R min=? [LRA], post-decision states"}
+
+
+def ours_on_flat_arrays(n: int) -> Row:
+    arrays = to_arrays(fleet_of(n))
     make = partial(gym.make, "cbm/Tabular-v0", transitions=arrays.transitions, costs=arrays.costs)
     solve(make(), cache=False, progress=False)
     seconds, best = timed(lambda: solve(make(), cache=False, progress=False))
     return {"seconds": seconds, "cost_rate": best.cost_rate, "method": best.method}
 
 
-def quantecon() -> Row:
+def quantecon(n: int) -> Row:
     from quantecon.markov import DiscreteDP
 
-    arrays = to_arrays(gym.make(ENV_ID))
+    arrays = to_arrays(fleet_of(n))
     pairs = np.indices(arrays.costs.shape).reshape(2, -1)
     problem = DiscreteDP(-arrays.costs.ravel(), arrays.transitions, DISCOUNT, *pairs)
     dense = arrays.transitions.toarray().reshape(*arrays.costs.shape, -1)
@@ -55,10 +69,10 @@ def quantecon() -> Row:
     return min(rows, key=lambda row: row["seconds"])
 
 
-def pymdptoolbox() -> Row:
+def pymdptoolbox(n: int) -> Row:
     from mdptoolbox.mdp import RelativeValueIteration
 
-    arrays = to_arrays(gym.make(ENV_ID))
+    arrays = to_arrays(fleet_of(n))
     n_actions = arrays.costs.shape[1]
     dense = arrays.transitions.toarray().reshape(*arrays.costs.shape, -1).transpose(1, 0, 2).copy()
     dense /= dense.sum(axis=2, keepdims=True)
@@ -76,14 +90,14 @@ def pymdptoolbox() -> Row:
     return {"seconds": seconds, "cost_rate": rate, "method": "relative value iteration, sparse"}
 
 
-def mdpsolver() -> Row:
+def mdpsolver(n: int) -> Row:
     from mdpsolver import model
 
-    env = gym.make(ENV_ID)
+    env = fleet_of(n)
     arrays = to_arrays(env)
-    table, (n, n_actions) = arrays.transitions, arrays.costs.shape
+    table, (n_states, n_actions) = arrays.transitions, arrays.costs.shape
     probabilities, columns = (
-        [[row.tolist() for row in rows[s * n_actions : (s + 1) * n_actions]] for s in range(n)]
+        [[x.tolist() for x in rows[s * n_actions :][:n_actions]] for s in range(n_states)]
         for rows in (np.split(x, table.indptr[1:-1]) for x in (table.data, table.indices))
     )
     rows: list[Row] = []
@@ -96,19 +110,25 @@ def mdpsolver() -> Row:
         problem.solve(algorithm=method, criterion="average", tolerance=ACCURACY)
         seconds = time.perf_counter() - began
         chosen = arrays.actions[problem.getPolicy()]
-        rate = evaluate(env, lambda x, a=chosen: a[x @ 6 ** np.arange(4)[::-1]]).cost_rate
+        rate = evaluate(env, lambda x, a=chosen: a[x @ 6 ** np.arange(n)[::-1]]).cost_rate
         rows.append({"seconds": seconds, "cost_rate": rate, "method": method})
     return min(rows, key=lambda row: row["seconds"])
 
 
+def by_size(solver: Callable[[int], Row], sizes: tuple[int, ...]) -> Row:
+    return {str(n): solver(n) for n in sizes}
+
+
 ROWS: dict[str, Callable[[], Row]] = {
-    "peers: cbm-envs": ours,
-    "peers: cbm-envs on flat arrays": ours_on_flat_arrays,
-    "peers: QuantEcon": quantecon,
-    "peers: pymdptoolbox": pymdptoolbox,
-    "peers: mdpsolver": mdpsolver,
+    "peers: cbm-envs": partial(by_size, ours, SIZES),
+    "peers: cbm-envs on flat arrays": partial(by_size, ours_on_flat_arrays, FLAT_SIZES),
+    "peers: Storm": partial(by_size, storm, SIZES),
+    "peers: QuantEcon": partial(by_size, quantecon, FLAT_SIZES),
+    "peers: pymdptoolbox": partial(by_size, pymdptoolbox, FLAT_SIZES),
+    "peers: mdpsolver": partial(by_size, mdpsolver, FLAT_SIZES),
 }
 LIBRARIES = {
+    "peers: Storm": "stormpy",
     "peers: QuantEcon": "quantecon",
     "peers: pymdptoolbox": "mdptoolbox",
     "peers: mdpsolver": "mdpsolver",

@@ -1,27 +1,22 @@
 """The tables of the performance page, from the benchmark's stored rows."""
 
-import json
 from collections import Counter
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from cbm_experiments.tables import Table, markdown, percent
+from tools.manual.measured import Measured, rows_under
 
-Measured = dict[str, Any]  # a row as the benchmark stored it
 Cells = dict[str, Any]  # by heading
 
 
-def performance_sections(path: Path) -> dict[str, str]:
-    document = json.loads(path.read_text())
+def performance_sections(document: dict[str, Any]) -> dict[str, str]:
     rows = document["rows"]
 
     def each(prefix: str, cells: Callable[[str, Measured], Cells]) -> list[Cells]:
-        return [cells(k.removeprefix(prefix), x) for k, x in rows.items() if k.startswith(prefix)]
+        return [cells(*item) for item in rows_under(prefix, rows).items()]
 
-    ours = rows["peers: cbm-envs"]["seconds"]
     tables = {
-        "peers": Table.of(each("peers: ", lambda name, row: _peer(name, row, ours))),
         "solves": Table.of(each("solve: ", _solve)),
         "stepping": _stepping(rows["step: single"], rows["step: batched"]),
         "sizes": _sizes(rows["step: by size"]),
@@ -33,7 +28,6 @@ def performance_sections(path: Path) -> dict[str, str]:
     }
     sections = {name: markdown(*table) for name, table in tables.items()}
     return sections | {
-        "quantecon": _beside_quantecon(rows),
         "hardware": machines_text(document["machines"]),
         "ratings": _ratings(Table.of(each("ratings: ", _coverage)), rows["fit: a million ratings"]),
         "jax_speed": _jax_speed([rows["jax: default sizes"], rows["jax: larger"]]),
@@ -49,15 +43,6 @@ def machines_text(machines: dict[str, str]) -> str:
         names = ", ".join(f"`{name}`" for name, machine in machines.items() if machine == other)
         sentences.append(f"For {names}: {other}.")
     return " ".join(sentences)
-
-
-def _beside_quantecon(rows: dict[str, Measured]) -> str:
-    names = "cbm-envs", "cbm-envs on flat arrays", "QuantEcon"
-    factored, flat, theirs = (rows[f"peers: {name}"]["seconds"] for name in names)
-    return (
-        f"QuantEcon on flat arrays takes {theirs / factored:.0f} times as long as we do on the "
-        f"factored model. On the same flat arrays, we take {flat / theirs:.1f} times as long as it."
-    )
 
 
 def _jax_speed(rows: list[Measured]) -> str:
@@ -103,16 +88,6 @@ def _ratings(coverage: Table, large: Measured) -> str:
         f"command takes {large['cpu_seconds']:.0f} CPU-seconds and "
         f"{large['peak_bytes'] / 1e6:,.0f} MB at its peak."
     )
-
-
-def _peer(name: str, row: Measured, our_seconds: float) -> Cells:
-    return {
-        "solver": name,
-        "method": row["method"],
-        "average cost": f"{row['cost_rate']:.6f}",
-        "seconds": f"{row['seconds']:.3g}",
-        "relative time": f"{row['seconds'] / our_seconds:.0f}",
-    }
 
 
 def _solve(name: str, row: Measured) -> Cells:

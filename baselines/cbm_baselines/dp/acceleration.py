@@ -296,7 +296,12 @@ def _extrapolate(
         for t in range(run):
             extra[t] = 0
         for j in range(0, used, 2):  # slots that are not in use have no coefficient
-            p, q, moves, others = coefficients[j], coefficients[j + 1], history.moves[j], history.moves[j + 1]
+            p, q, moves, others = (
+                coefficients[j],
+                coefficients[j + 1],
+                history.moves[j],
+                history.moves[j + 1],
+            )
             for t in range(run):
                 extra[t] += p * np.float32(moves[at + t]) + q * np.float32(others[at + t])
         for t in range(run):

@@ -71,7 +71,7 @@ def multichain(least: float, most: float) -> MultichainError:
 
 
 class Extent(NamedTuple):
-    """The least, the greatest and the sum of the residuals, and the largest magnitude of a value."""
+    """The least residual, the greatest, their sum, and the largest magnitude of a value."""
 
     lower: float
     upper: float

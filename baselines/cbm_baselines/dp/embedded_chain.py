@@ -27,8 +27,7 @@ from cbm_baselines.dp.operators.stencil import StencilOperator
 from cbm_envs.interface import Array
 from cbm_envs.runtime.compiler import compiled, inlined
 
-import os
-ACCURACY, MOST_ITERATIONS = float(os.environ.get("AC",0.03)), int(os.environ.get("MI",30))  # of GMRES, in each step
+ACCURACY, MOST_ITERATIONS = 0.01, 30  # of GMRES, in each step
 STAYS = -1  # in place of an entry's number
 
 
@@ -45,11 +44,12 @@ class NewtonSteps:
     def __init__(self, operator: StencilOperator, criterion: Criterion) -> None:
         self._operator, self._rows = operator, operator.single_precision_rows()
         duration = operator.durations[0]
-        self._discount, self._weight = criterion.discount_factor(duration), criterion.weight(duration)
+        self._discount = criterion.discount_factor(duration)
+        self._weight = criterion.weight(duration)
         self._change = np.empty(operator.n_states)
 
     def step(self, values: Array, residual: Array, at: Bracket, decisions: Array) -> None:
-        """Update `values` in place, given their `residual`, which is lost, and the greedy policy."""
+        """Update `values` in place, given the greedy policy and the `residual`, which is lost."""
         from scipy.sparse.linalg import LinearOperator, gmres
 
         chain, change = self._chain_of(decisions), self._change
@@ -106,7 +106,7 @@ def _sweep(chain: _Chain, costs: Array, constant: float, ahead: Array, change: A
 
 @inlined
 def _split_row(rows: Matrices, cell: int, change: Array) -> tuple[float, float]:
-    """The expectation of `change` over the cells above this one, and the probability of the rest."""
+    """The expectation of `change` over the higher cells, and the probability of the rest."""
     above = rest = 0.0
     for k in range(np.uint64(rows.starts[cell]), np.uint64(rows.starts[cell + 1])):
         if rows.columns[k] > cell:

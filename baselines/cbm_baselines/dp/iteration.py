@@ -1,8 +1,9 @@
 """The optimum over an infinite horizon, by relative value iteration or policy iteration.
 
 Both methods seek values v whose Bellman residual is the same in every state (see `Criterion`).
-Sparse operators use Howard's policy iteration. The others use relative value iteration with
-Anderson acceleration.
+Sparse operators use Howard's policy iteration, and the others relative value iteration with
+Anderson acceleration. Large models first try something quicker: `warm_start`, `embedded_chain`, or
+the operator's `approximation`.
 
 Guarantee: however v was found, the result is Odoni's bounds from one plain backup of v (see
 `bracket`). If they do not meet the tolerance, an error is raised.
@@ -65,9 +66,11 @@ class BellmanIteration:
         """Close the bounds, or raise a `ConvergenceError` or a `MultichainError`."""
         operator, spare = self.operator, self.max_sweeps - 1
         self.sweeps += warm_start(operator, self.criterion, self.values, self.tolerance, spare)
-        if self._iterate_roughly() or (
-            self.iterate_policies() if operator.sparse else self._iterate_values(patient=False)
-        ):
+        if self._iterate_roughly():
+            return
+        if (operator.fills_in or not operator.sparse) and self._iterate_values(patient=False):
+            return
+        if operator.sparse and self.iterate_policies():
             return
         reached = operator.reachable(None)
         if not reached.all():
@@ -208,7 +211,9 @@ class BellmanIteration:
         return self.values
 
     def _on_optimum(self, bracket: Bracket, values: Array) -> Bracket:
-        return bracket if self.criterion.per_time else bracket.shifted(self.operator.at_start(values))
+        return (
+            bracket if self.criterion.per_time else bracket.shifted(self.operator.at_start(values))
+        )
 
     def _iterate_roughly(self) -> bool:
         """Inexact policy iteration, for a large stencil operator. Returns whether bounds closed."""

@@ -22,7 +22,7 @@ from cbm_baselines.dp.operators.option_search import needs_search
 from cbm_baselines.dp.operators.product import ProductOperator, load_runs
 from cbm_baselines.dp.operators.random_repairs import RandomRepairOperator, n_useful_actions
 from cbm_baselines.dp.operators.renewal import RenewalOperator
-from cbm_baselines.dp.operators.stencil import StencilOperator
+from cbm_baselines.dp.operators.stencil import STORED_UP_TO, StencilOperator
 from cbm_baselines.dp.operators.tabular import TabularOperator
 from cbm_baselines.dp.symmetry import costs_are_symmetric
 from cbm_envs.interface import (
@@ -59,7 +59,8 @@ class Plan(NamedTuple):
     """A Bellman operator that is yet to be built by `make`, and what it will take.
 
     `name` becomes `Solution.method`. `work` is roughly the number of arithmetic operations in one
-    sweep, and `n_bytes` the peak memory of a solve.
+    sweep, and `n_bytes` the peak memory of a solve. `speedup` is what a whole solve gains from a
+    quicker method that proposes the values.
     """
 
     name: str
@@ -67,6 +68,7 @@ class Plan(NamedTuple):
     n_bytes: int
     work: int
     make: Callable[[], BellmanOperator]
+    speedup: float = 1
 
     def require_memory(self, extra_bytes: int = 0) -> None:
         what = f"Solving {format_count(self.n_states)} states"
@@ -78,7 +80,7 @@ class Plan(NamedTuple):
 
     def seconds(self, sweeps: int | None = None) -> float:
         """The time of a solve, or of so many sweeps, good to a factor of about 3."""
-        share = 1 if sweeps is None else sweeps / TYPICAL_SWEEPS
+        share = 1 / self.speedup if sweeps is None else sweeps / TYPICAL_SWEEPS
         return share * self.work * SECONDS_PER_WORK[self.name] / math.sqrt(n_threads(self.work))
 
 
@@ -96,9 +98,9 @@ def plan(model: Model, *, counts: bool = True, quick: bool = False) -> Plan:
         n_bytes = 500 * n + 40 * model.costs.size + 40 * entries // model.costs.shape[1]
         return Plan("table", n, n_bytes, entries, partial(TabularOperator, model))
     if isinstance(model, RenewalModel):
-        n_bytes = n * (200 + 50 * len(model.names))
+        n_bytes = n * (50 + 8 * len(model.names))
         work = n * model.probabilities.size
-        return Plan("lattice", n, n_bytes, work, partial(RenewalOperator, model))
+        return Plan("lattice", n, n_bytes, work, partial(RenewalOperator, model), 20)
     if isinstance(model, NoisyModel):
         work = 20 * n * math.prod(n_useful_actions(part.transitions) for part in model.parts)
         n_bytes = 8 * n * (8 + len(model.sizes)) + history_bytes(n, False)
@@ -135,14 +137,18 @@ def _factored_plan(model: ComponentModel, counts: bool, quick: bool) -> Plan:
         width = 2 ** len(model.components)
         if not quick and n < HOPELESS:
             width = math.prod(_mean_width(model, k) ** len(at) for k, at in model.kinds.items())
-        n_bytes += n * (400 + int(width) * 12 * (2 + n_modes))
-        found = Plan("stencil", n, n_bytes, 20 * n * int(width), partial(StencilOperator, model))
+        is_lean = n > STORED_UP_TO and n_modes == 1 and not needs_search(model)
+        n_bytes += n * (40 + int(width) * 8 if is_lean else 400 + int(width) * 12 * (2 + n_modes))
+        work, make = 20 * n * int(width), partial(StencilOperator, model)
+        found = Plan("stencil", n, n_bytes, work, make, 2 if is_lean else 1)
         return _with_search(found, model, n_modes, JointStencilOperator)
     # Boxes of constant load overlap where they read: working levels lead to failed ones too.
     read = math.prod((k.n_levels + runs[k] - 1) ** len(at) for k, at in model.kinds.items())
     work = n_modes * read * sum(min(size, 20) for size in model.sizes) // 3
     spare = 8 * n * max(0, 2 * n_threads(work) - model.sizes[0]) // model.sizes[0]
-    found = Plan("product", n, n_bytes + spare, work, partial(ProductOperator, model))
+    found = Plan(
+        "product", n, n_bytes + spare, work, partial(ProductOperator, model), _speedup(n_modes)
+    )
     return _with_search(found, model, n_modes, JointProductOperator)
 
 
@@ -160,7 +166,7 @@ def _with_search(
     n_bytes = plain.n_bytes + 10 * n_numbers
     n_bytes += sum(4 * axis.kind.n_levels * axis.sizes[-2] for axis in search.axes)
     work = plain.work + n_modes * work
-    return plain._replace(n_bytes=n_bytes, work=work, make=partial(joint, model))
+    return plain._replace(n_bytes=n_bytes, work=work, make=partial(joint, model), speedup=1)
 
 
 def _factored_bytes(model: ComponentModel, n: int, n_modes: int) -> int:
@@ -187,7 +193,12 @@ def _count_plan(model: ComponentModel) -> Plan:
         passes += pairs * (2 + len(at) // levels)
     n_modes = len(model.durations)
     n_bytes = _factored_bytes(model, n, n_modes) + 8 * n * (n_boxes(n) - 1)
-    return Plan("counts", n, n_bytes, n_modes * read * passes, partial(CountOperator, model))
+    work = n_modes * read * passes
+    return Plan("counts", n, n_bytes, work, partial(CountOperator, model), _speedup(n_modes))
+
+
+def _speedup(n_modes: int) -> float:
+    return 3 if n_modes == 1 else 1
 
 
 def _countable(model: ComponentModel) -> bool:

@@ -96,7 +96,8 @@ class Reversed(Simulator):
         return outcome
 
     def space_layout(self, n):
-        return SpaceLayout(*(Entries(n, x.component[::-1]) for x in self.inner.space_layout(n)))
+        observation, action, _ = self.inner.space_layout(n)
+        return SpaceLayout(*(Entries(n, x.component[::-1]) for x in (observation, action)))
 
 
 def test_it_follows_the_published_layout_whatever_the_order_of_entries():

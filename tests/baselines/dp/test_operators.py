@@ -163,11 +163,12 @@ def test_an_oversize_model_is_refused_before_allocating(name, parameters, states
         ("Series-Levels202", {}),
         ("Geometric3", {}),
         ("Tubes", {"grid_step": 0.5}),
+        ("Tubes3", {}),
         ("Bridge2", {}),
     ],
 )
 def test_the_memory_estimate_is_within_a_factor_of_two(name, parameters):
-    solve(make("Series")), solve(make("Fleet4")), solve(make("Geometric1"))  # load compiled code
+    solve(make(name, **parameters), cache=False)  # loads the compiled code
     env = make(name, **parameters)
     tracemalloc.start()
     solve(env, cache=False)

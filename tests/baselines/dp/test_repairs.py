@@ -39,8 +39,11 @@ def test_an_exact_score_weighs_the_starts():
 @pytest.mark.parametrize("observe", ["belief", "readings"])
 def test_hidden_levels_are_never_taken_for_states(observe):
     system = Noisy(observe=observe)
-    for refused in (solve, to_arrays, best_threshold, lambda x: plot_policy(x, np.zeros_like)):
+    for refused in (solve, to_arrays, best_threshold):
         with pytest.raises(ValueError, match=r"hidden|in view|by level"):
             refused(system)
+    if observe == "readings":  # beliefs have a map of their own
+        with pytest.raises(ValueError, match="levels or beliefs, not readings"):
+            plot_policy(system, lambda shown: 0 * shown[..., :2])
     with pytest.raises(UnsuitableError):
         train(system, "structured")

@@ -95,4 +95,4 @@ def test_a_long_sparse_cycle_is_never_made_dense():
 def test_an_export_solves_to_the_same_optimum():
     arrays = to_arrays(make("Series"))
     env = table(arrays.transitions, arrays.costs, durations=arrays.durations)
-    assert solve(env).cost_rate == pytest.approx(19.489416, abs=1e-6)
+    assert solve(env, tolerance=1e-8).cost_rate == pytest.approx(19.489416, abs=1e-6)

@@ -19,7 +19,8 @@ def test_it_takes_the_actions_of_the_torch_actor(name, tmp_path):
     for weights in agent.network.parameters():  # so that every part has a say
         weights.data = 0.2 * torch.randn(weights.shape, generator=seeded)
     observations = visited(system, 3000)
-    context = agent.network._gate_logits(agent.layout.encode(observations))[1]
+    encoded = agent.layout.encode(observations)
+    context = agent.network._gate_logits(agent.network.coder(encoded), encoded)[0]
     agent.network.gates.bias.data -= agent.network.gates(context).mean(0).detach()
     store_policy(NetworkPolicy(system, Network(agent.to_arrays())), tmp_path / "policy.npz")
     policy, expected = load_policy(system, tmp_path / "policy.npz"), agent(observations)

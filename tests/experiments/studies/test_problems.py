@@ -166,6 +166,34 @@ def test_more_states_than_any_float_are_stored_and_reported(cbm, monkeypatch):
     assert str(36**200) in Path("runs/bench/report/results.csv").read_text()
 
 
+def test_each_objective_has_its_own_training_optimum_and_runs(cbm):
+    Path("own.py").write_text(
+        "def myopic(env, steps, seed, discount=None, horizon=None):\n"
+        "    limit = 5 if discount else 3 if horizon else 4\n"
+        "    return lambda levels: levels >= limit\n"
+    )
+    cases = {5: {"discount": 0.9}, 3: {"horizon": 12}, 4: {}}
+    for limit, objective in cases.items():
+        flags = [word for name, x in objective.items() for word in (f"--{name}", x)]
+        status, rows, _ = cbm("bench", ID, "--agent", "own:myopic", "--json", *flags)
+        (gap,) = {row["gap"] for row in rows if row["policy"] == "own:myopic"}
+        expected = evaluate(gym.make(ID), lambda x, k=limit: x >= k, **objective).gap
+        assert (status, gap) == (0, pytest.approx(expected, abs=1e-5))
+    (sizes,) = group_by_series(load(Path("runs/bench"))).values()
+    assert {size.title for size in sizes} == {ID, f"{ID} --discount 0.9", f"{ID} --horizon 12"}
+
+
+@pytest.mark.parametrize("objective", [("--discount", 0.9), ("--horizon", 12)])
+def test_a_built_in_agent_is_trained_and_scored_on_the_objective(cbm, objective):
+    words = "--agent", "scalable", "--steps", 2048, "--seeds", 1, "--json"
+    status, rows, _ = cbm("bench", ID, *words, *objective)
+    (row,) = (row for row in rows if row["policy"] == "scalable")
+    keywords = {objective[0][2:]: objective[1]}
+    agent = train(gym.make(ID), "scalable", steps=2048, **keywords)
+    expected = evaluate(gym.make(ID), agent, **keywords)
+    assert (status, row["exact"], row["value"]) == (0, True, pytest.approx(expected.value))
+
+
 def test_format_3_opens_whole_and_only_runs_that_need_it_have_it():
     lines = (DATA / "runs-v3" / "runs.jsonl").read_text().splitlines()
     runs = read_runs(DATA / "runs-v3").values()

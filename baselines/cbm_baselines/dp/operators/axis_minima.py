@@ -103,4 +103,6 @@ def _minimise_run(
                 if totals[there + t * step] + cost < totals[here + t * step]:
                     decisions[here + t * step] = decisions[there + t * step] + digit
             for t in range(np.uint64(run)):
-                totals[here + t * step] = lesser(totals[there + t * step] + cost, totals[here + t * step])
+                totals[here + t * step] = lesser(
+                    totals[there + t * step] + cost, totals[here + t * step]
+                )

@@ -18,11 +18,10 @@ from cbm_envs.interface import Array
 from cbm_envs.runtime.compiler import compiled, inlined
 from cbm_envs.runtime.threads import Share
 
-import os
-MOST_ROWS = int(os.environ.get("MR", 1500))  # of a phase, as far as the lengths of the axes allow
-TILE_BYTES = int(os.environ.get("TB", 200_000))  # two tiles fit in the processor's second cache
+MOST_ROWS = 1500  # of a phase, as far as the lengths of the axes allow
+TILE_BYTES = 200_000  # two tiles fit in the processor's second cache
 RUN = 512  # columns that are summed at once, within its first cache
-STRIP = 4
+STRIP = 4  # columns that are gathered side by side
 ALIGNED = 32  # the width of a tile is a multiple of this, so that loops leave no remainder
 
 

@@ -133,7 +133,10 @@ class CountOperator(FactoredOperator):
     def add_up(self, terms: dict[Component, Array]) -> Array:
         each = []
         for group in self.groups:
-            own, counts = terms[group.component], group.simplex.vectors(np.arange(group.simplex.size))
+            own, counts = (
+                terms[group.component],
+                group.simplex.vectors(np.arange(group.simplex.size)),
+            )
             each.append((counts @ (own[:-1] - own[-1]) + group.n * own[-1]).astype(np.uint8))
         return reduce(lambda outer, inner: np.add.outer(outer, inner).ravel(), each)
 

@@ -249,7 +249,9 @@ class FactoredOperator(BellmanOperator):
     def _act(self, act: Best) -> None:
         """Turn stay(y) into act(x). A group's set-up cost is paid only if it is maintained."""
         for group, setup in enumerate(self.model.group_setup_cost):
-            within = Best(act.totals + self.precision(setup), act.decisions.copy()) if setup else act
+            within = (
+                Best(act.totals + self.precision(setup), act.decisions.copy()) if setup else act
+            )
             self.minimise(within, group)
             if setup:
                 _take_lower(act, *within)

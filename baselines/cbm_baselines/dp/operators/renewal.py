@@ -16,6 +16,7 @@ from cbm_baselines.dp.operators.base import NO_DECISIONS, BellmanOperator, Best,
 from cbm_baselines.dp.operators.simplex import Simplex
 from cbm_envs.interface import Array, RenewalModel
 from cbm_envs.runtime.compiler import compiled, inlined
+from cbm_envs.runtime.memory import require_memory
 from cbm_envs.runtime.threads import over_range
 
 
@@ -79,9 +80,15 @@ class RenewalOperator(BellmanOperator):
     def rows(self, post_states: Array) -> Any:
         from scipy.sparse import csr_array
 
+        n_bytes = len(post_states) * (150 + 40 * self._next.shape[1])  # which the plan leaves out
+        require_memory(n_bytes, "Listing its chain", "Use fewer failure types or lower caps.")
         settings, states = np.divmod(post_states.astype(np.int64), self.n_states)
         starts = np.arange(len(post_states) + 1) * self._next.shape[1]
-        entries = self.model.probabilities[settings].ravel(), self._next[states].ravel().astype(np.int64), starts
+        entries = (
+            self.model.probabilities[settings].ravel(),
+            self._next[states].ravel().astype(np.int64),
+            starts,
+        )
         rows = csr_array(entries, (len(post_states), self.n_states))
         rows.eliminate_zeros()
         return rows
