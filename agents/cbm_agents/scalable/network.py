@@ -37,7 +37,7 @@ Embedder = Callable[[Encoded], Tensor]
 class Decision(NamedTuple):
     """A batch of actions. A task's entries are all 0 unless its gate is open."""
 
-    gates: Array  # [sample, task]
+    gates: Array  # [sample, task]: 0 if closed; else 1, plus the position of any leader
     actions: Array  # [sample, entry]
     log_probs: Array  # [sample]: under the policy that took it
 
@@ -164,15 +164,19 @@ class Actor(nn.Module):
 
     To save a shared set-up cost, all components must do nothing in the same step, which independent
     sampling rarely tries. A task's gate makes that one decision: if it is closed, none acts.
+
+    With a context, an open gate also picks a *leader* that must act. Otherwise, on an unseen system
+    that is down, each component may leave the work to the others for ever.
     """
 
     def __init__(self, layout: Layout, settings: dict[str, Any]) -> None:
         super().__init__()
         width = settings["width"]
-        self._unequal_options = bool((layout.options != layout.tasks).any())
+        self._has_leaders = isinstance(layout, ContextLayout)
+        self._lacks_options = self._has_leaders or bool((layout.options != layout.tasks).any())
         self.coder, self.body = _encoder(layout, settings), _mlp(width)
         self.gates = _output(width, len(layout.tasks), settings["initial_logit"])
-        has_gains = isinstance(self.coder, PositionEncoder)
+        has_gains = not self._has_leaders
         self.tasks = nn.ModuleList(_Task(sizes, settings, has_gains) for sizes in layout.options.T)
         self.choices = nn.ModuleList(_Choice(size, width) for size in layout.choices)
 
@@ -185,6 +189,11 @@ class Actor(nn.Module):
         for number, task in enumerate(self.tasks):
             at = np.flatnonzero(gates[:, number])
             logits = task(embeddings, encoded.rows[at], summary[at])
+            if self._has_leaders:
+                leaders, own = choose(_leader_logits(logits))
+                gates[at, number] += leaders[:, 0]
+                log_probs[at] += own
+                logits = _with_leader(logits, leaders)
             actions[at, _block(number, n)], own = choose(logits)
             log_probs[at] += own
         for entry, logits in self._choice_logits(embeddings, encoded, actions):
@@ -204,7 +213,7 @@ class Actor(nn.Module):
 
         def log_prob_and_entropy(logits: Tensor, taken: Array) -> tuple[Tensor, Tensor]:
             all_log_probs = logits.log_softmax(0)
-            if self._unequal_options:  # an option that a component lacks adds nothing
+            if self._lacks_options:  # an option that a component lacks adds nothing
                 all_log_probs = all_log_probs.nan_to_num(torch.nan, neginf=0)
             own = all_log_probs.gather(0, torch.from_numpy(taken)[None])[0].sum(1)
             bonus = ((barrier - all_log_probs.exp()) * all_log_probs).sum()
@@ -212,14 +221,19 @@ class Actor(nn.Module):
 
         embeddings, n = self.coder(encoded), encoded.rows.shape[1]
         summary, logits = self._gate_logits(embeddings, encoded)
-        log_probs, entropy = log_prob_and_entropy(logits, decision.gates)
+        log_probs, entropy = log_prob_and_entropy(logits, decision.gates.clip(max=1))
         for number, task in enumerate(self.tasks):
             at = np.flatnonzero(decision.gates[:, number])
             index = torch.from_numpy(at)
             logits = task(embeddings, encoded.rows[at], summary.index_select(0, index))
-            taken = decision.actions[at, _block(number, n)]
-            own, own_entropy = log_prob_and_entropy(logits, taken)
-            log_probs, entropy = log_probs.index_add(0, index, own), entropy + own_entropy
+            parts = []
+            if self._has_leaders:
+                leaders = decision.gates[at, number, None] - 1
+                parts.append((_leader_logits(logits), leaders))
+                logits = _with_leader(logits, leaders)
+            for part in (*parts, (logits, decision.actions[at, _block(number, n)])):
+                own, own_entropy = log_prob_and_entropy(*part)
+                log_probs, entropy = log_probs.index_add(0, index, own), entropy + own_entropy
         for entry, logits in self._choice_logits(embeddings, encoded, decision.actions):
             own, own_entropy = log_prob_and_entropy(logits, decision.actions[:, entry, None])
             log_probs, entropy = log_probs + own, entropy + own_entropy
@@ -250,6 +264,18 @@ class Actor(nn.Module):
         n = encoded.rows.shape[1]
         left = self.coder.pooled(embeddings, encoded, actions[:, _block(0, n)] == 0)
         return list(enumerate((x(left) for x in self.choices), n * len(self.tasks)))
+
+
+def _leader_logits(logits: Tensor) -> Tensor:
+    """A component leads in proportion to its odds of acting."""
+    return logits[1:].logsumexp(0).T[..., None]
+
+
+def _with_leader(logits: Tensor, leaders: Array) -> Tensor:
+    """The logits, without the option of doing nothing for the `leaders [sample, 1]`."""
+    absent = np.zeros(logits.shape, bool)
+    np.put_along_axis(absent[0], leaders, True, axis=1)
+    return logits.masked_fill(torch.from_numpy(absent), -torch.inf)
 
 
 def _block(task: int, n: int) -> slice:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from cbm_agents import UnsuitableError, load, train
+from cbm_agents.scalable.experience import _draw
 from cbm_baselines import evaluate
 from instances import make
 
@@ -30,7 +31,7 @@ def stored(request):
 
 
 def test_format_2_of_agents_opens_at_any_size_with_its_score(stored):
-    for n, expected in (4, 14.61292), (3, 11.596546):
+    for n, expected in (4, 14.656587), (3, 11.485649):
         env = family(n=n, instance=100)
         assert evaluate(env, load(stored, env)).cost_rate == pytest.approx(expected, 1e-6)
 
@@ -51,6 +52,21 @@ def test_no_weight_is_tied_to_a_position(stored):
         np.testing.assert_equal(first[order], second)
         taken.append(first)
     assert 0.1 < np.mean(taken) < 0.9
+
+
+def test_an_open_gate_always_acts_and_training_sees_the_same_probabilities():
+    env = make("Bridge", counts=[1, 2], instances="train", context=True)
+    agent, rng = train(env, "scalable", **QUICK), np.random.default_rng(0)
+    encoded = agent.layout.encode(observations(env))
+    decision = agent.network.decide(
+        encoded, lambda x: _draw(x.softmax(0).numpy(), rng.random(x.shape[1:], np.float32))
+    )
+    acts = decision.actions.reshape(len(decision.gates), 2, 3).any(axis=2)
+    np.testing.assert_equal(acts, decision.gates > 0)
+    assert set(decision.gates.ravel()) == {0, 1, 2, 3}
+    log_probs, entropy = agent.network.evaluate_actions(encoded, decision, barrier=0.2)
+    np.testing.assert_allclose(log_probs.detach(), decision.log_probs, atol=1e-5)
+    assert entropy.isfinite()
 
 
 def test_the_currency_changes_no_action(stored):
