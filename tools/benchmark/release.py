@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from cbm_experiments.parameters import label
 from tools import ROOT
 from tools.benchmark.solving import Row
 
@@ -48,21 +49,18 @@ def _solved_in(tree: Path, cases: tuple[Case, Case]) -> Row:
     return dict(json.loads(subprocess.check_output(command, env=os.environ | {"PYTHONPATH": path})))
 
 
-def beside_release() -> Row:
+def beside_release(case: Case, small: Case) -> Row:
     archive, row = subprocess.check_output(["git", "archive", COMMIT], cwd=ROOT), {}
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
-        trees = {"before": Path(folder), "now": ROOT}
-        for small in MIXED, FLEET, TUBES, GEOMETRIC:  # compiling would add to the peak of memory
-            for tree in trees.values():
-                _solved_in(tree, (small, small))
-        for cases in CASES:
-            env_id, parameters = cases[0]
-            title = " ".join([env_id, *(f"{name}={x}" for name, x in parameters.items())])
-            row[title] = both = {name: _solved_in(tree, cases) for name, tree in trees.items()}
-            if max(x["lower"] for x in both.values()) > min(x["upper"] for x in both.values()):
-                raise RuntimeError(f"the two releases disagree on {title}: {both}")
+        for name, tree in {"before": Path(folder), "now": ROOT}.items():
+            _solved_in(tree, (small, small))  # compiling would add to the peak of memory
+            row[name] = _solved_in(tree, (case, small))
+    if max(x["lower"] for x in row.values()) > min(x["upper"] for x in row.values()):
+        raise RuntimeError(f"the two releases disagree on {case}: {row}")
     return row
 
 
-ROWS: dict[str, Callable[[], Row]] = {"release": beside_release}
+ROWS: dict[str, Callable[[], Row]] = {
+    f"release: {label(*case)}": partial(beside_release, case, small) for case, small in CASES
+}

@@ -10,10 +10,10 @@ LEVELS = 6  # of each component of a mixed fleet
 
 
 def solver_sections(rows: dict[str, Measured]) -> dict[str, str]:
-    peers = rows_under("peers: ", rows)
+    peers, releases = rows_under("peers: ", rows), rows_under("release: ", rows)
     return {
         "peers": f"{markdown(*_peers(peers))}\n\n{_agreement(peers)}",
-        "release": markdown(*Table.of(_beside_release(*item) for item in rows["release"].items())),
+        "release": markdown(*Table.of(_beside_release(*item) for item in releases.items())),
         "roofline": markdown(*Table.of(_roofline(*item) for item in rows["roofline"].items())),
     }
 

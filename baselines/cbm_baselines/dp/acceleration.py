@@ -66,7 +66,7 @@ def _format(n: int, low_memory: bool) -> tuple[int, type[np.signedinteger]]:
     """The number of slots, and the type of their counts."""
     if n > (1_000_000 if low_memory else 20_000_000):
         return 10, np.int16
-    return 16, np.int32
+    return 16, np.int16 if low_memory and n > 100_000 else np.int32
 
 
 def history_bytes(n: int, low_memory: bool) -> int:

@@ -7,6 +7,7 @@
 """
 
 import contextlib
+import math
 import sys
 from collections.abc import Iterator
 from functools import partial
@@ -128,7 +129,7 @@ class PolicyAdapter:
         if not self.is_random:
             return 1
         sizes = entry_sizes(self.policy.action_space)
-        count = np.inf if sizes is None else np.prod(sizes, dtype=float)
+        count = np.inf if sizes is None else math.prod(map(int, sizes))
         return float(count) if count <= MOST_ACTIONS else np.inf
 
     @property

@@ -1,5 +1,6 @@
 """Translating between a wrapped env's spaces and those for which a policy was made."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -34,7 +35,7 @@ class NativePolicyTranslation:
         self.is_affected_by_wrappers = stack.is_remote or bool(shows or acts)
         self.needs_raw_observations = recoded
         self._numbers = stack.action_space != simulator.action_space()
-        n_joint = np.prod(simulator.action_sizes, dtype=float)
+        n_joint = math.prod(simulator.action_sizes.tolist())
         numbered = getattr(stack.action_space, "n", None) == n_joint and _is_discrete(
             stack.action_space
         )

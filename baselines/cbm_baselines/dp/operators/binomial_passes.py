@@ -240,10 +240,21 @@ def minimise_counts(best: Best, shape: tuple[int, int, int], group: Replacements
                 if sums[level - 1] > before and group.costs[level] < np.inf:
                     here, there = (first + row) * n_inner, (first + renewed) * n_inner
                     _take_if_cheaper(best, here, there, length * n_inner, group, level)
+            if n_inner == 1 and not len(best.decisions):
+                _running_minimum(best.totals[first + row : first + end], group.costs[1])
+                continue
             for cell in range(first + end - 2, first + row - 1, -1):
                 _take_if_cheaper(best, cell * n_inner, (cell + 1) * n_inner, n_inner, group, 1)
         end = row
         _retreat(sums)
+
+
+@inlined
+def _running_minimum(totals: Array, cost: float) -> None:
+    """The replacements at level 1 along one row, each of which leads to the next cell."""
+    least = np.inf
+    for cell in range(len(totals) - 1, -1, -1):
+        least = totals[np.uint64(cell)] = lesser(least + cost, totals[np.uint64(cell)])
 
 
 @inlined
@@ -252,11 +263,15 @@ def _take_if_cheaper(
 ) -> None:
     """Try a replacement at `level` in `run` cells from `first`. It leads to those from `source`."""
     here, there, cost = np.uint64(first), np.uint64(source), group.costs[level]
+    if not len(best.decisions):
+        for t in range(np.uint64(run)):
+            best.totals[here + t] = lesser(best.totals[there + t] + cost, best.totals[here + t])
+        return
     for t in range(np.uint64(run)):
         total = best.totals[there + t] + cost
-        if len(best.decisions) and total < best.totals[here + t]:
+        if total < best.totals[here + t]:
             best.decisions[here + t] = _extended(best.decisions[there + t], group, level)
-        best.totals[here + t] = lesser(total, best.totals[here + t])
+            best.totals[here + t] = total
 
 
 @inlined

@@ -162,22 +162,23 @@ class CountOperator(FactoredOperator):
         n = min(n_boxes(self.n_states), len(self._blocks))
         rooms = [scratch if len(scratch) and not t else self.buffer(f"box {t}") for t in range(n)]
 
-        def take_blocks(thread: int) -> None:
-            room = rooms[thread]
-            for block, (own, reach) in queue:
-                read = source[reach]
-                box = room[: read.size].reshape(read.shape)
-                box[...] = read
-                _wear(box, self._passes(block, mode, False), all_threads=n == 1)
-                target[own] = box[own]
-
         def take_factored(_: int) -> None:
             for block, (own, reach) in quick:
                 target[own] = self._expect_factored(source[reach], block, factored[block] or [])
 
-        # Threads take blocks from a common queue, the largest first.
+        def take_blocks(thread: int) -> None:
+            for block, (own, reach) in queue:
+                read = source[reach]
+                box = rooms[thread][: read.size].reshape(read.shape)
+                box[...] = read
+                _wear(box, self._passes(block, mode, False), all_threads=n == 1)
+                target[own] = box[own]
+            if n > 1:  # without waiting for the others
+                take_factored(thread)
+
+        # Threads take blocks from common queues, the largest first.
         in_parallel(take_blocks, n)
-        if any(factored.values()):
+        if n == 1 and any(factored.values()):
             in_parallel(take_factored, n_threads(PASS_WORK * self.n_states))
 
     def _expect_factored(
