@@ -158,7 +158,7 @@ def _effect(
     env: Any, member: Any, levels: Array, actions: Array, chosen: Array | None, tables: Tables
 ) -> Any:
     if chosen is not None:
-        return tables.effects[index(chosen[env, member.position])]
+        return tables.effects[index(member.first_effect + chosen[env, member.position])]
     level = levels[env, member.position]
     replace, inspect = int(actions[env, member.position]), int(actions[env, member.inspect_column])
     return tables.effects[index(member.first_effect + 4 * level + replace + 2 * inspect)]

@@ -133,7 +133,7 @@ class ComponentSimulator(NoiseDrivenSimulator):
                 levels, actions, noise if wears else None, None, after, outcome, own, variants
             )
         chosen, repair_costs = np.empty(levels.shape, np.uint32), outcome[self._repair_row]
-        listed = np.empty((levels.size, 2), np.uint32)
+        listed = np.empty(levels.size, np.uint64)
         noise = None if noise is None else noise.copy()
         _, members, requests, outcomes, guides = rest
         lookups = members, requests, outcomes, guides

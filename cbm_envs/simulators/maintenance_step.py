@@ -21,6 +21,7 @@ from cbm_envs.simulators.component_step import N_SLOTS, draw, fill_guide, index
 
 BELOW_ONE = 1 - 2.0**-53
 N_LANES = 128
+LOW_BITS = index(32)  # of a listed repair, which hold its component; the others hold its env
 
 # Where a component's requests are listed.
 INDEXING = np.dtype(
@@ -222,28 +223,44 @@ def draw_repairs(
     guides: Array,
     variants: Array | None,
 ) -> None:
-    """Write the entry of `Tables.effects` that holds for each component, `chosen [env, component]`.
+    """Write which of its entries of `Tables.effects` holds for each, `chosen [env, component]`.
 
     With `noise`, repairs are drawn, and it becomes what is left for the wear. Most components are
-    not repaired, so those that are get `listed` first, as rows of an env and a component.
+    not repaired, so those that are get `listed` first.
     """
-    n_listed = index(0)
+    n, n_listed = index(levels.shape[1]), index(0)
+    flat_levels, flat_actions, flat_chosen = levels.flat, actions.flat, chosen.flat
+    if _has_one_stride(members) and actions.shape[1] == n:  # as is usual; this loop vectorises
+        stride = members[0, 0].level_stride
+        for k in range(index(levels.size)):
+            flat_chosen[k] = stride * flat_levels[k] + int(flat_actions[k])
+    else:
+        for env in range(index(len(levels))):
+            v = index(0) if variants is None else index(variants[env])
+            for i in range(n):
+                member, option = members[v, i], int(actions[env, i])
+                joint = option + member.inspect_stride * int(actions[env, member.inspect_column])
+                chosen[env, i] = member.level_stride * levels[env, i] + joint
     for env in range(index(len(levels))):
-        v = index(0) if variants is None else index(variants[env])
         repair_costs[env] = 0
-        for i in range(index(levels.shape[1])):
-            member, option = members[v, i], int(actions[env, i])
-            joint = option + member.inspect_stride * int(actions[env, member.inspect_column])
-            chosen[env, i] = member.first_effect + member.level_stride * levels[env, i] + joint
-            listed[n_listed, 0], listed[n_listed, 1] = env, i  # kept only if the count rises
-            n_listed += index(option >= FIRST_REPAIR)
+        for i in range(n):
+            listed[n_listed] = env << LOW_BITS | i  # kept only if the count rises
+            n_listed += index(actions[env, i] >= FIRST_REPAIR)
     for k in range(n_listed):
-        env, i = listed[k, 0], listed[k, 1]
+        env, i = listed[k] >> LOW_BITS, np.uint32(listed[k])
         v = index(0) if variants is None else index(variants[env])
-        request = requests[v, chosen[env, i]]
+        request = requests[v, index(members[v, i].first_effect + chosen[env, i])]
         repair_costs[env] += request.repair_cost
         if noise is not None:
             row, uniform = index(request.outcome_row), noise[env, i]
             outcome = outcomes[v, row, draw(outcomes[v], guides[v], row, uniform)]
             noise[env, i] = min((uniform - outcome.start) * outcome.stretch, BELOW_ONE)
             chosen[env, i] += outcome.shift
+
+
+@inlined
+def _has_one_stride(members: Array) -> bool:
+    n_others = 0
+    for member in members.flat:
+        n_others += member.level_stride != members[0, 0].level_stride
+    return not n_others

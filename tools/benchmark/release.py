@@ -24,6 +24,13 @@ MIXED: Case = "cbm/LoadSharing-v0", {"n_components": 7, "instance": 100}
 FLEET: Case = "cbm/Fleet20-v0", {}
 TUBES: Case = "cbm/Tubes3-v0", {"grid_step": 3}
 GEOMETRIC: Case = "cbm/Geometric3-v0", {}
+# By a small case's id, one that is large enough to compile all the code, threads' included.
+COMPILING: dict[str, Case] = {
+    MIXED[0]: ("cbm/MixedFleet8-v0", {}),
+    FLEET[0]: ("cbm/Fleet30-v0", {}),
+    TUBES[0]: ("cbm/Tubes3-v0", {}),
+    GEOMETRIC[0]: GEOMETRIC,
+}
 # Each case, and the one that loads its code. Those with parameters played no part in tuning.
 CASES: list[tuple[Case, Case]] = [
     (("cbm/MixedFleet9-v0", {}), MIXED),
@@ -54,7 +61,7 @@ def beside_release(case: Case, small: Case) -> Row:
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
         for name, tree in {"before": Path(folder), "now": ROOT}.items():
-            _solved_in(tree, (small, small))  # compiling would add to the peak of memory
+            _solved_in(tree, (COMPILING[small[0]], small))
             row[name] = _solved_in(tree, (case, small))
     if max(x["lower"] for x in row.values()) > min(x["upper"] for x in row.values()):
         raise RuntimeError(f"the two releases disagree on {case}: {row}")
