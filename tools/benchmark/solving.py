@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 import psutil
 
-from cbm_baselines import solve
+from cbm_baselines import Solution, solve
 from cbm_baselines.dp.plan import plan
 from cbm_envs import fleet
 from cbm_envs.interface import system_of
@@ -48,8 +48,13 @@ def measure(name: str, **parameters: Any) -> Row:
 
     threading.Thread(target=sample_memory, daemon=True).start()
     make = partial(gym.make, latest_id(name), **parameters)
-    seconds, best = timed(lambda: solve(make(), cache=False))
-    done.set()
+
+    def solved() -> Solution:
+        best = solve(make(), cache=False, progress=False)
+        done.set()  # memory is that of the first solve
+        return best
+
+    seconds, best = timed(solved)
     return {
         "seconds": seconds,
         **{key: getattr(best, key) for key in ("n_states", "sweeps", "lower", "upper")},
