@@ -39,6 +39,8 @@ class Instances:
         if self.parameters.pop("instance", None) is not None:
             raise ValueError("give instance or instances, not both; some ids set instance")
         self.numbers: Sequence[int]
+        self.name: str | list[int]
+        self.numbers: Sequence[int]
         if isinstance(which, str) and which in SETS:
             self.name, self.numbers = which, SETS[which]
         elif (is_list(which) or isinstance(which, range)) and len(which):
@@ -119,6 +121,6 @@ def instances_of(env: Any) -> Instances | None:
         return found
     ask = getattr(inner, "env_method", None) or getattr(inner, "call", None)
     if ask and all(ask("has_wrapper_attr", "tape")):  # copies in other processes
-        found = ask("get_wrapper_attr", "instances")[0]
-        return found
+        drawn: Instances | None = ask("get_wrapper_attr", "instances")[0]
+        return drawn
     return None

@@ -160,7 +160,7 @@ class Agent(abc.ABC):
 
         self._require_finite(f"be saved to {path}")
         problem = self._problem
-        task = {"discount": problem.discount, "horizon": problem.horizon}
+        task: dict[str, Any] = {"discount": problem.discount, "horizon": problem.horizon}
         task = {k: x for k, x in task.items() if x is not None}
         task |= {"context": True} if problem.context else {}
         header = {"format": FORMAT, "version": VERSIONS[bool(task)], "agent": self.name, **task}

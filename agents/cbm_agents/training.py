@@ -126,7 +126,9 @@ def _keywords_for(factory: Any, problem: Problem, callback: Any) -> dict[str, An
     """Those optional arguments that a user's `factory` takes."""
     taken = inspect.signature(factory).parameters
     objective = {"discount": problem.discount, "horizon": problem.horizon}
-    offered = {name: value for name, value in objective.items() if value is not None}
+    offered: dict[str, Any] = {
+        name: value for name, value in objective.items() if value is not None
+    }
     for name in sorted(offered.keys() - taken):
         message = f"the agent's function has no parameter {name}, so it trains without knowing it"
         warnings.warn(message, stacklevel=3)

@@ -21,7 +21,8 @@ from cbm_envs.simulators.component_step import N_SLOTS, draw, fill_guide, index
 
 BELOW_ONE = 1 - 2.0**-53
 N_LANES = 128
-LOW_BITS = index(32)  # of a listed repair, which hold its component; the others hold its env
+# A listed repair has its component in the low bits, and its env in the others.
+LOW_BITS, LOW_MASK = index(32), index(2**32 - 1)
 
 # Where a component's requests are listed.
 INDEXING = np.dtype(
@@ -247,7 +248,7 @@ def draw_repairs(
             listed[n_listed] = env << LOW_BITS | i  # kept only if the count rises
             n_listed += index(actions[env, i] >= FIRST_REPAIR)
     for k in range(n_listed):
-        env, i = listed[k] >> LOW_BITS, np.uint32(listed[k])
+        env, i = listed[k] >> LOW_BITS, listed[k] & LOW_MASK
         v = index(0) if variants is None else index(variants[env])
         request = requests[v, index(members[v, i].first_effect + chosen[env, i])]
         repair_costs[env] += request.repair_cost

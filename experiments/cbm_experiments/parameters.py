@@ -10,7 +10,7 @@ MOST_LISTED = 100_000  # numbers in a range
 
 def parse_settings(words: Iterable[str]) -> dict[str, Any]:
     """`name=value` words. Values are numbers, fractions such as 1/3, lists, ranges 0..9 or text."""
-    settings = {}
+    settings: dict[str, Any] = {}
     for word in words:
         name, equals, text = word.partition("=")
         if not (equals and name and text):

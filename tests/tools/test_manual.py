@@ -2,26 +2,36 @@
 
 import inspect
 import re
+import statistics
 
 import pytest
 
+from cbm_baselines.references import shipped
 from cbm_baselines.references.table import read_rows
-from cbm_envs.registry import SCALING_SERIES, latest_id, make_system
+from cbm_envs.registry import latest_id, make_system
 from cbm_experiments.reports.scaling import load
 from cbm_experiments.studies.folder import RUNS
 from cbm_experiments.suites.suite import built_in, find_suite
 from tools import ROOT, manual
 from tools.api import SYSTEMS
+from tools.manual.proven_gaps import README_ROWS, headline
 from tools.manual.references import REPRODUCED
-from tools.manual.results import headline, to_ship
+from tools.manual.results import to_ship
 from tools.manual.systems import system_page
 
 
-def test_the_readmes_table_has_the_largest_size_of_every_scaling_series_and_the_suite():
-    *systems, suite = headline(load(manual.RESULTS / "study"), find_suite("core")).rows
-    assert {row[0].split()[0] for row in systems} == {ids[-1] for ids in SCALING_SERIES.values()}
-    assert suite[0] == "suite core-v1, interquartile mean"
+def test_the_readmes_gaps_are_to_the_optimum_or_the_lower_bound():
+    runs = load(manual.RESULTS / "study")
+    *systems, suite = headline(runs, find_suite("core")).rows
+    assert suite[0] == "suite core-v2, interquartile mean"
     assert all("%" in cell for cell in suite[2:])
+    for env_id, (title, *_, shown) in zip(README_ROWS, systems, strict=True):
+        own = [x for x in runs if x.series_names and x.job.system == env_id == title]
+        cost = statistics.median(
+            x.scores["scalable"].cost_rate for x in own if "scalable" in x.scores
+        )
+        bound = shipped(make_system(env_id)).lower.value
+        assert float(shown.rstrip("%")) == pytest.approx(100 * (cost / bound - 1), abs=0.006)
 
 
 @pytest.mark.parametrize("name", SYSTEMS)

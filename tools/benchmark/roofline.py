@@ -1,4 +1,4 @@
-"""The product operator's expectation beside the machine's peaks of arithmetic and memory traffic."""
+"""The product operator's kernel beside the machine's peaks of arithmetic and memory traffic."""
 
 import timeit
 from collections.abc import Callable

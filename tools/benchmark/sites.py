@@ -42,7 +42,7 @@ def scaling() -> Row:
         stepper(make(instance=n + 1), 1)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        row[n] = {"build": built / n, "step": 1 / rate / n, "bytes": peak / n}
+        row[str(n)] = {"build": built / n, "step": 1 / rate / n, "bytes": peak / n}
     return row
 
 
@@ -55,7 +55,7 @@ def _demand(system: System) -> float:
         actions = policy(observations)
         visits.append(actions.reshape(BATCH, -1, 3).any(axis=2).sum() / BATCH)
         observations = envs.step(actions)[0]
-    return statistics.mean(visits[200:])
+    return statistics.fmean(visits[200:])
 
 
 def bracket(n_sites: int, crews: int, instance: int) -> Row:

@@ -1,16 +1,21 @@
 """The `<!-- generated: name -->` sections of the docs. Running this package rewrites them."""
 
+import json
 import re
 import textwrap
+from typing import Any
 
 from cbm_envs.registry import latest_id
 from cbm_experiments.reports.scaling import load
 from tools import ROOT
 from tools.api import SYSTEMS
+from tools.manual.generalisation import generalisation_sections
 from tools.manual.k_out_of_n import pomdp_sections
 from tools.manual.performance import performance_sections
 from tools.manual.references import reference_sections
 from tools.manual.results import result_sections
+from tools.manual.sites import site_sections
+from tools.manual.solver import solver_sections
 from tools.manual.systems import system_page
 
 RESULTS = ROOT / "experiments" / "results"
@@ -19,11 +24,17 @@ WIDTH = 100
 UNBREAKABLE = re.compile(r"`[^`]*`| (?=[-+*>#=]|\d+[.)](?: |$))")
 
 
+def read_measurements() -> dict[str, Any]:
+    return dict(json.loads((RESULTS / "performance.json").read_text()))
+
+
 def sections() -> dict[str, str]:
     """The text of every generated section, by name."""
     found = {name: system_page(latest_id(name)) for name in SYSTEMS}
-    found |= performance_sections(RESULTS / "performance.json")
-    found |= result_sections(load(RESULTS / "study"))
+    measured, runs = read_measurements(), load(RESULTS / "study")
+    found |= performance_sections(measured) | solver_sections(measured["rows"])
+    found |= result_sections(runs) | site_sections(measured["rows"], runs)
+    found |= generalisation_sections(measured["rows"], runs)
     found |= reference_sections() | pomdp_sections()
     return {name: "\n".join(map(wrapped, text.split("\n"))) for name, text in found.items()}
 

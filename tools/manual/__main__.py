@@ -10,9 +10,11 @@ from cbm_experiments.fit.regression import fit
 from cbm_experiments.reports.drawing import panels, save
 from cbm_experiments.reports.scaling import load
 from tools import ROOT, markdown_pages
-from tools.manual import RESULTS, filled, sections
+from tools.manual import RESULTS, filled, read_measurements, sections
+from tools.manual.generalisation import generalisation_figure
 from tools.manual.k_out_of_n import policy_figure
 from tools.manual.results import draw_results, ship
+from tools.manual.solver import peers_figure
 
 # Each system's picture, and the id that it shows.
 PICTURES = {
@@ -31,7 +33,9 @@ def draw() -> None:
         figure, (ax,) = panels(1, 1, height=3.4)
         plot_policy(system, solve(system).policy, ax).set_title(system.caveat, fontsize=9)
         save(figure, folder / f"{name}.png")
-    draw_results(load(RESULTS / "study"), folder)
+    draw_results(runs := load(RESULTS / "study"), folder)
+    save(generalisation_figure(runs), folder / "generalisation.png")
+    save(peers_figure(read_measurements()["rows"]), folder / "peers.png")
     save(policy_figure(), folder / "k-out-of-n.png")
     sample = read_readings(ROOT / "examples" / "tubes-simulated.csv")
     save(fit_figure(fit(sample)), folder / "fit.png")

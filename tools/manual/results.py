@@ -22,43 +22,34 @@ from cbm_experiments.studies.folder import RUNS, read_runs
 from cbm_experiments.studies.runs import Run
 from cbm_experiments.suites.suite import Suite, built_in, find_suite
 from cbm_experiments.tables import Table, markdown, percent
-from tools.choose_tasks import HARD
+from tools.manual.proven_gaps import README_SERIES, SITE_SERIES, gap_figure, headline
 
-README_AGENTS = (None, "ppo", "scalable", "structured")
-README_SERIES = ("fleet", "mixed-fleet", "series", "tubes", "bridge", "k-out-of-n")
-RANDOM_FLEETS, LONGER_TRAINING = "random-fleets", "longer-training"  # not series of sizes
+# These are not series of sizes.
+RANDOM_FLEETS, LONGER_TRAINING, CAPACITY = "random-fleets", "longer-training", "capacity-and-repair"
 
 
 def result_sections(runs: list[Run]) -> dict[str, str]:
     core, series = find_suite("core"), group_by_series(runs)
     sizes = all_sizes(_by_size(runs))
+    picture = "![Interquartile means, performance profiles and learning curves](figures/suite.png)"
     return {
         "headline": markdown(*headline(runs, core)),
-        "selection": _selection(runs, core, series.get(RANDOM_FLEETS, [])),
+        "selection": _selection(runs, core, series[RANDOM_FLEETS]),
         "study": as_markdown(_study(sizes)),
         "budgets": markdown(*_budgets(sizes)),
-        "random_fleets": markdown(*study_report.summary(series.get(RANDOM_FLEETS, []))),
-        "longer_training": markdown(*_longer_training(series.get(LONGER_TRAINING, []))),
-        "suite": _suite(runs, core),
+        "random_fleets": markdown(*study_report.summary(series[RANDOM_FLEETS])),
+        "capacity_gaps": markdown(*study_report.summary(series[CAPACITY])),
+        "longer_training": markdown(*_longer_training(series[LONGER_TRAINING])),
+        "suite": f"{_suite(runs, core)}\n\n{picture}",
+        "first_suite": _suite(runs, find_suite("core-v1")),
     }
 
 
 def draw_results(runs: list[Run], folder: Path) -> None:
-    front = {name: sizes for name, sizes in _for_readme(runs).items() if name in README_SERIES}
-    save(figures.gap_figure(front), folder / "gaps.png")
+    save(gap_figure(runs, README_SERIES), folder / "gaps.png")
+    save(gap_figure(runs, SITE_SERIES), folder / "multi-site.png")
     save(figures.gap_figure(_by_size(runs)), folder / "scaling.png")
-    save(figures.solver_figure(_by_size(runs)), folder / "solver.png")
-    if found := ranked(standings(find_suite("core"), runs)):
-        save(suite_figure(found), folder / "suite.png")
-
-
-def headline(runs: list[Run], suite: Suite) -> Table:
-    """The largest size of each scaling series, and the suite's interquartile mean."""
-    header, rows = study_report.summary([sizes[-1] for sizes in _for_readme(runs).values()])
-    if means := {x.agent: suite_report.range_text(*x.mean_range) for x in standings(suite, runs)}:
-        title = f"suite {suite.name}, interquartile mean"
-        rows.append([title, *(means.get(heading, "") for heading in header[1:])])
-    return Table(header, rows)
+    save(suite_figure(ranked(standings(find_suite("core"), runs))), folder / "suite.png")
 
 
 def to_ship(study: Path, suite: Suite) -> str:
@@ -80,27 +71,20 @@ def ship(study: Path) -> None:
 
 
 def _by_size(runs: list[Run]) -> SeriesByName:
-    others = RANDOM_FLEETS, LONGER_TRAINING
+    others = RANDOM_FLEETS, LONGER_TRAINING, CAPACITY, *SITE_SERIES
     return {name: sizes for name, sizes in group_by_series(runs).items() if name not in others}
-
-
-def _for_readme(runs: list[Run]) -> SeriesByName:
-    return _by_size([run for run in runs if run.job.agent in README_AGENTS])
 
 
 def _selection(runs: list[Run], suite: Suite, fleets: list[ProblemSize]) -> str:
     """What the heuristics' result on the suite owes to the choice of its tasks."""
     rest = standing_of(suite, None, runs).unselected()
-    if rest is None or not fleets:
-        return ""
+    assert rest is not None
     rules = [[row for line in size.lines for row in line.rows if row.is_rule] for size in fleets]
     median = statistics.median(min(row.gap.value for row in rows) for rows in rules)
     return (
-        f"Of the suite's tasks, {len(suite.tasks) - len(rest.cells)} were "
-        "[selected](docs/instances.md#the-tasks-of-the-core-suite) because heuristics have "
-        f"a gap of at least {HARD:.0%} on them. On the other {len(rest.cells)}, the best "
-        "heuristic's interquartile mean is "
-        f"{suite_report.range_text(*rest.mean_range)}, and on "
+        f"Of the suite's {len(suite.tasks)} tasks, {len(suite.tasks) - len(rest.cells)} were "
+        "[selected](docs/suite.md#the-tasks-of-core-v2) to be hard for heuristics. On the others, "
+        f"the best rule's interquartile mean is {percent(rest.mean)}, and on "
         f"[{len(fleets)} unselected fleets](docs/study.md#random-fleets) its median gap is "
         f"{percent(median)}."
     )
@@ -141,18 +125,15 @@ def _longer_training(sizes: list[ProblemSize]) -> Table:
 def _suite(runs: list[Run], suite: Suite) -> str:
     """The standings, then a row per task with its size and each agent's gap."""
     content: list[Block] = [f"These are on {suite.name}. {suite_report.terms(suite)}"]
-    if not (found := ranked(standings(suite, runs))):
-        return as_markdown(content)
+    found = ranked(standings(suite, runs))
     (first, *agents), gaps = suite_report.by_task(found)
     models = (make_system(task.env_id, task.parameters).cached_model for task in suite.tasks)
     rows = [
         [title, format_count(model.n_states), *cells]
         for (title, *cells), model in zip(gaps, models, strict=True)
     ]
-    steps = " or ".join(dict.fromkeys(f"{task.scoring_steps:,}" for task in suite.tasks))
     average = "Median" if suite.version == 1 else "Mean"
-    content += [*suite_report.summaries(found), f"{average} gaps, with {steps} scoring steps:"]
+    content += [*suite_report.summaries(found), f"{average} gaps of the seeds:"]
     content += [Table([first, "joint states", *agents], rows)]
     content += notes([run for x in found for run in x.runs])
-    picture = "![Interquartile means, performance profiles and learning curves](figures/suite.png)"
-    return f"{as_markdown(content)}\n\n{picture}"
+    return as_markdown(content)

@@ -50,7 +50,7 @@ class BellmanIteration:
     ) -> None:
         self.operator, self.criterion, self.values = operator, criterion, values
         self.tolerance, self.max_sweeps, self.report = tolerance, max_sweeps, report
-        self.residual = np.empty(operator.n_states)
+        self.residual: Array = np.empty(operator.n_states)
         self.weights = criterion.weight(operator.durations)
         self.shortest = float(self.weights.min())
         self.bracket = self.bounds = Bracket(-np.inf, np.inf)  # of the residual; of the optimum

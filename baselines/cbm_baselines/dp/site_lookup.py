@@ -42,7 +42,7 @@ class SiteLookup:
             count = math.prod(sizes.tolist())  # 0 for beliefs
             fits = 0 < count <= MOST_ROWS and (n_rows + count) * width <= MOST_ENTRIES
             if fits and id(function) not in firsts:
-                found = function(np.indices(sizes).reshape(len(sizes), -1).T.copy())
+                found = function(np.indices(sizes.tolist()).reshape(len(sizes), -1).T.copy())
                 tables.append(np.pad(found, [(0, 0), (0, width - found.shape[1])]))
                 firsts[id(function)], n_rows = n_rows, n_rows + count
             if id(function) in firsts:

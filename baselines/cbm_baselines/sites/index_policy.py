@@ -120,7 +120,9 @@ class IndexPolicy:
             tables.append((values + weight * idle, weight * (idle - best), decisions))
         return tables
 
-    def _read(self, site: SiteValues, tables: list[tuple[Array, ...]], rows: Array) -> Array:
+    def _read(
+        self, site: SiteValues, tables: list[tuple[Array, Array, Array]], rows: Array
+    ) -> Array:
         states = site.operator.index(rows)
         found = np.zeros((len(rows), len(tables), 2 + self._widths.max()))
         for k, (idle, indices, decisions) in enumerate(tables):

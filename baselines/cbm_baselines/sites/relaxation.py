@@ -72,7 +72,7 @@ def relaxation(system: System, objective: Objective, price: float | None = None)
     price = price or 0.0
     bound = bound_at(price, TOLERANCE)
     solved = {site: SiteValues(site.operator, site.lower, site.values) for site in counts}
-    return Relaxation(price, bound, [site and solved[site] for site in sites])
+    return Relaxation(price, bound, [solved[site] if site else None for site in sites])
 
 
 def _weight_of_steps(objective: Objective, duration: float) -> float:

@@ -19,7 +19,7 @@ from cbm_experiments.studies.runs import PackedMap
 SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
-def _power_of_ten(exponent: float) -> str:
+def power_of_ten(exponent: float) -> str:
     return "10" + f"{exponent:.0f}".translate(SUPERSCRIPTS)
 
 
@@ -107,7 +107,7 @@ def _draw_series(ax: Any, sizes: list[ProblemSize], palette: dict[str, str]) -> 
                 ends = 100 * min(line.gaps), 100 * max(line.gaps)
                 ax.vlines(place, *ends, color=colour, linewidth=4, alpha=0.3)
     labels = [
-        str(x.n_joint_states or "?") if x.log_states < 3 else _power_of_ten(x.log_states)
+        str(x.n_joint_states or "?") if x.log_states < 3 else power_of_ten(x.log_states)
         for x in sizes
     ]
     ax.set_xticks(range(len(sizes)), labels)
@@ -148,7 +148,7 @@ def solver_figure(all_series: SeriesByName) -> Figure:
     low, high = ax.get_xlim()  # sizes outgrow floats, so their logarithms are plotted
     ax.set_xlim(min(low, math.floor(low + 0.2) - 0.1), max(high, math.ceil(high - 0.2) + 0.1))
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: _power_of_ten(x)))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: power_of_ten(x)))
     ax.set_xlabel("states solved over")
     if ax.lines:
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

@@ -87,7 +87,8 @@ def _suite_section(suite: Suite, runs: list[Run], name: str) -> Iterator[Block]:
     yield suite_report.terms(suite)
     if not (found := with_shipped(suite, runs)):
         return
-    yield from (*suite_report.summaries(found), suite_report.explanations(suite)[1])
+    yield from suite_report.summaries(found)
+    yield suite_report.explanations(suite)[1]
     caption = "Interquartile means, performance profiles and gap against steps"
     yield Picture(partial(suite_figure, found), caption, name)
     yield from (suite_report.by_task(found), suite_report.explanations(suite)[0])

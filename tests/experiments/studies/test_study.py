@@ -142,7 +142,10 @@ def test_the_published_study_leaves_no_cell_empty():
     assert set(suite["agents"]) >= AGENT_NAMES.keys()
     assert set(plan["agents"]) >= AGENT_NAMES.keys() - {"dqn"}
     assert plan["steps"]["ppo"] == find_suite(suite["name"]).steps  # or no run would be shared
-    assert all({"name": name} in plan["scaling_series"] for name in SCALING_SERIES)  # each in full
+    listed = {series["name"]: series for series in plan["scaling_series"]}
+    for name, ids in SCALING_SERIES.items():  # each in full
+        sizes = listed[name].get("sizes", ids)
+        assert [x if isinstance(x, str) else x["id"] for x in sizes] == list(ids)
 
 
 def test_the_published_runs_keep_their_names():

@@ -72,12 +72,12 @@ class _Offsets(NamedTuple):
 
 
 class _Runs(NamedTuple):
-    """`count` runs of `length` numbers in an `array`, from `first` on, and `gap` apart."""
+    """`n_runs` runs of `length` numbers in an `array`, from `first` on, and `gap` apart."""
 
     array: Array
     first: int
     gap: int
-    count: int
+    n_runs: int
     length: int
 
 
@@ -269,14 +269,14 @@ def _weighted_sum(weights: Array, levels: Array, terms: _Runs, step: int, sums: 
     Terms go three at a time, which spares most of the traffic to `sums`.
     """
     here, there, zero, last = terms.array, sums.array, weights.dtype.type(0), len(weights) - 1
-    for run in range(0 if len(weights) else sums.count):
+    for run in range(0 if len(weights) else sums.n_runs):
         there[sums.first + run * sums.gap :][: sums.length] = zero
     for j in range(0, len(weights), 3):
         p = weights[j]
         q = weights[j + 1] if j + 1 <= last else zero
         r = weights[j + 2] if j + 2 <= last else zero
         firsts = levels[j] * step, levels[min(j + 1, last)] * step, levels[min(j + 2, last)] * step
-        for run in range(sums.count):
+        for run in range(sums.n_runs):
             origin, at = terms.first + run * terms.gap, np.uint64(sums.first + run * sums.gap)
             a, b = np.uint64(origin + firsts[0]), np.uint64(origin + firsts[1])
             c = np.uint64(origin + firsts[2])

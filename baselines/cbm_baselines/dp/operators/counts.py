@@ -20,7 +20,7 @@ from functools import cache, cached_property, partial, reduce
 
 import numpy as np
 
-from cbm_baselines.dp.operators.base import BellmanOperator, Best
+from cbm_baselines.dp.operators.base import BellmanOperator, Best, chunks
 from cbm_baselines.dp.operators.binomial_passes import (
     REVERSAL,
     Passes,
@@ -133,11 +133,11 @@ class CountOperator(FactoredOperator):
     def add_up(self, terms: dict[Component, Array]) -> Array:
         each = []
         for group in self.groups:
-            own, counts = (
-                terms[group.component],
-                group.simplex.vectors(np.arange(group.simplex.size)),
-            )
-            each.append((counts @ (own[:-1] - own[-1]) + group.n * own[-1]).astype(np.uint8))
+            own, sums = terms[group.component], np.empty(group.simplex.size, np.uint8)
+            for part in chunks(len(sums)):
+                counts = group.simplex.vectors(np.arange(part.start, part.stop))
+                sums[part] = counts @ (own[:-1] - own[-1]) + group.n * own[-1]
+            each.append(sums)
         return reduce(lambda outer, inner: np.add.outer(outer, inner).ravel(), each)
 
     def encode(self, levels: Array, options: Array) -> Array:

@@ -124,9 +124,16 @@ class RenewalOperator(BellmanOperator):
 
     def _tables(self, criterion: Criterion) -> "_Tables":
         model = self.model
-        by_setting = (x.T.copy() for x in (model.probabilities, model.costs, model.durations))
-        scalars = float(model.replacement_cost), math.log(criterion.discount)
-        return _Tables(self._next, self._features, self._forced, *by_setting, *scalars)  # type: ignore[call-arg]
+        return _Tables(
+            self._next,
+            self._features,
+            self._forced,
+            model.probabilities.T.copy(),
+            model.costs.T.copy(),
+            model.durations.T.copy(),
+            float(model.replacement_cost),
+            math.log(criterion.discount),
+        )
 
 
 class _Tables(NamedTuple):
@@ -235,5 +242,5 @@ def _first_least(numbers: Array, first: int) -> int:
     least, at = numbers[first], first
     for k in range(np.uint64(first + 1), np.uint64(len(numbers))):
         if numbers[k] < least:
-            least, at = numbers[k], np.int64(k)
+            least, at = numbers[k], np.int64(k)  # type: ignore[assignment]
     return at
