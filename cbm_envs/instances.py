@@ -40,7 +40,6 @@ class Instances:
             raise ValueError("give instance or instances, not both; some ids set instance")
         self.numbers: Sequence[int]
         self.name: str | list[int]
-        self.numbers: Sequence[int]
         if isinstance(which, str) and which in SETS:
             self.name, self.numbers = which, SETS[which]
         elif (is_list(which) or isinstance(which, range)) and len(which):

@@ -110,12 +110,12 @@ class NoisyDynamics(Dynamics):
 def _expected_penalty(tables: NoisyTables, beliefs: jax.Array) -> jax.Array:
     """Averages over one component after another, so that entry j is the mean if j more fail."""
     failed = tables.failed.whole
-    chances = total(beliefs * (1 - failed), 1), total(beliefs * failed, 1)
+    probabilities = total(beliefs * (1 - failed), 1), total(beliefs * failed, 1)
 
     def average(penalties: jax.Array, own: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
         return own[0] * penalties + own[1] * jnp.roll(penalties, -1), None
 
-    penalties: jax.Array = jax.lax.scan(average, tables.penalties.whole, chances, unroll=4)[0]
+    penalties: jax.Array = jax.lax.scan(average, tables.penalties.whole, probabilities, unroll=4)[0]
     return penalties[0]
 
 
