@@ -64,7 +64,7 @@ def headline(runs: list[Run], suite: Suite) -> Table:
     sizes = {size.title: size for name in README_SERIES for size in series[name]}
     header, rows = gap_table(sizes[title] for title in README_ROWS)
     found = standings(suite, runs)
-    means = {standing.agent: percent(standing.mean) for standing in found}
+    means = {standing.agent: percent(standing.mean_range[1]) for standing in found}
     floor = percent(ranking.floor(found)["IQM"])
     title = f"suite {suite.name}, interquartile mean"
     return Table(header, [*rows, [title, "", floor, *(means[name] for name in POLICIES)]])

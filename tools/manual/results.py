@@ -84,7 +84,7 @@ def _selection(runs: list[Run], suite: Suite, fleets: list[ProblemSize]) -> str:
     return (
         f"Of the suite's {len(suite.tasks)} tasks, {len(suite.tasks) - len(rest.cells)} were "
         "[selected](docs/suite.md#the-tasks-of-core-v2) to be hard for heuristics. On the others, "
-        f"the best rule's interquartile mean is {percent(rest.mean)}, and on "
+        f"the best rule's interquartile mean is {percent(rest.mean_range[1])}, and on "
         f"[{len(fleets)} unselected fleets](docs/study.md#random-fleets) its median gap is "
         f"{percent(median)}."
     )
