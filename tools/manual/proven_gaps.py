@@ -63,11 +63,14 @@ def headline(runs: list[Run], suite: Suite) -> Table:
     series = group_by_series(runs)
     sizes = {size.title: size for name in README_SERIES for size in series[name]}
     header, rows = gap_table(sizes[title] for title in README_ROWS)
+    return Table(header, [*rows, suite_row(runs, suite)])
+
+
+def suite_row(runs: list[Run], suite: Suite) -> list[str]:
     found = standings(suite, runs)
     means = {standing.agent: percent(standing.mean_range[1]) for standing in found}
-    floor = percent(ranking.floor(found)["IQM"])
-    title = f"suite {suite.name}, interquartile mean"
-    return Table(header, [*rows, [title, "", floor, *(means[name] for name in POLICIES)]])
+    title, floor = f"suite {suite.name}, interquartile mean", percent(ranking.floor(found)["IQM"])
+    return [title, "", floor, *(means.get(name, "") for name in POLICIES)]
 
 
 @styled

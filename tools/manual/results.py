@@ -40,8 +40,8 @@ def result_sections(runs: list[Run]) -> dict[str, str]:
         "random_fleets": markdown(*study_report.summary(series[RANDOM_FLEETS])),
         "capacity_gaps": markdown(*study_report.summary(series[CAPACITY])),
         "longer_training": markdown(*_longer_training(series[LONGER_TRAINING])),
-        "suite": f"{_suite(runs, core)}\n\n{picture}",
-        "first_suite": _suite(runs, find_suite("core-v1")),
+        "suite": f"{suite_section(runs, core)}\n\n{picture}",
+        "first_suite": suite_section(runs, find_suite("core-v1")),
     }
 
 
@@ -122,7 +122,7 @@ def _longer_training(sizes: list[ProblemSize]) -> Table:
     return Table.of({name: cells[name] for name in columns} for cells in lines)
 
 
-def _suite(runs: list[Run], suite: Suite) -> str:
+def suite_section(runs: list[Run], suite: Suite) -> str:
     """The standings, then a row per task with its size and each agent's gap."""
     content: list[Block] = [f"These are on {suite.name}. {suite_report.terms(suite)}"]
     found = ranked(standings(suite, runs))

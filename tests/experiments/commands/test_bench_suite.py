@@ -13,7 +13,8 @@ from cbm_baselines import evaluate
 from cbm_experiments.reports.scaling import load
 from cbm_experiments.reports.standings import standings
 from cbm_experiments.suites import suite as suites
-from tools.manual.results import headline, result_sections, to_ship
+from tools.manual.proven_gaps import suite_row
+from tools.manual.results import suite_section, to_ship
 
 PENALTIES = (30, 60, 150, 300)
 TASKS = ", ".join(
@@ -152,5 +153,5 @@ def test_a_studys_results_are_shipped_and_stand_beside_a_users(bench, cbm, monke
     assert 0 <= rule["iqm"] < honest["iqm"]
     assert "candidates:honest (shipped)" in cbm("bench", "--suite", "core", "--agent", "none")[1]
     assert "(shipped)" not in bench("picky", "--out", "runs/core-v1")[1]  # the same, but not ours
-    assert headline(runs, core).rows[-1][2] == f"{rule['iqm']:.2%}"
-    assert f"| model-free | {honest['iqm']:.2%} |" in result_sections(runs)["suite"]
+    assert suite_row(runs, core)[3] == f"{rule['iqm']:.2%}"
+    assert f"| model-free | {honest['iqm']:.2%} |" in suite_section(runs, core)
