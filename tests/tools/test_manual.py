@@ -23,7 +23,7 @@ from tools.manual.systems import system_page
 def test_the_readmes_gaps_are_to_the_optimum_or_the_lower_bound():
     runs = load(manual.RESULTS / "study")
     *systems, suite = headline(runs, find_suite("core")).rows
-    assert suite[0] == "suite core-v2, interquartile mean"
+    assert suite[0] == "suite core-v1, interquartile mean"
     assert all("%" in cell for cell in suite[2:])
     for env_id, (title, *_, shown) in zip(README_ROWS, systems, strict=True):
         own = [x for x in runs if x.series_names and x.job.system == env_id == title]
