@@ -79,8 +79,8 @@ def _selection(runs: list[Run], suite: Suite, fleets: list[ProblemSize]) -> str:
     median = statistics.median(min(row.gap.value for row in rows) for rows in rules)
     return (
         f"Of the suite's {len(suite.tasks)} tasks, {len(suite.tasks) - len(rest.cells)} were "
-        "[selected](docs/instances.md#the-tasks-of-core-v1) to be hard for heuristics. On the others, "
-        f"the best rule's interquartile mean is {percent(rest.mean_range[1])}, and on "
+        "[selected](docs/instances.md#the-tasks-of-core-v1) to be hard for heuristics. On the "
+        f"others, the best rule's interquartile mean is {percent(rest.mean_range[1])}, and on "
         f"[{len(fleets)} unselected fleets](docs/study.md#random-fleets) its median gap is "
         f"{percent(median)}."
     )

@@ -54,7 +54,7 @@ def gaps_at(level):
 def test_the_statistics_and_the_floor_follow_from_costs_and_bounds():
     """The shipped runs of core-v1, whose brackets are wide, under the later rules."""
     found = ranked([replace(x, suite=replace(V1, version=2)) for x in shipped_standings(V1)])
-    assert [x.agent for x in found if x.is_ranked] == ["ppo", "best rule"]
+    assert [x.agent for x in found if x.is_ranked] == ["scalable", "ppo", "best rule"]
     systems = [make_system(task.env_id) for task in V1.tasks]
     lower, upper = np.array([[(x := reference(s)).lower, x.upper] for s in systems]).T
     scale = lower - [system.offset for system in systems]
@@ -67,7 +67,7 @@ def test_the_statistics_and_the_floor_follow_from_costs_and_bounds():
         assert list(figures.values()) == pytest.approx(expected, abs=1e-5)
     assert data["iqm"] == own["iqm"] > data["iqm_range"][0]
     table = {row[0]: row for row in suite_report.overall(found).rows}
-    assert table["scalable (shipped)"][2:5] == [ranking.NOT_RANKED] * 3
+    assert table["dqn (shipped)"][2:5] == [ranking.NOT_RANKED] * 3
     assert table["floor"][2] == f"{data['floor']['iqm']:.2%}"
 
 
