@@ -31,7 +31,7 @@ COMPILING: dict[str, Case] = {
     TUBES[0]: ("cbm/Tubes3-v0", {}),
     GEOMETRIC[0]: GEOMETRIC,
 }
-# Each case, and the one that loads its code. Those with parameters played no part in tuning.
+# Each case, and the one that loads its code.
 CASES: list[tuple[Case, Case]] = [
     (("cbm/MixedFleet9-v0", {}), MIXED),
     (("cbm/LoadSharing-v0", {"n_components": 9, "instance": 0}), MIXED),

@@ -88,7 +88,7 @@ class BellmanOperator(abc.ABC):
     precision: type[np.floating] = np.float64  # of the values that `backup` takes
     # Whether policies have sparse transition matrices, so that policy iteration pays.
     sparse = False
-    # Whether their rows are yet so long that value iteration should be tried first.
+    # Whether factorising those would cause so much fill-in that value iteration goes first.
     fills_in = False
     # Whether it needs so little memory that the iteration's own should be kept small too.
     low_memory = False
