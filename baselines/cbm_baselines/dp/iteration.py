@@ -2,8 +2,8 @@
 
 Both methods seek values v whose Bellman residual is the same in every state (see `Criterion`).
 Sparse operators use Howard's policy iteration, and the others relative value iteration with
-Anderson acceleration. Where it pays, a quicker method goes first: `warm_start`, `embedded_chain`, or
-the operator's `approximation`.
+Anderson acceleration. Where it pays, a quicker method goes first: `warm_start`, `embedded_chain`,
+or the operator's `approximation`.
 
 Guarantee: however v was found, the result is Odoni's bounds from one plain backup of v (see
 `bracket`). If they do not meet the tolerance, an error is raised.
