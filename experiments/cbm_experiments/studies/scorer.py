@@ -16,6 +16,7 @@ from cbm_baselines.evaluation.estimators import choose_estimator
 from cbm_baselines.evaluation.instances import pinned, scored_numbers
 from cbm_baselines.evaluation.policy_adapter import PolicyAdapter
 from cbm_baselines.evaluation.policy_map import has_map, policy_map
+from cbm_baselines.evaluation.score import relative_gap
 from cbm_baselines.evaluation.scoring import optimum_under, score_policy
 from cbm_baselines.references import shipped
 from cbm_baselines.simulation.estimators import DEFAULT_STEPS, FINE_STEPS, budget_for
@@ -28,6 +29,11 @@ from cbm_experiments.suites.suite import FEWEST_SCORING_STEPS
 STUDY_WORK, SUITE_WORK = 2 * 10**9, 10**8
 CURVE_SHARE = 8  # a point of a learning curve gets this many times fewer steps
 SUITE_SEEDS = 2**32  # and up, which no agent trains on
+PRECISION = 0.001  # the half-width of a gap's 95% interval that suites aim for, from version 2 on
+LONGEST_RERUN = 4  # times the scoring steps, to reach that
+SPARE_STEPS = (
+    1.5  # times the steps that should just reach it, as they rest on an estimated variance
+)
 
 
 def affordable_optimum(
@@ -104,6 +110,8 @@ class Scorer:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DriftWarning)
             score = self._evaluate(entry, steps, steps or TABULATE_UP_TO)
+            if steps and (factor := self._rerun_factor(score)):
+                score = self._evaluate(entry, round(factor * steps), steps)
         for warning in caught:
             if not issubclass(warning.category, DriftWarning):
                 warnings.warn(warning.message, stacklevel=2)
@@ -147,6 +155,18 @@ class Scorer:
             with contextlib.suppress(ValueError):  # the policy cannot be tabulated
                 return by("exact")
         return by(method)
+
+    def _rerun_factor(self, score: Score) -> float | None:
+        """How many times the steps reach `PRECISION`. None if `score` does, or no rerun would.
+
+        This is two-stage sampling: an interval narrows with the square root of the steps.
+        """
+        if self.job.suite_version == 1 or score.exact:
+            return None
+        lowest, highest = score.interval
+        half_width = relative_gap((highest - lowest) / 2, score.reference_rate - self.system.offset)
+        needed = (half_width / PRECISION) ** 2
+        return min(SPARE_STEPS * needed, LONGEST_RERUN) if 1 < needed <= LONGEST_RERUN else None
 
     def _least_variance_method(self) -> str:
         """The simulation method with the best control variate that is affordable."""
