@@ -8,6 +8,7 @@ functions, whose internal caches are not the policy's memory.
 import gc
 import io
 import logging
+import operator
 import random
 import site
 import sys
@@ -28,13 +29,15 @@ from cbm_envs.interface import Simulator, System
 # Code that names any of these may draw from a source of randomness that it does not hold.
 ENTROPY_NAMES = frozenset({"default_rng", "RandomState", "Random", "urandom", "time", "secrets"})
 SCALARS = (int, float, complex, str, bytes, np.generic, types.NoneType)
+# Unlike other iterators, these tell their position.
+SEQUENCE_ITERATORS = (type(iter([])), type(iter(())))
 OUR_PACKAGES = ("cbm_envs", "cbm_baselines", "cbm_agents")
 
 
 class Fingerprint(NamedTuple):
     random_state: list[Any]  # of the generators that it holds, and the global ones
     contents: list[Any]  # everything else
-    is_partial: bool  # it holds an iterator, whose position cannot be read
+    is_partial: bool  # it holds an iterator whose position cannot be read
     names_entropy: bool
     uses_torch: bool
     holds_env: bool
@@ -76,7 +79,7 @@ def fingerprint(roots: list[Any]) -> Fingerprint:
             waiting.append(item.action_space)  # whose `sample` has a generator
         else:
             held = _held_by(item, names, own_modules)
-            contents.append(len(held))
+            contents.append(operator.length_hint(item) if kind in SEQUENCE_ITERATORS else len(held))
             waiting.extend(held)
     if "random" in names:  # not otherwise, as background threads such as Dask's draw from it too
         random_state.append(hash(random.getstate()))
@@ -84,7 +87,7 @@ def fingerprint(roots: list[Any]) -> Fingerprint:
     return Fingerprint(
         random_state,
         contents,
-        is_partial=any(hasattr(x, "__next__") and not issubclass(x, io.IOBase) for x in kinds),
+        is_partial=any(map(_hides_its_position, kinds)),
         names_entropy=bool(names & ENTROPY_NAMES),
         uses_torch=any(issubclass(x, tensor) or package_of(x) == "cbm_agents" for x in kinds),
         holds_env=any(issubclass(x, envs) for x in kinds),
@@ -119,6 +122,10 @@ def _held_by(item: Any, names: set[str], own_modules: set[str]) -> list[Any]:
     if kind.__dictoffset__:  # Python makes the dict on first use, which must not look like a change
         vars(item)
     return gc.get_referents(item)
+
+
+def _hides_its_position(kind: type) -> bool:
+    return hasattr(kind, "__next__") and not issubclass(kind, (io.IOBase, *SEQUENCE_ITERATORS))
 
 
 def _cannot_affect_actions(kind: type) -> bool:

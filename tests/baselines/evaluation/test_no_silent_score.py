@@ -141,9 +141,17 @@ def in_a_large_array(levels):
 def in_a_library_container(levels):
     recent["n"] += 1
 
+listed, tupled = iter([0] * 9), iter((0,) * 9)
+
+def in_a_list_iterator(levels):
+    next(listed)
+
+def in_a_tuple_iterator(levels):
+    next(tupled)
+
 network = torch.nn.Sequential(Layer())
 CLOCKS = [in_a_global, InTheClass(), InASlot(), network, in_a_module, in_a_large_array,
-          in_a_library_container]
+          in_a_library_container, in_a_list_iterator, in_a_tuple_iterator]
 """
 
 
@@ -178,6 +186,7 @@ def test_policies_that_hold_other_libraries_objects():
     states = np.indices((6, 6)).reshape(2, -1).T
     tree = DecisionTreeClassifier().fit(states, states >= 4)
     network = torch.nn.Sequential(torch.nn.Threshold(3.5, 0))
+    network.layer_options = iter([{}, {}])  # as TorchRL's MLP keeps from its construction
     for policy in (
         lambda levels: tree.predict(levels),
         tree.predict,
