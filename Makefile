@@ -62,12 +62,14 @@ $(BIN)/python:
 	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml > $(@D)/lowest.txt
 	grep '^torch==' constraints.txt >> $(@D)/lowest.txt
 	$(@D)/bin/python -m pip install --quiet -c $(@D)/lowest.txt -e ".[agents,multiagent]" \
-		hypothesis moviepy pytest pytest-xdist quantecon sb3-contrib
+		hypothesis moviepy pytest pytest-xdist quantecon sb3-contrib scikit-learn
 	touch $@
 
+# Tianshou depends on a virtualenv that needs an older filelock than the tested one.
 .venv/recipes/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet -c constraints.txt -e ".[dataset]" \
+	grep -v '^filelock==' constraints.txt > $(@D)/constraints.txt
+	$(@D)/bin/python -m pip install --quiet -c $(@D)/constraints.txt -e ".[dataset]" \
 		hypothesis "minari[create]" pytest tianshou torchrl
 	touch $@
 

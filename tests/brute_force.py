@@ -201,11 +201,11 @@ def optimal_rate(dense):
     rows = np.column_stack([dense.durations.ravel(), drift])[allowed]
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
     free = [(None, None), (0, 0), *[(None, None)] * (n - 1)]
-    result = optimize.linprog(
-        -np.eye(n + 1)[0], rows, dense.costs.ravel()[allowed], bounds=free, options=tight
-    )
+    costs = dense.costs.ravel()[allowed]
+    unit = max(np.abs(costs).max() / 1000, 1)  # the tolerances are absolute
+    result = optimize.linprog(-np.eye(n + 1)[0], rows, costs / unit, bounds=free, options=tight)
     assert result.success
-    return result.x[0]
+    return result.x[0] * unit
 
 
 def optimal_values(dense, discount, sweeps):

@@ -62,7 +62,8 @@ def with_embeddings(separable: GreedyPolicy, visited: Array, rng: np.random.Gene
         rows.coupling.determines_state_cost
     ):  # it is steep in the next total, so some units predict that
         totals = (rows.wear @ contributions)[visited].sum(axis=1)
-        weights[: N_UNITS // 4] = np.linalg.lstsq(standardised, totals - totals.mean())[0]
+        centred = totals - totals.mean()
+        weights[: N_UNITS // 4] = np.linalg.lstsq(standardised, centred, rcond=None)[0]
     inputs = standardised @ weights.T
     scales = np.where(inputs.std(axis=0) > 0, inputs.std(axis=0), 1)
     shares = np.resize(np.linspace(0.01, 0.9, N_UNITS // 4) ** 1.5, N_UNITS)  # where each is active
