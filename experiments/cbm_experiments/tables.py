@@ -29,7 +29,7 @@ class Table(NamedTuple):
 def percent(fraction: float | None, digits: int = 2) -> str:
     if fraction is None or not math.isfinite(fraction):
         return "n/a"
-    return f"{100 * fraction:,.{digits}f}%"
+    return f"{100 * fraction:z,.{digits}f}%"
 
 
 def number(value: float, digits: int) -> str:

@@ -10,6 +10,7 @@ from cbm_baselines.references import shipped
 from cbm_baselines.references.table import read_rows
 from cbm_envs.registry import latest_id, make_system
 from cbm_experiments.reports.scaling import load
+from cbm_experiments.reports.standings import task_of
 from cbm_experiments.studies.folder import RUNS
 from cbm_experiments.suites.suite import built_in, find_suite
 from tools import ROOT, manual
@@ -23,7 +24,7 @@ from tools.manual.systems import system_page
 def test_the_readmes_gaps_are_to_the_optimum_or_the_lower_bound():
     runs = load(manual.RESULTS / "study")
     *systems, suite = headline(runs, find_suite("core")).rows
-    assert suite[0] == "suite core-v1, interquartile mean"
+    assert suite[0] == "suite core-v2, interquartile mean"
     assert all("%" in cell for cell in suite[2:])
     for env_id, (title, *_, shown) in zip(README_ROWS, systems, strict=True):
         own = [x for x in runs if x.series_names and x.job.system == env_id == title]
@@ -32,6 +33,20 @@ def test_the_readmes_gaps_are_to_the_optimum_or_the_lower_bound():
         )
         bound = shipped(make_system(env_id)).lower.value
         assert float(shown.rstrip("%")) == pytest.approx(100 * (cost / bound - 1), abs=0.006)
+
+
+def test_the_suites_page_is_right_about_the_scoring_noise():
+    runs, core = load(manual.RESULTS / "study"), find_suite("core-v2")
+    noisy = {}
+    for run in (run for run in runs if run.job.agent and task_of(core, run)):
+        for score in run.scores.values():
+            lowest, highest = score.interval
+            noise = (highest - lowest) / 2 / abs(score.reference_rate - run.offset)
+            if noise > 0.001:
+                noisy[run.job.env_id, run.job.agent, run.job.seed] = noise
+    assert noisy.keys() == {("cbm/MultiSite100-Crews16-v0", "ppo", seed) for seed in core.seeds}
+    page = (ROOT / "docs" / "suite.md").read_text("utf-8")
+    assert f"±{min(noisy.values()):.1%} to ±{max(noisy.values()):.1%}" in page
 
 
 @pytest.mark.parametrize("name", SYSTEMS)

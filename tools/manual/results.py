@@ -16,6 +16,7 @@ from cbm_experiments.reports.drawing import save
 from cbm_experiments.reports.notes import notes
 from cbm_experiments.reports.scaling import ProblemSize, SeriesByName, all_sizes, group_by_series
 from cbm_experiments.reports.standings import ranked, standing_of, standings, task_of
+from cbm_experiments.reports.suite_figures import suite_figure
 from cbm_experiments.studies.encoding import encode
 from cbm_experiments.studies.folder import RUNS, read_runs
 from cbm_experiments.studies.runs import Run
@@ -30,6 +31,7 @@ RANDOM_FLEETS, LONGER_TRAINING, CAPACITY = "random-fleets", "longer-training", "
 def result_sections(runs: list[Run]) -> dict[str, str]:
     core, series = find_suite("core"), group_by_series(runs)
     sizes = all_sizes(_by_size(runs))
+    picture = "![Interquartile means, performance profiles and learning curves](figures/suite.png)"
     return {
         "headline": markdown(*headline(runs, core)),
         "selection": _selection(runs, core, series[RANDOM_FLEETS]),
@@ -38,6 +40,7 @@ def result_sections(runs: list[Run]) -> dict[str, str]:
         "random_fleets": markdown(*study_report.summary(series[RANDOM_FLEETS])),
         "capacity_gaps": markdown(*study_report.summary(series[CAPACITY])),
         "longer_training": markdown(*_longer_training(series[LONGER_TRAINING])),
+        "suite": f"{suite_section(runs, core)}\n\n{picture}",
         "first_suite": suite_section(runs, find_suite("core-v1")),
     }
 
@@ -46,6 +49,7 @@ def draw_results(runs: list[Run], folder: Path) -> None:
     save(gap_figure(runs, README_SERIES), folder / "gaps.png")
     save(gap_figure(runs, SITE_SERIES), folder / "multi-site.png")
     save(figures.gap_figure(_by_size(runs)), folder / "scaling.png")
+    save(suite_figure(ranked(standings(find_suite("core"), runs))), folder / "suite.png")
 
 
 def to_ship(study: Path, suite: Suite) -> str:
@@ -79,8 +83,8 @@ def _selection(runs: list[Run], suite: Suite, fleets: list[ProblemSize]) -> str:
     median = statistics.median(min(row.gap.value for row in rows) for rows in rules)
     return (
         f"Of the suite's {len(suite.tasks)} tasks, {len(suite.tasks) - len(rest.cells)} were "
-        "[selected](docs/instances.md#the-tasks-of-core-v1) to be hard for heuristics. On the "
-        f"others, the best rule's interquartile mean is {percent(rest.mean_range[1])}, and on "
+        "[selected](docs/suite.md#the-tasks-of-core-v2) to be hard for heuristics. On the others, "
+        f"the best rule's interquartile mean is {percent(rest.mean_range[1])}, and on "
         f"[{len(fleets)} unselected fleets](docs/study.md#random-fleets) its median gap is "
         f"{percent(median)}."
     )

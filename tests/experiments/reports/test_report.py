@@ -11,8 +11,13 @@ import pytest
 from cbm_experiments.reports.scaling import group_by_series, load
 from cbm_experiments.reports.study_report import every_score, summary
 from cbm_experiments.studies.folder import read_runs, store_runs
+from cbm_experiments.tables import percent
 
 DATA = Path(__file__).parents[2] / "data"
+
+
+def test_a_gap_that_rounds_to_zero_has_no_sign():
+    assert (percent(-1e-7), percent(-1e-4)) == ("0.00%", "-0.01%")
 
 
 @pytest.mark.filterwarnings("default::cbm_experiments.studies.folder.DamagedRunWarning")
