@@ -30,7 +30,7 @@ from cbm_envs.interface import Simulator, System
 ENTROPY_NAMES = frozenset({"default_rng", "RandomState", "Random", "urandom", "time", "secrets"})
 SCALARS = (int, float, complex, str, bytes, np.generic, types.NoneType)
 # Unlike other iterators, these tell their position.
-SEQUENCE_ITERATORS = (type(iter([])), type(iter(())))
+SEQUENCE_ITERATORS: tuple[type, ...] = (type(iter([])), type(iter(())))
 OUR_PACKAGES = ("cbm_envs", "cbm_baselines", "cbm_agents")
 
 
