@@ -31,9 +31,7 @@ CURVE_SHARE = 8  # a point of a learning curve gets this many times fewer steps
 SUITE_SEEDS = 2**32  # and up, which no agent trains on
 PRECISION = 0.001  # the half-width of a gap's 95% interval that suites aim for, from version 2 on
 LONGEST_RERUN = 4  # times the scoring steps, to reach that
-SPARE_STEPS = (
-    1.5  # times the steps that should just reach it, as they rest on an estimated variance
-)
+SPARE_STEPS = 1.5  # a margin, as the steps that are needed rest on an estimated variance
 
 
 def affordable_optimum(
