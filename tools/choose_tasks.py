@@ -24,6 +24,7 @@ from typing import Any
 
 from cbm_baselines import best_component_rule, evaluate, heuristics, reference
 from cbm_baselines.dp.policy_evaluation import is_symmetric
+from cbm_baselines.evaluation.score import gap_half_width
 from cbm_baselines.references import shipped
 from cbm_baselines.references.best_known import TRAINED, best_known
 from cbm_baselines.simulation.estimators import budget_for
@@ -129,7 +130,7 @@ def scoring_steps(env_id: str, parameters: dict[str, Any]) -> tuple[int, float]:
         scorer = Scorer(system, Job(env_id, parameters, scoring_steps=steps))
         scores = {name: scorer.score(name, policy) for name, policy in rules.items()}
         name, best = min(scores.items(), key=lambda item: item[1].cost_rate)
-        noise = (best.interval[1] - best.interval[0]) / 2 / abs(best.reference_rate - system.offset)
+        noise = gap_half_width(best, system.offset)
         if noise <= NOISIEST:
             return steps, noise
         steps, rules = 2 * steps, {name: rules[name]}

@@ -10,6 +10,7 @@ import gymnasium as gym
 
 from cbm_baselines import evaluate, heuristics, reference
 from cbm_baselines.dp.objective import Objective
+from cbm_baselines.evaluation.score import half_width
 from cbm_baselines.references.best_known import MEASURING_SEED, measuring_steps
 from cbm_baselines.references.measuring import measure
 from cbm_baselines.references.sites import site_candidates
@@ -92,7 +93,7 @@ def scores() -> Row:
         score = evaluate(env, policy)
         seconds = time.perf_counter() - began
         plain = evaluate(env, policy, method="simulation")
-        own, other = ((x.interval[1] - x.interval[0]) / 2 / x.cost_rate for x in (score, plain))
+        own, other = (half_width(x) / x.cost_rate for x in (score, plain))
         row[name] = {"gap": score.gap, "error": own, "plain_error": other, "seconds": seconds}
     return row
 

@@ -198,6 +198,7 @@ def _count_plan(model: ComponentModel) -> Plan:
 
 
 def _speedup(n_modes: int) -> float:
+    """`Plan.speedup` for products and counts: a rough figure, which only time estimates use."""
     return 3 if n_modes == 1 else 1
 
 

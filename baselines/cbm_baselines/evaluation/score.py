@@ -101,6 +101,17 @@ def compare(
     return Score(rate, gap, excess, exact, interval, kind, reference_rate, method, gap_range)
 
 
+def half_width(score: Score) -> float:
+    """Of the interval on the average cost."""
+    lowest, highest = score.interval
+    return (highest - lowest) / 2
+
+
+def gap_half_width(score: Score, offset: float) -> float:
+    """`half_width` on the scale of the gap, which leaves out the constant `offset`."""
+    return relative_gap(half_width(score), score.reference_rate - offset)
+
+
 def relative_gap(excess: float, scale: float) -> float:
     if scale:
         return excess / abs(scale)

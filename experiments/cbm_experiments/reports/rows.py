@@ -6,6 +6,7 @@ from statistics import median
 from typing import Any
 
 from cbm_baselines import Score
+from cbm_baselines.evaluation.score import half_width
 from cbm_experiments.problems import Problem
 from cbm_experiments.studies.rescoring import Gap, to_best_known
 from cbm_experiments.studies.runs import CurvePoint, Run
@@ -83,8 +84,7 @@ class Row:
 
     @property
     def half_width(self) -> float:
-        low, high = self.score.interval
-        return (high - low) / 2
+        return half_width(self.score)
 
     def as_json(self) -> dict[str, Any]:
         """As `cbm bench` gives it: with every field of the score, and null for what is infinite."""

@@ -16,7 +16,7 @@ from cbm_baselines.evaluation.estimators import choose_estimator
 from cbm_baselines.evaluation.instances import pinned, scored_numbers
 from cbm_baselines.evaluation.policy_adapter import PolicyAdapter
 from cbm_baselines.evaluation.policy_map import has_map, policy_map
-from cbm_baselines.evaluation.score import relative_gap
+from cbm_baselines.evaluation.score import gap_half_width
 from cbm_baselines.evaluation.scoring import optimum_under, score_policy
 from cbm_baselines.references import shipped
 from cbm_baselines.simulation.estimators import DEFAULT_STEPS, FINE_STEPS, budget_for
@@ -155,15 +155,14 @@ class Scorer:
         return by(method)
 
     def _rerun_factor(self, score: Score) -> float | None:
-        """How many times the steps reach `PRECISION`. None if `score` does, or no rerun would.
+        """The factor by which to multiply the steps, so that a rerun reaches `PRECISION`.
 
-        This is two-stage sampling: an interval narrows with the square root of the steps.
+        None if `score` is precise enough, or if even `LONGEST_RERUN` would fall short. This is
+        two-stage sampling: a confidence interval narrows with the square root of the steps.
         """
         if self.job.suite_version == 1 or score.exact:
             return None
-        lowest, highest = score.interval
-        half_width = relative_gap((highest - lowest) / 2, score.reference_rate - self.system.offset)
-        needed = (half_width / PRECISION) ** 2
+        needed = (gap_half_width(score, self.system.offset) / PRECISION) ** 2
         return min(SPARE_STEPS * needed, LONGEST_RERUN) if 1 < needed <= LONGEST_RERUN else None
 
     def _least_variance_method(self) -> str:
